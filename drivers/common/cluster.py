@@ -1,0 +1,45 @@
+"""Noticing that a cluster has come apart."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from drivers.common.coordinates import distance
+from farm.arrays import Floats
+from farm.compiled import kernel
+from farm.system import System
+from farm.units import ANGSTROM
+
+_BROKEN = 5 * ANGSTROM
+
+
+@kernel
+def widest_gap(x: Floats) -> float:
+    """The longest edge of the minimum spanning tree: how far apart the two furthest parts are."""
+    reach = np.empty(len(x))  # from the tree; negative once inside it
+    for atom in range(len(x)):
+        reach[atom] = np.inf
+    newest, widest = 0, 0.0
+    for _ in range(len(x) - 1):
+        reach[newest], nearest = -1.0, -1
+        for atom in range(len(x)):
+            if reach[atom] >= 0:
+                reach[atom] = min(reach[atom], distance(x, atom, newest))
+                if nearest < 0 or reach[atom] < reach[nearest]:
+                    nearest = atom
+        newest, widest = nearest, max(widest, reach[nearest])
+    return widest
+
+
+def cluster_warnings(system: System, gaps: Iterable[float], has_wall: bool) -> list[str]:
+    """`gaps` has the widest gap that each walker has seen."""
+    if system.is_model or has_wall:
+        return []
+    limit = max(_BROKEN, widest_gap(system.positions) + 3 * ANGSTROM)
+    if not (broken := [gap for gap in gaps if gap > limit]):
+        return []
+    return [
+        f"The cluster broke up in {len(broken)} of the walkers: its parts came "
+        f"{max(broken) / ANGSTROM:.1f} angstrom apart, so the averages include separate "
+        'fragments. Confine it with a wall, such as wall = "distance(1, 4) < 5".'
+    ]

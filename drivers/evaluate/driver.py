@@ -1,0 +1,101 @@
+"""The `evaluate` driver. A frame that fails is null, and is tried again by the next invocation."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from drivers.evaluate.settings import EvaluateSettings
+from farm import units
+from farm.driver import Analysis, Driver, Stage, Value
+from farm.errors import InputError
+from farm.files import replacing
+from farm.inputs.job import Job
+from farm.report.plots import panels
+from farm.requests import Request, Results
+from farm.runs.live import Run
+from farm.runs.stored import Stored
+from farm.system import System, extxyz_frame
+from farm.walkers import Walker
+
+
+class _Frame(Walker):
+    def __init__(self, system: System, gradients: bool) -> None:
+        self.system, self._gradients = system, gradients
+        self.state: dict[str, Any] = {}
+        self.error: str | None = None
+
+    def ask(self) -> Request | None:
+        if self.progress()[0]:
+            return None
+        return Request(self.system.positions[None], self._gradients, True, system=self.system)
+
+    def tell(self, results: Results) -> None:
+        self.error = results.errors.get(0)
+        if self.error is None:
+            self.state = {"energy": results.energies[0]}
+            if self._gradients:
+                self.state["gradient"] = results.gradients[0]
+            if "s_squared" in results.details.get(0, {}):
+                self.state["s_squared"] = results.details[0]["s_squared"]
+
+    def progress(self) -> tuple[float, float]:
+        return float(bool(self.state or self.error)), 1.0
+
+
+class Evaluate(Driver[EvaluateSettings]):
+    settings_type = EvaluateSettings
+    extendable = ()
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        if job.coordinates:
+            raise InputError("coordinates: the evaluate driver uses none; remove the table")
+        self._frames = [_Frame(system, self.settings.gradients) for system in job.frames]
+
+    def systems(self) -> list[System]:
+        return self.job.frames
+
+    def plan(self) -> list[Stage]:
+        return [Stage("frames", len(self._frames), 1, 1, self.settings.gradients)]
+
+    def run(self, run: Run) -> None:
+        run.walk("frames", self._frames)
+        with replacing(run.folder / "results.extxyz") as temporary, temporary.open("w") as file:
+            for frame in self._frames:
+                system, found = frame.system, frame.state
+                info = system.state | ({"failed": "T"} if frame.error else {})
+                values = found.get("energy"), found.get("gradient")
+                file.write(extxyz_frame(system.symbols, system.positions, info, *values))
+
+    def analyse(self) -> Analysis:
+        frames = self._frames
+        energies = np.array([frame.state.get("energy", np.nan) for frame in frames])
+        unit = units.shown("hartree", self.job.natural)[1]
+        analysis = Analysis({"energies": Value(energies, None, unit)}, data={"energies": energies})
+        if any("s_squared" in frame.state for frame in frames):
+            analysis.results["s_squared"] = Value([f.state.get("s_squared") for f in frames])
+        if self.settings.gradients:
+            shape = max(frame.system.positions.shape for frame in frames)
+            gradients = analysis.data["gradients"] = np.full((len(frames), *shape), np.nan)
+            for rows, frame in zip(gradients, frames, strict=True):
+                rows[: len(frame.system.symbols)] = frame.state.get("gradient", np.nan)
+        if failed := [number for number, frame in enumerate(frames, start=1) if frame.error]:
+            listed = ", ".join(map(str, failed[:20])) + ", ..." * (len(failed) > 20)
+            analysis.warnings.append(f"These frames failed, and are null: {listed}. See run.log.")
+            analysis.failure = (
+                f"{len(failed)} of {len(frames)} frames failed; the others are stored. "
+                f"For frame {failed[0]}, {frames[failed[0] - 1].error}"
+            )
+        return analysis
+
+    @staticmethod
+    def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
+        energies = run.data["energies"]
+        if np.isfinite(energies).sum() > 1:
+            size, unit = units.shown("kcal/mol", run.results["energies"].unit == "natural")
+            figure, (axes,) = panels()
+            axes.plot(1 + np.arange(len(energies)), (energies - np.nanmin(energies)) / size, ".-")
+            axes.set(xlabel="frame", ylabel=f"energy ({unit})")
+            yield "The energy of each frame, above the lowest.", figure

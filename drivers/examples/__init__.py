@@ -1,0 +1,1 @@
+"""Job files for `pesfarm init`. The first line of each is its description."""

@@ -1,0 +1,117 @@
+"""The `harmonic` driver."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from drivers.common import minimum
+from drivers.common.exchange import exchange_data
+from drivers.common.vibrations import Modes, internal_motions, moves_freely
+from drivers.harmonic import thermochemistry
+from drivers.harmonic.settings import HarmonicSettings
+from farm import units
+from farm.arrays import Floats
+from farm.driver import Analysis, Driver, Stage, Value
+from farm.files import replace_text
+from farm.inputs.job import Job
+from farm.report.plots import panels
+from farm.runs.live import Run
+from farm.runs.stored import Stored
+from farm.system import extxyz_frame, spatial
+
+_FAR = 4.5e-4  # hartree/bohr: a force beyond any program's usual threshold
+
+
+class Harmonic(Driver[HarmonicSettings]):
+    settings_type = HarmonicSettings
+    extendable = ("max_steps", "max_force")
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._final = self.settings.masses_after(job)
+        self._found: dict[str, Any] = {}
+
+    def plan(self) -> list[Stage]:
+        search = minimum.minimum_stages(self.job) if self.settings.optimize else []
+        return [*search, minimum.hessian_stage(self.job)]
+
+    def run(self, run: Run) -> None:
+        job, settings, x = self.job, self.settings, self.job.system.positions
+        if settings.optimize:
+            limits = settings.max_force, settings.max_steps
+            start = x
+            x = run.once("optimisation", lambda: minimum.optimise(run, job, start, *limits))
+
+        def expand() -> dict[str, Any]:
+            centre = run.evaluate(x[None])
+            curvature = minimum.hessian(run, x, settings.displacement)
+            return {
+                "energy": centre.energies[0],
+                "gradient": centre.gradients[0],
+                "hessian": curvature,
+            }
+
+        self._found = run.once("Hessian", expand) | {"positions": x}
+        if settings.optimize:
+            frame = extxyz_frame(job.system.symbols, x, job.system.state, self._found["energy"])
+            replace_text(run.folder / "minimum.xyz", frame)
+
+    def analyse(self) -> Analysis:
+        if not self._found:
+            return Analysis()
+        job, x, hessian = self.job, self._found["positions"], self._found["hessian"]
+        is_free = moves_freely(job, hessian)
+        modes = Modes.of(hessian, x, job.system.masses, is_free)
+        real = modes.frequencies > 0
+        analysis = Analysis(data=self._found | {"positions": spatial(x, job.natural)})
+        analysis.data["modes"] = modes.vectors.reshape(-1, *x.shape)
+
+        def report(name: str, value: Floats | float, unit: str) -> None:
+            size, label = units.shown(unit, job.natural)
+            analysis.results[name] = Value(value / size, None, label)
+
+        if self._final is not None and (temperature := self.settings.temperature):
+            heavy = Modes.of(hessian, x, self._final, is_free)
+            energies = [
+                thermochemistry.vibrational(own.frequencies[real], temperature)
+                + (thermochemistry.translational(masses, temperature) if is_free else 0)
+                + (thermochemistry.rotational(x, masses, temperature) if is_free else 0)
+                for own, masses in ((modes, job.system.masses), (heavy, self._final))
+            ]
+            report("delta_a", energies[1] - energies[0], "kcal/mol")
+            analysis.data["exchange"] = exchange_data(job, temperature, self._final)
+        report("energy", self._found["energy"], "hartree")
+        report("zero_point_energy", modes.frequencies[real].sum() / 2, "kcal/mol")
+        report("frequencies", modes.frequencies, "1/cm")
+        if "exchange" in analysis.data:
+            report("frequencies_substituted", heavy.frequencies, "1/cm")
+        if not real.all():
+            values, _, unit = analysis.results["frequencies"]
+            listed = ", ".join(f"{-value:.4g}i" for value in values[~real])
+            analysis.warnings.append(
+                f"This is not a minimum: it has imaginary frequencies ({listed} {unit}). They are "
+                "listed as negative, and left out of the energies. Break the geometry's symmetry, "
+                "and optimise again."
+            )
+        basis = internal_motions(x, np.ones(len(x)), is_free)
+        if (force := np.abs(basis @ (self._found["gradient"].ravel() @ basis)).max()) > _FAR:
+            analysis.warnings.append(
+                f"The largest force is {force:.2g} atomic units, so this is no stationary point "
+                "and its frequencies mean little."
+            )
+        return analysis
+
+    @staticmethod
+    def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
+        if not run.results["frequencies"].value:
+            return
+        figure, (axes,) = panels()
+        figure.set_size_inches(9, 2)
+        names = [name for name in run.results if name.startswith("frequencies")]
+        for row, name in enumerate(names):
+            axes.vlines(run.results[name].value, -row - 0.4, -row + 0.4, color=f"C{row}")
+        axes.set_yticks(-np.arange(len(names)), ["initial", "substituted"][: len(names)])
+        axes.set_xlabel(f"frequency ({run.results['frequencies'].unit})")
+        yield "The harmonic frequencies.", figure

@@ -1,0 +1,23 @@
+"""The parts of an ideal gas's free energy that depend on the masses.
+
+Symmetry numbers are left out, as they are in a path integral over distinguishable atoms.
+"""
+
+import numpy as np
+
+from drivers.common.vibrations import principal_moments
+from farm.arrays import Floats
+
+
+def vibrational(frequencies: Floats, temperature: float) -> float:
+    """Eq. 26 of Marsalek et al. (2014), summed over the modes."""
+    thermal = temperature * np.log(-np.expm1(-frequencies / temperature))
+    return float(np.sum(frequencies / 2 + thermal))
+
+
+def translational(masses: Floats, temperature: float) -> float:
+    return float(-1.5 * temperature * np.log(masses.sum()))
+
+
+def rotational(positions: Floats, masses: Floats, temperature: float) -> float:
+    return float(-0.5 * temperature * np.log(principal_moments(positions, masses)[0]).sum())

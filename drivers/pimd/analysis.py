@@ -1,0 +1,211 @@
+"""From the ring polymers' samples to free energies, with their errors and warnings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from drivers.common.cluster import cluster_warnings
+from drivers.common.coordinates import unit_of
+from drivers.common.exchange import exchange_data
+from drivers.common.pairs import pooled_pair_data
+from drivers.common.statistics import Estimate, Samples, sampling_warnings
+from drivers.pimd import dynamics, exact
+from drivers.pimd.estimators import NAMES, kinetic_energies, second_derivatives
+from drivers.pimd.settings import PimdSettings
+from drivers.pimd.switch import SWITCHES, quadrature
+from drivers.pimd.walker import RingPolymer
+from farm import units
+from farm.arrays import Floats
+from farm.driver import Analysis, Value
+from farm.engines.models import SeparableModel
+from farm.inputs.job import Job
+
+_LEAK = 0.25  # of kT, for each degree of freedom in one thermostat time
+
+
+class Point:
+    """The replicas at one bead count and one lambda."""
+
+    def __init__(self, replicas: Sequence[RingPolymer]) -> None:
+        self.replicas, self.ring = replicas, replicas[0].ring
+        self.samples = Samples(replica.state.motion.samples for replica in replicas)
+
+    def _kinetic(self, means: Floats) -> Floats:
+        return kinetic_energies(self.ring.columns, means)
+
+    def slopes(self, means: Floats) -> Floats:
+        """Eq. 5, for each estimator."""
+        return -self._kinetic(means) @ self.ring.masses.slopes
+
+    def totals(self, means: Floats) -> Floats:
+        return np.asarray(self._kinetic(means).sum(axis=2))
+
+    def estimates(self) -> dict[str, Estimate]:
+        ring, columns = self.ring, self.ring.columns
+        freedom = ring.mode_masses.size // len(ring.masses.values)
+        functions = {
+            "derivative": self.slopes,
+            "derivative_by_atom": lambda m: -self._kinetic(m)[:, -1] * ring.masses.slopes + 0.0,
+            "second_derivative": lambda m: second_derivatives(
+                columns, ring.masses, ring.beta, freedom, m
+            ),
+            "kinetic_energy": self.totals,
+            "kinetic_energy_by_atom": lambda m: self._kinetic(m).reshape(len(m), -1),
+            "potential_energy": lambda m: m[:, [columns.potential]],
+            "coordinates": lambda m: m[:, columns.coordinates : columns.weight],
+        }
+        return {name: self.samples.estimate(function) for name, function in functions.items()}
+
+    def leak(self) -> float:
+        """The conserved quantity's largest change, in kT for each degree of freedom."""
+        ledgers = [r.state.motion.ledger for r in self.replicas if r.state.motion.samples.counts[0]]
+        change = max(abs(own[dynamics.LATEST] - own[dynamics.REFERENCE]) for own in ledgers)
+        return float(change * self.ring.beta / self.ring.mode_masses.size)
+
+
+class _Analyst:
+    """`grid` holds the points by bead count, then by lambda."""
+
+    def __init__(
+        self, job: Job, settings: PimdSettings, final: Floats | None, grid: list[list[Point]]
+    ) -> None:
+        self.job, self.settings, self.final, self.grid = job, settings, final, grid
+        self.size, self.unit = units.shown("kcal/mol", job.natural)
+        self.weights = quadrature(settings.lambdas)
+        found = [[point.estimates() for point in row] for row in grid]
+        # Each field is an array (bead counts, lambdas, quantities).
+        self.table = {
+            name: Estimate(*np.moveaxis(np.array([[p[name] for p in row] for row in found]), 2, 0))
+            for name in found[0][0]
+        }
+
+    def integral(self, name: str) -> tuple[Floats, Floats]:
+        """Eq. 4, by bead count and quantity. The points are independent."""
+        value, error = (field / self.size for field in self.table[name][:2])
+        return self.weights @ value, np.sqrt(self.weights**2 @ error**2)
+
+    def at_points(self, name: str, which: Any, size: float, unit: str) -> Value:
+        """For the largest bead count: a number, or a list with an entry for each lambda."""
+        value, error = (field[-1][:, which] / size for field in self.table[name][:2])
+        return Value(value, error, unit) if len(value) > 1 else Value(value[0], error[0], unit)
+
+    def results(self) -> dict[str, Value]:
+        results, energy, job = {}, (self.size, self.unit), self.job
+        if self.final is not None:
+            value, error = self.integral("derivative")
+            results["delta_a"] = Value(value[-1, -1], error[-1, -1], self.unit)
+            for index, name in enumerate(NAMES[:-1]):
+                results[f"delta_a_{name}"] = Value(value[-1, index], error[-1, index], self.unit)
+            if len(self.grid) > 1:
+                results["delta_a_by_beads"] = Value(value[:, -1], error[:, -1], self.unit)
+            shares = self.integral("derivative_by_atom")
+            results["delta_a_by_atom"] = Value(shares[0][-1], shares[1][-1], self.unit)
+            results["second_derivative"] = self.at_points("second_derivative", 0, *energy)
+            results["second_derivative_ti"] = self.at_points("second_derivative", 1, *energy)
+        results["kinetic_energy"] = self.at_points("kinetic_energy", 1, *energy)
+        results["kinetic_energy_ti"] = self.at_points("kinetic_energy", 3, *energy)
+        hartree = units.shown("hartree", job.natural)
+        results["potential_energy"] = self.at_points("potential_energy", 0, *hartree)
+        for index, name in enumerate(job.coordinates):
+            results[f"mean_{name}"] = self.at_points("coordinates", index, 1, unit_of(job, name))
+        results["effective_samples"] = Value(round(self.fewest_weights()))
+        leak = max(point.leak() for row in self.grid for point in row)
+        results["conserved_drift"] = Value(leak, None, "kT per degree of freedom")
+        return results
+
+    def fewest_weights(self) -> float:
+        return min(point.samples.effective_weights() for point in self.grid[-1])
+
+    def warnings(self) -> list[str]:
+        settings, points = self.settings, [point for row in self.grid for point in row]
+        watched = {"kinetic_energy": ("kinetic_energy", 1)}
+        if self.final is not None:
+            watched = {"delta_a_virial": ("derivative", 1)}
+        watched["potential_energy"] = ("potential_energy", 0)
+        watched |= {name: ("coordinates", i) for i, name in enumerate(self.job.coordinates)}
+        estimates = {
+            label: self.table[name].part(np.s_[-1, :, index])
+            for label, (name, index) in watched.items()
+        }
+        steps = min(point.samples.count for point in points) / settings.replicas
+        spans = steps * settings.timestep / settings.relaxation
+        warnings = sampling_warnings(estimates, is_brief=spans < 10)
+        for beads, row in zip(settings.beads, self.grid, strict=True):
+            effective, count = min((p.samples.effective_weights(), p.samples.count) for p in row)
+            if effective < max(100, count / 100):
+                warnings.append(
+                    f"With {beads} beads, the fourth-order reweighting has few effective samples "
+                    f"({effective:.0f} of {count:,}), so those estimators and their error bars are "
+                    "unreliable. Use more beads, or more steps."
+                )
+        if max(point.leak() for point in points) / max(spans, 4) > _LEAK:
+            warnings.append(
+                "The conserved quantity drifts fast enough to heat the system. Shorten the time "
+                "step, or check that the engine's gradient is that of its energy."
+            )
+        gaps = [r.state.motion.ledger[dynamics.GAP] for point in points for r in point.replicas]
+        return warnings + cluster_warnings(self.job.system, gaps, settings.wall is not None)
+
+    def data(self) -> dict[str, Any]:
+        settings, top = self.settings, self.grid[-1]
+        data: dict[str, Any] = {"beads": settings.beads, "lambdas": settings.lambdas}
+        data["estimators"] = list(NAMES)
+        for name, estimate in self.table.items():
+            size = 1.0 if name == "coordinates" else self.size
+            data[name] = {"value": estimate.value / size, "error": estimate.error / size}
+        data["kinetic_energy_by_atom"] = {
+            key: array.reshape(*array.shape[:2], len(NAMES), -1)
+            for key, array in data["kinetic_energy_by_atom"].items()
+        }
+        data["correlation_steps"] = {
+            "potential_energy": [
+                p.samples.correlation_times()[p.ring.columns.potential] for p in top
+            ]
+        }
+        runs = [p.samples.history(p.totals if self.final is None else p.slopes) for p in top]
+        steps = min((own for own, _ in runs), key=lambda own: own[-1])
+        curves = [[np.interp(steps, own, curve) for curve in values.T] for own, values in runs]
+        data["running"] = {
+            "steps": steps,
+            "value": np.tensordot(self.weights, curves, 1) / self.size,
+        }
+        ring = top[0].ring
+        steps, change = top[0].samples.history(lambda m: m[:, ring.columns.conserved], False)
+        data["conserved"] = {"steps": steps, "value": change * ring.beta / ring.mode_masses.size}
+        if self.final is not None:
+            data["exchange"] = exchange_data(self.job, settings.temperature, self.final)
+        histograms = [replica.state.motion.pairs for replica in top[0].replicas]
+        return data | pooled_pair_data(self.job.system, histograms)
+
+
+def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floats | None) -> None:
+    model, initial = job.engine, job.system.masses
+    if not isinstance(model, SeparableModel):
+        return
+    points = sorted({*settings.lambdas, *np.linspace(0, 1, 9).tolist()})
+    path = [
+        SWITCHES[settings.switch](initial, initial if final is None else final, p) for p in points
+    ]
+    solved = [[exact.solve(model, float(m), settings.temperature) for m in p.values] for p in path]
+    if any(None in row for row in solved):
+        return
+    free, kinetic = np.moveaxis(np.array(solved) * job.system.positions.shape[1], 2, 0)
+    if final is None:
+        analysis.results["kinetic_energy_exact"] = Value(kinetic[0].sum(), None, "natural")
+        return
+    analysis.results["delta_a_exact"] = Value(free[-1].sum() - free[0].sum(), None, "natural")
+    slopes = [-own @ masses.slopes for own, masses in zip(kinetic, path, strict=True)]
+    analysis.data["exact"] = {"lambdas": points, "derivative": slopes}
+
+
+def analyse(
+    job: Job, settings: PimdSettings, final: Floats | None, walkers: list[list[list[RingPolymer]]]
+) -> Analysis:
+    grid = [[Point(replicas) for replicas in row] for row in walkers]
+    if not grid or not all(point.samples.count for row in grid for point in row):
+        return Analysis()
+    analyst = _Analyst(job, settings, final, grid)
+    analysis = Analysis(analyst.results(), analyst.warnings(), analyst.data())
+    _add_exact(analysis, job, settings, final)
+    return analysis

@@ -1,0 +1,170 @@
+"""One ring polymer's time step, in the Hamiltonian of eq. 9 at the physical temperature."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.blocks import Blocks, add_sample
+from drivers.common.cluster import widest_gap
+from drivers.common.coordinates import add_path_means, margin
+from drivers.common.pairs import count_path
+from drivers.pimd.estimators import Columns, measure
+from drivers.pimd.modes import Variables, mode_forces, to_path
+from drivers.pimd.switch import Masses
+from drivers.pimd.thermostats import chain_energy, chain_step, langevin_step, spring_steps
+from farm.arrays import Floats, Integers
+from farm.compiled import Potential, evaluate_all, kernel
+from farm.inputs.expressions import Code
+
+HEAT, REFERENCE, LATEST, GAP = range(4)  # the entries of a ledger
+_WALL_STEP = 1e-5
+
+
+class Ring(NamedTuple):
+    """What does not change."""
+
+    beta: float
+    timestep: float
+    equilibration: int
+    masses: Masses
+    variables: Variables
+    mode_masses: Floats  # (coordinates, beads)
+    times: Floats  # the thermostat's, for each mode
+    respa: int
+    chain_substeps: int
+    wall: Code
+    wall_width: float
+    coordinates: Code
+    pairs: Integers
+    columns: Columns
+
+
+class Motion(NamedTuple):
+    """The path awaits its forces, and the velocities are half a step behind it."""
+
+    step: Integers
+    path: Floats  # (beads, atoms, dimensions)
+    centroids: Floats  # of the last path that was measured
+    modes: Floats
+    velocities: Floats
+    chain: Floats  # empty with the Langevin thermostat
+    ledger: Floats  # heat, the conserved quantity at the first sample and now, the widest gap
+    samples: Blocks
+    pairs: Blocks
+
+
+@kernel
+def wall_energy(wall: Code, stiffness: float, centroids: Floats, gradient: Floats) -> float:
+    """A harmonic wall. It acts on centroids alone, so it leaves every estimator as it is."""
+    outside = -margin(wall, centroids)
+    if outside <= 0:
+        return 0.0
+    atoms, dimensions = centroids.shape
+    for atom in range(atoms):
+        for axis in range(dimensions):
+            original = centroids[atom, axis]
+            centroids[atom, axis] = original - _WALL_STEP
+            behind = margin(wall, centroids)
+            centroids[atom, axis] = original + _WALL_STEP
+            slope = (behind - margin(wall, centroids)) / (2 * _WALL_STEP)
+            centroids[atom, axis] = original
+            gradient[atom * dimensions + axis] = stiffness * outside * slope
+    return stiffness * outside**2 / 2
+
+
+@kernel
+def find_centroids(path: Floats, centroids: Floats) -> None:
+    for atom in range(path.shape[1]):
+        for axis in range(path.shape[2]):
+            total = 0.0
+            for bead in range(len(path)):
+                total += path[bead, atom, axis]
+            centroids[atom, axis] = total / len(path)
+
+
+@kernel
+def _kick(velocities: Floats, forces: Floats, masses: Floats, step: float) -> None:
+    for i in range(len(forces)):
+        for k in range(forces.shape[1]):
+            velocities[i, k] += step * forces[i, k] / masses[i, k]
+
+
+@kernel
+def _spring_and_kinetic(
+    modes: Floats, velocities: Floats, masses: Floats, frequencies: Floats
+) -> float:
+    energy = 0.0
+    for i in range(len(modes)):
+        for k in range(len(frequencies)):
+            energy += masses[i, k] * (velocities[i, k] ** 2 + (frequencies[k] * modes[i, k]) ** 2)
+    return energy / 2
+
+
+@kernel
+def _record(ring: Ring, motion: Motion, potential: float, gradients: Floats) -> None:
+    columns, ledger, path = ring.columns, motion.ledger, motion.path
+    if motion.step[0] == ring.equilibration:
+        ledger[REFERENCE] = ledger[LATEST]
+    values = np.zeros(columns.total)
+    values[columns.potential] = potential
+    values[columns.conserved] = ledger[LATEST] - ledger[REFERENCE]
+    add_path_means(ring.coordinates, path, values, columns.coordinates)
+    weight = measure(columns, ring.masses, ring.beta, path, motion.centroids, gradients, values)
+    add_sample(motion.samples, values, weight)
+    count_path(ring.pairs, path, motion.pairs)
+    if motion.step[0] % 8 == 0:
+        ledger[GAP] = max(ledger[GAP], widest_gap(motion.centroids))
+
+
+@kernel
+def step(
+    ring: Ring, motion: Motion, energies: Floats, gradients: Floats, rng: np.random.Generator
+) -> None:
+    """Finish the last time step with these forces, take a sample, and begin the next."""
+    modes, velocities, masses = motion.modes, motion.velocities, ring.mode_masses
+    beta, dt, frequencies, ledger = (
+        ring.beta,
+        ring.timestep,
+        ring.variables.frequencies,
+        motion.ledger,
+    )
+    count, beads = modes.shape
+    find_centroids(motion.path, motion.centroids)
+    push = np.zeros(count)
+    wall = wall_energy(ring.wall, 1 / (beta * ring.wall_width**2), motion.centroids, push)
+    forces = mode_forces(ring.variables, gradients.reshape(beads, count), push)
+    _kick(velocities, forces, masses, dt / 2 if motion.step[0] else 0.0)
+
+    potential = 0.0
+    for energy in energies:
+        potential += energy / beads
+    ledger[LATEST] = _spring_and_kinetic(modes, velocities, masses, frequencies) + potential + wall
+    ledger[LATEST] += ledger[HEAT] + chain_energy(motion.chain, ring.times, beta)
+    if motion.step[0] >= ring.equilibration and np.isfinite(ledger[LATEST]):
+        _record(ring, motion, potential, gradients)
+
+    _kick(velocities, forces, masses, dt / 2)
+    if motion.chain.size:
+        spring_steps(modes, velocities, frequencies, dt / ring.respa, 0, ring.respa)
+        heat = chain_step(
+            velocities, motion.chain, masses, ring.times, beta, dt, ring.chain_substeps
+        )
+        spring_steps(modes, velocities, frequencies, dt / ring.respa, ring.respa, ring.respa)
+    else:
+        heat = langevin_step(modes, velocities, masses, frequencies, ring.times, beta, dt, rng)
+    ledger[HEAT] += heat
+    to_path(ring.variables, modes, motion.path.reshape(beads, count))
+    motion.step[0] += 1
+
+
+@kernel
+def steps(
+    ring: Ring, motion: Motion, potential: Potential, count: int, rng: np.random.Generator
+) -> None:
+    """The whole loop, on a compiled engine."""
+    energies, gradients = np.empty(len(motion.path)), np.empty(motion.path.shape)
+    for _ in range(count):
+        evaluate_all(potential, motion.path, energies, gradients)
+        step(ring, motion, energies, gradients, rng)
+        if not np.isfinite(motion.ledger[LATEST]):
+            return

@@ -1,0 +1,40 @@
+"""Mass switches and the quadrature over them. Equation numbers are those of Marsalek et al."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.arrays import Floats
+
+
+class Masses(NamedTuple):
+    """The masses at one lambda."""
+
+    values: Floats
+    slopes: Floats  # m' / m
+    curvatures: Floats  # m'' / m
+
+
+def inverse_sqrt(initial: Floats, final: Floats, at: float) -> Masses:
+    """Eq. 28, which keeps dA/dlambda flat for a cold harmonic system."""
+    mixed = at * np.sqrt(initial) + (1 - at) * np.sqrt(final)
+    slopes = 2 * (np.sqrt(final) - np.sqrt(initial)) / mixed
+    return Masses(initial * final / mixed**2, slopes, 1.5 * slopes**2)
+
+
+def linear(initial: Floats, final: Floats, at: float) -> Masses:
+    values = initial + at * (final - initial)
+    return Masses(values, (final - initial) / values, np.zeros(len(values)))
+
+
+SWITCHES = {"inverse-sqrt": inverse_sqrt, "linear": linear}
+
+
+def quadrature(points: Sequence[float]) -> Floats:
+    """Weights for eq. 4: the integral from 0 to 1 of the cubic spline through the points."""
+    if len(points) == 1:
+        return np.ones(1)
+    from scipy.interpolate import CubicSpline
+
+    return np.asarray(CubicSpline(points, np.eye(len(points))).integrate(0, 1))

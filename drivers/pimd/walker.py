@@ -1,0 +1,131 @@
+"""A ring polymer at one lambda, as a walker."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.blocks import Blocks
+from drivers.common.coordinates import coordinates_of
+from drivers.common.pairs import Pairs
+from drivers.pimd import dynamics
+from drivers.pimd.dynamics import Motion, Ring
+from drivers.pimd.estimators import Columns
+from drivers.pimd.modes import Variables, harmonic_path
+from drivers.pimd.settings import PimdSettings
+from drivers.pimd.switch import Masses
+from farm.arrays import Floats
+from farm.compiled import Potential
+from farm.errors import RunError
+from farm.inputs.expressions import Code
+from farm.inputs.job import Job
+from farm.requests import Request, Results
+from farm.runs.live import Tape
+from farm.system import extxyz_frame
+from farm.units import WAVENUMBER
+from farm.walkers import CompiledWalker
+
+_SOFTEST = 660 * WAVENUMBER
+
+
+class State(NamedTuple):
+    motion: Motion
+    rng: np.random.Generator
+
+
+def make_ring(job: Job, settings: PimdSettings, beads: int, masses: Masses, wall: Code) -> Ring:
+    beta, (atoms, dimensions) = 1 / settings.temperature, job.system.positions.shape
+    is_langevin = settings.thermostat == "langevin"
+    variables = (Variables.normal if is_langevin else Variables.staging)(beads, beta)
+    return Ring(
+        beta=beta,
+        timestep=settings.timestep,
+        equilibration=settings.equilibration,
+        masses=masses,
+        variables=variables,
+        mode_masses=np.outer(masses.values.repeat(dimensions), variables.mass_factors),
+        times=np.array([settings.relaxation, *(1 / variables.frequencies[1:])]),
+        respa=settings.respa,
+        chain_substeps=settings.chain_substeps,
+        wall=wall,
+        wall_width=float(settings.wall_width),
+        coordinates=coordinates_of(job),
+        pairs=Pairs.of(job.system).table,
+        columns=Columns.of(atoms, len(job.coordinates)),
+    )
+
+
+class RingPolymer(CompiledWalker):
+    state: State
+
+    def __init__(
+        self,
+        job: Job,
+        settings: PimdSettings,
+        ring: Ring,
+        hessian: Floats | None,
+        rng: np.random.Generator,
+        counts_pairs: bool = False,
+        tape: Tape | None = None,
+    ) -> None:
+        self.ring, self._job, self._settings, self._tape = ring, job, settings, tape
+        self._end = settings.equilibration + settings.steps
+        centre, (count, beads) = job.system.positions, ring.mode_masses.shape
+        path = np.tile(centre.ravel(), (beads, 1))
+        if hessian is not None:
+            masses = ring.masses.values.repeat(centre.shape[1])
+            softest = settings.temperature if job.natural else _SOFTEST
+            path = harmonic_path(centre, hessian, masses, ring.beta, beads, softest, rng)
+        links = 0 if settings.thermostat == "langevin" else settings.chain_length + 1
+        columns = ring.columns
+        motion = Motion(
+            step=np.zeros(1, dtype=np.int64),
+            path=np.ascontiguousarray(path).reshape(beads, *centre.shape),
+            centroids=centre.copy(),
+            modes=ring.variables.from_path(path),
+            velocities=rng.standard_normal((count, beads)) / np.sqrt(ring.beta * ring.mode_masses),
+            chain=rng.standard_normal((links, count * beads)) / np.tile(ring.times, count),
+            ledger=np.zeros(4),
+            samples=Blocks.empty(columns.weight, columns.total - columns.primitive_ti),
+            pairs=Pairs.of(job.system).histogram() if counts_pairs else Blocks.empty(0),
+        )
+        self.state = State(motion, rng)
+
+    @property
+    def step(self) -> int:
+        return int(self.state.motion.step[0])
+
+    def progress(self) -> tuple[float, float]:
+        beads = len(self.ring.times)
+        return self.step * beads, self._end * beads
+
+    def ask(self) -> Request | None:
+        return Request(self.state.motion.path) if self.step < self._end else None
+
+    def tell(self, results: Results) -> None:
+        self._write_frame()
+        motion, rng = self.state
+        dynamics.step(self.ring, motion, results.energies, results.gradients, rng)
+        self._check()
+
+    def advance(self, potential: Potential, rounds: int) -> int:
+        rounds = min(rounds, self._end - self.step)
+        if self._tape:
+            self._write_frame()
+            every = self._settings.trajectory_every
+            rounds = min(rounds, every - self.step % every)
+        dynamics.steps(self.ring, self.state.motion, potential, rounds, self.state.rng)
+        self._check()
+        return rounds * len(self.ring.times)
+
+    def _check(self) -> None:
+        if not math.isfinite(self.state.motion.ledger[dynamics.LATEST]):
+            raise RunError(f"the dynamics blew up at step {self.step}; shorten pimd.timestep")
+
+    def _write_frame(self) -> None:
+        if self._tape and self.step % self._settings.trajectory_every == 0:
+            path, symbols = self.state.motion.path, self._job.system.symbols
+            shown = path if self._settings.trajectory == "beads" else path.mean(axis=0)[None]
+            info = self._job.system.state | {"step": self.step}
+            frame = extxyz_frame(symbols * len(shown), np.vstack(list(shown)), info)
+            self._tape.write(frame.encode())

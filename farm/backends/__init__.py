@@ -1,0 +1,1 @@
+"""Backends carry chunks of tasks to supervised engine processes, and know nothing else."""

@@ -1,0 +1,60 @@
+"""What the scheduler expects of a backend."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol
+
+from farm.child.calculator import Molecule
+from farm.engines.base import Program
+
+Task = tuple[tuple[Any, ...], bytes, bool, bytes | None]  # molecule, positions, gradient?, orbitals
+Outcome = tuple[Any, ...]  # a kind from farm.child.wire, and its fields
+
+
+class Identity(NamedTuple):
+    """What an engine process says that it runs."""
+
+    version: str
+    content: str
+
+
+class Launch(NamedTuple):
+    """How to start an engine process."""
+
+    program: Program
+    threads: int
+    scratch: str | None
+    expected: Identity | None = None
+    molecules: tuple[Molecule, ...] = ()  # checked at the start
+
+
+class Joined(NamedTuple):
+    worker: Hashable
+    host: str
+
+
+class Report(NamedTuple):
+    """Outcomes in the order of the chunk. Once the worker is idle, the rest were not begun."""
+
+    worker: Hashable
+    outcomes: list[Outcome]
+    idle: bool
+
+
+class Lost(NamedTuple):
+    worker: Hashable
+
+
+Event = Joined | Report | Lost
+
+
+class Backend(Protocol):
+    chunk_seconds: float  # short tasks travel in chunks of about this much work
+    patience: float  # how long to wait while there is no worker
+
+    def send(self, worker: Any, tasks: list[Task], timeout: float) -> None:
+        """Give a chunk to an idle worker. `timeout` is for each task."""
+
+    def poll(self, seconds: float, demand: int) -> list[Event]:
+        """Sleep until something happens. `demand` tasks are waiting or running."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,128 @@
+"""What runs on a Dask worker, and the program that our own clusters start as their workers."""
+
+import argparse
+import asyncio
+import functools
+import logging
+import os
+import signal
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+import distributed
+
+from farm.backends.base import Launch, Outcome, Task
+from farm.backends.process import EngineProcess
+
+# Dask's HTTP servers have no TLS, so they get no pages, and stay on loopback.
+PRIVATE = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.tick.limit": "1h",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+LOOPBACK = "127.0.0.1"
+_IDLE_SECONDS = 30.0  # the workers of someone else's cluster outlive a killed coordinator
+
+_idle: dict[tuple[str, int], tuple[EngineProcess, float]] = {}
+
+
+@dataclass
+class Chunk:
+    """Not a tuple, so that Dask does not search it for futures."""
+
+    engine: tuple[str, int]  # the farm, and the slot on this worker
+    launch: Launch
+    tasks: list[Task]
+    timeout: float
+
+
+def run(chunk: Chunk) -> list[Outcome]:
+    _start_reaper()
+    process = _idle.pop(chunk.engine, (None,))[0] or EngineProcess(chunk.launch)
+    worker = distributed.get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    finished: list[Outcome] = []
+    for outcomes in process.run(chunk.tasks, chunk.timeout):
+        finished += outcomes
+        if task.state == "cancelled":
+            process.close()
+    _idle[chunk.engine] = process, time.monotonic()
+    return finished
+
+
+def forget(farm: str | None) -> None:
+    """End the idle engines of one farm, and any that have been idle for long."""
+    for engine, (_, since) in list(_idle.items()):
+        is_due = engine[0] == farm or time.monotonic() - since > _IDLE_SECONDS
+        if is_due and (entry := _idle.pop(engine, None)):
+            entry[0].close()
+
+
+@functools.cache
+def _start_reaper() -> None:
+    def reap() -> None:
+        while True:
+            time.sleep(_IDLE_SECONDS / 6)
+            forget(None)
+
+    threading.Thread(target=reap, daemon=True).start()
+
+
+def security(keys: Path) -> Any:
+    """TLS for every role, from the folder of one run's keys."""
+    certificate, key = str(keys / "certificate.pem"), str(keys / "key.pem")
+    files = {"tls_ca_file": certificate}
+    for role in ("client", "scheduler", "worker"):
+        files |= {f"tls_{role}_cert": certificate, f"tls_{role}_key": key}
+    return distributed.Security(require_encryption=True, **files)
+
+
+def _exit_with_parent() -> None:
+    os.read(0, 1)
+    os._exit(0)
+
+
+async def _serve(options: argparse.Namespace) -> None:
+    worker = await distributed.Worker(
+        options.scheduler,
+        name=options.name,
+        nthreads=1,
+        memory_limit=0,
+        security=security(options.keys),
+        protocol="tls",
+        host=LOOPBACK if options.loopback else None,
+        interface=options.interface,
+        dashboard_address=f"{LOOPBACK}:0",
+        death_timeout=120,
+    )
+    while worker.status.name in ("running", "paused", "closing_gracefully"):
+        await asyncio.sleep(0.25)
+    os._exit(0)  # without waiting for a task, whose engine ends with this process
+
+
+def main() -> None:
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("scheduler")
+    parser.add_argument("keys", type=Path)
+    parser.add_argument("--name")
+    parser.add_argument("--interface")
+    parser.add_argument("--loopback", action="store_true")
+    parser.add_argument("--lifeline", action="store_true", help="exit when standard input closes")
+    options = parser.parse_args()
+    if options.lifeline:
+        threading.Thread(target=_exit_with_parent, daemon=True).start()
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with dask.config.set(PRIVATE):
+        asyncio.run(_serve(options))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""The `local` and `serial` backends: the coordinator supervises the engine processes itself."""
+
+import contextlib
+import resource
+import selectors
+import socket
+import time
+
+from farm.backends.base import Event, Joined, Launch, Report, Task
+from farm.backends.process import EngineProcess
+
+_DEADLINE_CHECK = 0.1  # seconds
+
+
+class Local:
+    chunk_seconds = 0.02
+    patience = 0.0
+
+    def __init__(self, launch: Launch, workers: int) -> None:
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError, OSError):  # each worker takes three descriptors
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 3 * workers + 512), hard))
+        self._selector = selectors.DefaultSelector()
+        self._processes = [EngineProcess(launch, self._selector) for _ in range(workers)]
+        host = socket.gethostname()
+        self._arrivals: list[Event] = [Joined(process, host) for process in self._processes]
+        self._next_check = 0.0
+
+    def send(self, worker: EngineProcess, tasks: list[Task], timeout: float) -> None:
+        worker.begin(tasks, timeout)
+
+    def poll(self, seconds: float, demand: int) -> list[Event]:
+        events, self._arrivals = self._arrivals, []
+        due = [key.data for key, _ in self._selector.select(0 if events else seconds)]
+        now = time.monotonic()
+        if now > self._next_check:
+            self._next_check = now + _DEADLINE_CHECK
+            due += [p for p in self._processes if p.busy and p.deadline < now and p not in due]
+        for process in due:
+            was_busy = process.busy
+            outcomes = process.collect()
+            if was_busy and (outcomes or not process.busy):
+                events.append(Report(process, outcomes, not process.busy))
+        return events
+
+    def close(self) -> None:
+        for process in self._processes:
+            process.interrupt()
+        for process in self._processes:
+            process.close()
+        self._selector.close()

@@ -1,0 +1,132 @@
+"""Whole caches: listing, checking, merging and exporting."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from farm.cache import records
+from farm.cache.logs import logs_in
+from farm.cache.records import Context, Record
+from farm.cache.store import Cache
+from farm.errors import InputError
+from farm.files import replacing
+from farm.system import extxyz_frame
+
+# Stands in for a context whose own record is damaged. Its results still answer requests.
+_UNKNOWN = b"{}"
+
+
+def locate(path: Path) -> Path:
+    """A cache folder, or the one inside a run folder."""
+    for folder in (path, path / "cache"):
+        if logs_in(folder):
+            return folder
+    raise InputError(f"{path} is not a cache, nor a run folder with one: it holds no results")
+
+
+def contents(folder: Path) -> Iterator[tuple[Context, Record]]:
+    """Every sound result, oldest first."""
+    contexts: dict[bytes, Context] = {}
+    for path in logs_in(folder):
+        with records.open_log(path) as file:
+            for _, _, body in records.scan(file):
+                if body.startswith(records.CONTEXT):
+                    contexts[records.key_of(body)] = records.decode_context(body)
+                elif body.startswith(records.RESULT):
+                    record = records.decode(body)
+                    yield contexts.get(record.context) or Context(record.context, _UNKNOWN), record
+
+
+@dataclass
+class Group:
+    """The results for one molecule and engine."""
+
+    description: dict[str, Any]
+    results: int = 0
+    gradients: int = 0
+    seconds: float = 0.0
+
+
+def groups(folder: Path) -> list[Group]:
+    found: dict[bytes, Group] = {}
+    for context, record in contents(folder):
+        if context.digest not in found:
+            found[context.digest] = Group(json.loads(context.text))
+        group = found[context.digest]
+        group.results += 1
+        group.gradients += record.gradient is not None
+        group.seconds += record.seconds
+    return list(found.values())
+
+
+@dataclass
+class Soundness:
+    results: int = 0
+    damaged: dict[str, int] = field(default_factory=dict)  # bytes, by log
+    unfinished: int = 0  # logs that end inside a record, as after a kill
+
+
+def verify(folder: Path) -> Soundness:
+    found = Soundness()
+    for path in logs_in(folder):
+        with records.open_log(path) as file:
+            expected, skipped = len(records.HEADER), 0
+            for start, end, body in records.scan(file):
+                skipped, expected = skipped + start - expected, end
+                found.results += body.startswith(records.RESULT)
+            tail = os.fstat(file.fileno()).st_size - expected
+            if tail > 0 and records.is_cut_short(file, expected):
+                found.unfinished += 1
+            elif tail > 0:
+                skipped += tail
+        if skipped:
+            found.damaged[path.name] = skipped
+    return found
+
+
+def merge(target: Path, sources: list[Path]) -> int:
+    """Copy what the target lacks into one new log. The sources stay as they are."""
+    added = 0
+    with Cache(target) as cache:
+        for source in sources:
+            for context, record in contents(source):
+                if not any(_covers(known, record) for known in cache.candidates(record.key)):
+                    cache.put(context, record)
+                    added += 1
+    return added
+
+
+def _covers(known: Record, new: Record) -> bool:
+    same_files = (known.details or {}).get("files") == (new.details or {}).get("files")
+    return same_files and (known.gradient is not None or new.gradient is None)
+
+
+def export(folder: Path, target: Path, group: int | None) -> int:
+    """Write one group's results as extended XYZ. Groups count from 1."""
+    known = groups(folder)
+    if not 1 <= (group or 1) <= len(known) or (group is None and len(known) > 1):
+        raise InputError(
+            f"{folder} holds {len(known)} groups of results, by engine and molecule; choose one "
+            "with --group, from those that `pesfarm cache stats` lists"
+        )
+    wanted = known[(group or 1) - 1].description
+    if not wanted:
+        raise InputError("the record that names this group's molecule is damaged")
+    digest, written = Context.of(wanted).digest, 0
+    symbols, shape = wanted["symbols"], (-1, wanted["dimensions"])
+    state = {key: wanted[key] for key in ("charge", "multiplicity")}
+    with replacing(target) as temporary, temporary.open("w") as file:
+        for context, record in contents(folder):
+            if context.digest == digest:
+                positions = np.frombuffer(record.positions).reshape(shape)
+                gradient = (
+                    np.frombuffer(record.gradient).reshape(shape) if record.gradient else None
+                )
+                file.write(extxyz_frame(symbols, positions, state, record.energy, gradient))
+                written += 1
+    return written

@@ -1,0 +1,36 @@
+"""The farm as an ASE calculator."""
+
+from typing import Any
+
+from ase.calculators.calculator import Calculator, all_changes
+
+from farm.coordinator import Coordinator
+from farm.errors import InputError
+from farm.requests import Request
+from farm.units import ANGSTROM, EV
+
+
+class FarmCalculator(Calculator):
+    implemented_properties = ["energy", "free_energy", "forces"]  # noqa: RUF012
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        Calculator.__init__(self)
+        if coordinator.system.is_model:
+            raise InputError("the ASE calculator needs a molecule, not a model system")
+        self._coordinator = coordinator
+        self._orbitals: dict[int, bytes] = {}
+
+    def calculate(
+        self, atoms: Any = None, properties: Any = ("energy",), system_changes: Any = all_changes
+    ) -> None:
+        Calculator.calculate(self, atoms, properties, system_changes)
+        current: Any = self.atoms
+        if tuple(current.symbols) != self._coordinator.system.symbols:
+            raise InputError(f"this farm is for {self._coordinator.system}, not {current.symbols}")
+        if current.pbc.any():
+            raise InputError("these atoms are periodic; the farm treats isolated systems only")
+        request = Request(current.positions[None] * ANGSTROM, "forces" in properties)
+        results = self._coordinator.wait(self._coordinator.submit(request, self._orbitals))
+        self.results = dict.fromkeys(("energy", "free_energy"), float(results.energies[0]) / EV)
+        if request.gradients:
+            self.results["forces"] = -results.gradients[0] * ANGSTROM / EV

@@ -1,0 +1,77 @@
+"""The start of an engine process: `python guard.py SOCKET SCRATCH`.
+
+It forks at once. The parent stays as a guard: when its standard input closes, as it does however
+the worker dies, it kills the engine with all that the engine started and removes the scratch
+folder. That works even while the engine is stuck in compiled code.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import os
+import shutil
+import signal
+import sys
+import threading
+
+
+def _kill_group(leader: int) -> None:
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        os.killpg(leader, signal.SIGKILL)
+
+
+def _guard(engine: int, scratch: str) -> None:
+    def watch() -> None:
+        os.read(0, 1)
+        _kill_group(engine)
+
+    threading.Thread(target=watch, daemon=True).start()
+    status = os.waitpid(engine, 0)[1]
+    _kill_group(engine)
+    shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(128 + os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status))
+
+
+def _import_farm() -> None:
+    """Make `farm` importable without exposing the packages beside it to a foreign interpreter."""
+    package = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+    spec = importlib.util.spec_from_file_location("farm", os.path.join(package, "__init__.py"))
+    assert spec is not None and spec.loader is not None
+    sys.modules["farm"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules["farm"])
+
+
+def _die_with_guard() -> None:
+    if sys.platform == "linux":
+        import ctypes
+
+        set_parent_death_signal = 1
+        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
+
+
+def main() -> None:
+    channel, scratch = int(sys.argv[1]), sys.argv[2]
+    # SLURM signals every process of a step. Stopping is the coordinator's business.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
+        signal.signal(number, signal.SIG_IGN)
+    engine = os.fork()
+    with contextlib.suppress(OSError):  # both sides do this, so neither has to wait
+        os.setpgid(engine, engine)
+    if engine:
+        os.close(channel)
+        _guard(engine, scratch)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.set_inheritable(channel, False)
+    _die_with_guard()
+    here = os.path.dirname(os.path.realpath(__file__))
+    sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != here]
+    _import_farm()
+    from farm.child.serve import serve
+
+    serve(channel)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,161 @@
+"""HF, DFT and MP2 with Psi4, under its own interpreter."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import psi4
+
+from farm.child.calculator import Answer, Calculator, Molecule, Refusal, differences, in_a_row
+from farm.child.cores import frozen_orbitals
+
+if TYPE_CHECKING:
+    from farm.arrays import Floats
+
+_SAFER = (
+    {"guess": "sad", "maxiter": 300, "damping_percentage": 30.0},
+    {"guess": "sad", "maxiter": 100, "soscf": True},
+)
+
+
+class _Basis(NamedTuple):
+    """What the basis set means for one molecule."""
+
+    frozen: int  # orbitals
+    active: int  # the electrons outside them
+    has_potentials: bool
+    is_spherical: bool  # unless it is told otherwise
+
+
+class Psi4(Calculator):
+    version = f"Psi4 {psi4.__version__}"
+
+    def __init__(self, options: dict[str, Any], threads: int) -> None:
+        super().__init__(options, threads)
+        psi4.set_num_threads(threads)
+        if options["memory"]:
+            psi4.set_memory(options["memory"])
+        self._bases: dict[Molecule, _Basis] = {}
+
+    def check(self, molecule: Molecule) -> None:
+        method = self.options["method"]
+        if method not in psi4.driver.procedures["energy"]:
+            raise Refusal(
+                f"method: Psi4 has no method '{method}'; write hf, mp2, or a functional such as "
+                "pbe or b3lyp"
+            )
+        self._set_options(molecule, {})
+
+    def __call__(
+        self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
+    ) -> Answer:
+        frozen, _, has_potentials, _ = self._basis(molecule)
+        # Psi4 has no analytic gradient in these cases, or one that omits the core potential.
+        conventional = self.options["method"] == "mp2" and not self.options["density_fit"]
+        numerical = has_potentials or (conventional and frozen > 0)
+        answer = self._converge(molecule, positions, gradient and not numerical, orbitals)
+        if gradient and numerical:
+            slope = differences(
+                lambda moved: self._converge(molecule, moved, False, answer.orbitals).energy,
+                positions,
+            )
+            return answer._replace(gradient=slope)
+        return answer
+
+    def _converge(
+        self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
+    ) -> Answer:
+        # Psi4 keeps orbitals in a scratch file whose name has the process id in it.
+        for old in glob.glob("*.180.np*"):
+            os.remove(old)
+        geometry = _geometry(molecule, positions)
+        name = psi4.core.get_writer_file_prefix(geometry.name())
+        orbital_file = f"{os.path.basename(name)}.180.npy"
+        if orbitals:
+            with open(orbital_file, "wb") as file:
+                file.write(orbitals)
+        for safer in ({}, *_SAFER):
+            self._set_options(molecule, safer, warm=bool(orbitals))
+            try:
+                energy, slope = self._solve(molecule, geometry, gradient)
+            except psi4.SCFConvergenceError:
+                print("The SCF did not converge.")
+                continue
+            finally:
+                psi4.core.clean()
+            orbitals = None
+            with contextlib.suppress(FileNotFoundError), open(orbital_file, "rb") as saved:
+                orbitals = saved.read()
+            return Answer(energy, slope, orbitals)
+        raise Refusal("the SCF did not converge, even with damping and a second-order solver")
+
+    def _solve(self, molecule: Molecule, geometry: Any, gradient: bool) -> tuple[float, Any]:
+        method = self.options["method"]
+        if method == "mp2" and self._basis(molecule).active < 2:  # there is no pair to correlate
+            method = "hf"
+        keywords = {"molecule": geometry, "return_wfn": True, "write_orbitals": True}
+        if not gradient:
+            return psi4.energy(method, **keywords)[0], None
+        slope = psi4.gradient(method, **keywords)[0]
+        return psi4.variable("CURRENT ENERGY"), np.array(slope)
+
+    def _basis(self, molecule: Molecule) -> _Basis:
+        if molecule not in self._bases:
+            geometry = _geometry(molecule, in_a_row(molecule))
+            try:
+                basis = psi4.core.BasisSet.build(geometry, "ORBITAL", self.options["basis"])
+            except psi4.driver.qcdb.exceptions.BasisSetNotFound:
+                raise Refusal(
+                    f"basis: Psi4 has no basis '{self.options['basis']}' for all of "
+                    + ", ".join(sorted(set(molecule.symbols)))
+                ) from None
+            numbers = [geometry.true_atomic_number(i) for i in range(geometry.natom())]
+            removed = [basis.n_ecp_core(geometry.label(i)) for i in range(geometry.natom())]
+            electrons = sum(numbers) - sum(removed) - molecule.charge
+            frozen = frozen_orbitals(self.options.get("frozen_core", False), zip(numbers, removed))
+            frozen = min(frozen, (electrons - molecule.multiplicity + 1) // 2)
+            active = electrons - 2 * frozen
+            self._bases[molecule] = _Basis(frozen, active, any(removed), basis.has_puream())
+        return self._bases[molecule]
+
+    def _set_options(self, molecule: Molecule, safer: dict[str, Any], warm: bool = False) -> None:
+        psi4.core.clean_options()
+        psi4.core.clean_variables()
+        basis, fitted = self._basis(molecule), self.options["density_fit"]
+        spherical = not self.options["cartesian"]
+        options = {
+            "basis": self.options["basis"],
+            # Set only where needed, since it changes the fitting basis too.
+            **({} if basis.is_spherical == spherical else {"puream": spherical}),
+            "reference": "rhf" if molecule.multiplicity == 1 else "uhf",
+            "scf_type": "df" if fitted else "pk",
+            "mp2_type": "df" if fitted else "conv",
+            "num_frozen_docc": basis.frozen,
+            # Psi4's own thresholds differ between energies and gradients.
+            "e_convergence": 1e-10,
+            "d_convergence": 1e-8,
+            **self.options["options"],
+            **({"guess": "read"} if warm else {}),
+            **safer,
+            "fail_on_maxiter": True,
+        }
+        for key, value in options.items():
+            try:
+                psi4.set_options({key: value})
+            except Exception as error:
+                raise Refusal(f"options.{key}: Psi4 refuses {value!r}: {error}") from None
+
+
+def _geometry(molecule: Molecule, positions: Any) -> Any:
+    rows = [f"{s} {x:.15f} {y:.15f} {z:.15f}" for s, (x, y, z) in zip(molecule.symbols, positions)]
+    header = f"{molecule.charge} {molecule.multiplicity}"
+    frame = ["units bohr", "no_com", "no_reorient", "symmetry c1"]
+    geometry = psi4.geometry("\n".join([header, *rows, *frame]))
+    geometry.update_geometry()
+    if not np.allclose(np.array(geometry.geometry()), positions, rtol=0, atol=1e-7):
+        raise Refusal("Psi4 misreads geometries here, as it does under a NumPy that is too new")
+    return geometry

@@ -1,0 +1,194 @@
+"""HF, DFT and MP2 with PySCF."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from farm.child.calculator import Answer, Calculator, Molecule, Refusal, in_a_row
+from farm.child.cores import frozen_orbitals
+
+if TYPE_CHECKING:
+    from farm.arrays import Floats
+
+# A configuration file in the user's home could change results behind the cache's back, even what
+# B3LYP means. This one takes its place.
+with open("pyscf_conf.py", "w") as _file:
+    _file.write("scf_hf_SCF_mute_chkfile = True\n")
+os.environ["PYSCF_CONFIG_FILE"] = os.path.abspath("pyscf_conf.py")
+
+import pyscf
+from pyscf import gto, lib, mp, scf
+
+_RESPONSE_TOLERANCE = 1e-6
+_unchecked_krylov = lib.krylov
+
+
+def _checked_krylov(operator: Any, target: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Solve the response equations of an MP2 gradient. PySCF only warns if they fail."""
+    solution, residual = np.zeros_like(target), target
+    for _ in range(5):
+        size = np.linalg.norm(residual)
+        if size < _RESPONSE_TOLERANCE:
+            return solution
+        step = _unchecked_krylov(operator, residual / size, *arguments, **keywords)
+        solution = solution + size * step.reshape(target.shape)
+        residual = target - solution - operator(solution).reshape(target.shape)
+    raise Refusal("the response equations of the MP2 gradient did not converge")
+
+
+lib.krylov = _checked_krylov
+
+
+def _configure(target: Any, options: dict[str, Any], path: str) -> None:
+    for key, value in options.items():
+        name, _, rest = key.partition(".")
+        if not hasattr(target, name):
+            raise Refusal(f"options.{path}{name}: PySCF's {type(target).__name__} has no such key")
+        inner = getattr(target, name)
+        if rest or (isinstance(value, dict) and isinstance(inner, lib.StreamObject)):
+            _configure(inner, {rest: value} if rest else value, f"{path}{name}.")
+        else:
+            setattr(target, name, value)
+
+
+class PySCF(Calculator):
+    version = f"PySCF {pyscf.__version__}"
+
+    def __init__(self, options: dict[str, Any], threads: int) -> None:
+        super().__init__(options, threads)
+        self.method: str = options["method"]
+        self.is_dft = self.method not in ("hf", "mp2")
+        self._molecules: dict[Molecule, Any] = {}
+
+    def check(self, molecule: Molecule) -> None:
+        line = in_a_row(molecule)
+        field = self._mean_field(self._mole(molecule, line))
+        if self.is_dft:
+            try:
+                field._numint.libxc.parse_xc(field.xc)
+                if field.do_disp():
+                    field.get_dispersion()
+            except (KeyError, ValueError, NotImplementedError, RuntimeError) as error:
+                raise Refusal(
+                    f"method: PySCF cannot use '{self.method}' ({error}); write hf, mp2, or a "
+                    "functional such as pbe or b3lyp"
+                ) from None
+
+    def __call__(
+        self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
+    ) -> Answer:
+        mole = self._mole(molecule, positions)
+        field = self._converge(mole, _density(mole, orbitals))
+        solver = field
+        if self.method == "mp2":
+            atoms = [
+                (gto.charge(s), mole.atom_nelec_core(i)) for i, s in enumerate(molecule.symbols)
+            ]
+            frozen = min(frozen_orbitals(self.options["frozen_core"], atoms), min(mole.nelec))
+            if mole.nelectron - 2 * frozen > 1:  # or else there is no pair to correlate
+                solver = mp.MP2(field, frozen=frozen or None).run()
+        slope = None
+        if gradient:
+            derivative = solver.nuc_grad_method()
+            if self.is_dft:
+                derivative.grid_response = True  # or the force is not the energy's derivative
+            slope = derivative.kernel()
+        details = {"s_squared": float(field.spin_square()[0])} if mole.spin else None
+        return Answer(solver.e_tot, slope, _occupied(field), details)
+
+    def _mole(self, molecule: Molecule, positions: Floats) -> Any:
+        if molecule not in self._molecules:
+            basis = self.options["basis"]
+            mole = gto.Mole(unit="bohr", verbose=2, cart=self.options["cartesian"])
+            mole.atom = list(zip(molecule.symbols, positions.tolist()))
+            mole.charge, mole.spin = molecule.charge, molecule.multiplicity - 1
+            mole.basis = {symbol: _basis(basis, symbol) for symbol in set(molecule.symbols)}
+            mole.ecp = _core_potentials(basis, set(molecule.symbols))
+            _configure(mole, self.options["options"].get("mol", {}), "mol.")
+            self._molecules[molecule] = mole.build(dump_input=False, parse_arg=False)
+        return self._molecules[molecule].set_geom_(positions, unit="bohr", inplace=False)
+
+    def _mean_field(self, mole: Any) -> Any:
+        if self.is_dft:
+            from pyscf import dft
+
+            field = (dft.UKS if mole.spin else dft.RKS)(mole, xc=self.method)
+        else:
+            field = scf.uhf.UHF(mole) if mole.spin else scf.hf.RHF(mole)
+        if self.options["density_fit"]:
+            field = field.density_fit()
+        # The MP2 energy is not variational, so it needs tighter orbitals.
+        field.conv_tol, field.conv_tol_grad = 1e-10, 1e-7 if self.method == "mp2" else 1e-6
+        _configure(field, {k: v for k, v in self.options["options"].items() if k != "mol"}, "")
+        return field
+
+    def _converge(self, mole: Any, density: Any) -> Any:
+        """Try the walker's orbitals, then a damped cold start, then a second-order solver."""
+        field = self._mean_field(mole)
+        field.kernel(dm0=density)
+        if field.converged:
+            return field
+        print("The SCF did not converge; trying a level shift and damping.")
+        field = self._mean_field(mole).set(level_shift=0.25, damp=0.5, diis_start_cycle=5)
+        field.set(max_cycle=max(200, field.max_cycle), conv_check=True).kernel()
+        if field.converged:
+            return field
+        print("The SCF did not converge; trying the second-order solver.")
+        second_order = self._mean_field(mole).newton().set(max_cycle=50)
+        second_order.kernel(field.mo_coeff, field.mo_occ)
+        if second_order.converged:
+            return second_order.undo_soscf()
+        raise Refusal("the SCF did not converge, even with damping and a second-order solver")
+
+
+def _basis(name: str, symbol: str) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return gto.format_basis({symbol: name})[symbol]
+    except (KeyError, RuntimeError, OSError):
+        raise Refusal(
+            f"basis: PySCF has no basis '{name}' for {symbol}; check the spelling, or install "
+            "basis-set-exchange for more"
+        ) from None
+
+
+def _core_potentials(basis: str, symbols: set[str]) -> dict[str, Any]:
+    """PySCF applies the core potentials of a basis only when told to."""
+    # The augmented Dunning sets share the potentials of the plain ones.
+    names = [basis, basis[len("aug-") :]] if basis.startswith("aug-") else [basis]
+    found: dict[str, Any] = {}
+    for symbol in symbols:
+        for name in names:
+            with contextlib.suppress(Exception), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                found[symbol] = found.get(symbol) or gto.basis.load_ecp(name, symbol)
+        needs_one = "def2" in basis and gto.charge(symbol) > 36
+        if not found.get(symbol) and (needs_one or basis.startswith("gth")):
+            raise Refusal(f"basis: '{basis}' needs a core potential for {symbol} that PySCF lacks")
+    return {symbol: potential for symbol, potential in found.items() if potential}
+
+
+def _occupied(field: Any) -> bytes:
+    spins = (
+        zip(field.mo_coeff, field.mo_occ) if field.mol.spin else [(field.mo_coeff, field.mo_occ)]
+    )
+    return bytes(np.hstack([orbitals[:, filled > 0] for orbitals, filled in spins]).tobytes())
+
+
+def _density(mole: Any, orbitals: bytes | None) -> Any:
+    """The density of the previous orbitals, made orthonormal at this geometry."""
+    if not orbitals:
+        return None
+    columns = np.frombuffer(orbitals).reshape(mole.nao, -1)
+    overlap = mole.intor_symmetric("int1e_ovlp")
+    densities = [
+        occupied @ np.linalg.solve(occupied.T @ overlap @ occupied, occupied.T)
+        for occupied in (np.hsplit(columns, [mole.nelec[0]]) if mole.spin else [columns])
+    ]
+    return np.array(densities) if mole.spin else 2 * densities[0]

@@ -1,0 +1,58 @@
+"""The `pesfarm` command. Each command imports what it needs only when it runs."""
+
+import sys
+from typing import Any
+
+import click
+
+from farm import plugins
+from farm.cli import cache, cluster, jobs, runs
+from farm.errors import FarmError, Stopped
+
+
+class _Commands(click.Group):
+    """Ours, and those that drivers register."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*self.commands, *plugins.available("command")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> Any:
+        if cmd_name in self.commands or cmd_name not in plugins.available("command"):
+            return self.commands.get(cmd_name)
+        return plugins.load("command", cmd_name)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[
+        jobs.init,
+        jobs.check,
+        runs.run,
+        runs.status,
+        runs.report,
+        cluster.submit,
+        cluster.scale,
+        cache.cache,
+    ],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="pesfarm")
+def pesfarm() -> None:
+    """Farm ab initio energies for path integrals, Monte Carlo and trajectories.
+
+    Exit status: 0 finished; 1 failed; 2 bad input; 75 stopped, ready to resume.
+    """
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # batch logs may be ASCII, and are read as they grow
+            stream.reconfigure(errors="replace", line_buffering=True)
+    try:
+        pesfarm(prog_name="pesfarm")
+    except FarmError as error:
+        click.echo(f"pesfarm: {'' if isinstance(error, Stopped) else 'error: '}{error}", err=True)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        click.echo(f"pesfarm: error: {error}", err=True)
+        sys.exit(1)

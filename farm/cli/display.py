@@ -1,0 +1,74 @@
+"""What the terminal or the batch log shows."""
+
+import contextlib
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from rich.console import Console
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from farm.report import wording
+from farm.runs.keeper import Watcher
+
+
+def console() -> Console:
+    terminal = Console(markup=False, emoji=False, highlight=False)
+    if not terminal.is_terminal:
+        terminal.width = 120
+    return terminal
+
+
+def show_table(rows: Sequence[Sequence[str]], columns: Sequence[str] = ()) -> None:
+    table = Table(box=None, show_header=bool(columns), padding=(0, 1))
+    for index in range(len(rows[0]) if rows else 0):
+        table.add_column(columns[index] if columns else "", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    with (terminal := console()).capture() as captured:
+        terminal.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def show_summary(summary: Mapping[str, Any]) -> None:
+    if summary["results"]:
+        print()
+        show_table(wording.result_rows(summary))
+    print()
+    show_table(wording.cost_rows(summary))
+    print()
+    show_warnings(summary["warnings"])
+
+
+def show_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        console().print(Text.assemble(("warning: ", "yellow"), warning), soft_wrap=True)
+
+
+@contextlib.contextmanager
+def watching() -> Iterator[Watcher]:
+    """Progress: live on a terminal, and otherwise as lines that grow rarer."""
+    terminal, started = console(), time.monotonic()
+    due = 5.0
+
+    def print_line(summary: dict[str, Any]) -> None:
+        nonlocal due
+        if (elapsed := time.monotonic() - started) >= due:
+            due = elapsed + min(max(10, elapsed / 4), 600)
+            with contextlib.suppress(OSError):  # a log that cannot be written is no reason to stop
+                print(time.strftime("%H:%M:%S"), wording.progress_text(summary))
+
+    def redraw(summary: dict[str, Any]) -> None:
+        row = Table.grid(padding=(0, 1))
+        bar = ProgressBar(1, summary["progress"]["fraction"] or 0, width=16)
+        row.add_row(bar, Text(wording.progress_text(summary)))
+        live.update(row, refresh=True)
+
+    if not terminal.is_terminal:
+        yield print_line
+        return
+    with Live(console=terminal, auto_refresh=False, transient=True) as live:
+        yield redraw

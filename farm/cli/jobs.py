@@ -1,0 +1,60 @@
+"""Commands on job files: `init` and `check`."""
+
+from pathlib import Path
+
+import click
+
+from farm.cli import options
+
+
+@click.command()
+@click.argument("example", required=False)
+def init(example: str | None) -> None:
+    """List the examples, or copy one here."""
+    from farm import examples
+
+    if example is None:
+        listed = examples.available()
+        for name, path in listed.items():
+            print(f"{name:<{max(map(len, listed))}}  {examples.headline(path)}")
+        print("\nCopy one here with: pesfarm init NAME")
+        return
+    names = examples.copy(example, Path.cwd())
+    print(f"Wrote {', '.join(names)}. Run it with: pesfarm run {names[0]}")
+
+
+@click.command()
+@options.job
+@options.overrides
+def check(job_file: Path, overrides: tuple[str, ...]) -> None:
+    """Validate a job, time one evaluation, and estimate the cost."""
+    from farm.backends.machine import allowed_cores
+    from farm.cli import display
+    from farm.cluster.estimate import seconds_per_evaluation, useful_workers
+    from farm.runs.runner import Checked
+    from farm.units import duration_text
+
+    job = options.read_job(job_file, overrides, {})
+    checked = Checked.of(job)
+    plan = checked.driver.plan()
+    print(f"{job_file} is valid: {job.driver_name} with {job.engine.name}.")
+    display.show_warnings(job.notes)
+    gradients = not plan or max(plan, key=lambda stage: stage.evaluations).gradients
+    seconds = seconds_per_evaluation(job, checked.engine, gradients)
+    rows = [("one gradient" if gradients else "one energy", duration_text(seconds))]
+    rows += [(stage.name, f"{stage.evaluations:,} evaluations") for stage in plan]
+    total = seconds * sum(stage.evaluations for stage in plan)
+    if plan and checked.engine.launch:
+        useful = useful_workers(plan)
+        here = min(useful, job.farm.workers or max(1, allowed_cores() // job.farm.threads))
+        rows += [
+            ("cost", f"{total * job.farm.threads / 3600:,.3g} core-hours"),
+            ("useful workers", f"up to {useful:,}"),
+        ]
+        for count in sorted({here, useful}):
+            turns = sum(s.rounds * -(-s.walkers * s.batch // count) for s in plan)
+            rows.append((f"time on {count:,}", duration_text(seconds * turns)))
+    elif plan:
+        rows.append(("cost", f"{total / 3600:.2g} core-hours in the engine, plus the method's own"))
+        rows.append(("useful workers", "none: this engine runs on the coordinator's cores"))
+    display.show_table(rows)

@@ -1,0 +1,94 @@
+"""Commands on run folders: `run`, `status` and `report`."""
+
+import time
+from pathlib import Path
+
+import click
+
+from farm import stopping
+from farm.cli import options
+from farm.errors import RunError, Stopped
+
+
+@click.command()
+@options.job
+@options.out
+@options.backend
+@click.option("--workers", type=int, metavar="N", help="The number of workers.")
+@options.overrides
+@click.option(
+    "--requeue",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Under SLURM, requeue the job at its time limit, at most N times.",
+)
+def run(
+    job_file: Path,
+    out: Path | None,
+    backend: str | None,
+    workers: int | None,
+    overrides: tuple[str, ...],
+    requeue: int | None,
+) -> None:
+    """Run a job, resume it, or extend it."""
+    with stopping.on_signals():  # before the slow imports
+        options.join_launcher(backend)
+        from farm.backends.machine import launched_tasks
+        from farm.cli import display
+        from farm.runs.folder import REPORT, default_folder
+        from farm.runs.runner import execute
+
+        job = options.read_job(
+            job_file, overrides, {"farm.backend": backend, "farm.workers": workers}
+        )
+        if launched_tasks() > 1 and workers is None:  # a count meant for a laptop wastes no ranks
+            job = job.with_farm(workers=None)
+        folder = out or default_folder(job)
+        try:
+            with display.watching() as watch:
+                stored = execute(job, folder, watch)
+        except Stopped as stop:
+            if requeue is not None and stop.reason in ("SIGUSR1", stopping.TIME_LIMIT):
+                from farm.cluster.scripts import requeue_this_job
+
+                requeue_this_job(requeue)
+            raise
+        display.show_summary(stored.summary)
+        print(f"Results are in {folder}; open {folder / REPORT}")
+        if stored.status == "failed":
+            raise RunError(stored.summary["message"])
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+def status(folder: Path) -> None:
+    """Show a run's progress and current estimate. Safe while it runs."""
+    from farm.cli import display
+    from farm.report.wording import progress_text
+    from farm.runs.lock import is_held
+    from farm.runs.stored import load
+    from farm.units import duration_text
+
+    is_live = is_held(folder)
+    summary = load(folder).summary
+    age = duration_text(max(1.0, time.time() - summary["progress"]["updated"]))
+    state = summary["status"]
+    if state == "running" and not is_live:
+        state = "interrupted; run the same command to resume"
+    print(f"{summary['name']}: {state} (as of {age} ago)")
+    if state != "finished":
+        print(progress_text(summary))
+    if summary.get("message"):
+        print(summary["message"])
+    display.show_summary(summary)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@click.argument("others", metavar="[OTHER]...", type=options.PATH, nargs=-1)
+def report(folder: Path, others: tuple[Path, ...]) -> None:
+    """Rebuild DIR/report.html, with other runs overlaid if any are given."""
+    from farm.report.page import write_report
+    from farm.runs.stored import load
+
+    print(write_report(load(folder), others=[load(other) for other in others]))

@@ -1,0 +1,1 @@
+"""SLURM jobs, cost estimates and scaling studies."""

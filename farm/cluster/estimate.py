@@ -1,0 +1,37 @@
+"""What a job will cost, before it runs."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from farm.arrays import Floats
+from farm.coordinator import Coordinator, Prepared
+from farm.driver import Stage
+from farm.inputs.job import Job
+from farm.requests import Request
+
+
+def useful_workers(plan: Sequence[Stage]) -> int:
+    """How many evaluations the main stage can run at once."""
+    main = max(plan, key=lambda stage: stage.evaluations, default=Stage("", 1, 1, 1))
+    return main.walkers * main.batch
+
+
+def seconds_per_evaluation(job: Job, engine: Prepared, gradients: bool) -> float:
+    """A quick engine is timed again nearby, since its first call includes loading it."""
+    settings = job.with_farm(backend="serial", scheduler=None, dask_workers="local").farm
+    coordinator = Coordinator(job.system, engine, settings, job.slurm, None, Path.cwd())
+    orbitals: dict[int, bytes] = {}
+
+    def evaluate(positions: Floats) -> float:
+        before = coordinator.meter.busy_seconds
+        coordinator.wait(coordinator.submit(Request(positions, gradients), orbitals))
+        return coordinator.meter.busy_seconds - before
+
+    try:
+        start = job.system.positions[None]
+        seconds = evaluate(start)
+        if engine.launch is None:
+            return evaluate(start.repeat(200, axis=0)) / 200
+        return evaluate(start * 1.01 + 1e-3) if seconds < 20 else seconds
+    finally:
+        coordinator.close()

@@ -1,0 +1,145 @@
+"""Scaling studies: the same job on more workers (strong), and more copies of it too (weak)."""
+
+import dataclasses
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from farm import stopping
+from farm.backends.choose import backend_name
+from farm.backends.machine import allowed_cores, launched_tasks
+from farm.cluster.prediction import predicted_seconds
+from farm.driver import Stage
+from farm.engines.base import CompiledEngine
+from farm.errors import InputError, RunError, Stopped
+from farm.inputs.job import Job
+from farm.runs.folder import RECORD, make_folder
+from farm.runs.runner import execute
+from farm.runs.stored import Stored
+
+LARGEST = 10_000
+
+
+class Row(NamedTuple):
+    mode: str  # "strong" or "weak"
+    workers: int
+    source: str  # "measured" or "predicted"
+    seconds: float
+    speedup: float  # in work per second, taking the smallest count as ideal
+    efficiency: float
+    core_hours: float
+
+
+def default_folder(job: Job) -> Path:
+    return Path(f"{job.name}-scaling")
+
+
+class Study:
+    def __init__(
+        self, job: Job, folder: Path, counts: list[int], mode: str, say: Callable[[str], None]
+    ) -> None:
+        self._job, self._folder, self._counts, self._say = job, folder, counts, say
+        self._modes = ["strong", "weak"] if mode == "both" else [mode]
+        self._is_compiled = isinstance(job.engine, CompiledEngine)
+        self._timings: dict[str, Any] = {}
+        self._first_seconds = 0.0
+        self.notes: list[str] = []
+        backend = backend_name(job.farm)
+        if job.driver_type.copies is None and "weak" in self._modes:
+            if mode == "weak":
+                raise InputError(f"{job.driver_name} has no copies to multiply; use --mode strong")
+            self._modes = ["strong"]
+            self.notes.append(f"No weak scaling: {job.driver_name} has no independent copies.")
+        if backend == "mpi" and counts[-1] >= launched_tasks():
+            raise InputError(f"{counts[-1]} workers need {counts[-1] + 1} MPI ranks")
+        if backend == "serial" and counts != [1]:
+            raise InputError("the serial backend has one worker; choose another --backend")
+        if self._is_compiled and (counts[-1] > allowed_cores() or job.farm.time_limit):
+            raise InputError(
+                f"{job.engine.name} runs on the coordinator's {allowed_cores()} cores, so its "
+                "scaling is measured up to that count, on whole runs"
+            )
+        is_here = backend != "mpi" and job.farm.dask_workers == "local" and not job.farm.scheduler
+        if is_here and counts[-1] * job.farm.threads > allowed_cores():
+            self.notes.append(f"The larger counts shared this machine's {allowed_cores()} cores.")
+        if (folder / RECORD).exists():
+            raise InputError(f"{folder} is a run folder; choose another --out")
+        self._plan(self._modes[0], counts[0])  # so that bad input is refused before any work
+        make_folder(folder)
+
+    def measure(self) -> list[Row]:
+        rows, first = [], None
+        for mode in self._modes:
+            for count in self._counts:
+                # The modes share their first run.
+                stored = first if first and count == self._counts[0] else self._run(mode, count)
+                first = first or stored
+                if stored.status == "finished":
+                    rows.append(self._row(mode, count, stored.summary["farm"]["farm_seconds"]))
+                else:
+                    seconds = predicted_seconds(self._plan(mode, count), count, stored.data["farm"])
+                    rows.append(self._row(mode, count, seconds, "predicted"))
+        return rows
+
+    def predict(self, further: list[int]) -> list[Row]:
+        if self._is_compiled or not self._plan(self._modes[0], self._counts[0]):
+            return []
+        ladder = [n for n in [*(2**power for power in range(13)), LARGEST] if n > self._counts[-1]]
+        return [
+            self._row(
+                mode, n, predicted_seconds(self._plan(mode, n), n, self._timings), "predicted"
+            )
+            for mode in self._modes
+            for n in sorted({*ladder, *further} - {*self._counts})
+        ]
+
+    def _widened(self, mode: str, count: int) -> Job:
+        job = self._job.with_farm(workers=count, cache=False)
+        if mode == "strong" or (key := job.driver_type.copies) is None:
+            return job
+        copies = max(1, round(getattr(job.settings, key) * count / self._counts[0]))
+        return dataclasses.replace(job, settings=job.settings.model_copy(update={key: copies}))
+
+    def _plan(self, mode: str, count: int) -> list[Stage]:
+        driver = self._job.driver_type(self._job)
+        driver.settings = self._widened(mode, count).settings
+        return driver.plan()
+
+    def _run(self, mode: str, count: int) -> Stored:
+        self._say(f"Measuring {mode} scaling on {count} worker{'s' * (count > 1)} ...")
+        folder = self._folder / f"{mode}-{count}"
+        if (folder / RECORD).exists():  # an earlier study's measurement
+            shutil.rmtree(folder)
+        try:
+            stored = execute(self._widened(mode, count), folder, report=False)
+        except Stopped as stop:
+            if stop.reason != stopping.TIME_LIMIT:
+                raise
+            stored = Stored(folder)
+        cost = stored.summary["farm"]
+        if stored.status == "failed" or not cost["computed"]:
+            cause = (
+                "nothing finished within --sample" if cost["failed"] == 0 else "evaluations failed"
+            )
+            raise RunError(f"cannot measure {count} workers: {cause}; see {folder}")
+        if cost["workers"] < count:
+            self.notes.append(
+                f"Only {cost['workers']} of {count} workers arrived in {folder.name}."
+            )
+        if mode == self._modes[0]:
+            self._timings = stored.data["farm"]  # the largest count's, which show any contention
+        return stored
+
+    def _row(self, mode: str, count: int, seconds: float, source: str = "measured") -> Row:
+        smallest, key = self._counts[0], self._job.driver_type.copies
+        self._first_seconds = self._first_seconds or seconds
+        work = 1.0
+        if mode == "weak" and key:
+            work = getattr(self._widened(mode, count).settings, key) / getattr(
+                self._job.settings, key
+            )
+        speedup = smallest * work * self._first_seconds / seconds
+        tasks = count + (backend_name(self._job.farm) == "mpi")
+        hours = seconds * tasks * self._job.farm.threads / 3600
+        return Row(mode, count, source, seconds, speedup, speedup / count, hours)

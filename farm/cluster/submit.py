@@ -1,0 +1,98 @@
+"""From a job file to the batch script that runs it."""
+
+import contextlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from farm.cluster import scaling, scripts
+from farm.cluster.estimate import useful_workers
+from farm.engines.base import CompiledEngine
+from farm.errors import InputError
+from farm.inputs.job import Job
+from farm.runs.folder import default_folder, inspect
+from farm.runs.lock import is_held
+from farm.runs.runner import Checked
+
+
+def _cores_per_node(partition: str | None) -> int | None:
+    with contextlib.suppress(InputError, ValueError):
+        listing = scripts.slurm_command("sinfo", "--noheader", "--Node", "--format=%P %c")
+        rows = [line.split() for line in listing.splitlines()]
+        return min(
+            int(cores)
+            for name, cores in rows
+            if (name.rstrip("*") in partition.split(",") if partition else name.endswith("*"))
+        )
+    return None
+
+
+class Submission:
+    """Checks all that it can now, so that no queue is waited in for nothing."""
+
+    def __init__(self, job: Job, out: Path | None, scale: list[int] | None) -> None:
+        self._job, self._scale = job, scale
+        self.folder = out or (scaling.default_folder(job) if scale else default_folder(job))
+        if job.slurm.modules:  # the engine may exist only once they are loaded
+            driver = job.driver_type(job)
+            job.engine.check(job.system)
+        else:
+            checked = Checked.of(job)
+            driver = checked.driver
+            if not scale:
+                inspect(self.folder, job, checked.physics)
+        if is_held(self.folder):
+            raise InputError(f"another run is using {self.folder}; wait, or choose another --out")
+        farm = job.farm
+        has_own_workers = farm.scheduler or farm.dask_workers == "elastic"
+        if isinstance(job.engine, CompiledEngine):
+            self._kind = "node"
+            self._useful = max((stage.walkers for stage in driver.plan()), default=1)
+        else:
+            is_dask = farm.backend == "dask" or farm.dask_workers == "srun"
+            self._kind = "node" if has_own_workers else "dask" if is_dask else "mpi"
+            self._useful = 1 if has_own_workers else useful_workers(driver.plan())
+        if self._kind == "mpi" and self._tasks() == 1:
+            self._kind = "node"
+
+    def _tasks(self) -> int:
+        farm, slurm, coordinators = self._job.farm, self._job.slurm, int(self._kind == "mpi")
+        if slurm.ntasks:
+            return slurm.ntasks
+        if self._scale:
+            return max(self._scale) + coordinators
+        cores = _cores_per_node(slurm.partition)
+        fitting = max(1, (slurm.nodes or 1) * cores // farm.threads) if cores else None
+        wanted = self._useful + coordinators
+        return max(slurm.nodes or 1, min(wanted, fitting or wanted))
+
+    def script(self, job_file: Path, overrides: Sequence[str]) -> list[str]:
+        job, kind, tasks, cores = self._job, self._kind, self._tasks(), self._job.farm.threads
+        slurm = job.slurm.model_copy(update={"ntasks": tasks})
+        if kind == "node":
+            if (slurm.nodes or 1) > 1:
+                raise InputError("slurm.nodes: this job runs in one process, so it needs one node")
+            slurm, cores = slurm.model_copy(update={"nodes": 1, "ntasks": 1}), tasks * cores
+        arguments = [str(job_file.absolute()), f"--out={self.folder.absolute()}"]
+        arguments += [f"--set={text}" for text in overrides]
+        variables = {"pesfarm": [sys.executable, "-P", "-m", "farm"]}
+        if kind == "mpi" or self._scale:
+            beside = Path(sys.executable).with_name("mpiexec")  # a wheel's, which mpi4py loads
+            variables["launcher"] = slurm.launcher or []
+            variables["mpiexec"] = [str(beside) if beside.exists() else "mpiexec"]
+        if self._scale:
+            if kind != "mpi" or max(self._scale) >= tasks:
+                raise InputError(
+                    "--scale runs under MPI, on an engine that is farmed, with one task more than "
+                    "its largest count"
+                )
+            kind = "scale"
+            arguments.append(f"--workers={','.join(map(str, self._scale))}")
+        else:
+            variables["max_requeues"] = [str(slurm.max_requeues)]
+            warning = [f"--signal=B:USR1@{scripts.warning_lead(slurm.time)}", "--requeue"]
+            slurm = slurm.model_copy(update={"directives": [*warning, *slurm.directives]})
+        if kind == "node" and job.farm.backend == "mpi":
+            arguments.append("--backend=local")
+        header = scripts.directives(slurm, job.name, cores, self.folder / scripts.LOG)
+        return scripts.fill(kind, header, slurm.modules, variables, arguments)

@@ -1,0 +1,107 @@
+"""Compiled kernels, and the calling convention of compiled engines."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from farm.arrays import Floats
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_POINTER = numba.types.CPointer(numba.float64)
+_SIGNATURE = numba.float64(_POINTER, numba.int64, numba.int64, _POINTER, _POINTER)
+
+
+@functools.cache
+def _text_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def _compile(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """Compile with a cache in the user's own folder, so that a read-only install works.
+
+    Numba notices changes to a kernel's own file only. The cache folder is therefore named after
+    that file and the files of all kernels that it imports, and old machine code is never reused.
+    """
+    files = {__file__, function.__code__.co_filename}
+    for value in function.__globals__.values():
+        if isinstance(value, numba.core.dispatcher.Dispatcher):
+            files |= getattr(value, "source_files", set())
+    digest = hashlib.sha256("".join(sorted(map(_text_digest, files))).encode()).hexdigest()
+    chosen = numba.config.CACHE_DIR
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    numba.config.CACHE_DIR = os.path.join(chosen or home, "pesfarm", digest[:16])
+    try:
+        compiled = decorator(cache=True, error_model="numpy")(function)
+    except RuntimeError:  # no folder can be written to
+        compiled = decorator(error_model="numpy")(function)
+    finally:
+        numba.config.CACHE_DIR = chosen
+    compiled.source_files = files
+    return compiled
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function over arrays on its first call. It runs without the GIL."""
+    return cast(Function, _compile(functools.partial(numba.njit, nogil=True), function))
+
+
+@functools.cache
+def _exported(function: Callable[..., float]) -> Any:
+    return _compile(functools.partial(numba.cfunc, _SIGNATURE), function)
+
+
+class Potential(NamedTuple):
+    """A compiled engine, in a form that kernels take as an argument.
+
+    `address` is that of the C function
+    `double f(double *positions, long atoms, long dimensions, double *parameters, double *gradient)`
+    """
+
+    address: int
+    parameters: Floats
+
+    @classmethod
+    def of(cls, function: Callable[..., float], parameters: list[float]) -> "Potential":
+        return cls(_exported(function).address, np.array(parameters, dtype=float))
+
+
+if TYPE_CHECKING:
+
+    def _call(address: int, positions: Floats, parameters: Floats, gradient: Floats) -> float: ...
+
+else:
+
+    @intrinsic
+    def _call(typing_context, address, positions, parameters, gradient):
+        from llvmlite import ir
+
+        def generate(context, builder, signature, values):
+            x, p, g = (
+                context.make_array(kind)(context, builder, value)
+                for kind, value in zip(signature.args[1:], values[1:], strict=True)
+            )
+            atoms, dimensions = (builder.extract_value(x.shape, axis) for axis in (0, 1))
+            arguments = [x.data, atoms, dimensions, p.data, g.data]
+            kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments])
+            return builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
+
+        if positions.layout == parameters.layout == gradient.layout == "C":
+            return numba.float64(address, positions, parameters, gradient), generate
+        return None
+
+
+@kernel
+def evaluate_all(
+    potential: Potential, positions: Floats, energies: Floats, gradients: Floats
+) -> None:
+    """Fill in the energies and gradients of a batch of geometries."""
+    for i in range(len(positions)):
+        energies[i] = _call(potential.address, positions[i], potential.parameters, gradients[i])

@@ -1,0 +1,150 @@
+"""The coordinator: geometries in, energies and gradients out, wherever they are computed."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from farm.backends.base import Identity, Launch
+from farm.backends.choose import backend_name, local_workers, start_backend
+from farm.backends.machine import allowed_cores
+from farm.backends.process import probe
+from farm.cache.store import Cache
+from farm.engines.base import CompiledEngine, Engine
+from farm.inputs.tables import FarmSettings, SlurmSettings
+from farm.meter import Meter
+from farm.requests import Batch, Request, Results
+from farm.scheduler import Scheduler
+from farm.system import System, extxyz_frame
+
+if TYPE_CHECKING:
+    from farm.compiled import Potential
+
+_TICK = 0.1  # seconds
+
+
+class Prepared(NamedTuple):
+    """An engine that has been checked against its systems, and has been seen to start."""
+
+    engine: Engine
+    launch: Launch | None  # None for a compiled engine
+
+    @classmethod
+    def of(cls, engine: Engine, systems: Sequence[System], settings: FarmSettings) -> Prepared:
+        for system in systems:
+            engine.check(system)
+        if isinstance(engine, CompiledEngine):
+            return cls(engine, None)
+        scratch = str(settings.scratch) if settings.scratch else None
+        launch = Launch(engine.program(), settings.threads, scratch)
+        molecules = tuple(dict.fromkeys(system.molecule for system in systems))
+        return cls(engine, launch._replace(expected=probe(launch._replace(molecules=molecules))))
+
+    @property
+    def identity(self) -> Identity:
+        return (self.launch and self.launch.expected) or Identity("", "")
+
+    def description(self) -> dict[str, Any]:
+        """The engine's part of the cache key."""
+        assert self.launch is not None
+        options = self.launch.program.options
+        return {"engine": self.engine.name, "options": options, **self.identity._asdict()}
+
+
+class Coordinator:
+    """What both a `Farm` and a run are built on. `folder` is one that all nodes see."""
+
+    def __init__(
+        self,
+        system: System,
+        prepared: Prepared,
+        settings: FarmSettings,
+        slurm: SlurmSettings,
+        cache: Cache | None,
+        folder: Path,
+    ) -> None:
+        self.system, self.engine = system, prepared.engine
+        self.tick: Callable[[], None] = lambda: None  # called often, wherever work can pause
+        self.potential: Potential | None = None
+        self.scheduler: Scheduler | None = None
+        self._finished: deque[Batch] = deque()
+        self._undo = contextlib.ExitStack()
+        if isinstance(self.engine, CompiledEngine):
+            self.potential = self.engine.potential(system)
+            self.meter = Meter("compiled", 1)
+            for _ in range(min(local_workers(settings), allowed_cores())):
+                self.meter.join()
+            return
+        assert prepared.launch is not None
+        self.meter = Meter(backend_name(settings), settings.threads)
+        backend = start_backend(prepared.launch, settings, slurm, folder)
+        self._undo.callback(backend.close)
+        self.scheduler = Scheduler(backend, cache, prepared.description(), settings, self.meter)
+        self._finished = self.scheduler.finished
+
+    def close(self) -> None:
+        self.meter.stop()
+        self._undo.close()
+
+    def submit(
+        self, request: Request, orbitals: dict[int, bytes] | None = None, owner: Any = None
+    ) -> Batch:
+        """`orbitals` is one walker's store of them. Batches with an owner go to `next_finished`."""
+        batch = Batch((request.system or self.system).molecule, request, orbitals, owner)
+        if self.scheduler:
+            self.scheduler.submit(batch)
+        else:
+            self._compute_here(batch)
+        return batch
+
+    def next_finished(self) -> Batch:
+        while True:
+            self.tick()
+            while self._finished:
+                if (batch := self._finished.popleft()).owner is not None:
+                    return batch
+            assert self.scheduler is not None
+            self.scheduler.step(_TICK)
+
+    def wait(self, batch: Batch) -> Results:
+        self.tick()
+        while batch.missing:
+            assert self.scheduler is not None
+            self.scheduler.step(_TICK)
+            self.tick()
+        while self._finished and self._finished[-1].owner is None:
+            self._finished.pop()
+        return batch.outcome()
+
+    def _compute_here(self, batch: Batch) -> None:
+        from farm.compiled import evaluate_all
+
+        assert isinstance(self.engine, CompiledEngine) and self.potential is not None
+        system = batch.request.system
+        potential = self.engine.potential(system) if system else self.potential
+        positions, results, started = batch.request.positions, batch.results, time.monotonic()
+        gradients = results.gradients if batch.request.gradients else np.empty(positions.shape)
+        evaluate_all(potential, positions, results.energies, gradients)
+        for index in np.flatnonzero(~np.isfinite(results.energies + gradients.sum(axis=(1, 2)))):
+            frame = extxyz_frame(batch.molecule.symbols, positions[index], {})
+            batch.fail(int(index), f"the engine gave no finite result. The geometry:\n{frame}")
+        batch.missing, now = 0, time.monotonic()
+        self.meter.requests += len(positions)
+        self.meter.computed += len(positions) - len(results.errors)
+        self.meter.failed += len(results.errors)
+        self.meter.worked(0, now - started, now)
+        self._finished.append(batch)
+
+
+def open_cache(
+    prepared: Prepared, settings: FarmSettings, folder: Path, job_folder: Path
+) -> Cache | None:
+    if prepared.launch is None or settings.cache is False:
+        return None
+    return Cache(folder / "cache" if settings.cache is True else settings.cache, job_folder)

@@ -1,0 +1,1 @@
+"""Engines: the settings of each, and the compiled ones in full."""

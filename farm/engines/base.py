@@ -1,0 +1,82 @@
+"""What an engine is: a table of settings that gives either a program or a compiled potential."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+from pydantic import BeforeValidator, JsonValue
+
+from farm import plugins
+from farm.errors import InputError
+from farm.inputs.settings import Context, Name, Settings
+from farm.system import System
+
+if TYPE_CHECKING:
+    from farm.compiled import Potential
+
+
+def _plain(value: Any) -> Any:
+    """Tuples and arrays from the Python API become lists."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+Options = Annotated[dict[str, JsonValue], BeforeValidator(_plain)]
+
+
+@dataclass(frozen=True)
+class Program:
+    """What an engine process runs: `calculator(options | setup, threads)`.
+
+    `options` is all that determines the results, and goes into the cache key. `setup` does not.
+    """
+
+    calculator: str  # "module:Class"
+    options: dict[str, Any]
+    setup: dict[str, Any] = field(default_factory=dict)
+    python: str | None = None  # another interpreter than the worker's own
+    paths: tuple[str, ...] = ()  # added to its module path
+
+
+class Engine(Settings):
+    """The settings of an engine that runs in supervised processes."""
+
+    for_models: ClassVar[bool] = False
+    for_molecules: ClassVar[bool] = True
+    citations: ClassVar[tuple[str, ...]] = ()
+
+    name: Name
+    """The engine."""
+
+    def program(self) -> Program:
+        raise NotImplementedError
+
+    def check(self, system: System) -> None:
+        """Raise InputError if this engine cannot treat the system."""
+        if system.is_model and not self.for_models:
+            raise InputError(f'engine: {self.name} needs a molecule, not units = "natural"')
+        if not system.is_model and not self.for_molecules:
+            raise InputError(f'engine: {self.name} is a model; it needs units = "natural"')
+
+
+class CompiledEngine(Engine):
+    """An engine so cheap that it runs inside the coordinator, uncached."""
+
+    def potential(self, system: System) -> Potential:
+        raise NotImplementedError
+
+
+def parse_engine(key: str, table: object, context: Context) -> Engine:
+    if not isinstance(table, Mapping) or not isinstance(table.get("name"), str):
+        choices = ", ".join(sorted(plugins.available("engine")))
+        raise InputError(f"{key}.name: this key is required; choose from {choices}")
+    try:
+        kind: type[Engine] = plugins.load("engine", table["name"].strip())
+    except InputError as error:
+        raise InputError(f"{key}.name: {error}") from None
+    return kind.parse(key, dict(table), context)

@@ -1,0 +1,92 @@
+"""Engines that run a user's own code: a Python function, or any ASE calculator."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_validator
+
+from farm.engines.base import Engine, Options, Program
+from farm.errors import InputError, suggest
+from farm.inputs.settings import Location, context_of
+
+
+def _reference(text: str) -> str:
+    if not re.fullmatch(r"(.+\.py|[\w.]+):\w+", text):
+        raise ValueError(f'write it as "file.py:name" or "module:name", not {text!r}')
+    return text
+
+
+def _existing(path: Path) -> Path:
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}")
+    return path
+
+
+class _Custom(Engine):
+    files: list[Annotated[Location, AfterValidator(_existing)]] = Field(default_factory=list)
+    """Files that compiled code or other programs read. Python's own reads are noticed."""
+    options: Options = Field(default_factory=dict)
+    """Keyword arguments. One that repeats an entry of `files` is passed as a full path."""
+    _folder: Path = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _remember_folder(self, info: ValidationInfo) -> Self:
+        self._folder = context_of(info).folder
+        return self
+
+    def _program(self, calculator: str, key: str, reference: str) -> Program:
+        def located(value: Any) -> Any:
+            is_listed = isinstance(value, str) and self._folder / value in self.files
+            return str(self._folder / value) if is_listed else value
+
+        where, _, name = reference.rpartition(":")
+        return Program(
+            f"farm.child.run_custom:{calculator}",
+            {key: name if where.endswith(".py") else reference, "options": self.options},
+            setup={
+                "reference": reference,
+                "folder": str(self._folder),
+                "files": [str(path) for path in self.files],
+                "options": {key: located(value) for key, value in self.options.items()},
+            },
+        )
+
+
+class Python(_Custom):
+    """A Python function `f(symbols, positions, **options)`, in atomic units."""
+
+    for_models = True
+
+    function: Annotated[str, AfterValidator(_reference)]
+    """As "file.py:name" or "module:name". It returns (energy, gradient), or the energy alone."""
+
+    def program(self) -> Program:
+        return self._program("Function", "function", self.function)
+
+
+class Ase(_Custom):
+    """Any ASE calculator."""
+
+    citations = ("A. H. Larsen et al., J. Phys.: Condens. Matter 29, 273002 (2017): ASE.",)
+
+    calculator: str
+    """A name that ASE knows, such as "emt", or a class or function as "module:name"."""
+
+    def program(self) -> Program:
+        reference = self.calculator
+        if ":" not in reference:
+            reference = _registered(reference)
+        return self._program("Ase", "calculator", reference)
+
+
+def _registered(name: str) -> str:
+    from ase.calculators.calculator import get_calculator_class
+    from ase.calculators.names import names
+
+    try:
+        kind = get_calculator_class(name.lower())
+    except (ImportError, AttributeError) as error:
+        hint = f"it needs more: {error}" if name.lower() in names else suggest(name, names)
+        raise InputError(f"engine.calculator: ASE cannot load '{name}'; {hint}") from None
+    return f"{kind.__module__}:{kind.__name__}"

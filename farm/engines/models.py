@@ -1,0 +1,61 @@
+"""Model potentials in natural units: the same function of every coordinate."""
+
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Floats
+from farm.compiled import Potential
+from farm.engines.base import CompiledEngine
+from farm.inputs.settings import Positive
+from farm.system import System
+
+
+def _polynomial(x: Any, atoms: int, dimensions: int, parameters: Any, gradient: Any) -> float:
+    constant, quadratic, quartic = parameters[0], parameters[1], parameters[2]
+    energy = 0.0
+    for i in range(atoms * dimensions):
+        square = x[i] * x[i]
+        energy += constant + square * (quadratic + square * quartic)
+        gradient[i] = x[i] * (2 * quadratic + 4 * quartic * square)
+    return energy
+
+
+class SeparableModel(CompiledEngine):
+    """A sum over coordinates of one even quartic, whose quantum levels are easily found."""
+
+    for_models = True
+    for_molecules = False
+
+    def coefficients(self) -> list[float]:
+        """Of 1, x^2 and x^4."""
+        raise NotImplementedError
+
+    def curve(self, x: Floats) -> Floats:
+        """The potential along one coordinate."""
+        return np.asarray(np.polynomial.polynomial.polyval(x**2, self.coefficients()))
+
+    def potential(self, system: System) -> Potential:
+        return Potential.of(_polynomial, self.coefficients())
+
+
+class Harmonic(SeparableModel):
+    """V = k x^2 / 2, in natural units."""
+
+    k: Positive = 1.0
+    """The force constant."""
+
+    def coefficients(self) -> list[float]:
+        return [0.0, self.k / 2, 0.0]
+
+
+class DoubleWell(SeparableModel):
+    """V = depth (x^2 - minimum^2)^2 / minimum^4, in natural units."""
+
+    depth: Positive = 2.0
+    """The height of the barrier."""
+    minimum: Positive = 0.5
+    """The distance from the barrier to each minimum."""
+
+    def coefficients(self) -> list[float]:
+        return [self.depth, -2 * self.depth / self.minimum**2, self.depth / self.minimum**4]

@@ -1,0 +1,1 @@
+"""Readers of what users write: job files, geometries and expressions."""

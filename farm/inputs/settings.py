@@ -1,0 +1,118 @@
+"""Tables of a job file, declared once for validation, messages and the reference page."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import pydantic
+from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic_core import PydanticCustomError
+
+from farm import units
+from farm.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Context:
+    """What gives meaning to a value: the folder for its paths, and the job's units."""
+
+    folder: Path
+    natural: bool = False
+
+
+class Settings(pydantic.BaseModel):
+    """The base of every table. Describe each key in a docstring below it."""
+
+    model_config = pydantic.ConfigDict(
+        frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True
+    )
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        for key in table if isinstance(table, Mapping) else ():
+            if key not in cls.model_fields:
+                hint = suggest(str(key), cls.model_fields)
+                raise PydanticCustomError(
+                    "unknown_key", "unknown key; {hint}", {"key": str(key), "hint": hint}
+                )
+        return table
+
+    @classmethod
+    def parse(cls, name: str, table: object, context: Context) -> Self:
+        """Validate the table called `name`, or raise an error that names each wrong key."""
+        try:
+            return cls.model_validate(table, context=context)
+        except pydantic.ValidationError as error:
+            lines = [_explain(cls, name, problem) for problem in error.errors()]
+            raise InputError("\n".join(dict.fromkeys(lines))) from None
+
+
+def _explain(settings: type[Settings], table: str, problem: Any) -> str:
+    path = [table, *(str(part) for part in problem["loc"] if not isinstance(part, int))]
+    kind, details = problem["type"], problem.get("ctx", {})
+    message = problem["msg"].removeprefix("Value error, ")
+    if kind == "unknown_key":
+        path.append(details["key"])
+    elif kind == "missing":
+        field = settings.model_fields.get(path[-1])
+        message = f"this key is required. {field.description if field else ''}".strip()
+    elif kind == "literal_error":
+        choices = re.findall(r"'([^']*)'", details["expected"])
+        message = f"{problem['input']!r} is no choice; {suggest(str(problem['input']), choices)}"
+    elif kind in ("model_type", "dict_type"):
+        message = f"expected a table, not {problem['input']!r}"
+    elif kind != "value_error":
+        message = f"{message.replace('Input should', 'should')}, not {problem['input']!r}"
+    return f"{'.'.join(filter(None, path))}: {message}"
+
+
+def context_of(info: ValidationInfo) -> Context:
+    return info.context if isinstance(info.context, Context) else Context(Path.cwd())
+
+
+def quantity(dimension: str) -> BeforeValidator:
+    """Annotate a float as a positive value with a unit, such as `quantity("energy")`."""
+
+    def convert(value: object, info: ValidationInfo) -> float:
+        number = units.parse(value, dimension, context_of(info).natural)
+        if number <= 0:
+            raise ValueError(f"must be positive, not {value!r}")
+        return number
+
+    return BeforeValidator(convert)
+
+
+def _whole(value: object) -> object:
+    if isinstance(value, bool | str):
+        raise ValueError(f"expected a whole number without quotes, not {value!r}")
+    return value
+
+
+def _located(value: object, info: ValidationInfo) -> Path:
+    if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
+        raise ValueError(f"expected a path in quotes, not {value!r}")
+    return (context_of(info).folder / Path(value).expanduser()).absolute()
+
+
+def _path_or_switch(value: object, info: ValidationInfo) -> Path | bool:
+    return value if isinstance(value, bool) else _located(value, info)
+
+
+any_case = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+one_or_more = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Count = Annotated[Whole, Field(ge=1, le=10**15)]
+CountOrZero = Annotated[Whole, Field(ge=0, le=10**15)]
+Positive = Annotated[float, Field(gt=0, strict=True)]
+Name = Annotated[str, any_case]
+Location = Annotated[Path, BeforeValidator(_located)]
+LocationOrSwitch = Annotated[Path | bool, BeforeValidator(_path_or_switch)]
+Temperature = Annotated[float, quantity("temperature")]
+Time = Annotated[float, quantity("time")]
+Length = Annotated[float, quantity("length")]
+Force = Annotated[float, quantity("force")]
+Duration = Annotated[float, quantity("duration")]

@@ -1,0 +1,138 @@
+"""The tables that all jobs share: the top level, [system], [farm] and [slurm]."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from farm.inputs.settings import (
+    Count,
+    CountOrZero,
+    Duration,
+    Location,
+    LocationOrSwitch,
+    Positive,
+    Settings,
+    Whole,
+    any_case,
+)
+from farm.units import parse
+
+BackendName = Literal["serial", "local", "mpi", "dask"]
+
+
+class TopLevel(Settings):
+    """Keys before the first table."""
+
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    """The root of every random stream. Independent runs need different seeds."""
+    units: Annotated[Literal["physical", "natural"], any_case] = "physical"
+    """With "natural", values are bare numbers and hbar = kB = 1."""
+
+
+class SystemSettings(Settings):
+    """The molecule or model."""
+
+    geometry: Location | None = None
+    """A geometry file. Drivers other than `evaluate` start from its first frame."""
+    charge: Whole | None = None
+    """The total charge. By default what the file states, or 0."""
+    multiplicity: Count | None = None
+    """2S + 1. By default what the file states, or 1."""
+    isotopes: dict[str, str] = Field(default_factory=dict)
+    """Isotopes by element or atom number, as in `{ Li = "Li6" }`. By default the most abundant."""
+    masses: list[Positive] | None = None
+    """In natural units, the mass of each particle."""
+    positions: list[list[float]] | None = None
+    """In natural units, one row for each particle, of one to three coordinates."""
+
+
+class FarmSettings(Settings):
+    """How evaluations are run. No key here changes the answer."""
+
+    backend: Annotated[BackendName, any_case] | None = None
+    """By default "mpi" under a launcher with several tasks, and otherwise "local"."""
+    workers: Annotated[Count, Field(le=100_000)] | None = None
+    """By default the allowed cores divided by `threads`, or all that MPI or Dask offers."""
+    threads: Annotated[Count, Field(le=4096)] = 1
+    """Threads for each worker."""
+    cache: LocationOrSwitch = True
+    """The cache folder: true for one inside the run folder, false for none."""
+    timeout: Duration | None = None
+    """For one evaluation. By default 100 times the longest so far, and at least an hour."""
+    retries: CountOrZero = 2
+    """Further attempts after a failed one, each on a fresh process."""
+    scratch: Location | None = None
+    """Where engine processes make their scratch folders. By default each node's TMPDIR."""
+    time_limit: Duration | None = None
+    """Stop after this long, ready to resume."""
+    scheduler: str | None = None
+    """An existing Dask scheduler: its address, or its scheduler file."""
+    dask_workers: Annotated[Literal["local", "srun", "elastic"], any_case] = "local"
+    """Where our own Dask cluster's workers run: here, in this allocation, or as SLURM jobs."""
+    interface: str | None = None
+    """The network interface, such as "ib0", for Dask workers on other nodes."""
+    worker_wait: Duration | None = None
+    """How long to wait with no Dask worker. By default 2 min, or 24 h for elastic workers."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.scheduler and self.dask_workers != "local":
+            raise ValueError("give either scheduler or dask_workers, not both")
+        return self
+
+
+_SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", re.ASCII)
+
+
+def _slurm_seconds(value: object) -> float:
+    """Read a time as sbatch writes it, or with a unit."""
+    match = _SLURM_TIME.fullmatch(str(value).strip())
+    if match is None:
+        seconds = parse(value, "duration")
+    else:
+        days, first, second, third = match.groups()
+        sizes = (3600, 60, 1) if days or third else (60, 1, 0)
+        parts = zip((days, first, second, third), (86400, *sizes), strict=True)
+        seconds = sum(int(part or 0) * size for part, size in parts)
+    if seconds <= 0:
+        raise ValueError(f"must be positive, not {value!r}")
+    return seconds
+
+
+def _one_line(text: str) -> str:
+    if not text or not text.isprintable():
+        raise ValueError(f"must be one line of text, not {text!r}")
+    return text
+
+
+def _directive(text: str) -> str:
+    if not re.fullmatch(r"--[a-z][a-z-]*(=.+)?", text):
+        raise ValueError(f'write a directive as "--name" or "--name=value", not {text!r}')
+    return text
+
+
+Line = Annotated[str, AfterValidator(_one_line)]
+
+
+class SlurmSettings(Settings):
+    """What `pesfarm submit` and elastic Dask workers ask SLURM for."""
+
+    nodes: Count | None = None
+    """The number of nodes."""
+    ntasks: Count | None = None
+    """The number of tasks. Under MPI, one of them coordinates."""
+    time: Annotated[float, BeforeValidator(_slurm_seconds)] = 3600.0
+    """The time limit of one allocation, as "2 h" or as sbatch writes it. By default an hour."""
+    partition: Line | None = None
+    """The partition."""
+    account: Line | None = None
+    """The account to charge."""
+    modules: list[Line] = Field(default_factory=list)
+    """Environment modules to load."""
+    directives: list[Annotated[Line, AfterValidator(_directive)]] = Field(default_factory=list)
+    """Further options for sbatch, such as "--mem-per-cpu=4G"."""
+    launcher: Annotated[list[Line], Field(min_length=1)] | None = None
+    """The command that starts the MPI ranks, such as `["srun", "--mpi=pmix"]` or `["mpiexec"]`."""
+    max_requeues: CountOrZero = 20
+    """How often a job may requeue itself."""

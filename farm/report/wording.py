@@ -1,0 +1,78 @@
+"""Results and costs as text."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from farm.units import duration_text
+
+
+def number_text(value: Any, error: Any = None, longest: int = 12) -> str:
+    """A value, rounded to two digits of its error. Long lists are cut."""
+    if isinstance(value, list):
+        errors = error if isinstance(error, list) else [None] * len(value)
+        items = [number_text(v, e) for v, e in zip(value[:longest], errors, strict=False)]
+        return ", ".join(items) + f", ... ({len(value)} in all)" * (len(value) > longest)
+    if value is None:
+        return "none"
+    if not isinstance(value, float):
+        return str(value)
+    if not error or error < 1e-12 * abs(value):
+        return f"{value:.6f}" if 10 < abs(value) < 1e5 else f"{value:.6g}"
+    size = max(abs(value), error)
+    power = 0 if 1e-3 <= size < 1e5 else math.floor(math.log10(size))
+    digits = max(0, 1 + power - math.floor(math.log10(error)))
+    pair = " \N{PLUS-MINUS SIGN} ".join(f"{x / 10**power:.{digits}f}" for x in (value, error))
+    return f"({pair})e{power}" if power else pair
+
+
+def result_rows(summary: Mapping[str, Any]) -> list[tuple[str, str, str]]:
+    def text(result: Mapping[str, Any]) -> str:
+        if result["unit"] == "1/cm" and isinstance(result["value"], list) and not result["error"]:
+            return ", ".join(f"{value:.1f}" for value in result["value"])
+        return number_text(result["value"], result["error"])
+
+    return [(name, text(result), result["unit"]) for name, result in summary["results"].items()]
+
+
+def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    cost, totals = summary["farm"], summary["totals"]
+
+    def counts(of: Mapping[str, Any]) -> str:
+        words = {"cache_hits": "from the cache", "retried": "retried", "failed": "failed"}
+        others = [f"{of[key]:,} {word}" for key, word in words.items() if of[key]]
+        return ", ".join([f"{of['computed']:,} computed", *others])
+
+    def time(of: Mapping[str, Any]) -> str:
+        return f"{duration_text(of['wall_seconds'])}, {of['core_hours']:.3g} core-hours"
+
+    threads = f" of {cost['threads']} threads" * (cost["threads"] > 1)
+    rows = [
+        ("evaluations", counts(cost)),
+        (
+            "workers",
+            f"{cost['workers']}{threads} ({cost['backend']}), {cost['utilization']:.1%} busy",
+        ),
+        ("time", time(cost)),
+    ]
+    if totals["invocations"] > 1:
+        rows.append(
+            (f"all {totals['invocations']} invocations", f"{counts(totals)}; {time(totals)}")
+        )
+    return rows
+
+
+def progress_text(summary: Mapping[str, Any]) -> str:
+    """One line: how far, how long still, and the headline result."""
+    progress = summary["progress"]
+    parts = [progress["stage"]]
+    if progress["fraction"] is not None:
+        parts[0] += f" {progress['fraction']:.1%}"
+    if progress["seconds_left"] is not None:
+        parts.append(f"{duration_text(progress['seconds_left'])} left")
+    parts.append(f"{summary['farm']['computed']:,} computed")
+    for name, result in list(summary["results"].items())[:1]:
+        if isinstance(result["value"], float):
+            value = number_text(result["value"], result["error"])
+            parts.append(f"{name} = {value} {result['unit']}".strip())
+    return ", ".join(parts)

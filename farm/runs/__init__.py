@@ -1,0 +1,1 @@
+"""Run folders: starting, resuming, saving and reading runs."""

@@ -1,0 +1,133 @@
+"""A run in progress, as its driver sees it."""
+
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from farm.arrays import Floats
+from farm.coordinator import Coordinator
+from farm.errors import RunError
+from farm.requests import Request, Results
+from farm.runs.checkpoint import revive
+from farm.walkers import Walker, walk
+
+Kept = TypeVar("Kept")
+
+
+class Tape:
+    """A file that only grows. A resumed run cuts it back to its length at the checkpoint."""
+
+    def __init__(self, path: Path, length: int) -> None:
+        self.path, self.length = path, length
+        self._unwritten = bytearray()
+        path.parent.mkdir(exist_ok=True)
+        with path.open("ab") as file:
+            if file.tell() < length:
+                raise RunError(
+                    f"{path} has been cut short or removed. Restore it, or remove the checkpoint "
+                    "beside it to rebuild the run from its cache"
+                )
+            file.truncate(length)
+
+    def write(self, data: bytes) -> None:
+        self._unwritten += data
+        self.length += len(data)
+        if len(self._unwritten) > 2**18:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._unwritten:
+            with self.path.open("ab") as file:
+                file.write(self._unwritten)
+                file.flush()
+                os.fsync(file.fileno())
+            self._unwritten.clear()
+
+
+class _Stage:
+    """How far a part of the run has come, and how long the rest will take."""
+
+    def __init__(self, name: str, measure: Callable[[], tuple[float, float]]) -> None:
+        self.name, self._measure = name, measure
+        # The rate is that of the later part, since a replay from the cache may come first.
+        self._began = time.monotonic()
+        self._marks = [(self._began, measure()[0])] * 2
+
+    def progress(self) -> dict[str, Any]:
+        (done, total), now = self._measure(), time.monotonic()
+        if now - self._marks[1][0] > (now - self._began) / 2 and done > self._marks[1][1]:
+            self._marks = [self._marks[1], (now, done)]
+        then, before = self._marks[0]
+        left = (total - done) * (now - then) / (done - before) if total and done > before else None
+        return {
+            "stage": self.name,
+            "fraction": done / total if total else None,
+            "seconds_left": left,
+        }
+
+
+class Run:
+    """What a driver works with. `saved` is the checkpoint to resume from."""
+
+    def __init__(self, coordinator: Coordinator, folder: Path, saved: dict[str, Any]) -> None:
+        self.folder = folder
+        self._coordinator = coordinator
+        self._saved: dict[str, Any] = {"once": {}, "walkers": {}, "tapes": {}} | saved
+        self._walkers: dict[str, Sequence[Walker]] = {}
+        self._tapes: dict[str, Tape] = {}
+        self._stage = _Stage("start", lambda: (0, 0))
+
+    def evaluate(
+        self,
+        positions: Floats,
+        *,
+        gradients: bool = True,
+        may_fail: bool = False,
+        orbitals: dict[int, bytes] | None = None,
+    ) -> Results:
+        """One batch. Pass the same dictionary as `orbitals` to start each SCF from the last."""
+        batch = self._coordinator.submit(Request(positions, gradients, may_fail), orbitals)
+        if (count := len(positions)) > 1:
+            self._stage = _Stage(self._stage.name, lambda: (count - batch.missing, count))
+        return self._coordinator.wait(batch)
+
+    def once(self, name: str, compute: Callable[[], Kept]) -> Kept:
+        """A value that is computed once, and then kept in the checkpoint."""
+        if name not in self._saved["once"]:
+            self._stage = _Stage(name, lambda: (0, 0))
+            self._saved["once"][name] = compute()
+        return cast(Kept, self._saved["once"][name])
+
+    def walk(self, name: str, walkers: Sequence[Walker]) -> None:
+        """Run fresh walkers to their ends, from their checkpointed states if there are any."""
+        for walker, state in zip(walkers, self._saved["walkers"].pop(name, ()), strict=False):
+            walker.state = revive(walker.state, state)
+        self._walkers[name] = walkers
+
+        def measure() -> tuple[float, float]:
+            parts = [walker.progress() for walker in walkers]
+            return sum(part[0] for part in parts), sum(part[1] for part in parts)
+
+        self._stage = _Stage(name, measure)
+        walk(self._coordinator, walkers)
+
+    def tape(self, name: str) -> Tape:
+        """A file in the run folder for one walker to append to, such as a trajectory."""
+        if name not in self._tapes:
+            self._tapes[name] = Tape(self.folder / name, self._saved["tapes"].get(name, 0))
+        return self._tapes[name]
+
+    def _progress(self) -> dict[str, Any]:
+        return self._stage.progress()
+
+    def _snapshot(self) -> dict[str, Any]:
+        for tape in self._tapes.values():
+            tape.flush()
+        states = {name: [walker.state for walker in group] for name, group in self._walkers.items()}
+        return {
+            "once": self._saved["once"],
+            "walkers": self._saved["walkers"] | states,
+            "tapes": self._saved["tapes"] | {name: t.length for name, t in self._tapes.items()},
+        }

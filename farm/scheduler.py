@@ -1,0 +1,221 @@
+"""Caching, chunking and retries, once for every backend."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from farm.backends.base import Backend, Joined, Report
+from farm.cache.records import Context, Record
+from farm.cache.store import Cache
+from farm.child import wire
+from farm.child.calculator import Molecule
+from farm.inputs.tables import FarmSettings
+from farm.meter import Meter
+from farm.pool import Pool, Worker
+from farm.requests import Batch
+from farm.system import extxyz_frame
+
+_LARGEST_CHUNK = 512
+_LOSSES = 5  # of workers, after which a task is taken for their cause
+
+log = logging.getLogger("pesfarm")
+
+
+class _Task:
+    """One geometry to compute, and the batches that wait for it."""
+
+    __slots__ = ("context", "failures", "gradient", "key", "losses", "positions", "waiting")
+
+    def __init__(
+        self, key: bytes, context: Context, positions: bytes, batch: Batch, index: int
+    ) -> None:
+        self.key, self.context, self.positions = key, context, positions
+        self.gradient = batch.request.gradients
+        self.waiting = [(batch, index)]
+        self.failures: tuple[tuple[Worker, str], ...] = ()
+        self.losses = 0
+
+    def message(self) -> tuple[Any, ...]:
+        batch, index = self.waiting[0]
+        # A retry starts cold, in case the orbitals were the trouble.
+        warm = batch.orbitals and not self.failures
+        orbitals = (batch.orbitals or {}).get(batch.slot(index)) if warm else None
+        return tuple(batch.molecule), self.positions, self.gradient, orbitals
+
+
+class Scheduler:
+    """`engine` describes all that determines a result, apart from the molecule and positions."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        cache: Cache | None,
+        engine: dict[str, Any],
+        settings: FarmSettings,
+        meter: Meter,
+    ) -> None:
+        self.pool = Pool(meter, backend.patience)
+        self.finished: deque[Batch] = deque()
+        self.on_details: Callable[[dict[str, Any]], None] = lambda details: None
+        self._backend, self._cache, self._engine = backend, cache, engine
+        self._settings, self._meter = settings, meter
+        self._contexts: dict[Molecule, Context] = {}
+        self._open: dict[tuple[bytes, bool], _Task] = {}
+        self._queue: deque[_Task] = deque()
+        self._retries: list[_Task] = []
+        self._cost = float("inf")  # a running estimate of one task's seconds
+        self._longest = 0.0
+
+    def submit(self, batch: Batch) -> None:
+        if batch.molecule not in self._contexts:
+            self._contexts[batch.molecule] = Context.of(self._engine | batch.molecule._asdict())
+        context, wanted = self._contexts[batch.molecule], batch.request.gradients
+        self._meter.requests += batch.missing
+        for index, geometry in enumerate(batch.request.positions):
+            positions = geometry.tobytes()
+            key = context.key(positions)
+            if self._cache and (record := self._cache.get(key, wanted)):
+                if record.details:
+                    self.on_details(record.details)
+                batch.fill(index, record.energy, record.gradient, record.details)
+                self._meter.cache_hits += 1
+            elif task := self._open.get((key, True)) or self._open.get((key, wanted)):
+                task.waiting.append((batch, index))
+            else:
+                task = self._open[key, wanted] = _Task(key, context, positions, batch, index)
+                self._queue.append(task)
+        if not batch.missing:
+            self.finished.append(batch)
+
+    def step(self, seconds: float) -> None:
+        """Hand out work, and take in what comes back within so many seconds."""
+        self._dispatch()
+        events = self._backend.poll(seconds, len(self._open))
+        woke, before = time.monotonic(), self._meter.computed
+        for event in events:
+            if isinstance(event, Report):
+                self._take(self.pool.present[event.worker], event, woke)
+            elif isinstance(event, Joined):
+                self.pool.join(event.worker, event.host)
+            else:
+                self._lose(self.pool.lose(event.worker))
+        self._dispatch()
+        if results := self._meter.computed - before:
+            self._meter.result_seconds.add((time.monotonic() - woke) / results)
+        if self._open:
+            self.pool.check_not_deserted()
+        if self._cache:
+            self._cache.maintain()
+
+    def _dispatch(self) -> None:
+        idle, queue = self.pool.idle, self._queue
+        for task in list(self._retries) if idle else ():
+            if idle and (worker := self.pool.take_for_retry([w for w, _ in task.failures])):
+                self._retries.remove(task)
+                self._send(worker, [task])
+        if idle and queue:
+            by_cost = int(min(self._backend.chunk_seconds / self._cost, _LARGEST_CHUNK))
+            size = max(1, min(by_cost, -(-len(queue) // len(self.pool.usable))))
+            while idle and queue:
+                self._send(idle.pop(), [queue.popleft() for _ in range(min(size, len(queue)))])
+
+    def _send(self, worker: Worker, tasks: list[_Task]) -> None:
+        worker.tasks.extend(tasks)
+        worker.sent, worker.chunk_seconds = time.monotonic(), 0.0
+        timeout = self._settings.timeout or max(3600.0, 100 * self._longest)
+        self._backend.send(worker.handle, [task.message() for task in tasks], timeout)
+
+    def _take(self, worker: Worker, report: Report, now: float) -> None:
+        seconds = 0.0
+        for outcome in report.outcomes:
+            if outcome[0] == wire.RESULT:
+                self._succeed(worker, worker.tasks.popleft(), *outcome[1:])
+                seconds += outcome[-1]
+                continue
+            cause = outcome[1] + (f"\nThe engine's output:\n{outcome[2]}" if outcome[2] else "")
+            worker.failures += 1
+            if outcome[0] == wire.FAILED:
+                self._fail(worker, worker.tasks.popleft(), cause)
+            else:
+                self.pool.strike(worker, f"the engine cannot start: {cause}")
+        if seconds:
+            worker.chunk_seconds += seconds
+            self._meter.worked(worker.number, seconds, now)
+        if report.idle:
+            self._meter.travel_seconds.add(now - worker.sent - worker.chunk_seconds)
+            self._requeue(worker)
+            self.pool.release(worker)
+
+    def _succeed(
+        self,
+        worker: Worker,
+        task: _Task,
+        energy: float,
+        gradient: bytes | None,
+        orbitals: bytes | None,
+        details: dict[str, Any] | None,
+        seconds: float,
+    ) -> None:
+        if self._cache:
+            digest = task.context.digest
+            record = Record(task.key, digest, energy, seconds, task.positions, gradient, details)
+            self._cache.put(task.context, record)
+        if details:
+            self.on_details(details)
+        del self._open[task.key, task.gradient]
+        for batch, index in task.waiting:
+            batch.fill(index, energy, gradient, details)
+            if orbitals and batch.orbitals is not None:
+                batch.orbitals[batch.slot(index)] = orbitals
+            if not batch.missing:
+                self.finished.append(batch)
+        self._meter.computed += 1
+        self._meter.cache_hits += len(task.waiting) - 1
+        self._meter.task_seconds.add(seconds)
+        # Quick to rise and slow to fall, since a chunk that is too large leaves workers idle.
+        self._cost = max(seconds, 0.9 * self._cost if self._longest else 0, 1e-7)
+        self._longest = max(self._longest, self._cost)
+        worker.has_succeeded, worker.failures, worker.strikes = True, 0, 0
+        for other, cause in task.failures:
+            if other is not worker and other.failures:
+                self.pool.strike(other, f"it fails where others succeed: {cause}")
+
+    def _fail(self, worker: Worker, task: _Task, cause: str) -> None:
+        task.failures += ((worker, cause),)
+        if len(task.failures) > self._settings.retries:
+            attempts = f"{len(task.failures)} attempt{'s' * (len(task.failures) > 1)}"
+            self._abandon(task, f"the engine failed after {attempts}, last on {worker}: {cause}")
+            return
+        log.info("An evaluation failed on %s, and is retried: %s", worker, cause)
+        self._meter.retried += 1
+        self._retries.append(task)
+
+    def _abandon(self, task: _Task, cause: str) -> None:
+        molecule = task.waiting[0][0].molecule
+        positions = np.frombuffer(task.positions).reshape(-1, molecule.dimensions)
+        state = {"charge": molecule.charge, "multiplicity": molecule.multiplicity}
+        message = f"{cause}\nThe geometry:\n{extxyz_frame(molecule.symbols, positions, state)}"
+        log.info("Giving up: %s", message)
+        del self._open[task.key, task.gradient]
+        for batch, index in task.waiting:
+            self._meter.failed += 1
+            batch.fail(index, message.rstrip())
+            if not batch.missing:
+                self.finished.append(batch)
+
+    def _lose(self, worker: Worker) -> None:
+        if worker.tasks:
+            self._meter.retried += 1
+            worker.tasks[0].losses += 1
+            if worker.tasks[0].losses >= _LOSSES:
+                cause = f"{_LOSSES} workers were lost while computing one geometry"
+                self._abandon(worker.tasks.popleft(), cause)
+        self._requeue(worker)
+
+    def _requeue(self, worker: Worker) -> None:
+        while worker.tasks:
+            self._queue.appendleft(worker.tasks.pop())
