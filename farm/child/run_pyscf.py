@@ -21,6 +21,11 @@ with open("pyscf_conf.py", "w") as _file:
     _file.write("scf_hf_SCF_mute_chkfile = True\n")
 os.environ["PYSCF_CONFIG_FILE"] = os.path.abspath("pyscf_conf.py")
 
+# PySCF's wheel has an old OpenBLAS, which takes new processors for ones without vector units.
+with contextlib.suppress(OSError), open("/proc/cpuinfo") as _file:
+    if {"avx2", "fma"} <= set(_file.read(2**14).split()):
+        os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
+
 import pyscf
 from pyscf import gto, lib, mp, scf
 

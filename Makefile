@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest
+
+.PHONY: demo test lint validate bench docs
+
+demo: .venv/installed
+	$(BIN)/pesfarm run drivers/examples/pimd-water-mp2.toml --out runs/demo
+
+# Many tests wait for other processes, so there are more runners than a small machine has cores.
+test: .venv/installed-for-tests
+	$(PYTEST) -n 3 --dist loadgroup
+
+validate: .venv/installed-for-tests
+	$(PYTEST) -m validate -v -s
+
+lint: .venv/installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed-for-tests
+	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH=tests $(BIN)/python -m benchmarks
+
+docs: .venv/installed
+	PYTHONPATH=tests $(BIN)/python -m support.reference > docs/reference.md
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pesfarm needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/installed-for-tests: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[test]'
+	touch $@ .venv/installed

@@ -1,0 +1,86 @@
+"""Marsalek et al. (2014), error bars over many seeds, and i-PI."""
+
+import subprocess
+
+import numpy as np
+import pytest
+from support import paths, peer
+from support.jobs import assert_within, model_job, pimd_job, run
+from support.programs import command, need
+
+import farm
+
+pytestmark = pytest.mark.validate
+ORDERS = {"delta_a_primitive": 2, "delta_a_virial": 2, "delta_a_primitive_ti": 4, "delta_a": 4}
+
+
+def example(name, out="run", **overrides):
+    command("init", name)
+    found = run(f"{name}.toml", out, **overrides)
+    print(f"\n{name} {overrides}: {found.summary['farm']['wall_seconds']:.0f} s")
+    for key in ORDERS.keys() & found.results.keys():
+        print(key, *found.results[key])
+    return found
+
+
+@pytest.mark.parametrize(("lambdas", "fourth"), [(1, -0.14650), (9, -0.14653)])
+def test_table_1(lambdas, fourth):
+    found = example("pimd-harmonic", pimd__lambdas=lambdas).results
+    for key, order in ORDERS.items():
+        assert_within(found[key], fourth + (order == 2) * 0.00033, precision=1e-3)
+
+
+@pytest.mark.parametrize("thermostat", ["nose-hoover", "langevin"])
+@pytest.mark.parametrize(("beads", "second", "fourth"), [(16, -0.66929, -0.68433)])
+def test_the_double_well(thermostat, beads, second, fourth):
+    changes = {"pimd__beads": beads, "pimd__steps": 10**6, "pimd__thermostat": thermostat}
+    found = example("pimd-double-well", pimd__respa=5, **changes).results
+    for key, order in ORDERS.items():
+        assert_within(found[key], second if order == 2 else fourth, precision=4e-3)
+
+
+def test_the_double_well_at_the_papers_settings():
+    assert_within(example("pimd-double-well").results["delta_a"], -0.68503, precision=1e-3)
+
+
+@pytest.mark.parametrize("thermostat", ["nose-hoover", "langevin"])
+def test_two_thirds_of_runs_fall_within_one_error_bar(thermostat):
+    pimd = {
+        "temperature": 1.0,
+        "timestep": 0.01,
+        "beads": 8,
+        "equilibration": 1000,
+        "steps": 40_000,
+    }
+    job = model_job("double-well", pimd=pimd | {"final_masses": [2.0], "thermostat": thermostat})
+    runs = [run(job, f"run{seed}", seed=seed).results for seed in range(300)]
+    for key, order in ORDERS.items():
+        masses = [2 / (1 + (1 - at) * (np.sqrt(2) - 1)) ** 2 for at in (0.499, 0.501)]
+        exact = (
+            np.diff([paths.free_energy("double-well", m, 1.0, 8, order) for m in masses]) / 0.002
+        )
+        share = np.mean([abs(found[key].value - exact) < found[key].error for found in runs])
+        print(f"\n{thermostat} {key}: {share:.1%}")
+        assert share == pytest.approx(0.683, abs=3 * np.sqrt(0.683 * 0.317 / 300))
+
+
+def test_the_kinetic_energy_of_water_agrees_with_i_pi():
+    job = pimd_job({"name": "qtip4pf"}, beads=16, substitute={}, lambdas=1, steps=400_000)
+    ours = run(job, pimd__equilibration=2000).results["kinetic_energy"]
+    xml = peer.write_input("water.xyz", farm.System.read("water.xyz").masses, 16, 42_000)
+    subprocess.run([need("i-pi"), xml], check=True, capture_output=True)
+    blocks = (
+        np.loadtxt("ipi.out")[-40_000:, 1].reshape(40, -1).mean(axis=1) / farm.units.KCAL_PER_MOL
+    )
+    error = blocks.std(ddof=1) / np.sqrt(40)
+    print(f"\npesfarm {ours}; i-PI {blocks.mean()} {error}")
+    assert_within(ours._replace(error=np.hypot(ours.error, error)), blocks.mean(), precision=0.04)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "value"),
+    [("water-dimer", -8.894), ("zundel", -10.547), ("hydroxide-water", -5.882)],
+)
+def test_the_thermochemistry_row_of_table_2(geometry, value):
+    found = example("harmonic-dimer", system__geometry=f"{geometry}.xyz")
+    assert found.results["delta_a"].value == pytest.approx(value, abs=0.005)

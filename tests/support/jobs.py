@@ -1,0 +1,59 @@
+"""Writing and running jobs."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from farm.inputs.job import load_job
+from farm.runs.runner import execute
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)
+
+
+def write_job(tables, name="job.toml"):
+    Path(name).write_text("".join(f"{key} = {_toml(value)}\n" for key, value in tables.items()))
+    return name
+
+
+def python_engine(function="morse", **options):
+    return {"name": "python", "function": f"pes.py:{function}", "options": options}
+
+
+def pimd_job(engine=None, geometry="water.xyz", **pimd):
+    usual = {"temperature": "300 K", "beads": 4, "timestep": "0.25 fs", "steps": 30}
+    return {
+        "seed": 1,
+        "system": {"geometry": geometry},
+        "engine": engine or python_engine(),
+        "pimd": usual | {"substitute": {"H": "D"}, "lambdas": 3} | pimd,
+    }
+
+
+def model_job(engine, positions=((0.5,),), seed=1, **tables):
+    system = {"masses": [1.0] * len(positions), "positions": [list(row) for row in positions]}
+    engine = {"name": engine} if isinstance(engine, str) else engine
+    return {"seed": seed, "units": "natural", "system": system, "engine": engine, **tables}
+
+
+def run(job, out="run", **overrides):
+    """In this process, and without the report. Write `pimd__steps` for "pimd.steps"."""
+    loaded = load_job(job, {key.replace("__", "."): value for key, value in overrides.items()})
+    return execute(loaded, Path(out), report=False)
+
+
+def assert_within(result, exact, errors=4.0, precision=None):
+    """`precision` bounds the error bar, so that a wide one cannot hide a fault."""
+    assert np.all(np.abs(np.subtract(result.value, exact)) < errors * np.asarray(result.error))
+    assert precision is None or np.all(np.asarray(result.error) < precision)
+
+
+def numerical_gradient(energies, positions, step=1e-4):
+    """`energies` takes a batch of geometries."""
+    steps = step * np.eye(positions.size).reshape(-1, *positions.shape)
+    forward, backward = np.reshape(energies(positions + np.concatenate([steps, -steps])), (2, -1))
+    return (forward - backward).reshape(positions.shape) / (2 * step)

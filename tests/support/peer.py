@@ -1,0 +1,50 @@
+"""Running i-PI."""
+
+from pathlib import Path
+
+_INPUT = """<simulation verbosity="quiet" threading="{threading}">
+<output prefix="ipi">
+<properties stride="1" filename="out">[step, kinetic_cv, potential]</properties></output>
+<total_steps>{steps}</total_steps><prng><seed>1</seed></prng>
+{forcefield}
+<system>
+<initialize nbeads="{beads}"><file mode="xyz" units="angstrom">{geometry}</file>
+<cell mode="abc">[200, 200, 200]</cell><masses mode="manual">{masses}</masses>
+<velocities mode="thermal" units="kelvin">300</velocities></initialize>
+<forces><force forcefield="pes"/></forces>
+<ensemble><temperature units="kelvin">300</temperature></ensemble>
+<motion mode="dynamics"><fixcom>False</fixcom><dynamics mode="nvt" splitting="baoab">
+<timestep units="femtosecond">0.25</timestep>
+<thermostat mode="pile_l"><tau units="femtosecond">20</tau></thermostat></dynamics></motion>
+</system></simulation>"""
+
+_DIRECT = """<ffdirect name="pes" pbc="false"><pes>custom</pes>
+<pes_path>driver.py</pes_path></ffdirect>"""
+_SOCKET = """<ffsocket name="pes" mode="unix" pbc="false"><address>{}</address>
+<latency>1e-4</latency></ffsocket>"""
+
+_DRIVER = """
+import numpy as np
+from ipi.pes.dummy import Dummy_driver
+import farm
+from farm.compiled import evaluate_all
+from farm.engines.qtip4pf import QTip4pF
+
+__DRIVER_NAME__, __DRIVER_CLASS__ = "custom", "Water"
+POTENTIAL = QTip4pF(name="qtip4pf").potential(farm.System.read("{geometry}"))
+
+class Water(Dummy_driver):
+    def compute_structure(self, cell, pos):
+        energy, gradient = np.empty(1), np.empty((1, *pos.shape))
+        evaluate_all(POTENTIAL, np.array([pos]), energy, gradient)
+        return energy[0], -gradient[0], cell * 0.0, ""
+"""
+
+
+def write_input(geometry, masses, beads, steps, socket=None):
+    """On q-TIP4P/F in its own process, or else on clients of a UNIX socket."""
+    forcefield = _SOCKET.format(socket) if socket else _DIRECT
+    Path("driver.py").write_text(_DRIVER.format(geometry=geometry))
+    values = {"steps": steps, "beads": beads, "masses": masses.tolist(), "threading": bool(socket)}
+    Path("ipi.xml").write_text(_INPUT.format(forcefield=forcefield, geometry=geometry, **values))
+    return "ipi.xml"
