@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 import numba
 import numpy as np
 from numba.extending import intrinsic
+from numpy.typing import ArrayLike
 
 from farm.arrays import Floats
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _POINTER = numba.types.CPointer(numba.float64)
-_SIGNATURE = numba.float64(_POINTER, numba.int64, numba.int64, _POINTER, _POINTER)
+_SIGNATURE = numba.float64(_POINTER, numba.int64, numba.int64, _POINTER, _POINTER, numba.int64)
 
 
 @functools.cache
@@ -61,41 +62,55 @@ def _exported(function: Callable[..., float]) -> Any:
 class Potential(NamedTuple):
     """A compiled engine, in a form that kernels take as an argument.
 
-    `address` is that of the C function
-    `double f(double *positions, long atoms, long dimensions, double *parameters, double *gradient)`
+    `address` is that of the C function `double f(double *positions, long atoms, long dimensions,
+    double *parameters, double *gradient, long wants_gradient)`. It may always write the gradient.
     """
 
     address: int
     parameters: Floats
 
     @classmethod
-    def of(cls, function: Callable[..., float], parameters: list[float]) -> "Potential":
+    def of(cls, function: Callable[..., float], parameters: ArrayLike) -> "Potential":
         return cls(_exported(function).address, np.array(parameters, dtype=float))
 
 
 if TYPE_CHECKING:
 
-    def _call(address: int, positions: Floats, parameters: Floats, gradient: Floats) -> float: ...
+    def _call(
+        address: int, positions: Floats, parameters: Floats, gradient: Floats, wanted: int
+    ) -> float: ...
 
 else:
 
     @intrinsic
-    def _call(typing_context, address, positions, parameters, gradient):
+    def _call(typing_context, address, positions, parameters, gradient, wanted):
         from llvmlite import ir
 
         def generate(context, builder, signature, values):
             x, p, g = (
                 context.make_array(kind)(context, builder, value)
-                for kind, value in zip(signature.args[1:], values[1:], strict=True)
+                for kind, value in zip(signature.args[1:4], values[1:4], strict=True)
             )
             atoms, dimensions = (builder.extract_value(x.shape, axis) for axis in (0, 1))
-            arguments = [x.data, atoms, dimensions, p.data, g.data]
+            arguments = [x.data, atoms, dimensions, p.data, g.data, values[4]]
             kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments])
             return builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
 
         if positions.layout == parameters.layout == gradient.layout == "C":
-            return numba.float64(address, positions, parameters, gradient), generate
+            return numba.float64(address, positions, parameters, gradient, numba.int64), generate
         return None
+
+
+@kernel
+def energy_at(potential: Potential, positions: Floats, scratch: Floats) -> float:
+    """`scratch` has the shape of a gradient."""
+    return _call(potential.address, positions, potential.parameters, scratch, 0)
+
+
+@kernel
+def gradient_at(potential: Potential, positions: Floats, gradient: Floats) -> float:
+    """Fill in the gradient, and return the energy."""
+    return _call(potential.address, positions, potential.parameters, gradient, 1)
 
 
 @kernel
@@ -104,4 +119,4 @@ def evaluate_all(
 ) -> None:
     """Fill in the energies and gradients of a batch of geometries."""
     for i in range(len(positions)):
-        energies[i] = _call(potential.address, positions[i], potential.parameters, gradients[i])
+        energies[i] = gradient_at(potential, positions[i], gradients[i])

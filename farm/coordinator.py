@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -11,12 +12,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from farm.backends.base import Identity, Launch
+from farm.backends.base import Backend, Identity, Launch
 from farm.backends.choose import backend_name, local_workers, start_backend
+from farm.backends.local import Local
 from farm.backends.machine import allowed_cores
 from farm.backends.process import probe
 from farm.cache.store import Cache
 from farm.engines.base import CompiledEngine, Engine
+from farm.errors import InputError
 from farm.inputs.tables import FarmSettings, SlurmSettings
 from farm.meter import Meter
 from farm.requests import Batch, Request, Results
@@ -25,6 +28,7 @@ from farm.system import System, extxyz_frame
 
 if TYPE_CHECKING:
     from farm.compiled import Potential
+    from farm.guides import Guide
 
 _TICK = 0.1  # seconds
 
@@ -36,7 +40,20 @@ class Prepared(NamedTuple):
     launch: Launch | None  # None for a compiled engine
 
     @classmethod
-    def of(cls, engine: Engine, systems: Sequence[System], settings: FarmSettings) -> Prepared:
+    def of(
+        cls, engine: Engine, systems: Sequence[System], settings: FarmSettings, key: str = "engine"
+    ) -> Prepared:
+        try:
+            return cls._checked(engine, systems, settings, key == "guide")
+        except InputError as error:
+            raise InputError(re.sub("^engine", key, str(error))) from None
+
+    @classmethod
+    def _checked(
+        cls, engine: Engine, systems: Sequence[System], settings: FarmSettings, is_guide: bool
+    ) -> Prepared:
+        if engine.needs_fit and not is_guide:
+            raise InputError(f"engine.file: as the engine, {engine.name} needs a fitted file")
         for system in systems:
             engine.check(system)
         if isinstance(engine, CompiledEngine):
@@ -68,25 +85,35 @@ class Coordinator:
         slurm: SlurmSettings,
         cache: Cache | None,
         folder: Path,
+        backend: Backend | None = None,
     ) -> None:
         self.system, self.engine = system, prepared.engine
         self.tick: Callable[[], None] = lambda: None  # called often, wherever work can pause
         self.potential: Potential | None = None
+        self.guide: Guide | None = None
         self.scheduler: Scheduler | None = None
+        self.cores = allowed_cores()  # for compiled work
         self._finished: deque[Batch] = deque()
         self._undo = contextlib.ExitStack()
         if isinstance(self.engine, CompiledEngine):
             self.potential = self.engine.potential(system)
             self.meter = Meter("compiled", 1)
-            for _ in range(min(local_workers(settings), allowed_cores())):
+            self.cores = min(local_workers(settings), self.cores)
+            for _ in range(self.cores):
                 self.meter.join()
             return
         assert prepared.launch is not None
         self.meter = Meter(backend_name(settings), settings.threads)
-        backend = start_backend(prepared.launch, settings, slurm, folder)
+        backend = backend or start_backend(prepared.launch, settings, slurm, folder)
         self._undo.callback(backend.close)
         self.scheduler = Scheduler(backend, cache, prepared.description(), settings, self.meter)
         self._finished = self.scheduler.finished
+
+    @classmethod
+    def serial(cls, system: System, prepared: Prepared, settings: FarmSettings) -> Coordinator:
+        """One engine process here and no cache, whatever launched this process."""
+        backend = Local(prepared.launch, 1) if prepared.launch else None
+        return cls(system, prepared, settings, SlurmSettings(), None, Path.cwd(), backend)
 
     def close(self) -> None:
         self.meter.stop()
@@ -104,13 +131,20 @@ class Coordinator:
         return batch
 
     def next_finished(self) -> Batch:
-        while True:
-            self.tick()
-            while self._finished:
-                if (batch := self._finished.popleft()).owner is not None:
-                    return batch
-            assert self.scheduler is not None
-            self.scheduler.step(_TICK)
+        while not (ready := self.finished(1)):
+            pass
+        return ready[0]
+
+    def finished(self, most: int) -> list[Batch]:
+        """Batches that have an owner. It waits a little if there are none."""
+        self.tick()
+        if self.scheduler and (most > 1 or not self._finished):
+            self.scheduler.step(0 if self._finished else _TICK)
+        ready: list[Batch] = []
+        while self._finished and len(ready) < most:
+            if (batch := self._finished.popleft()).owner is not None:
+                ready.append(batch)
+        return ready
 
     def wait(self, batch: Batch) -> Results:
         self.tick()

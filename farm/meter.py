@@ -33,6 +33,7 @@ class Meter:
     def __init__(self, backend: str, threads: int) -> None:
         self.backend, self.threads = backend, threads
         self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
+        self.discarded = 0  # speculative requests that turned out not to be needed
         self.busy_seconds = 0.0
         self.task_seconds = Sample()
         self.travel_seconds = Sample()  # of a chunk to its worker and back
@@ -88,6 +89,7 @@ class Meter:
             "cache_hits": self.cache_hits,
             "failed": self.failed,
             "retried": self.retried,
+            "discarded": self.discarded,
             "wall_seconds": now - self.started,
             "farm_seconds": now - self.started,
             "busy_seconds": self.busy_seconds,

@@ -91,9 +91,18 @@ class Scheduler:
         if not batch.missing:
             self.finished.append(batch)
 
+    @property
+    def spare_workers(self) -> int:
+        return len(self.pool.usable) - len(self._open)
+
+    @property
+    def task_seconds(self) -> float:
+        """Zero until a task has been timed."""
+        return self._cost if self._longest else 0.0
+
     def step(self, seconds: float) -> None:
         """Hand out work, and take in what comes back within so many seconds."""
-        self._dispatch()
+        self.dispatch()
         events = self._backend.poll(seconds, len(self._open))
         woke, before = time.monotonic(), self._meter.computed
         for event in events:
@@ -103,7 +112,7 @@ class Scheduler:
                 self.pool.join(event.worker, event.host)
             else:
                 self._lose(self.pool.lose(event.worker))
-        self._dispatch()
+        self.dispatch()
         if results := self._meter.computed - before:
             self._meter.result_seconds.add((time.monotonic() - woke) / results)
         if self._open:
@@ -111,7 +120,7 @@ class Scheduler:
         if self._cache:
             self._cache.maintain()
 
-    def _dispatch(self) -> None:
+    def dispatch(self) -> None:
         idle, queue = self.pool.idle, self._queue
         for task in list(self._retries) if idle else ():
             if idle and (worker := self.pool.take_for_retry([w for w, _ in task.failures])):

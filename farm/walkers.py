@@ -9,12 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 from farm.requests import Request, Results
+from farm.speculation import Speculation
 
 if TYPE_CHECKING:
     from farm.compiled import Potential
     from farm.coordinator import Coordinator
 
 _TURN_SECONDS = 0.01  # that a compiled walker runs at a time
+_THREAD_SECONDS = 5e-4  # of one `ask`, from which threads pay
 _SLICE_SECONDS = 0.4  # between pauses of all threads, for checkpoints and signals
 
 
@@ -26,6 +28,8 @@ class Walker:
     """
 
     state: Any
+    keeps_orbitals = True  # each geometry is near the last, so that an SCF can start from that
+    asks_in_threads = False  # `ask` may be slow, and does its work without the GIL
 
     def ask(self) -> Request | None:
         """The next request, or None at the end. It must leave the state as it is."""
@@ -47,34 +51,61 @@ class CompiledWalker(Walker):
         """Ask and tell at most so many times, without the GIL. Returns the evaluations made."""
         raise NotImplementedError
 
+    def is_finished(self) -> bool:
+        return self.ask() is None
 
-def walk(coordinator: Coordinator, walkers: Sequence[Walker]) -> None:
+
+def walk(coordinator: Coordinator, walkers: Sequence[Walker], guide: Potential | None) -> None:
     """Run every walker to its end."""
     compiled = [walker for walker in walkers if isinstance(walker, CompiledWalker)]
-    if coordinator.potential is not None and len(compiled) == len(walkers):
-        _walk_in_threads(coordinator, coordinator.potential, compiled)
+    if (potential := guide or coordinator.potential) and len(compiled) == len(walkers):
+        _walk_in_threads(coordinator, potential, compiled, guide is None)
         return
-    active = 0
-    for walker in walkers:
-        if (request := walker.ask()) is not None:
-            coordinator.submit(request, {}, walker)
-            active += 1
-    while active:
-        batch = coordinator.next_finished()
+    with ThreadPoolExecutor(coordinator.cores) as threads:
+        _walk_on_workers(coordinator, walkers, threads)
+
+
+def _walk_on_workers(
+    coordinator: Coordinator, walkers: Sequence[Walker], threads: ThreadPoolExecutor
+) -> None:
+    speculation, active = Speculation(coordinator), set(walkers)
+    orbitals: dict[Walker, dict[int, bytes]] = {w: {} for w in walkers if w.keeps_orbitals}
+    together = coordinator.cores * 2 if all(w.asks_in_threads for w in walkers) else 1
+    due, seconds = list(walkers), 0.0
+    while True:
         started = time.monotonic()
-        batch.owner.tell(batch.outcome())
-        if (request := batch.owner.ask()) is None:
-            active -= 1
-        else:
-            coordinator.submit(request, batch.orbitals, batch.owner)
-        coordinator.meter.round_seconds.add(time.monotonic() - started)
+        is_slow = together > 1 and len(due) > 1 and seconds > _THREAD_SECONDS
+        requests = (threads.map if is_slow else map)(lambda walker: walker.ask(), due)
+        for walker, request in zip(due, requests, strict=True):
+            if request is None:
+                active.remove(walker)
+                speculation.forget(walker)
+            elif not speculation.claim(walker, request):
+                coordinator.submit(request, orbitals.get(walker), walker)
+        if not active:
+            return
+        seconds = (time.monotonic() - started) / len(due) if due else seconds
+        speculation.fill_idle_workers(active, orbitals)
+        ready = speculation.answered() or coordinator.finished(
+            together if seconds > _THREAD_SECONDS else 1
+        )
+        started, asked = time.monotonic(), len(due)
+        ready = [batch for batch in ready if not speculation.keep(batch)]
+        due = [batch.owner for batch in ready]
+        for batch in ready:
+            batch.owner.tell(batch.outcome())
+        if asked and due:
+            coordinator.meter.round_seconds.add(seconds + (time.monotonic() - started) / len(due))
 
 
 def _walk_in_threads(
-    coordinator: Coordinator, potential: Potential, walkers: Sequence[CompiledWalker]
+    coordinator: Coordinator,
+    potential: Potential,
+    walkers: Sequence[CompiledWalker],
+    is_counted: bool,
 ) -> None:
     meter = coordinator.meter
-    turns = deque((walker, 1) for walker in walkers if walker.ask() is not None)
+    turns = deque((walker, 1) for walker in walkers if not walker.is_finished())
 
     def work(until: float) -> tuple[int, float, float]:
         evaluations, began = 0, time.monotonic()
@@ -84,15 +115,15 @@ def _walk_in_threads(
             except IndexError:
                 break
             evaluations += walker.advance(potential, rounds)
-            if walker.ask() is not None:
+            if not walker.is_finished():
                 fitting = rounds * _TURN_SECONDS / max(time.monotonic() - started, 1e-6)
                 turns.append((walker, int(max(1, min(fitting, 8 * rounds)))))
         return evaluations, started - began, started
 
-    with ThreadPoolExecutor(meter.workers) as threads:
+    with ThreadPoolExecutor(coordinator.cores) as threads:
         while turns:
-            slices = threads.map(work, [time.monotonic() + _SLICE_SECONDS] * meter.workers)
-            for thread, (evaluations, seconds, ended) in enumerate(list(slices)):
+            slices = threads.map(work, [time.monotonic() + _SLICE_SECONDS] * coordinator.cores)
+            for thread, (evaluations, seconds, ended) in enumerate(list(slices) * is_counted):
                 meter.requests += evaluations
                 meter.computed += evaluations
                 meter.worked(thread, seconds, ended)

@@ -1,4 +1,4 @@
-"""Hessians and minima, through the farm."""
+"""Minima, through the farm."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.optimize import BFGS
 
+from drivers.common.hessian import hessian, hessian_stage
 from drivers.common.vibrations import internal_motions, moves_freely
 from farm.arrays import Floats
 from farm.driver import Stage
@@ -14,25 +15,12 @@ from farm.errors import RunError
 from farm.inputs.job import Job
 from farm.runs.live import Run
 
-DISPLACEMENT = 0.005  # bohr
 MAX_FORCE = 1e-5  # hartree/bohr
 _SOFTEST = 0.004  # hartree/bohr^2: no mode is trusted to be softer when steps are chosen
 
 
-def hessian_stage(job: Job, name: str = "Hessian") -> Stage:
-    return Stage(name, 1, 2 * job.system.positions.size, 1)
-
-
 def minimum_stages(job: Job) -> list[Stage]:
     return [hessian_stage(job, "first Hessian"), Stage("optimisation (a guess)", 1, 1, 15)]
-
-
-def hessian(run: Run, positions: Floats, displacement: float = DISPLACEMENT) -> Floats:
-    """By central differences of gradients, farmed as one batch."""
-    steps = displacement * np.eye(positions.size).reshape(-1, *positions.shape)
-    gradients = run.evaluate(positions + np.concatenate([steps, -steps])).gradients
-    forward, backward = gradients.reshape(2, positions.size, -1)
-    return np.asarray(forward - backward + (forward - backward).T) / (4 * displacement)
 
 
 class _Scaled(Calculator):

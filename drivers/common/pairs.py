@@ -4,14 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from drivers.common.blocks import Blocks, next_row
 from drivers.common.coordinates import distance
 from drivers.common.statistics import Samples
 from farm.arrays import Floats, Integers
 from farm.compiled import kernel
-from farm.report.plots import panels
+from farm.report.plots import Figure, panels
 from farm.runs.stored import Stored
 from farm.system import System
 from farm.units import ANGSTROM

@@ -43,7 +43,7 @@ def _batch_variance(series: Sequence[Floats], window: int) -> Floats:
     return variance
 
 
-def _variance_of_sum(series: Sequence[Floats]) -> Floats:
+def variance_of_sum(series: Sequence[Floats]) -> Floats:
     """Takes the shortest window that spans the correlations, and at least 1/32 of the run."""
     total, longest = sum(map(len, series)), max(map(len, series))
     uncorrelated = _batch_variance(series, 1)
@@ -59,7 +59,7 @@ def _variance_of_sum(series: Sequence[Floats]) -> Floats:
     return best
 
 
-def _drift(series: Sequence[Floats]) -> Floats:
+def drift(series: Sequence[Floats]) -> Floats:
     late = [own[len(own) // 2 :] for own in series]
     count, level = sum(map(len, late)), np.vstack(late).mean(axis=0)
     worst = np.zeros(len(level))
@@ -108,14 +108,14 @@ class Samples:
             return Estimate(value, unknown, np.ones(len(value)), unknown)
         centre = np.vstack(series).mean(axis=0)
         series = [own - centre for own in series]
-        variance = _variance_of_sum(series)
+        variance = variance_of_sum(series)
         independent = blocks_in_all * np.fmin(1, _batch_variance(series, 1) / variance)
         is_constant = variance <= (1e-13 * value) ** 2
         return Estimate(
             value,
             np.sqrt(variance * self.count / covered),
             np.where(is_constant, np.inf, independent),
-            np.where(is_constant, 0.0, _drift(series)),
+            np.where(is_constant, 0.0, drift(series)),
         )
 
     def variances(self) -> Floats:

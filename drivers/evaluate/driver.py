@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from drivers.evaluate.settings import EvaluateSettings
 from farm import units
@@ -12,7 +11,7 @@ from farm.driver import Analysis, Driver, Stage, Value
 from farm.errors import InputError
 from farm.files import replacing
 from farm.inputs.job import Job
-from farm.report.plots import panels
+from farm.report.plots import Figure, panels
 from farm.requests import Request, Results
 from farm.runs.live import Run
 from farm.runs.stored import Stored

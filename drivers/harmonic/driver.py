@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
+from drivers.common import hessian as differences
 from drivers.common import minimum
 from drivers.common.exchange import exchange_data
 from drivers.common.vibrations import Modes, internal_motions, moves_freely
@@ -16,7 +16,7 @@ from farm.arrays import Floats
 from farm.driver import Analysis, Driver, Stage, Value
 from farm.files import replace_text
 from farm.inputs.job import Job
-from farm.report.plots import panels
+from farm.report.plots import Figure, panels
 from farm.runs.live import Run
 from farm.runs.stored import Stored
 from farm.system import extxyz_frame, spatial
@@ -35,7 +35,7 @@ class Harmonic(Driver[HarmonicSettings]):
 
     def plan(self) -> list[Stage]:
         search = minimum.minimum_stages(self.job) if self.settings.optimize else []
-        return [*search, minimum.hessian_stage(self.job)]
+        return [*search, differences.hessian_stage(self.job)]
 
     def run(self, run: Run) -> None:
         job, settings, x = self.job, self.settings, self.job.system.positions
@@ -46,7 +46,7 @@ class Harmonic(Driver[HarmonicSettings]):
 
         def expand() -> dict[str, Any]:
             centre = run.evaluate(x[None])
-            curvature = minimum.hessian(run, x, settings.displacement)
+            curvature = differences.hessian(run, x, settings.displacement)
             return {
                 "energy": centre.energies[0],
                 "gradient": centre.gradients[0],

@@ -21,7 +21,9 @@ from farm.driver import Analysis, Value
 from farm.engines.models import SeparableModel
 from farm.inputs.job import Job
 
-_LEAK = 0.25  # of kT, for each degree of freedom in one thermostat time
+# In kT for each degree of freedom: what the conserved quantity may wander by, and gain in each
+# thermostat time. Water at 0.5 fs gains 1e-5; at 1.5 fs it gains 0.03, and delta_a is 0.6% off.
+_WANDER, _LEAK = 0.15, 0.002
 
 
 class Point:
@@ -139,7 +141,7 @@ class _Analyst:
                     f"({effective:.0f} of {count:,}), so those estimators and their error bars are "
                     "unreliable. Use more beads, or more steps."
                 )
-        if max(point.leak() for point in points) / max(spans, 4) > _LEAK:
+        if max(point.leak() for point in points) > _WANDER + _LEAK * spans:
             warnings.append(
                 "The conserved quantity drifts fast enough to heat the system. Shorten the time "
                 "step, or check that the engine's gradient is that of its energy."

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from drivers.common import minimum
 from drivers.common.coordinates import wall_of
 from drivers.common.exchange import ISOTOPE_PAPER
+from drivers.common.hessian import hessian, hessian_stage
 from drivers.common.pairs import pair_figures
 from drivers.pimd import analysis, figures
 from drivers.pimd.settings import PimdSettings
@@ -44,7 +44,7 @@ class Pimd(Driver[PimdSettings]):
         walkers = len(settings.beads) * len(settings.lambdas) * settings.replicas
         beads = round(sum(settings.beads) / len(settings.beads))
         dynamics = Stage("dynamics", walkers, beads, settings.equilibration + settings.steps)
-        return [minimum.hessian_stage(self.job)] * settings.harmonic_start + [dynamics]
+        return [hessian_stage(self.job)] * settings.harmonic_start + [dynamics]
 
     def prepare(self) -> None:
         trial = RingPolymer(self.job, self.settings, self._rings[0][0], None, self.job.rng())
@@ -55,12 +55,15 @@ class Pimd(Driver[PimdSettings]):
             trial.tell(Results(np.zeros(len(path)), np.zeros(path.shape)))
 
     def run(self, run: Run) -> None:
-        settings, hessian = self.settings, None
+        settings, curvature = self.settings, None
         if settings.harmonic_start:
-            hessian = run.once("Hessian", lambda: minimum.hessian(run, self.job.system.positions))
+            curvature = run.once("Hessian", lambda: hessian(run, self.job.system.positions))
         self._walkers = [
             [
-                [self._walker(run, row, point, copy, hessian) for copy in range(settings.replicas)]
+                [
+                    self._walker(run, row, point, copy, curvature)
+                    for copy in range(settings.replicas)
+                ]
                 for point in range(len(settings.lambdas))
             ]
             for row in range(len(settings.beads))
@@ -68,7 +71,7 @@ class Pimd(Driver[PimdSettings]):
         run.walk("dynamics", [w for row in self._walkers for point in row for w in point])
 
     def _walker(
-        self, run: Run, row: int, point: int, copy: int, hessian: Floats | None
+        self, run: Run, row: int, point: int, copy: int, curvature: Floats | None
     ) -> RingPolymer:
         settings, beads, tape = self.settings, self.settings.beads[row], None
         if settings.trajectory_every:
@@ -78,7 +81,7 @@ class Pimd(Driver[PimdSettings]):
             beads == settings.beads[-1] and not point,
         )
         return RingPolymer(
-            self.job, settings, self._rings[row][point], hessian, rng, counts_pairs, tape
+            self.job, settings, self._rings[row][point], curvature, rng, counts_pairs, tape
         )
 
     def analyse(self) -> Analysis:

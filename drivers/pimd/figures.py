@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from drivers.common.pairs import pair_figures
 from drivers.pimd.switch import quadrature
 from farm.arrays import Floats
-from farm.report.plots import panels
+from farm.report.plots import Figure, panels
 from farm.runs.stored import Stored
 
 _LAMBDA = "\N{GREEK SMALL LETTER LAMDA}"

@@ -8,6 +8,7 @@ import numpy as np
 from drivers.common.blocks import Blocks
 from drivers.common.coordinates import coordinates_of
 from drivers.common.pairs import Pairs
+from drivers.common.trajectory import until_frame, write_frame
 from drivers.pimd import dynamics
 from drivers.pimd.dynamics import Motion, Ring
 from drivers.pimd.estimators import Columns
@@ -21,7 +22,6 @@ from farm.inputs.expressions import Code
 from farm.inputs.job import Job
 from farm.requests import Request, Results
 from farm.runs.live import Tape
-from farm.system import extxyz_frame
 from farm.units import WAVENUMBER
 from farm.walkers import CompiledWalker
 
@@ -110,10 +110,8 @@ class RingPolymer(CompiledWalker):
 
     def advance(self, potential: Potential, rounds: int) -> int:
         rounds = min(rounds, self._end - self.step)
-        if self._tape:
-            self._write_frame()
-            every = self._settings.trajectory_every
-            rounds = min(rounds, every - self.step % every)
+        rounds = until_frame(self.step, self._settings.trajectory_every, rounds)
+        self._write_frame()
         dynamics.steps(self.ring, self.state.motion, potential, rounds, self.state.rng)
         self._check()
         return rounds * len(self.ring.times)
@@ -124,8 +122,6 @@ class RingPolymer(CompiledWalker):
 
     def _write_frame(self) -> None:
         if self._tape and self.step % self._settings.trajectory_every == 0:
-            path, symbols = self.state.motion.path, self._job.system.symbols
-            shown = path if self._settings.trajectory == "beads" else path.mean(axis=0)[None]
-            info = self._job.system.state | {"step": self.step}
-            frame = extxyz_frame(symbols * len(shown), np.vstack(list(shown)), info)
-            self._tape.write(frame.encode())
+            path = self.state.motion.path
+            shown = path if self._settings.trajectory == "beads" else path.mean(axis=0)
+            write_frame(self._tape, self._job.system, shown, self.step)

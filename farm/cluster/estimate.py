@@ -1,7 +1,6 @@
 """What a job will cost, before it runs."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from farm.arrays import Floats
 from farm.coordinator import Coordinator, Prepared
@@ -18,8 +17,7 @@ def useful_workers(plan: Sequence[Stage]) -> int:
 
 def seconds_per_evaluation(job: Job, engine: Prepared, gradients: bool) -> float:
     """A quick engine is timed again nearby, since its first call includes loading it."""
-    settings = job.with_farm(backend="serial", scheduler=None, dask_workers="local").farm
-    coordinator = Coordinator(job.system, engine, settings, job.slurm, None, Path.cwd())
+    coordinator = Coordinator.serial(job.system, engine, job.farm)
     orbitals: dict[int, bytes] = {}
 
     def evaluate(positions: Floats) -> float:

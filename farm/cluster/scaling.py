@@ -95,7 +95,7 @@ class Study:
         ]
 
     def _widened(self, mode: str, count: int) -> Job:
-        job = self._job.with_farm(workers=count, cache=False)
+        job = self._job.with_farm(workers=count, cache=False, report=False)
         if mode == "strong" or (key := job.driver_type.copies) is None:
             return job
         copies = max(1, round(getattr(job.settings, key) * count / self._counts[0]))
@@ -112,7 +112,7 @@ class Study:
         if (folder / RECORD).exists():  # an earlier study's measurement
             shutil.rmtree(folder)
         try:
-            stored = execute(self._widened(mode, count), folder, report=False)
+            stored = execute(self._widened(mode, count), folder)
         except Stopped as stop:
             if stop.reason != stopping.TIME_LIMIT:
                 raise

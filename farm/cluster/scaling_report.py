@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import matplotlib
-from matplotlib.figure import Figure
 
 from farm.cluster.scaling import Row
 from farm.files import replacing
 from farm.report import plots
 from farm.report.page import write_page
+from farm.report.plots import Figure
 from farm.runs.folder import REPORT
 from farm.units import duration_text
 

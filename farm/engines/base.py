@@ -56,6 +56,11 @@ class Engine(Settings):
     def program(self) -> Program:
         raise NotImplementedError
 
+    @property
+    def needs_fit(self) -> bool:
+        """Whether it can only be a guide, which a driver fits to the engine."""
+        return False
+
     def check(self, system: System) -> None:
         """Raise InputError if this engine cannot treat the system."""
         if system.is_model and not self.for_models:

@@ -11,7 +11,9 @@ from farm.inputs.settings import Positive
 from farm.system import System
 
 
-def _polynomial(x: Any, atoms: int, dimensions: int, parameters: Any, gradient: Any) -> float:
+def _polynomial(
+    x: Any, atoms: int, dimensions: int, parameters: Any, gradient: Any, wanted: int
+) -> float:
     constant, quadratic, quartic = parameters[0], parameters[1], parameters[2]
     energy = 0.0
     for i in range(atoms * dimensions):

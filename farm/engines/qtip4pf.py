@@ -93,7 +93,9 @@ def _pair(x: Floats, one: Water, two: Water, gradient: Floats) -> float:
     return energy
 
 
-def _cluster(positions: Any, atoms: int, dimensions: int, order: Any, out: Any) -> float:
+def _cluster(
+    positions: Any, atoms: int, dimensions: int, order: Any, out: Any, wanted: int
+) -> float:
     x, gradient = carray(positions, (atoms, 3)), carray(out, (atoms, 3))
     gradient[:] = 0.0
     energy = 0.0

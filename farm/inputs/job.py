@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import keyword
 import os
-import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,7 +19,7 @@ from farm.errors import InputError, suggest
 from farm.inputs import expressions
 from farm.inputs.expressions import Expression
 from farm.inputs.geometry import read_systems
-from farm.inputs.settings import Context, Settings
+from farm.inputs.settings import Context, Settings, label
 from farm.inputs.tables import FarmSettings, SlurmSettings, SystemSettings, TopLevel
 from farm.inputs.text import read_text
 from farm.system import PARTICLE, System
@@ -199,8 +197,7 @@ def _coordinates(table: object, system: System) -> dict[str, Expression]:
     parsed: dict[str, Expression] = {}
     for name, text in table.items():
         try:
-            if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or keyword.iskeyword(name):
-                raise ValueError("choose a name of letters, digits and underscores, such as r_oo")
+            label(name)
             if not isinstance(text, str):
                 raise ValueError('expected an expression in quotes, such as "distance(1, 2)"')
             parsed[name] = expressions.parse(text, system, parsed)

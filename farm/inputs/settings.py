@@ -1,5 +1,6 @@
 """Tables of a job file, declared once for validation, messages and the reference page."""
 
+import keyword
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import pydantic
-from pydantic import BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
 from farm import units
@@ -52,6 +53,7 @@ class Settings(pydantic.BaseModel):
 
 def _explain(settings: type[Settings], table: str, problem: Any) -> str:
     path = [table, *(str(part) for part in problem["loc"] if not isinstance(part, int))]
+    path = [part for part in path if part != "[key]"]
     kind, details = problem["type"], problem.get("ctx", {})
     message = problem["msg"].removeprefix("Value error, ")
     if kind == "unknown_key":
@@ -91,6 +93,13 @@ def _whole(value: object) -> object:
     return value
 
 
+def label(name: str) -> str:
+    """A name that becomes part of a result's, or of a file's."""
+    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or keyword.iskeyword(name):
+        raise ValueError("choose a name of letters, digits and underscores, such as r_oo")
+    return name
+
+
 def _located(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
         raise ValueError(f"expected a path in quotes, not {value!r}")
@@ -107,6 +116,8 @@ one_or_more = BeforeValidator(lambda value: value if isinstance(value, list | tu
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1, le=10**15)]
 CountOrZero = Annotated[Whole, Field(ge=0, le=10**15)]
+Number = Annotated[float, Field(strict=True)]
+Label = Annotated[str, AfterValidator(label)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
 Name = Annotated[str, any_case]
 Location = Annotated[Path, BeforeValidator(_located)]

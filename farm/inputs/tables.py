@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from farm.inputs.settings import (
     Count,
@@ -66,6 +66,8 @@ class FarmSettings(Settings):
     """Where engine processes make their scratch folders. By default each node's TMPDIR."""
     time_limit: Duration | None = None
     """Stop after this long, ready to resume."""
+    report: StrictBool = True
+    """Write report.html at the end. `pesfarm report` can write it later."""
     scheduler: str | None = None
     """An existing Dask scheduler: its address, or its scheduler file."""
     dask_workers: Annotated[Literal["local", "srun", "elastic"], any_case] = "local"

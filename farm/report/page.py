@@ -10,12 +10,12 @@ from typing import Any
 
 import jinja2
 import matplotlib
-from matplotlib.figure import Figure
 
 from farm import plugins
 from farm.driver import Driver
 from farm.files import replace_text
 from farm.report import plots, wording
+from farm.report.plots import Figure
 from farm.runs.folder import REPORT
 from farm.runs.stored import Stored
 

@@ -1,12 +1,16 @@
 """The look of every plot, and the plots that every run has."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from farm.runs.stored import Stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure as Figure
+else:
+    Figure = Any  # Matplotlib takes a second to import, so a run starts without it
 
 STYLE: Any = {
     "font.size": 10,
@@ -25,6 +29,8 @@ STYLE: Any = {
 
 def panels(count: int = 1, columns: int = 3) -> tuple[Figure, list[Any]]:
     """A figure of the page's width, and its axes."""
+    from matplotlib.figure import Figure
+
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = Figure(figsize=(6.4 if count == 1 else 9, 3.4 * rows), layout="constrained")

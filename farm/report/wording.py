@@ -40,6 +40,7 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
     def counts(of: Mapping[str, Any]) -> str:
         words = {"cache_hits": "from the cache", "retried": "retried", "failed": "failed"}
+        words["discarded"] = "speculative and discarded"
         others = [f"{of[key]:,} {word}" for key, word in words.items() if of[key]]
         return ", ".join([f"{of['computed']:,} computed", *others])
 

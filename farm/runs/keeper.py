@@ -20,7 +20,8 @@ from farm.runs.stored import DATA, SUMMARY, plain, read_data, write_data, write_
 
 Watcher = Callable[[dict[str, Any]], None]  # is shown the summary about once a second
 
-_TOTALS = ("requests", "computed", "cache_hits", "failed", "retried", "wall_seconds", "core_hours")
+_COUNTS = ("requests", "computed", "cache_hits", "failed", "retried", "discarded")
+_TOTALS = (*_COUNTS, "wall_seconds", "core_hours")
 
 log = logging.getLogger("pesfarm")
 
@@ -55,7 +56,8 @@ class Keeper:
         self.analysis = Analysis()
         self._driver, self._job, self._coordinator = driver, driver.job, coordinator
         self._folder, self._lock, self._earlier, self._record = folder, lock, earlier, record
-        self._started, self._saved_at = started, -1
+        self._started = started
+        self._saved_at: object = None
         self._deadline = started + (self._job.farm.time_limit or float("inf"))
         self._chores = [
             _Chore(self.save, 10, 2),
@@ -76,8 +78,10 @@ class Keeper:
 
     def save(self) -> None:
         """Write a checkpoint, if anything has happened since the last."""
-        meter = self._coordinator.meter
-        if self._saved_at != (stamp := meter.requests + meter.computed):
+        self._check_guide()
+        meter, progress = self._coordinator.meter, self.run._progress()
+        stamp = meter.requests + meter.computed, progress["stage"], progress["fraction"]
+        if self._saved_at != stamp:
             self._check_lock()
             checkpoint.save(self._folder / CHECKPOINT, self.run._snapshot())
             self._saved_at = stamp
@@ -94,6 +98,7 @@ class Keeper:
             self._publish(self._summary(status) | {"message": failure})
 
     def _tick(self) -> None:
+        self._check_guide()
         stopping.check()
         if (now := time.monotonic()) >= self._next_chore:
             if now > self._deadline:
@@ -101,6 +106,10 @@ class Keeper:
             for chore in self._chores:
                 chore.do_if_due()
             self._next_chore = min(now + 0.2, *(chore.due for chore in self._chores))
+
+    def _check_guide(self) -> None:
+        if self._coordinator.guide:
+            self._coordinator.guide.check()
 
     def _check_lock(self) -> None:
         if not self._lock.is_ours():

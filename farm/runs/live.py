@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from farm.arrays import Floats
 from farm.coordinator import Coordinator
@@ -12,6 +12,9 @@ from farm.errors import RunError
 from farm.requests import Request, Results
 from farm.runs.checkpoint import revive
 from farm.walkers import Walker, walk
+
+if TYPE_CHECKING:
+    from farm.compiled import Potential
 
 Kept = TypeVar("Kept")
 
@@ -100,8 +103,16 @@ class Run:
             self._saved["once"][name] = compute()
         return cast(Kept, self._saved["once"][name])
 
-    def walk(self, name: str, walkers: Sequence[Walker]) -> None:
-        """Run fresh walkers to their ends, from their checkpointed states if there are any."""
+    @property
+    def guide(self) -> "Potential | None":
+        """The job's guide, unless it has yet to be fitted."""
+        return self._coordinator.guide.potential if self._coordinator.guide else None
+
+    def walk(self, name: str, walkers: Sequence[Walker], on: "Potential | None" = None) -> None:
+        """Run fresh walkers to their ends, from their checkpointed states if there are any.
+
+        Compiled walkers can run `on` a guide, in the place of the engine.
+        """
         for walker, state in zip(walkers, self._saved["walkers"].pop(name, ()), strict=False):
             walker.state = revive(walker.state, state)
         self._walkers[name] = walkers
@@ -111,7 +122,7 @@ class Run:
             return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
         self._stage = _Stage(name, measure)
-        walk(self._coordinator, walkers)
+        walk(self._coordinator, walkers, on)
 
     def tape(self, name: str) -> Tape:
         """A file in the run folder for one walker to append to, such as a trajectory."""

@@ -36,14 +36,15 @@ class Checked(NamedTuple):
 
     driver: Driver[Any]
     engine: Prepared
+    guide: Prepared | None
     physics: dict[str, Any]
 
     @classmethod
     def of(cls, job: Job) -> "Checked":
         driver = job.driver_type(job)
         engine = Prepared.of(job.engine, driver.systems(), job.farm)
-        guide = Prepared.of(job.guide, [job.system], job.farm) if job.guide else None
-        return cls(driver, engine, plain(physics.describe(job, engine, guide)))
+        guide = Prepared.of(job.guide, [job.system], job.farm, "guide") if job.guide else None
+        return cls(driver, engine, guide, plain(physics.describe(job, engine, guide)))
 
 
 def run(
@@ -67,7 +68,7 @@ def run(
     return stored
 
 
-def execute(job: Job, folder: Path, watch: Watcher | None = None, report: bool = True) -> Stored:
+def execute(job: Job, folder: Path, watch: Watcher | None = None) -> Stored:
     """A run that reaches its end is returned, even if its driver calls it failed."""
     started = time.monotonic()
     join_launcher(job.farm)
@@ -80,7 +81,7 @@ def execute(job: Job, folder: Path, watch: Watcher | None = None, report: bool =
             with logging_to(folder):
                 _drive(checked, folder.absolute(), lock, earlier, started, watch)
             stored = Stored(folder)
-            if report:
+            if job.farm.report:
                 from farm.report.page import write_report
 
                 write_report(stored, job.driver_type)
@@ -118,6 +119,10 @@ def _drive(
         driver.prepare()
         coordinator = Coordinator(job.system, checked.engine, job.farm, job.slurm, cache, folder)
         undo.callback(coordinator.close)
+        if checked.guide and not checked.guide.engine.needs_fit:
+            from farm.guides import Guide
+
+            coordinator.guide = undo.enter_context(Guide(checked.guide, job.system, job.farm))
         verb = "Resuming" if earlier.saved else "Starting"
         log.info("%s %s on the %s backend.", verb, job.name, coordinator.meter.backend)
         record = _record(checked, earlier)

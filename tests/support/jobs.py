@@ -43,7 +43,7 @@ def model_job(engine, positions=((0.5,),), seed=1, **tables):
 def run(job, out="run", **overrides):
     """In this process, and without the report. Write `pimd__steps` for "pimd.steps"."""
     loaded = load_job(job, {key.replace("__", "."): value for key, value in overrides.items()})
-    return execute(loaded, Path(out), report=False)
+    return execute(loaded.with_farm(report=False), Path(out))
 
 
 def assert_within(result, exact, errors=4.0, precision=None):

@@ -111,6 +111,7 @@ class Started:
 
 def start_run(job, backend, workers, *arguments, **options):
     """`backend` is one of pesfarm's, with "mpich" or "open-mpi" in the place of "mpi"."""
+    arguments += ("--set", "farm.report=false")
     if launcher := {"mpich": mpich, "open-mpi": open_mpi}.get(backend):
         return Started("run", job, *arguments, launcher=launcher(workers + 1), **options)
     return Started("run", job, "--backend", backend, "--workers", workers, *arguments, **options)

@@ -26,7 +26,7 @@ def model(name, **pimd):
     [("harmonic", -0.12926, -0.14543, -0.14653), ("double-well", -0.63424, -0.67815, -0.68503)],
 )
 def test_all_four_estimators_give_the_finite_bead_values(thermostat, name, second, fourth, exact):
-    found = run(model(name, thermostat=thermostat, lambdas=5)).results
+    found = run(model(name, thermostat=thermostat, lambdas=5, steps=200_000)).results
     for key, value in {
         "_primitive": second,
         "_virial": second,
@@ -99,7 +99,7 @@ def test_water_in_three_dimensions_is_near_its_harmonic_value():
         ({"steps": 100}, "short"),
         ({"beads": 2, "steps": 3000}, "few effective samples"),
         ({"temperature": "900 K", "steps": 20_000}, "broke up"),
-        ({"timestep": "1.9 fs", "steps": 3000, "beads": 1}, "conserved quantity"),
+        ({"timestep": "1.5 fs", "steps": 3000, "beads": 16}, "conserved quantity"),
     ],
 )
 def test_warnings(changes, warning):

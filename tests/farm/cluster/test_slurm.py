@@ -14,7 +14,7 @@ import farm
 
 SCRIPTS = Path(farm.__file__).parents[1] / "slurm"
 NASTY = 'it\'s a "b" $(touch hit) `touch hit`; 100%j #'
-LOOPBACK = {"farm": {"interface": "lo"}}
+LOOPBACK = {"farm": {"interface": "lo", "report": False}}
 
 pytestmark = pytest.mark.xdist_group("slurm")
 
@@ -38,7 +38,7 @@ def assert_ends_as_a_plain_run(number, folder, steps=30, seconds=240):
 
 def test_a_warned_job_requeues_itself_and_users_text_stays_text(here):
     engine = python_engine("timed", seconds=0.02, ledger=str(here / "ledger"))
-    job = write_job(pimd_job(engine), f"{NASTY}.toml")
+    job = write_job(pimd_job(engine) | LOOPBACK, f"{NASTY}.toml")
     number = submit(job, "--out", NASTY, "--ntasks", 3, "--directive", f"--comment={NASTY}")
     assert slurm("squeue", "--noheader", f"--jobs={number}", "--format=%j|%k") == f"{NASTY}|{NASTY}"
     wait_until(lambda: len(lines_in("ledger")) > 50)
@@ -56,7 +56,9 @@ def test_the_dask_script_works_with_plain_sbatch_on_two_nodes():
 
 
 def test_srun_starts_the_ranks_on_two_nodes():
-    job = write_job(pimd_job() | {"slurm": {"launcher": ["srun", "--mpi=pmi2"], "nodes": 2}})
+    job = write_job(
+        pimd_job() | LOOPBACK | {"slurm": {"launcher": ["srun", "--mpi=pmi2"], "nodes": 2}}
+    )
     summary = assert_ends_as_a_plain_run(submit(job, "--ntasks", 3), "job-run")
     assert summary["farm"]["workers"] == 2
 

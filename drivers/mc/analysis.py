@@ -1,0 +1,181 @@
+"""From the chains' samples to means, potentials of mean force and rates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from drivers.common.cluster import cluster_warnings
+from drivers.common.coordinates import unit_of
+from drivers.common.pairs import pooled_pair_data
+from drivers.common.statistics import Estimate, drift, sampling_warnings
+from drivers.mc import chain, rates
+from drivers.mc.joining import Joined, correlation_time
+from drivers.mc.layout import Layout
+from drivers.mc.settings import McSettings
+from drivers.mc.walker import MarkovChain
+from farm import units
+from farm.arrays import Floats
+from farm.driver import Analysis, Value
+from farm.inputs.job import Job
+
+Ensembles = dict[str, list[MarkovChain]]
+_STUCK = 100  # rejections in a row
+_POOR = 0.2  # the acceptance below which the paper finds a guide inefficient
+
+
+def _join(layout: Layout, ensembles: Ensembles) -> tuple[Joined, Floats]:
+    samples = np.concatenate([c.series for chains in ensembles.values() for c in chains])
+    bias = np.column_stack([layout.bias(samples, name) for name in ensembles])
+    return Joined([[len(c.series) for c in own] for own in ensembles.values()], bias), samples
+
+
+def _profiles(layout: Layout, joined: Joined, samples: Floats, name: str, edges: Floats) -> Any:
+    q, speeds = layout.values(samples, name), layout.speeds(samples, name)
+    return {
+        "plain": rates.mean_force(joined, q, np.ones(len(q)), edges),
+        "weighted": rates.mean_force(joined, q, speeds, edges),
+    }
+
+
+class _Analyst:
+    def __init__(
+        self, job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles
+    ) -> None:
+        self.job, self.settings, self.layout, self.ensembles = job, settings, layout, ensembles
+        self.chains = [one for chains in ensembles.values() for one in chains]
+        self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
+        self.stride = max(int(one.state.counts[chain.STRIDE]) for one in self.chains)
+        self.joined, self.samples = _join(layout, ensembles)
+        self.analysis = Analysis()
+
+    def add_acceptance(self) -> None:
+        counts, results, warnings = self.counts, self.analysis.results, self.analysis.warnings
+        results["acceptance"] = Value(counts[chain.ACCEPTED] / counts[chain.STEP])
+        longest = max(int(one.state.counts[chain.LONGEST]) for one in self.chains)
+        results["longest_rejection"] = Value(longest, None, "steps")
+        remedies = "Refit the guide, lower guide_steps, or set groups or plain_fraction."
+        if nested := counts[chain.NESTED]:
+            if nested < counts[chain.STEP]:
+                results["acceptance_nested"] = Value(counts[chain.NESTED_ACCEPTED] / nested)
+            sums = np.sum([one.state.differences for one in self.chains], axis=0)
+            mean, square = sums[-2:] / max(sums[:-2].sum(), 1)
+            results["difference_mean"] = Value(mean, None, "kT")
+            results["difference_spread"] = Value(np.sqrt(max(square - mean**2, 0)), None, "kT")
+            self.analysis.data["differences"] = {"edges": chain.DIFFERENCES, "counts": sums[:-2]}
+            if counts[chain.NESTED_ACCEPTED] < _POOR * nested:
+                warnings.append(f"The guide is poor: under 20% of its proposals pass. {remedies}")
+        if longest >= _STUCK:
+            warnings.append(
+                f"A chain was stuck for {longest} steps, so the error bars may be too small. "
+                + (remedies if nested else "Give it an equilibration, in which moves are tuned.")
+            )
+        if failed := counts[chain.FAILED]:
+            results["failed_proposals"] = Value(failed)
+            warnings.append(
+                f"The engine failed on {failed} proposals, which were rejected. The averages lack "
+                "the region where it fails. run.log has the geometries."
+            )
+
+    def add_means(self) -> None:
+        results, names, estimates = self.analysis.results, self.layout.names, {}
+        means = self.joined.average(
+            self.samples[:, : 1 + len(names)] - self.samples[0, : 1 + len(names)]
+        )
+        values, errors = (
+            means.value + self.samples[0, : 1 + len(names)],
+            self.joined.error(means.influence),
+        )
+        for column, name in [*enumerate(names, start=1), (0, "")]:
+            groups = [[self._evenly(c)[:, column] for c in own] for own in self.ensembles.values()]
+            times = [correlation_time(group) for group in groups]
+            time, error = self.stride * np.array(max(times))
+            unit = unit_of(self.job, name) if name else units.shown("hartree", self.job.natural)[1]
+            label = name or "potential_energy"
+            results[f"mean_{name}" if name else label] = Value(values[column], errors[column], unit)
+            if time < self.stride > 1:  # the samples that are kept are too far apart to tell
+                error = time
+            results[f"tau_{label}"] = Value(time, error, "steps")
+            independent = [
+                sum(map(len, group)) / (2 * own[0])
+                for group, own in zip(groups, times, strict=True)
+            ]
+            drifts = [drift([_thinned(own) for own in group])[0] for group in groups]
+            estimates[label] = Estimate(
+                values, errors, np.nan_to_num(independent, nan=1), np.array(drifts)
+            )
+        self.analysis.warnings += sampling_warnings(estimates)
+
+    def _evenly(self, one: MarkovChain) -> Floats:
+        return one.series[:: self.stride // int(one.state.counts[chain.STRIDE])]
+
+    def add_rates(self) -> None:
+        per_time, unit = (1.0, "natural") if self.job.natural else (1e15 * units.FEMTOSECOND, "1/s")
+        for name, settings in self.settings.rates.items():
+            q = self.layout.values(self.samples, settings.coordinate)
+            speeds = self.layout.speeds(self.samples, settings.coordinate)
+            holds = self.layout.holds(self.samples, f"rates.{name}.only_if")
+            found = rates.rate(self.joined, settings, q, speeds, holds, self.settings.temperature)
+            value, error = per_time * np.array(found or (np.nan, np.nan))
+            self.analysis.results[f"rate_{name}"] = Value(value, error, unit)
+            # Eq. 11, on the logarithm, so that it stays positive.
+            interval = value * np.exp(np.array([-2, 2]) * error / value)
+            self.analysis.results[f"interval_{name}"] = Value(interval, None, unit)
+            if not error < 0.3 * value:
+                self.analysis.warnings.append(
+                    f"Few samples lie near the surface of rate_{name}, so it is "
+                    f"{'rough' if found else 'null'}. Raise steps, or add a window around "
+                    f"{settings.coordinate} = {settings.surface:g} under [mc.windows.NAME]."
+                )
+
+    def add_data(self, on_guide: Ensembles) -> None:
+        data, layout = self.analysis.data, self.layout
+        size, unit = units.shown("kcal/mol", self.job.natural)
+        is_ready = on_guide and all(len(c.series) for own in on_guide.values() for c in own)
+        sources = {"engine": (self.joined, self.samples)}
+        sources |= {"guide": _join(layout, on_guide)} if is_ready else {}
+        data["mean_force"], data["kT"] = (
+            {},
+            {"value": self.settings.temperature / size, "unit": unit},
+        )
+        for name in layout.names:
+            edges = rates.bin_edges(layout.values(self.samples, name))
+            curves = {key: _profiles(layout, *own, name, edges) for key, own in sources.items()}
+            data["mean_force"][name] = {"q": (edges[1:] + edges[:-1]) / 2, **curves}
+        data["samples"] = {
+            "stride": self.stride,
+            "chain": np.repeat(range(len(self.chains)), [len(one.series) for one in self.chains]),
+            "weight": self.joined.weights,
+            "energy": self.samples[:, 0],
+            "coordinates": {name: layout.values(self.samples, name) for name in layout.names},
+        }
+        data |= pooled_pair_data(self.job.system, [one.state.pairs for one in self.chains])
+
+
+def _thinned(series: Floats) -> Floats:
+    """The means of at most 512 blocks, as a column."""
+    size = -(-len(series) // 512)
+    return series[: len(series) // size * size].reshape(-1, size).mean(axis=1, keepdims=True)
+
+
+@np.errstate(all="ignore")
+def analyse(
+    job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles, on_guide: Ensembles
+) -> Analysis:
+    chains: Sequence[MarkovChain] = [one for own in ensembles.values() for one in own]
+    if not chains or not all(len(one.series) for one in chains):
+        return Analysis()
+    analyst = _Analyst(job, settings, layout, ensembles)
+    analyst.add_acceptance()
+    analyst.add_rates()
+    analyst.add_means()
+    analyst.add_data(on_guide)
+    analysis = analyst.analysis
+    if not analyst.joined.is_connected:
+        analysis.failure = (
+            "the windows do not overlap, so their relative weights, and all averages, are unknown. "
+            "Widen them, add more, or raise steps"
+        )
+    gaps = [one.state.ledger[1] for one in ensembles.get("", ())]
+    analysis.warnings += cluster_warnings(job.system, gaps, settings.wall is not None)
+    return analysis

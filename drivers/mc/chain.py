@@ -1,0 +1,177 @@
+"""One step of the nested chain. Equation numbers are those of Iftimie et al. (2000)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.blocks import Blocks
+from drivers.common.cluster import widest_gap
+from drivers.common.coordinates import evaluate
+from drivers.common.moves import TRANSLATION, Moves, metropolis, pick, stream, tune, uniform
+from drivers.common.pairs import count_path
+from farm.arrays import Floats, Integers
+from farm.compiled import Potential, energy_at, kernel
+from farm.inputs.expressions import Code
+
+STEP, ACCEPTED, NESTED, NESTED_ACCEPTED, FAILED, STUCK, LONGEST, STRIDE, ROWS = range(9)
+MAX_ROWS = 2**16  # beyond that, every second sample is dropped
+DIFFERENCES = np.linspace(-10, 10, 101)  # the edges of the histogram of eq. 20, in kT
+_NUDGE = 1e-6
+
+
+class Rules(NamedTuple):
+    """What does not change."""
+
+    key: int
+    moves: Moves
+    guide: Potential  # its address is 0 if there is none
+    guide_steps: int
+    plain_fraction: float
+    groups: bool
+    is_tuning: bool
+    keep_every: int  # of the proposals, for refining a guide
+    masses: Floats
+    coordinates: Code
+    conditions: Code
+    pairs: Integers
+
+
+class Chain(NamedTuple):
+    counts: Integers
+    x: Floats
+    ledger: Floats  # the energy of x, and the widest gap so far
+    sizes: Floats  # of each kind of move: on the guide, and on the engine
+    series: Floats  # rows: the energy, the coordinates, their speeds, the conditions' margins
+    differences: Floats  # the histogram, then the sum and the sum of squares
+    kept: Floats  # rows: a proposal's energy, and its positions
+    pairs: Blocks
+
+
+class Proposal(NamedTuple):
+    x: Floats
+    has_moved: bool
+    is_plain: bool
+    guide_change: float
+    allowance: float  # eq. 20's difference is accepted up to this, in kT
+    tally: Floats
+
+
+@kernel
+def propose(rules: Rules, step: int, x: Floats, sizes: Floats) -> Proposal:
+    """The end of an inner chain. A plain step is one move on a guide that is zero."""
+    rng, weights = stream(rules.key, step), rules.moves.weights
+    is_plain, allowance = uniform(rng) < rules.plain_fraction, -math.log(uniform(rng))
+    if rules.groups:
+        chosen, weights = pick(weights, rng), weights.copy()
+        for kind in range(len(weights)):
+            weights[kind] *= kind == chosen or max(kind, chosen) < TRANSLATION
+    guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters)
+    y, tally, count = x.copy(), np.zeros((2, len(weights))), 1 if is_plain else rules.guide_steps
+    change = metropolis(rules.moves, weights, guide, y, sizes[int(is_plain)], count, rng, tally)
+    return Proposal(y, bool((y != x).any()), is_plain, change, allowance, tally)
+
+
+@kernel
+def difference(beta: float, proposal: Proposal, before: float, after: float) -> float:
+    """Eq. 20, in kT."""
+    return beta * (after - before - proposal.guide_change)
+
+
+@kernel
+def retune(sizes: Floats, step: int, proposal: Proposal, is_accepted: bool) -> None:
+    tally = proposal.tally.copy()
+    if proposal.is_plain and not is_accepted:
+        tally[1] = 0.0
+    gain = 1 / math.sqrt(step + 4) if proposal.is_plain else 8 / (step + 4)
+    tune(sizes[int(proposal.is_plain)], tally, gain)
+
+
+@kernel
+def speeds(code: Code, masses: Floats, x: Floats, out: Floats) -> None:
+    """Eq. 6 over the root of hydrogen's mass: the length of each gradient, weighted by mass."""
+    values, moved = evaluate(code, x), x.copy()
+    for atom in range(len(x)):
+        for axis in range(x.shape[1]):
+            moved[atom, axis] = x[atom, axis] + _NUDGE
+            ahead = evaluate(code, moved)
+            moved[atom, axis] = x[atom, axis] - _NUDGE
+            behind = evaluate(code, moved)
+            moved[atom, axis] = x[atom, axis]
+            for i in range(len(out)):  # the lesser change, since a dihedral jumps at 180 degrees
+                change = min(abs(ahead[i] - values[i]), abs(behind[i] - values[i]))
+                out[i] += (change / _NUDGE) ** 2 / masses[atom]
+    for i in range(len(out)):
+        out[i] = math.sqrt(out[i])
+
+
+@kernel
+def _record(rules: Rules, chain: Chain) -> None:
+    counts, series, x, count = chain.counts, chain.series, chain.x, rules.coordinates.outputs
+    if counts[ROWS] == MAX_ROWS:
+        for at in range(MAX_ROWS // 2):
+            for column in range(series.shape[1]):
+                series[at, column] = series[2 * at, column]
+        counts[ROWS], counts[STRIDE] = MAX_ROWS // 2, 2 * counts[STRIDE]
+    sample = series[counts[ROWS]]
+    counts[ROWS] += 1
+    values, margins = evaluate(rules.coordinates, x), evaluate(rules.conditions, x)
+    sample[0] = chain.ledger[0]
+    for i in range(count):
+        sample[1 + i], sample[1 + count + i] = values[i], 0.0
+    for i in range(rules.conditions.outputs):
+        sample[1 + 2 * count + i] = margins[i]
+    if count:
+        speeds(rules.coordinates, rules.masses, x, sample[1 + count : 1 + 2 * count])
+    chain.ledger[1] = max(chain.ledger[1], widest_gap(x))
+
+
+@kernel
+def settle(rules: Rules, chain: Chain, proposal: Proposal, energy: float) -> None:
+    """Accept or reject. Either way, the state counts once more in every average."""
+    counts, step = chain.counts, chain.counts[STEP]
+    excess = difference(rules.moves.beta, proposal, chain.ledger[0], energy)
+    is_accepted = proposal.has_moved and excess < proposal.allowance
+    if is_accepted:
+        for atom in range(len(chain.x)):
+            for axis in range(chain.x.shape[1]):
+                chain.x[atom, axis] = proposal.x[atom, axis]
+        chain.ledger[0] = energy
+    counts[ACCEPTED] += is_accepted
+    counts[FAILED] += not math.isfinite(energy)
+    counts[STUCK] = 0 if is_accepted else counts[STUCK] + 1
+    counts[LONGEST] = max(counts[LONGEST], counts[STUCK])
+    if not proposal.is_plain:
+        counts[NESTED] += 1
+        counts[NESTED_ACCEPTED] += is_accepted
+        if math.isfinite(excess):
+            chain.differences[np.searchsorted(DIFFERENCES, excess)] += 1
+            chain.differences[-2] += excess
+            chain.differences[-1] += excess**2
+        if step % rules.keep_every == 0 and step // rules.keep_every < len(chain.kept):
+            kept, flat = chain.kept[step // rules.keep_every], proposal.x.reshape(-1)
+            for i in range(len(kept)):
+                kept[i] = flat[i - 1] if i else energy
+    if rules.is_tuning:
+        retune(chain.sizes, step, proposal, is_accepted)
+    else:
+        if step % counts[STRIDE] == 0:
+            _record(rules, chain)
+        count_path(rules.pairs, chain.x.reshape((1, *chain.x.shape)), chain.pairs)
+    counts[STEP] += 1
+
+
+@kernel
+def steps(rules: Rules, chain: Chain, potential: Potential, count: int) -> int:
+    """The whole loop, on a compiled engine. Returns the evaluations made."""
+    scratch, evaluations = np.empty(chain.x.shape), 0
+    if math.isnan(chain.ledger[0]):
+        chain.ledger[0], evaluations = energy_at(potential, chain.x, scratch), 1
+    for _ in range(count):
+        proposal = propose(rules, chain.counts[STEP], chain.x, chain.sizes)
+        energy = (
+            energy_at(potential, proposal.x, scratch) if proposal.has_moved else chain.ledger[0]
+        )
+        settle(rules, chain, proposal, energy)
+        evaluations += proposal.has_moved
+    return evaluations

@@ -1,0 +1,149 @@
+"""The `mc` driver: train the guide, equilibrate and refine it, then sample."""
+
+import numpy as np
+
+from drivers.common.coordinates import margin
+from drivers.common.fitting import Points
+from drivers.common.guide import FittedGuide, classical_sampler, training_stages
+from drivers.common.pairs import Pairs, pair_figures
+from drivers.mc import analysis, figures
+from drivers.mc.analysis import Ensembles
+from drivers.mc.chain import Rules
+from drivers.mc.layout import Layout
+from drivers.mc.settings import McSettings
+from drivers.mc.walker import MarkovChain
+from farm.driver import Analysis, Driver, Stage
+from farm.engines.base import CompiledEngine
+from farm.engines.forcefield.engine import NESTED_PAPER
+from farm.errors import RunError
+from farm.inputs.job import Job
+from farm.requests import Results
+from farm.runs.live import Run
+
+_KEPT = 600  # proposals from each half of the equilibration, for refining the guide
+_ON_GUIDE = 10  # the chains on the guide alone take this many times shorter steps
+
+
+class Mc(Driver[McSettings]):
+    settings_type = McSettings
+    copies = "chains"
+    uses_guide = True
+    citations = (NESTED_PAPER,)
+    figures = staticmethod(figures.figures)
+    overlays = staticmethod(pair_figures)
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self._layout = Layout(job, self.settings)
+        self._rules = self._layout.rules
+        self._fitted = FittedGuide(job, self.settings.temperature) if training_stages(job) else None
+        self._ensembles: Ensembles = {}
+        self._on_guide: Ensembles = {}
+
+    def plan(self) -> list[Stage]:
+        settings = self.settings
+        chains = settings.chains + sum(window.chains for window in settings.windows.values())
+        steps = settings.equilibration + settings.steps
+        return [*training_stages(self.job), Stage("chains", chains, 1, steps, gradients=False)]
+
+    def prepare(self) -> None:
+        trial = MarkovChain(self.job.system, self._rules, 1)
+        if isinstance(self.job.engine, CompiledEngine):
+            trial.advance(self.job.engine.potential(self.job.system), 0)
+        else:
+            for _ in range(2):
+                trial.tell(Results(np.zeros(1), np.empty(0)))
+
+    def run(self, run: Run) -> None:
+        settings, system = self.settings, self.job.system
+        if self._fitted:
+            sampler = classical_sampler(self.job, settings.temperature, self._rules.moves.wall)
+            self._fitted.train(run, sampler)
+        settled = self._equilibrate(run)
+        every = settings.trajectory_every
+        for name, chains in settled.items():
+            if any(margin(one.rules.moves.restraint.inside, one.state.x) < 0 for one in chains):
+                raise RunError(
+                    f"mc.windows.{name}: a chain did not reach the window during the equilibration."
+                    " Lengthen that, with a new --out, and check that the wall allows the window"
+                )
+            self._ensembles[name] = [
+                MarkovChain(
+                    system,
+                    self._rules_for(3, name, copy),
+                    settings.steps,
+                    one.state,
+                    pairs=None if name else Pairs.of(system).histogram(),
+                    tape=run.tape(f"trajectories/{name or 'chain'}-{copy + 1}.xyz")
+                    if every
+                    else None,
+                    every=every,
+                )
+                for copy, one in enumerate(chains)
+            ]
+        run.walk("sampling", _all(self._ensembles))
+        if self.job.guide and self.job.coordinates:
+            self._sample_the_guide(run, settled)
+
+    def _rules_for(self, stage: int, name: str, copy: int) -> Rules:
+        index = [*self._layout.chains].index(name)
+        return self._rules._replace(
+            key=int(self.job.rng(stage, index, copy).integers(2**63)),
+            moves=self._rules.moves._replace(restraint=self._layout.restraints[name]),
+            is_tuning=stage < 3,
+        )
+
+    def _equilibrate(self, run: Run) -> Ensembles:
+        """In two halves. Moves and guide change only here, since that breaks detailed balance."""
+        total, ensembles, counts = self.settings.equilibration, Ensembles(), self._layout.chains
+        for half, steps in enumerate((total // 2, total - total // 2), start=1):
+            self._take_guide(run)
+            keeps = min(steps, -(-_KEPT // sum(counts.values()))) if self._fitted else 0
+            ensembles = {
+                name: [
+                    MarkovChain(
+                        self.job.system,
+                        self._rules_for(half, name, copy),
+                        steps,
+                        ensembles[name][copy].state if ensembles else None,
+                        keeps,
+                    )
+                    for copy in range(count)
+                ]
+                for name, count in counts.items()
+            }
+            run.walk(f"equilibration {half} of 2", _all(ensembles))
+            if self._fitted and keeps:
+                kept = np.concatenate([one.state.kept for one in _all(ensembles)])
+                positions = kept[:, 1:].reshape(-1, *self.job.system.positions.shape)
+                self._fitted.refine(run, Points(positions, kept[:, 0], positions * np.nan))
+        self._take_guide(run)
+        return ensembles
+
+    def _take_guide(self, run: Run) -> None:
+        guide = self._fitted.potential if self._fitted else run.guide
+        self._rules = self._rules._replace(guide=guide or self._rules.guide)
+
+    def _sample_the_guide(self, run: Run, settled: Ensembles) -> None:
+        """For the guide's own potentials of mean force. Eq. 20 is then zero."""
+        shorter = -(-self.settings.guide_steps // _ON_GUIDE)
+        for name, chains in settled.items():
+            self._on_guide[name] = []
+            for copy, one in enumerate(chains):
+                rules = self._rules_for(4, name, copy)._replace(guide_steps=shorter)
+                start = one.state._replace(ledger=np.full(2, np.nan))
+                self._on_guide[name].append(
+                    MarkovChain(self.job.system, rules, self.settings.steps, start)
+                )
+        run.walk("the guide alone", _all(self._on_guide), on=self._rules.guide)
+
+    def analyse(self) -> Analysis:
+        found = analysis.analyse(
+            self.job, self.settings, self._layout, self._ensembles, self._on_guide
+        )
+        found.results |= self._fitted.results() if self._fitted else {}
+        return found
+
+
+def _all(ensembles: Ensembles) -> list[MarkovChain]:
+    return [one for chains in ensembles.values() for one in chains]

@@ -1,0 +1,66 @@
+"""Figures 3 to 6 of Iftimie et al. (2000), and the chains' traces."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from drivers.common.pairs import pair_figures
+from farm.report.plots import Figure, panels
+from farm.runs.stored import Stored
+
+
+def _label(run: Stored, name: str) -> str:
+    unit = run.results[f"mean_{name}"].unit
+    return f"{name} ({unit})" if unit else name
+
+
+def _mean_force(run: Stored, name: str) -> Figure:
+    figure, axes = panels(2)
+    table, thermal = run.data["mean_force"][name], run.data["kT"]
+    for panel, kind in zip(axes, ("weighted", "plain"), strict=True):
+        for source, colour, line in (("engine", "C0", ".-"), ("guide", "C1", "--")):
+            if source in table:
+                value, error = (
+                    thermal["value"] * table[source][kind][k] for k in ("value", "error")
+                )
+                panel.plot(table["q"], value, line, color=colour, label=source)
+                panel.fill_between(table["q"], value - error, value + error, fc=colour, alpha=0.25)
+        for rate in run.summary["job"]["mc"].get("rates", {}).values():
+            if rate["coordinate"] == name:
+                panel.axvline(rate["surface"], color="0.6", linewidth=0.8)
+        panel.set(xlabel=_label(run, name), ylabel=f"{kind} PMF ({thermal['unit']})")
+    axes[0].legend()
+    return figure
+
+
+def _differences(run: Stored) -> Figure:
+    figure, (axes,) = panels()
+    edges, counts = run.data["differences"]["edges"], run.data["differences"]["counts"]
+    axes.stairs(counts[1:-1] / max(counts.sum(), 1) / np.diff(edges), edges, fill=True)
+    delta = "\N{GREEK CAPITAL LETTER DELTA}"
+    axes.set(xlabel=f"{delta}{delta}E (kT)", ylabel="probability density")
+    return figure
+
+
+def _traces(run: Stored) -> Figure:
+    samples = run.data["samples"]
+    series = {_label(run, name): own for name, own in samples["coordinates"].items()}
+    series[f"energy ({run.results['potential_energy'].unit})"] = samples["energy"]
+    figure, axes = panels(len(series))
+    for panel, (label, values) in zip(axes, series.items(), strict=True):
+        for number in np.unique(samples["chain"])[:8]:
+            own = values[samples["chain"] == number]
+            at = np.arange(0, len(own), 1 + len(own) // 2000)
+            panel.plot(at * samples["stride"], own[at], ".", markersize=1.5)
+        panel.set(xlabel="step", ylabel=label)
+    return figure
+
+
+def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
+    for name in run.data["mean_force"]:
+        caption = f"The potential of mean force along {name}, with bands of one standard error."
+        yield caption, _mean_force(run, name)
+    if "differences" in run.data:
+        yield "The guide's error in each proposal's energy change.", _differences(run)
+    yield "The first chains, step by step.", _traces(run)
+    yield from pair_figures([run])

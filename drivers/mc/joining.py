@@ -1,0 +1,103 @@
+"""Averages over chains under different restraints, by MBAR (Shirts and Chodera, 2008).
+
+An average comes with each block's influence on it, which includes that on the ensembles' relative
+weights. Influences combine linearly, so the error of any function of averages follows.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from drivers.common.statistics import variance_of_sum
+from farm.arrays import Floats
+
+_BLOCKS = 256  # of one chain, at most
+
+
+class Average(NamedTuple):
+    value: Floats  # (quantities,)
+    influence: Floats  # (blocks, quantities)
+
+
+class Joined:
+    """`lengths` counts each ensemble's chains' samples. `bias` is (samples, ensembles), in kT."""
+
+    def __init__(self, lengths: Sequence[Sequence[int]], bias: Floats) -> None:
+        counts = np.array([sum(own) for own in lengths], dtype=float)
+        self._shares, self.weights = _solve(bias, counts)
+        overlap = np.einsum("nj,nk->jk", self._shares, self._shares)
+        self._response = np.linalg.pinv(np.diag(counts) - overlap, 1e-11) * (len(counts) > 1)
+        self.is_connected = connected_components(overlap > 2)[0] == 1
+        self._chains: list[list[slice]] = []
+        block_of, blocks = [], 0
+        for own in lengths:
+            self._chains.append([])
+            for length in own:
+                count = min(length, _BLOCKS)
+                block_of.append(blocks + np.arange(length) * count // length)
+                self._chains[-1].append(slice(blocks, blocks := blocks + count))
+        rows = np.concatenate(block_of)
+        self._sum: Any = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
+        self._sizes = np.bincount(rows)[:, None]
+
+    def average(self, values: Any) -> Average:
+        """`values` is (samples, quantities), and may be sparse."""
+        weighted = sparse.diags_array(self.weights) @ sparse.csr_array(values)
+        mean = weighted.sum(axis=0)
+        direct = (self._sum @ weighted).toarray() - np.outer(self._sum @ self.weights, mean)
+        totals = np.einsum("n,nk->k", self.weights, self._shares)
+        by_ensemble = (weighted.T @ self._shares).T - np.outer(totals, mean)
+        return Average(mean, direct + (self._sum @ self._shares) @ self._response @ by_ensemble)
+
+    def error(self, influence: Floats) -> Floats:
+        variance = np.zeros(influence.shape[1])
+        for chains in self._chains:
+            own = slice(chains[0].start, chains[-1].stop)
+            if own.stop - own.start < 2:
+                return variance + np.nan
+            level = influence[own].sum(axis=0) / self._sizes[own].sum()
+            variance += variance_of_sum([influence[c] - level * self._sizes[c] for c in chains])
+        return np.sqrt(variance)
+
+
+def _solve(bias: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """Each ensemble's share of each sample, and the samples' weights, by damped Newton steps."""
+
+    def state(free: Floats) -> tuple[float, Floats, Floats]:
+        exponents = np.log(counts) + free - bias
+        top = exponents.max(axis=1)
+        terms = np.exp(exponents - top[:, None])
+        logs = top + np.log(terms.sum(axis=1))
+        return float(logs.sum() - counts @ free), terms / terms.sum(axis=1)[:, None], logs
+
+    free = np.zeros(len(counts))
+    cost, shares, logs = state(free)
+    for _ in range(200):
+        filled = shares.sum(axis=0)
+        if np.abs(filled / counts - 1).max() < 1e-8:
+            break
+        curvature = np.diag(filled + 1e-7) - np.einsum("nj,nk->jk", shares, shares)
+        step = np.linalg.solve(curvature, counts - filled)
+        step /= max(1, np.abs(step).max() / 4)
+        while (trial := state(free + step))[0] > cost + 1e-7:
+            step /= 2
+        free, (cost, shares, logs) = free + step, trial
+    weights = np.exp(logs.min() - logs)
+    return shares, weights / weights.sum()
+
+
+def correlation_time(chains: Sequence[Floats]) -> tuple[float, float]:
+    """1/2 + the sum of the autocorrelation function, in Sokal's window, and its error."""
+    mean, length = np.concatenate(chains).mean(), min(map(len, chains))
+    power = sum(np.abs(np.fft.rfft(own[:length] - mean, 2 * length)) ** 2 for own in chains)
+    covariance = np.fft.irfft(power)[:length]
+    if length < 2 or covariance[0] <= length * (1e-12 * mean) ** 2:
+        return np.nan, np.nan
+    times = np.cumsum(covariance / covariance[0]) - 0.5
+    is_wide = np.arange(length) >= 10 * times
+    window = int(is_wide.argmax()) if is_wide.any() else length - 1
+    time = max(0.5, times[window] if is_wide.any() else times.max())
+    return float(time), float(time * np.sqrt(2 * (2 * window + 1) / (length * len(chains))))

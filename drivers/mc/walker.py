@@ -1,0 +1,152 @@
+"""A Markov chain as a walker, which can look down its tree of acceptances and rejections."""
+
+import heapq
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from drivers.common.blocks import Blocks
+from drivers.common.moves import FIRST_SIZES
+from drivers.common.trajectory import until_frame, write_frame
+from drivers.mc import chain
+from drivers.mc.chain import Chain, Proposal, Rules
+from farm.arrays import Floats
+from farm.compiled import Potential
+from farm.errors import RunError
+from farm.requests import Request, Results
+from farm.runs.live import Tape
+from farm.speculation import Guess, Speculator
+from farm.system import System
+from farm.walkers import CompiledWalker
+
+_HOPELESS = 10  # failures, once they are also half of all steps
+
+
+class MarkovChain(CompiledWalker, Speculator):
+    """It goes on from where `before` ended. `keeps` is the number of proposals to keep."""
+
+    state: Chain
+    asks_in_threads = True
+
+    def __init__(
+        self,
+        system: System,
+        rules: Rules,
+        steps: int,
+        before: Chain | None = None,
+        keeps: int = 0,
+        pairs: Blocks | None = None,
+        tape: Tape | None = None,
+        every: int = 0,
+    ) -> None:
+        self._system, self._steps, self._tape, self._every = system, steps, tape, every
+        self.rules = rules._replace(keep_every=max(1, steps // max(keeps, 1)))
+        self.keeps_orbitals = rules.plain_fraction == 1  # a guide's proposal is far away
+        counts = np.zeros(chain.ROWS + 1, dtype=np.int64)
+        counts[chain.STRIDE] = 1
+        self.state = Chain(
+            counts=counts,
+            x=(before.x if before else system.positions).copy(),
+            ledger=np.array([before.ledger[0] if before else math.nan, 0.0]),
+            sizes=np.array(before.sizes if before else [FIRST_SIZES] * 2),
+            series=np.zeros((0, 1 + 2 * rules.coordinates.outputs + rules.conditions.outputs)),
+            differences=np.zeros(len(chain.DIFFERENCES) + 3),
+            kept=np.full((keeps, 1 + system.positions.size), math.nan),
+            pairs=pairs or Blocks.empty(0),
+        )
+        self._proposals: dict[int, dict[bytes, Proposal]] = {}  # by step, then by their start
+        self._recent: deque[float] = deque(maxlen=200)  # eq. 20's differences
+
+    @property
+    def step(self) -> int:
+        return int(self.state.counts[chain.STEP])
+
+    @property
+    def series(self) -> Floats:
+        return self.state.series[: self.state.counts[chain.ROWS]]
+
+    def progress(self) -> tuple[float, float]:
+        return self.step, self._steps
+
+    def is_finished(self) -> bool:
+        return self.step >= self._steps
+
+    def ask(self) -> Request | None:
+        if self.is_finished():
+            return None
+        if math.isnan(self.state.ledger[0]):
+            return Request(self.state.x[None], gradients=False)
+        return _request(self._proposal(self.step, self.state.x, self.state.sizes))
+
+    def tell(self, results: Results) -> None:
+        if math.isnan(before := self.state.ledger[0]):
+            self.state.ledger[0] = results.energies[0]
+            return
+        proposal = self._proposal(self.step, self.state.x, self.state.sizes)
+        del self._proposals[self.step]
+        energy = results.energies[0] if proposal.has_moved else before
+        if results.errors and self.state.counts[chain.FAILED] >= max(_HOPELESS, self.step / 2):
+            raise RunError(f"the engine fails on most proposals: {results.errors[0]}")
+        if proposal.has_moved:
+            self._recent.append(chain.difference(self.rules.moves.beta, proposal, before, energy))
+        self._prepare(1)
+        chain.settle(self.rules, self.state, proposal, energy)
+
+    def advance(self, potential: Potential, rounds: int) -> int:
+        rounds = until_frame(self.step, self._every, min(rounds, self._steps - self.step))
+        self._prepare(rounds)
+        evaluations = chain.steps(self.rules, self.state, potential, rounds)
+        if not math.isfinite(self.state.ledger[0]):
+            raise RunError("the energy of the chain's geometry is not a finite number")
+        return evaluations
+
+    def guess(self, known: Callable[[Request], Results | bool]) -> Guess | None:
+        """A best-first search. A node is a later state, whose energy may not be known yet."""
+        order, recent = itertools.count(), np.array(self._recent)
+        nodes = [
+            (-1.0, next(order), self.step, self.state.x, self.state.sizes, self.state.ledger[0])
+        ]
+        while nodes and not math.isnan(self.state.ledger[0]):
+            chance, _, step, x, sizes, before = heapq.heappop(nodes)
+            if step >= self._steps:
+                continue
+            proposal = self._proposal(step, x, sizes)
+            answer = step == self.step or not proposal.has_moved or known(_request(proposal))
+            if answer is False:
+                return Guess(-chance, _request(proposal))
+            after = answer.energies[0] if isinstance(answer, Results) else math.nan
+            excess = chain.difference(self.rules.moves.beta, proposal, before, after)
+            if not proposal.has_moved or math.isfinite(excess):
+                accepts = float(excess < proposal.allowance)
+            else:
+                accepts = (np.count_nonzero(recent < proposal.allowance) + 1) / (len(recent) + 2)
+            for is_accepted, share in ((True, accepts), (False, 1 - accepts)):
+                tuned = sizes.copy()
+                if self.rules.is_tuning:
+                    chain.retune(tuned, step, proposal, is_accepted)
+                y, energy = (proposal.x, after) if is_accepted else (x, before)
+                if share:
+                    heapq.heappush(nodes, (chance * share, next(order), step + 1, y, tuned, energy))
+        return None
+
+    def _proposal(self, step: int, x: Floats, sizes: Floats) -> Proposal:
+        made, start = self._proposals.setdefault(step, {}), x.tobytes() + sizes.tobytes()
+        if start not in made:
+            made[start] = chain.propose(self.rules, step, x, sizes)
+        return made[start]
+
+    def _prepare(self, rounds: int) -> None:
+        """Write a frame if one is due, and make room for the samples of so many rounds."""
+        if self._tape and self.step % self._every == 0:
+            write_frame(self._tape, self._system, self.state.x, self.step)
+        series, needed = self.state.series, min(self.step + rounds, chain.MAX_ROWS)
+        if len(series) < needed and not self.rules.is_tuning:
+            more = min(2 * needed, chain.MAX_ROWS) - len(series)
+            self.state = self.state._replace(series=np.pad(series, ((0, more), (0, 0))))
+
+
+def _request(proposal: Proposal) -> Request:
+    return Request(proposal.x[None][: int(proposal.has_moved)], gradients=False, may_fail=True)

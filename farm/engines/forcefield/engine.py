@@ -1,0 +1,86 @@
+"""The `forcefield` engine."""
+
+from typing import Annotated
+
+from ase.data import atomic_numbers
+from pydantic import Field, StrictBool
+
+from farm.compiled import Potential
+from farm.engines.base import CompiledEngine
+from farm.engines.forcefield.build import build
+from farm.engines.forcefield.model import Model
+from farm.engines.forcefield.valence import BOND
+from farm.errors import InputError
+from farm.inputs.settings import Count, Location, Whole
+from farm.system import System
+from farm.topology import Topology
+
+NESTED_PAPER = (
+    "R. Iftimie, D. Salahub, D. Wei and J. Schofield, J. Chem. Phys. 113 (2000): "
+    "nested Monte Carlo."
+)
+MAX_ATOMS = 200
+
+
+class ForceField(CompiledEngine):
+    """A fluctuating-charge force field. As a guide with no `file`, it is fitted to the engine."""
+
+    citations = (NESTED_PAPER,)
+
+    file: Location | None = None
+    """The guide.json of an earlier run on the same atoms. It is used as it is."""
+    training_points: Annotated[Count, Field(ge=20, le=100_000)] = 300
+    """The energies and gradients that are farmed for the fit."""
+    charges: list[Whole] | None = None
+    """Of each molecule, in the order of their first atoms. By default found from the electrons."""
+    lone_pairs: StrictBool = True
+    """Put charges on lone pairs."""
+    hydrogen_bonds: StrictBool = True
+    """Add terms that favour straight hydrogen bonds."""
+    extra_terms: StrictBool = True
+    """Add couplings between valence coordinates and splines between sites, unlike the paper."""
+
+    @property
+    def needs_fit(self) -> bool:
+        return self.file is None
+
+    def check(self, system: System) -> None:
+        super().check(system)
+        self.model(system)
+
+    def potential(self, system: System) -> Potential:
+        return self.model(system).potential()
+
+    def model(self, system: System) -> Model:
+        if len(system.symbols) > MAX_ATOMS:
+            raise InputError(f"engine: forcefield takes at most {MAX_ATOMS} atoms")
+        topology = Topology(system)
+        if self.file is None:
+            options = self.lone_pairs, self.hydrogen_bonds, self.extra_terms
+            return build(topology, self._charges(topology), *options)
+        model = Model.load(self.file)
+        rows = model.coordinates.reshape(-1, 4)
+        bonds = [tuple(model.links[link // 2]) for kind, link, _, _ in rows if kind == BOND]
+        fitted = tuple(model.symbols), bonds, round(model.totals.sum())
+        if fitted != (system.symbols, topology.bonds, system.charge):
+            raise InputError(
+                f"engine.file: {self.file} was fitted for other atoms, bonds or charge than these; "
+                f"its atoms are {' '.join(model.symbols)}, in that order"
+            )
+        return model
+
+    def _charges(self, topology: Topology) -> list[int]:
+        system, count = topology.system, len(topology.molecules)
+        numbers = [atomic_numbers[symbol] for symbol in system.symbols]
+        odd = [sum(numbers[atom] for atom in molecule) % 2 for molecule in topology.molecules]
+        charges = self.charges
+        if charges is None and (count == 1 or not system.charge):
+            charges = [system.charge] * count
+        elif charges is None and sum(odd) and system.charge % sum(odd) == 0:
+            charges = [is_odd * system.charge // sum(odd) for is_odd in odd]
+        if charges is None or len(charges) != count or sum(charges) != system.charge:
+            raise InputError(
+                f"engine.charges: give a charge for each of the {count} molecules, with the sum "
+                f"{system.charge}"
+            )
+        return charges
