@@ -54,6 +54,12 @@ def kernel(function: Function) -> Function:
     return cast(Function, _compile(functools.partial(numba.njit, nogil=True), function))
 
 
+def vector_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, so that they use the processor's vector units."""
+    jit = functools.partial(numba.njit, nogil=True, fastmath={"reassoc", "contract", "nsz"})
+    return cast(Function, _compile(jit, function))
+
+
 @functools.cache
 def _exported(function: Callable[..., float]) -> Any:
     return _compile(functools.partial(numba.cfunc, _SIGNATURE), function)
@@ -120,3 +126,10 @@ def evaluate_all(
     """Fill in the energies and gradients of a batch of geometries."""
     for i in range(len(positions)):
         energies[i] = gradient_at(potential, positions[i], gradients[i])
+
+
+def predict(potential: Potential, positions: Floats) -> tuple[Floats, Floats]:
+    """The energies and gradients of a batch."""
+    energies, gradients = np.empty(len(positions)), np.empty(positions.shape)
+    evaluate_all(potential, np.ascontiguousarray(positions), energies, gradients)
+    return energies, gradients

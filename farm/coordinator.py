@@ -119,6 +119,12 @@ class Coordinator:
         self.meter.stop()
         self._undo.close()
 
+    def warnings(self) -> list[str]:
+        if self.scheduler:
+            return self.scheduler.pool.notes
+        assert isinstance(self.engine, CompiledEngine) and self.potential is not None
+        return self.engine.warnings(self.potential)
+
     def submit(
         self, request: Request, orbitals: dict[int, bytes] | None = None, owner: Any = None
     ) -> Batch:
@@ -161,7 +167,10 @@ class Coordinator:
 
         assert isinstance(self.engine, CompiledEngine) and self.potential is not None
         system = batch.request.system
-        potential = self.engine.potential(system) if system else self.potential
+        is_ours = system is None or (
+            system.molecule == self.system.molecule and not self.engine.reads_geometry
+        )
+        potential = self.potential if is_ours or not system else self.engine.potential(system)
         positions, results, started = batch.request.positions, batch.results, time.monotonic()
         gradients = results.gradients if batch.request.gradients else np.empty(positions.shape)
         evaluate_all(potential, positions, results.energies, gradients)

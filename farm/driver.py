@@ -56,6 +56,7 @@ class Driver(Generic[Table]):
 
     settings_type: ClassVar[type[Settings]] = Settings
     extendable: ClassVar[tuple[str, ...]] = ("steps",)  # keys that may be raised in a run folder
+    adjustable: ClassVar[tuple[str, ...]] = ()  # keys that only the analysis reads
     copies: ClassVar[str | None] = None  # the key that counts independent walkers
     uses_guide: ClassVar[bool] = False
     citations: ClassVar[tuple[str, ...]] = ()

@@ -117,7 +117,7 @@ def _walk_in_threads(
             evaluations += walker.advance(potential, rounds)
             if not walker.is_finished():
                 fitting = rounds * _TURN_SECONDS / max(time.monotonic() - started, 1e-6)
-                turns.append((walker, int(max(1, min(fitting, 8 * rounds)))))
+                turns.append((walker, int(max(1, min(fitting, 8 * rounds, 1e9)))))
         return evaluations, started - began, started
 
     with ThreadPoolExecutor(coordinator.cores) as threads:

@@ -10,6 +10,7 @@ from farm.compiled import kernel
 from farm.system import System
 from farm.units import ANGSTROM
 
+_WALL = 'Confine it with a wall, such as wall = "distance(1, 4) < 5"'
 _BROKEN = 5 * ANGSTROM
 
 
@@ -31,7 +32,9 @@ def widest_gap(x: Floats) -> float:
     return widest
 
 
-def cluster_warnings(system: System, gaps: Iterable[float], has_wall: bool) -> list[str]:
+def cluster_warnings(
+    system: System, gaps: Iterable[float], has_wall: bool, advice: str = _WALL
+) -> list[str]:
     """`gaps` has the widest gap that each walker has seen."""
     if system.is_model or has_wall:
         return []
@@ -41,5 +44,5 @@ def cluster_warnings(system: System, gaps: Iterable[float], has_wall: bool) -> l
     return [
         f"The cluster broke up in {len(broken)} of the walkers: its parts came "
         f"{max(broken) / ANGSTROM:.1f} angstrom apart, so the averages include separate "
-        'fragments. Confine it with a wall, such as wall = "distance(1, 4) < 5".'
+        f"fragments. {advice}."
     ]

@@ -98,12 +98,12 @@ def coordinates_of(job: Job) -> Code:
     return assemble(list(job.coordinates.values()))
 
 
-def wall_of(job: Job, text: str | None) -> Code:
+def wall_of(job: Job, text: str | None, key: str = "wall") -> Code:
     """The condition in a driver's `wall`, which the starting geometry must meet."""
-    wall = assemble([job.condition("wall", text)] if text else [])
+    wall = assemble([job.condition(key, text)] if text else [])
     if text and not margin(wall, job.system.positions) > 0:
         raise InputError(
-            f"{job.driver_name}.wall: the starting geometry does not meet {text!r}; state the "
+            f"{job.driver_name}.{key}: the starting geometry does not meet {text!r}; state the "
             "region that is allowed"
         )
     return wall

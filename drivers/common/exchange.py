@@ -11,12 +11,6 @@ from farm.errors import InputError
 from farm.inputs.job import Job
 from farm.inputs.settings import Positive, Settings
 
-ISOTOPE_PAPER = (
-    "O. Marsalek, P.-Y. Chen, R. Dupuis, M. Benoit, M. M\N{LATIN SMALL LETTER E WITH ACUTE}heut, "
-    "Z. Ba\N{LATIN SMALL LETTER C WITH CARON}i\N{LATIN SMALL LETTER C WITH ACUTE} and M. E. "
-    "Tuckerman, J. Chem. Theory Comput. 10, 1440 (2014): isotope free energies."
-)
-
 
 class ExchangeSettings(Settings):
     substitute: dict[str, str] = Field(default_factory=dict)

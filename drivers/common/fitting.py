@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from farm.arrays import Floats
-from farm.compiled import Potential, evaluate_all
+from farm.compiled import predict
 from farm.engines.forcefield.model import Model
 
 _HELD_OUT = 5  # every fifth point
@@ -28,12 +28,6 @@ class Points(NamedTuple):
     def part(self, held_out: bool) -> "Points":
         is_held = np.arange(len(self.energies)) % _HELD_OUT == _HELD_OUT - 1
         return self.where((is_held == held_out) & np.isfinite(self.energies))
-
-
-def predict(potential: Potential, positions: Floats) -> tuple[Floats, Floats]:
-    energies, gradients = np.empty(len(positions)), np.empty(positions.shape)
-    evaluate_all(potential, np.ascontiguousarray(positions), energies, gradients)
-    return energies, gradients
 
 
 class _Problem:

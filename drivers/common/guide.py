@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from drivers.common import moves
-from drivers.common.fitting import Points, fit, predict
+from drivers.common.fitting import Points, fit
+from drivers.common.streams import key_of, stream
 from farm import units
 from farm.arrays import Floats
-from farm.compiled import Potential
+from farm.compiled import Potential, predict
 from farm.driver import Stage, Value
 from farm.engines.forcefield.engine import ForceField
 from farm.errors import RunError
@@ -36,13 +37,13 @@ def classical_sampler(job: Job, temperature: float, wall: Code) -> Sampler:
     usual = moves.Moves.of(Topology(job.system), 1 / temperature, wall)
 
     def sample(guide: Potential, count: int, number: int) -> Floats:
-        key, sizes = int(job.rng(0, number).integers(2**63)), np.array(moves.FIRST_SIZES)
+        key, sizes = key_of(job, 0, number), np.array(moves.FIRST_SIZES)
         positions = np.array([job.system.positions] * count)
         weights = usual.weights * [1, number > 0, 1, 1]  # no torsion has a barrier yet
         for index, x in enumerate(positions):
             heated = usual._replace(beta=usual.beta / _HEAT[index % len(_HEAT)])
             length = len(x) * (300 if number else 5 + index % 8 * 5)
-            rng, tally = moves.stream(key, index), np.zeros((2, 4))
+            rng, tally = stream(key, index), np.zeros((2, 4))
             moves.metropolis(heated, weights, guide, x, sizes, length, rng, tally)
         return positions
 

@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.optimize import BFGS
 
-from drivers.common.hessian import hessian, hessian_stage
+from drivers.common.hessian import DISPLACEMENT, hessian, hessian_stage
 from drivers.common.vibrations import internal_motions, moves_freely
 from farm.arrays import Floats
 from farm.driver import Stage
@@ -53,6 +53,13 @@ class _Scaled(Calculator):
         forces.ravel()[:count] = -gradient @ self.to_cartesian
         self.largest_force = np.abs(self._basis @ (gradient @ self._basis)).max()
         self.results = {"energy": results.energies[0], "forces": forces}
+
+
+def expansion(run: Run, positions: Floats, displacement: float = DISPLACEMENT) -> dict[str, Any]:
+    """The energy, gradient and Hessian at a point."""
+    centre = run.evaluate(positions[None])
+    curvature = hessian(run, positions, displacement)
+    return {"energy": centre.energies[0], "gradient": centre.gradients[0], "hessian": curvature}
 
 
 def optimise(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drivers.common.coordinates import evaluate, margin
+from drivers.common.streams import pick, uniform
 from farm.arrays import Floats, Integers
 from farm.compiled import Potential, energy_at, kernel
 from farm.inputs.expressions import Code, assemble
@@ -63,38 +64,6 @@ class Moves(NamedTuple):
 
 
 @kernel
-def _scramble(z: np.uint64) -> np.uint64:
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
-@kernel
-def stream(key: int, step: int) -> Any:
-    """SplitMix64 (Steele, Lea and Flood, 2014), which can be keyed by the step at no cost."""
-    state = np.empty(1, dtype=np.uint64)
-    state[0] = _scramble(np.uint64(key) ^ _scramble(np.uint64(step)))
-    return state
-
-
-@kernel
-def uniform(rng: Any) -> float:
-    """Between 0 and 1, and neither of them."""
-    rng[0] += np.uint64(0x9E3779B97F4A7C15)
-    return (float(_scramble(rng[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@kernel
-def pick(weights: Floats, rng: Any) -> int:
-    left = uniform(rng) * weights.sum()
-    for index in range(len(weights)):
-        left -= weights[index]
-        if left <= 0:
-            return index
-    return int(weights.argmax())
-
-
-@kernel
 def _in_ball(rng: Any) -> Vector:
     while True:
         u = 2 * uniform(rng) - 1, 2 * uniform(rng) - 1, 2 * uniform(rng) - 1
@@ -103,36 +72,59 @@ def _in_ball(rng: Any) -> Vector:
 
 
 @kernel
-def _turn(x: Floats, atoms: Integers, pivot: Vector, axis: Vector, angle: float) -> None:
-    axis = mix(1 / math.sqrt(dot(axis, axis)), axis, 0.0, axis)
-    sine, versine = math.sin(angle), 1 - math.cos(angle)
-    for atom in atoms:
-        tangent = cross(axis, difference(row(x, atom), pivot))
-        add_to(x, atom, 1.0, mix(sine, tangent, versine, cross(axis, tangent)))
+def pick_kind(weights: Floats, rng: Any) -> tuple[int, float]:
+    """A kind of move, and how many times longer than usual it is."""
+    kind = pick(weights, rng)
+    return kind, 20 ** uniform(rng) if kind >= TRANSLATION and uniform(rng) < _LEAPS else 1.0
+
+
+class Move(NamedTuple):
+    """`members[first:last]` turn about an axis through a pivot, or else shift by that axis."""
+
+    first: int
+    last: int
+    pivot: Vector
+    axis: Vector
+    angle: float
 
 
 @kernel
-def displace(moves: Moves, x: Floats, kind: int, size: float, rng: Any) -> None:
+def choose(moves: Moves, x: Floats, kind: int, size: float, rng: Any) -> Move:
+    nowhere = 0.0, 0.0, 0.0
     if kind == ATOM:
-        atom = int(uniform(rng) * len(x))
-        for axis in range(x.shape[1]):
-            x[atom, axis] += size * (2 * uniform(rng) - 1)
-        return
+        at, span = int(uniform(rng) * len(x)), 2 * size
+        shift = (
+            span * (uniform(rng) - 0.5),
+            span * (uniform(rng) - 0.5),
+            span * (uniform(rng) - 0.5),
+        )
+        return Move(at, at + 1, nowhere, shift, 0.0)
     table = moves.rotors if kind == TORSION else moves.molecules
     part = int(uniform(rng) * len(table))
-    atoms = moves.members[table[part, 0] : table[part, 1]]
+    first, last = table[part, 0], table[part, 1]
     if kind == TRANSLATION:
-        shift = _in_ball(rng)
-        for atom in atoms:
-            add_to(x, atom, size, shift)
-        return
+        return Move(first, last, nowhere, mix(size, _in_ball(rng), 0.0, nowhere), 0.0)
     if kind == TORSION:
         pivot = row(x, table[part, 2])
-        direction = difference(row(x, table[part, 3]), pivot)
+        axis = difference(row(x, table[part, 3]), pivot)
     else:  # about one of its own atoms, or around any atom of the cluster
-        among = atoms if uniform(rng) < 0.75 else moves.members[: len(x)]
-        pivot, direction = row(x, among[int(uniform(rng) * len(among))]), _in_ball(rng)
-    _turn(x, atoms, pivot, direction, min(size, math.pi) * (2 * uniform(rng) - 1))
+        start, count = (first, last - first) if uniform(rng) < 0.75 else (0, len(x))
+        pivot, axis = row(x, moves.members[start + int(uniform(rng) * count)]), _in_ball(rng)
+    unit = mix(1 / math.sqrt(dot(axis, axis)), axis, 0.0, nowhere)
+    return Move(first, last, pivot, unit, min(size, math.pi) * (2 * uniform(rng) - 1))
+
+
+@kernel
+def make(move: Move, members: Integers, x: Floats) -> None:
+    if not move.angle:
+        for at in range(move.first, move.last):
+            for axis in range(x.shape[1]):
+                x[members[at], axis] += move.axis[axis]
+        return
+    sine, versine = math.sin(move.angle), 1 - math.cos(move.angle)
+    for at in range(move.first, move.last):
+        tangent = cross(move.axis, difference(row(x, members[at]), move.pivot))
+        add_to(x, members[at], 1.0, mix(sine, tangent, versine, cross(move.axis, tangent)))
 
 
 @kernel
@@ -176,9 +168,8 @@ def metropolis(
     is_restrained = moves.restraint.inside.outputs + moves.restraint.coordinate.outputs > 0
     bias, is_outside = _bias(moves.restraint, x, True), margin(moves.restraint.inside, x) < 0
     for _ in range(count):
-        kind = pick(weights, rng)
-        leaps = kind >= TRANSLATION and uniform(rng) < _LEAPS
-        displace(moves, trial, kind, sizes[kind] * (20 ** uniform(rng) if leaps else 1.0), rng)
+        kind, stretch = pick_kind(weights, rng)
+        make(choose(moves, trial, kind, sizes[kind] * stretch, rng), moves.members, trial)
         allowance, is_accepted = -math.log(uniform(rng)), False
         new_bias = _bias(moves.restraint, trial, is_outside) if is_restrained else 0.0
         if new_bias < math.inf and margin(moves.wall, trial) > 0:
@@ -189,7 +180,7 @@ def metropolis(
                 is_outside = is_outside and margin(moves.restraint.inside, trial) < 0
         for i in range(len(here)):
             here[i] = there[i] = there[i] if is_accepted else here[i]
-        if not leaps:
+        if stretch == 1:
             tally[0, kind] += 1
             tally[1, kind] += is_accepted
     return energy - first

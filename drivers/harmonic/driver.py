@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common import hessian as differences
 from drivers.common import minimum
 from drivers.common.exchange import exchange_data
+from drivers.common.hessian import hessian_stage
 from drivers.common.vibrations import Modes, internal_motions, moves_freely
 from drivers.harmonic import thermochemistry
 from drivers.harmonic.settings import HarmonicSettings
@@ -35,7 +35,7 @@ class Harmonic(Driver[HarmonicSettings]):
 
     def plan(self) -> list[Stage]:
         search = minimum.minimum_stages(self.job) if self.settings.optimize else []
-        return [*search, differences.hessian_stage(self.job)]
+        return [*search, hessian_stage(self.job)]
 
     def run(self, run: Run) -> None:
         job, settings, x = self.job, self.settings, self.job.system.positions
@@ -44,16 +44,8 @@ class Harmonic(Driver[HarmonicSettings]):
             start = x
             x = run.once("optimisation", lambda: minimum.optimise(run, job, start, *limits))
 
-        def expand() -> dict[str, Any]:
-            centre = run.evaluate(x[None])
-            curvature = differences.hessian(run, x, settings.displacement)
-            return {
-                "energy": centre.energies[0],
-                "gradient": centre.gradients[0],
-                "hessian": curvature,
-            }
-
-        self._found = run.once("Hessian", expand) | {"positions": x}
+        self._found = run.once("Hessian", lambda: minimum.expansion(run, x, settings.displacement))
+        self._found = self._found | {"positions": x}
         if settings.optimize:
             frame = extxyz_frame(job.system.symbols, x, job.system.state, self._found["energy"])
             replace_text(run.folder / "minimum.xyz", frame)

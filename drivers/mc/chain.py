@@ -8,8 +8,9 @@ import numpy as np
 from drivers.common.blocks import Blocks
 from drivers.common.cluster import widest_gap
 from drivers.common.coordinates import evaluate
-from drivers.common.moves import TRANSLATION, Moves, metropolis, pick, stream, tune, uniform
+from drivers.common.moves import TRANSLATION, Moves, metropolis, tune
 from drivers.common.pairs import count_path
+from drivers.common.streams import pick, stream, uniform
 from farm.arrays import Floats, Integers
 from farm.compiled import Potential, energy_at, kernel
 from farm.inputs.expressions import Code

@@ -6,6 +6,7 @@ from drivers.common.coordinates import margin
 from drivers.common.fitting import Points
 from drivers.common.guide import FittedGuide, classical_sampler, training_stages
 from drivers.common.pairs import Pairs, pair_figures
+from drivers.common.streams import key_of
 from drivers.mc import analysis, figures
 from drivers.mc.analysis import Ensembles
 from drivers.mc.chain import Rules
@@ -88,7 +89,7 @@ class Mc(Driver[McSettings]):
     def _rules_for(self, stage: int, name: str, copy: int) -> Rules:
         index = [*self._layout.chains].index(name)
         return self._rules._replace(
-            key=int(self.job.rng(stage, index, copy).integers(2**63)),
+            key=key_of(self.job, stage, index, copy),
             moves=self._rules.moves._replace(restraint=self._layout.restraints[name]),
             is_tuning=stage < 3,
         )

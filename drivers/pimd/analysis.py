@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from drivers.common import exact
 from drivers.common.cluster import cluster_warnings
 from drivers.common.coordinates import unit_of
 from drivers.common.exchange import exchange_data
 from drivers.common.pairs import pooled_pair_data
 from drivers.common.statistics import Estimate, Samples, sampling_warnings
-from drivers.pimd import dynamics, exact
+from drivers.pimd import dynamics
 from drivers.pimd.estimators import NAMES, kinetic_energies, second_derivatives
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import SWITCHES, quadrature

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from drivers.common import papers
 from drivers.common.coordinates import wall_of
-from drivers.common.exchange import ISOTOPE_PAPER
 from drivers.common.hessian import hessian, hessian_stage
 from drivers.common.pairs import pair_figures
 from drivers.pimd import analysis, figures
@@ -21,7 +21,7 @@ from farm.runs.live import Run
 class Pimd(Driver[PimdSettings]):
     settings_type = PimdSettings
     copies = "replicas"
-    citations = (ISOTOPE_PAPER,)
+    citations = (papers.ISOTOPES,)
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
 

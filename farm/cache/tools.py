@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from farm.arrays import Floats
 from farm.cache import records
 from farm.cache.logs import logs_in
 from farm.cache.records import Context, Record
 from farm.cache.store import Cache
 from farm.errors import InputError
 from farm.files import replacing
-from farm.system import extxyz_frame
+from farm.runs.stored import plain
+from farm.system import System, extxyz_frame
 
 # Stands in for a context whose own record is damaged. Its results still answer requests.
 _UNKNOWN = b"{}"
@@ -130,3 +132,21 @@ def export(folder: Path, target: Path, group: int | None) -> int:
                 file.write(extxyz_frame(symbols, positions, state, record.energy, gradient))
                 written += 1
     return written
+
+
+def results_for(folder: Path, system: System) -> tuple[Floats, Floats, Floats]:
+    """One molecule's positions, energies and gradients, which are NaN where there are none."""
+    wanted, found = plain(system.molecule._asdict()), dict[bytes, list[Record]]()
+    for context, record in contents(folder):
+        if wanted.items() <= json.loads(context.text).items():
+            found.setdefault(context.digest, []).append(record)
+    if len(found) != 1:
+        raise InputError(
+            f"{folder} holds results for this molecule from {len(found)} engines, not one; "
+            "`pesfarm cache export --group` writes one engine's to a file"
+        )
+    (own,), nothing = found.values(), (system.positions * np.nan).tobytes()
+    positions = np.frombuffer(b"".join(record.positions for record in own))
+    gradients = np.frombuffer(b"".join(record.gradient or nothing for record in own))
+    shape = -1, *system.positions.shape
+    return positions.reshape(shape), np.array([r.energy for r in own]), gradients.reshape(shape)

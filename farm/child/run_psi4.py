@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import glob
+import io
 import os
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,6 +13,7 @@ import psi4
 
 from farm.child.calculator import Answer, Calculator, Molecule, Refusal, differences, in_a_row
 from farm.child.cores import frozen_orbitals
+from farm.child.spin import broken_guess, s_squared, weakest_bond
 
 if TYPE_CHECKING:
     from farm.arrays import Floats
@@ -39,6 +41,7 @@ class Psi4(Calculator):
         psi4.set_num_threads(threads)
         if options["memory"]:
             psi4.set_memory(options["memory"])
+        self.is_broken = bool(options.get("broken_symmetry"))
         self._bases: dict[Molecule, _Basis] = {}
 
     def check(self, molecule: Molecule) -> None:
@@ -57,6 +60,8 @@ class Psi4(Calculator):
         # Psi4 has no analytic gradient in these cases, or one that omits the core potential.
         conventional = self.options["method"] == "mp2" and not self.options["density_fit"]
         numerical = has_potentials or (conventional and frozen > 0)
+        if self.is_broken:  # never the walker's orbitals, which would stay restricted once they are
+            orbitals = self._broken(molecule, positions)
         answer = self._converge(molecule, positions, gradient and not numerical, orbitals)
         if gradient and numerical:
             slope = differences(
@@ -65,6 +70,27 @@ class Psi4(Calculator):
             )
             return answer._replace(gradient=slope)
         return answer
+
+    def _broken(self, molecule: Molecule, positions: Floats) -> bytes:
+        """A broken-symmetry guess, as the file that Psi4 reads orbitals from."""
+        self._set_options(molecule, {"guess": "sad", "maxiter": 0})
+        psi4.set_options({"fail_on_maxiter": False})
+        method = "hf" if self.options["method"] == "mp2" else self.options["method"]
+        wave = psi4.energy(method, molecule=_geometry(molecule, positions), return_wfn=True)[1]
+        stored, overlap, basis = wave.to_file(), np.array(wave.S()), wave.basisset()
+        owners = np.array([basis.function_to_center(n) for n in range(basis.nbf())])
+        radii = [self.options["radii"][symbol] for symbol in molecule.symbols]
+        ends = [np.flatnonzero(owners == atom) for atom in weakest_bond(positions, radii)]
+        # One level more is filled, so that both ends have their part of the bond.
+        filled = np.array(wave.Ca())[:, : wave.nalpha() + 1]
+        spins = broken_guess(np.array(wave.Fa()), filled @ filled.T, overlap, *ends)
+        psi4.core.clean()
+        for name, orbitals in zip(("Ca", "Cb"), spins):
+            stored["matrix"][name] = np.array(stored["matrix"][name])
+            stored["matrix"][name][:, : wave.nalpha()] = orbitals[:, : wave.nalpha()]
+        file = io.BytesIO()
+        np.save(file, stored)  # it stays in this process's scratch folder
+        return file.getvalue()
 
     def _converge(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
@@ -81,7 +107,7 @@ class Psi4(Calculator):
         for safer in ({}, *_SAFER):
             self._set_options(molecule, safer, warm=bool(orbitals))
             try:
-                energy, slope = self._solve(molecule, geometry, gradient)
+                energy, slope, wave = self._solve(molecule, geometry, gradient)
             except psi4.SCFConvergenceError:
                 print("The SCF did not converge.")
                 continue
@@ -90,18 +116,23 @@ class Psi4(Calculator):
             orbitals = None
             with contextlib.suppress(FileNotFoundError), open(orbital_file, "rb") as saved:
                 orbitals = saved.read()
-            return Answer(energy, slope, orbitals)
+            if molecule.multiplicity == 1 and not self.is_broken:
+                return Answer(energy, slope, orbitals)
+            wave = wave.reference_wavefunction() or wave
+            spin = s_squared(*_occupied(wave), np.array(wave.S()))
+            return Answer(energy, slope, orbitals, {"s_squared": spin})
         raise Refusal("the SCF did not converge, even with damping and a second-order solver")
 
-    def _solve(self, molecule: Molecule, geometry: Any, gradient: bool) -> tuple[float, Any]:
+    def _solve(self, molecule: Molecule, geometry: Any, gradient: bool) -> tuple[float, Any, Any]:
         method = self.options["method"]
         if method == "mp2" and self._basis(molecule).active < 2:  # there is no pair to correlate
             method = "hf"
         keywords = {"molecule": geometry, "return_wfn": True, "write_orbitals": True}
         if not gradient:
-            return psi4.energy(method, **keywords)[0], None
-        slope = psi4.gradient(method, **keywords)[0]
-        return psi4.variable("CURRENT ENERGY"), np.array(slope)
+            energy, wave = psi4.energy(method, **keywords)
+            return energy, None, wave
+        slope, wave = psi4.gradient(method, **keywords)
+        return psi4.variable("CURRENT ENERGY"), np.array(slope), wave
 
     def _basis(self, molecule: Molecule) -> _Basis:
         if molecule not in self._bases:
@@ -131,7 +162,7 @@ class Psi4(Calculator):
             "basis": self.options["basis"],
             # Set only where needed, since it changes the fitting basis too.
             **({} if basis.is_spherical == spherical else {"puream": spherical}),
-            "reference": "rhf" if molecule.multiplicity == 1 else "uhf",
+            "reference": "rhf" if molecule.multiplicity == 1 and not self.is_broken else "uhf",
             "scf_type": "df" if fitted else "pk",
             "mp2_type": "df" if fitted else "conv",
             "num_frozen_docc": basis.frozen,
@@ -141,6 +172,7 @@ class Psi4(Calculator):
             **self.options["options"],
             **({"guess": "read"} if warm else {}),
             **safer,
+            **({"guess": "read"} if warm and self.is_broken else {}),
             "fail_on_maxiter": True,
         }
         for key, value in options.items():
@@ -148,6 +180,10 @@ class Psi4(Calculator):
                 psi4.set_options({key: value})
             except Exception as error:
                 raise Refusal(f"options.{key}: Psi4 refuses {value!r}: {error}") from None
+
+
+def _occupied(wave: Any) -> tuple[Any, Any]:
+    return np.array(wave.Ca())[:, : wave.nalpha()], np.array(wave.Cb())[:, : wave.nbeta()]
 
 
 def _geometry(molecule: Molecule, positions: Any) -> Any:

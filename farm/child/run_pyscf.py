@@ -11,6 +11,7 @@ import numpy as np
 
 from farm.child.calculator import Answer, Calculator, Molecule, Refusal, in_a_row
 from farm.child.cores import frozen_orbitals
+from farm.child.spin import broken_guess, weakest_bond
 
 if TYPE_CHECKING:
     from farm.arrays import Floats
@@ -68,6 +69,7 @@ class PySCF(Calculator):
         super().__init__(options, threads)
         self.method: str = options["method"]
         self.is_dft = self.method not in ("hf", "mp2")
+        self.is_broken = bool(options.get("broken_symmetry"))
         self._molecules: dict[Molecule, Any] = {}
 
     def check(self, molecule: Molecule) -> None:
@@ -88,7 +90,9 @@ class PySCF(Calculator):
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
         mole = self._mole(molecule, positions)
-        field = self._converge(mole, _density(mole, orbitals))
+        field = self._converge(
+            mole, self._broken(mole) if self.is_broken else _density(mole, orbitals)
+        )
         solver = field
         if self.method == "mp2":
             atoms = [
@@ -103,8 +107,23 @@ class PySCF(Calculator):
             if self.is_dft:
                 derivative.grid_response = True  # or the force is not the energy's derivative
             slope = derivative.kernel()
-        details = {"s_squared": float(field.spin_square()[0])} if mole.spin else None
-        return Answer(solver.e_tot, slope, _occupied(field), details)
+        details = (
+            {"s_squared": float(field.spin_square()[0])} if mole.spin or self.is_broken else None
+        )
+        return Answer(solver.e_tot, slope, None if self.is_broken else _occupied(field), details)
+
+    def _broken(self, mole: Any) -> Any:
+        """Never the walker's orbitals, which would stay restricted once they are."""
+        field = self._mean_field(mole)
+        atomic = scf.hf.init_guess_by_minao(mole)
+        fock = field.get_fock(dm=np.array([atomic / 2] * 2))[0]
+        radii = [self.options["radii"][symbol] for symbol in mole.elements]
+        ends = [
+            np.arange(*mole.aoslice_by_atom()[atom, 2:])
+            for atom in weakest_bond(mole.atom_coords(), radii)
+        ]
+        spins = broken_guess(fock, atomic, field.get_ovlp(), *ends)
+        return np.array([c[:, : mole.nelec[0]] @ c[:, : mole.nelec[0]].T for c in spins])
 
     def _mole(self, molecule: Molecule, positions: Floats) -> Any:
         if molecule not in self._molecules:
@@ -122,9 +141,9 @@ class PySCF(Calculator):
         if self.is_dft:
             from pyscf import dft
 
-            field = (dft.UKS if mole.spin else dft.RKS)(mole, xc=self.method)
+            field = (dft.UKS if mole.spin or self.is_broken else dft.RKS)(mole, xc=self.method)
         else:
-            field = scf.uhf.UHF(mole) if mole.spin else scf.hf.RHF(mole)
+            field = scf.uhf.UHF(mole) if mole.spin or self.is_broken else scf.hf.RHF(mole)
         if self.options["density_fit"]:
             field = field.density_fit()
         # The MP2 energy is not variational, so it needs tighter orbitals.
@@ -140,7 +159,8 @@ class PySCF(Calculator):
             return field
         print("The SCF did not converge; trying a level shift and damping.")
         field = self._mean_field(mole).set(level_shift=0.25, damp=0.5, diis_start_cycle=5)
-        field.set(max_cycle=max(200, field.max_cycle), conv_check=True).kernel()
+        field.set(max_cycle=max(200, field.max_cycle), conv_check=True)
+        field.kernel(dm0=density if self.is_broken else None)
         if field.converged:
             return field
         print("The SCF did not converge; trying the second-order solver.")

@@ -72,8 +72,14 @@ class Engine(Settings):
 class CompiledEngine(Engine):
     """An engine so cheap that it runs inside the coordinator, uncached."""
 
+    reads_geometry: ClassVar[bool] = False  # its potential depends on which atoms start bonded
+
     def potential(self, system: System) -> Potential:
         raise NotImplementedError
+
+    def warnings(self, potential: Potential) -> list[str]:
+        """What a potential has noted while it was used."""
+        return []
 
 
 def parse_engine(key: str, table: object, context: Context) -> Engine:

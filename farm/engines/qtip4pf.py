@@ -132,6 +132,7 @@ def _waters(system: System) -> list[float]:
 class QTip4pF(CompiledEngine):
     """The q-TIP4P/F model, compiled, for any number of waters in any order of atoms."""
 
+    reads_geometry = True
     citations = (
         "S. Habershon, T. E. Markland and D. E. Manolopoulos, J. Chem. Phys. 131, 024501 (2009): "
         "q-TIP4P/F.",

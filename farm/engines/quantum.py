@@ -5,11 +5,16 @@ import shutil
 import subprocess
 from typing import Annotated, Any, Literal, Self
 
+from ase.data import chemical_symbols, covalent_radii
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from farm.engines.base import Engine, Options, Program
 from farm.errors import InputError
 from farm.inputs.settings import Location, Name
+from farm.system import System
+
+
+_RADII = dict(zip(chemical_symbols, covalent_radii.tolist(), strict=False))
 
 
 def _switch_or_count(value: object) -> object:
@@ -32,6 +37,16 @@ class _AbInitio(Engine):
     density_fit: StrictBool | None = None
     """Density fitting. By default off, except for Psi4's MP2, whose gradient needs it."""
 
+    broken_symmetry: StrictBool = False
+    """Let a singlet's spins separate, so that a bond can break. The longest one is tried."""
+
+    def check(self, system: System) -> None:
+        super().check(system)
+        if self.broken_symmetry and (system.multiplicity != 1 or len(system.symbols) < 2):
+            raise InputError(
+                "engine.broken_symmetry is for singlet molecules; open shells are unrestricted anyway"
+            )
+
     def _physics(self, fitted_by_default: bool) -> dict[str, Any]:
         is_631g = re.match(r"6-?31\+{0,2}g", self.basis) is not None
         physics = {
@@ -40,6 +55,7 @@ class _AbInitio(Engine):
             "cartesian": is_631g if self.cartesian is None else self.cartesian,
             "density_fit": fitted_by_default if self.density_fit is None else self.density_fit,
         }
+        physics |= {"broken_symmetry": True} if self.broken_symmetry else {}
         return physics | ({"frozen_core": self.frozen_core} if self.method == "mp2" else {})
 
 
@@ -63,7 +79,7 @@ class PySCF(_AbInitio):
         return Program(
             "farm.child.run_pyscf:PySCF",
             self._physics(False) | {"options": options},
-            setup={"options": options | memory},
+            setup={"options": options | memory, "radii": _RADII},
         )
 
 
@@ -87,7 +103,7 @@ class Psi4(_AbInitio):
         return Program(
             "farm.child.run_psi4:Psi4",
             self._physics(self.method == "mp2") | {"options": options},
-            setup={"memory": self.memory},
+            setup={"memory": self.memory, "radii": _RADII},
             python=python,
             paths=paths,
         )

@@ -75,12 +75,12 @@ def context_of(info: ValidationInfo) -> Context:
     return info.context if isinstance(info.context, Context) else Context(Path.cwd())
 
 
-def quantity(dimension: str) -> BeforeValidator:
+def quantity(dimension: str, *, may_be_zero: bool = False) -> BeforeValidator:
     """Annotate a float as a positive value with a unit, such as `quantity("energy")`."""
 
     def convert(value: object, info: ValidationInfo) -> float:
         number = units.parse(value, dimension, context_of(info).natural)
-        if number <= 0:
+        if number < 0 or not (number or may_be_zero):
             raise ValueError(f"must be positive, not {value!r}")
         return number
 
@@ -124,6 +124,7 @@ Location = Annotated[Path, BeforeValidator(_located)]
 LocationOrSwitch = Annotated[Path | bool, BeforeValidator(_path_or_switch)]
 Temperature = Annotated[float, quantity("temperature")]
 Time = Annotated[float, quantity("time")]
+Energy = Annotated[float, quantity("energy")]
 Length = Annotated[float, quantity("length")]
 Force = Annotated[float, quantity("force")]
 Duration = Annotated[float, quantity("duration")]

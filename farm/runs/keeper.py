@@ -85,6 +85,9 @@ class Keeper:
             self._check_lock()
             checkpoint.save(self._folder / CHECKPOINT, self.run._snapshot())
             self._saved_at = stamp
+            if not self._coordinator.scheduler and (noted := self._coordinator.warnings()):
+                self._record["notes"] = [*dict.fromkeys([*self._record["notes"], *noted])]
+                write_json(self._folder / RECORD, self._record)
 
     def conclude(self, error: BaseException | None, status: str) -> None:
         self._coordinator.meter.stop()
@@ -140,18 +143,18 @@ class Keeper:
         write_json(self._folder / SUMMARY, summary)
 
     def _summary(self, status: str) -> dict[str, Any]:
-        job, scheduler = self._job, self._coordinator.scheduler
+        job = self._job
         cost = self._coordinator.meter.summary() | {
             "wall_seconds": time.monotonic() - self._started
         }
         before = self._earlier.totals
         totals = {key: before.get(key, 0) + cost[key] for key in _TOTALS}
-        notes = [*job.notes, *self._record["notes"], *(scheduler.pool.notes if scheduler else ())]
+        notes = [*job.notes, *self._record["notes"], *self._coordinator.warnings()]
         citations = [*self._driver.citations, *job.engine.citations]
         summary = {
             "driver": job.driver_name,
             "status": status,
-            "warnings": [*self.analysis.warnings, *notes],
+            "warnings": [*dict.fromkeys([*self.analysis.warnings, *notes])],
             "results": {name: value._asdict() for name, value in self.analysis.results.items()},
             "farm": cost,
             "totals": totals | {"invocations": before.get("invocations", 0) + 1},

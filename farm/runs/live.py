@@ -100,7 +100,9 @@ class Run:
         """A value that is computed once, and then kept in the checkpoint."""
         if name not in self._saved["once"]:
             self._stage = _Stage(name, lambda: (0, 0))
+            earlier = set(self._walkers)
             self._saved["once"][name] = compute()
+            self._walkers = {key: self._walkers[key] for key in self._walkers if key in earlier}
         return cast(Kept, self._saved["once"][name])
 
     @property
@@ -111,7 +113,8 @@ class Run:
     def walk(self, name: str, walkers: Sequence[Walker], on: "Potential | None" = None) -> None:
         """Run fresh walkers to their ends, from their checkpointed states if there are any.
 
-        Compiled walkers can run `on` a guide, in the place of the engine.
+        Compiled walkers can run `on` a guide, in the place of the engine. Inside `once`, their
+        states are dropped from the checkpoint afterwards.
         """
         for walker, state in zip(walkers, self._saved["walkers"].pop(name, ()), strict=False):
             walker.state = revive(walker.state, state)

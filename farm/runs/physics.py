@@ -26,6 +26,8 @@ def _flat(prefix: str, value: Any) -> dict[str, Any]:
         return {key: item for part in parts for key, item in part.items()}
     if isinstance(value, Path):
         return {prefix: _CONTENT + str(file_digest(str(value)))}
+    if isinstance(value, list) and any(isinstance(item, Path) for item in value):
+        return {prefix: _CONTENT + " ".join(str(file_digest(str(item))) for item in value)}
     return {prefix: list(value) if isinstance(value, tuple) else value}
 
 
@@ -55,7 +57,7 @@ def describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, An
         **(_of_engine("guide", guide) if guide else {}),
         **_flat("coordinates", job.tables.get("coordinates", {})),
         "coordinates (their order)": list(job.coordinates),
-        **_flat(job.driver_name, job.settings.model_dump()),
+        **_flat(job.driver_name, job.settings.model_dump(exclude={*job.driver_type.adjustable})),
     }
 
 

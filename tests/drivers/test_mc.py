@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from support import toys
+from support.jobs import assert_within, model_job, python_engine, run
 
 import farm
 from drivers.mc import chain
@@ -13,8 +15,6 @@ from drivers.mc.joining import correlation_time
 from farm.inputs.job import load_job
 from farm.runs.runner import execute
 from farm.units import ANGSTROM, FEMTOSECOND, KELVIN
-from support import toys
-from support.jobs import assert_within, model_job, python_engine, run
 
 X = np.linspace(-2, 2, 40_001)
 WRONG = {"name": "double-well", "depth": 1.0, "minimum": 0.6}

@@ -52,7 +52,9 @@ def _lone_pairs(topology: Topology, atom: int, labels: list[str]) -> Iterator[_S
     units = np.array([vector / np.linalg.norm(vector) for vector in (along, across)])
     weights = np.linalg.solve(np.array([u, v, normal]).T, units.T).T
     for side in (0,) if symbol == "N" else (1, 1):
-        yield _Site(f"{labels[atom]} lone pair", (atom, frame[0], frame[1]), weights * [[1], [side]])
+        yield _Site(
+            f"{labels[atom]} lone pair", (atom, frame[0], frame[1]), weights * [[1], [side]]
+        )
 
 
 def _alike(sites: list[_Site]) -> list[_Site]:

@@ -6,14 +6,14 @@ import pytest
 from ase.build import molecule
 from scipy.linalg import null_space
 from scipy.spatial.transform import Rotation
+from support.jobs import assert_within, numerical_gradient, run
+from support.programs import command
 
 import farm
-from drivers.common.fitting import predict
+from farm.compiled import predict
 from farm.engines.forcefield.engine import ForceField
 from farm.topology import Topology
 from farm.units import ANGSTROM
-from support.jobs import assert_within, numerical_gradient, run
-from support.programs import command
 
 
 def system_of(name):

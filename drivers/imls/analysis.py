@@ -1,0 +1,91 @@
+"""A surface's errors on points that it never saw, and how they depend on its weights."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from drivers.common.fitting import Points
+from farm import units
+from farm.arrays import Floats
+from farm.compiled import Potential, predict
+from farm.driver import Analysis, Value
+from farm.engines.imls.surface import Surface
+
+_PER_LENGTH = units.KCAL_PER_MOL / units.ANGSTROM
+_SCANNED = 200  # test points
+
+
+def errors_of(potential: Potential, points: Points) -> tuple[Floats, Floats]:
+    """Of each energy, and the length of each gradient's. In kcal/mol and angstrom."""
+    energies, gradients = predict(potential, points.positions)
+    lengths = np.linalg.norm(gradients - points.gradients, axis=(1, 2))
+    return (energies - points.energies) / units.KCAL_PER_MOL, lengths / _PER_LENGTH
+
+
+def _rms(errors: Floats) -> tuple[float, float]:
+    squares = errors[np.isfinite(errors)] ** 2
+    if len(squares) < 2:
+        return np.nan, np.nan
+    rms = float(np.sqrt(squares.mean()))
+    return rms, float(squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * rms)) if rms else 0.0
+
+
+def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str, Any]:
+    """Figures 1 and 2 of Guo et al. (2004). The cut-off's scan is of a fixed one."""
+    usual, some = surface.weighting, tests.where(slice(_SCANNED))
+    radii = usual.cutoff * np.array([0.8, 0.9, 1, 1.15, 1.3, 1.6])
+    settings = {
+        "epsilon": [usual._replace(epsilon=value) for value in (0.001, 0.01, 0.03, 0.1, 0.3, 1)],
+        "power": [usual._replace(power=value) for value in range(1, 8)],
+        "cutoff": [usual._replace(cutoff=value, count=0) for value in radii],
+    }
+    found: dict[str, Any] = {}
+    for name, weightings in settings.items():
+        varied = [
+            dataclasses.replace(surface, weighting=own).potential(guide) for own in weightings
+        ]
+        energy, gradient = np.array(
+            [[_rms(part)[0] for part in errors_of(p, some)] for p in varied]
+        ).T
+        found[name] = {
+            "x": [getattr(own, name) for own in weightings],
+            "energy": energy,
+            "gradient": gradient,
+        }
+    rho, tree = surface.samples.space.measure(some.positions)[0], surface.samples.tree
+    found["cutoff"]["neighbours"] = [
+        tree.query_ball_point(rho, r, return_length=True).mean() for r in radii
+    ]
+    return found
+
+
+def analyse(
+    surface: Surface, guide: Potential | None, tests: Points | None, floor: float
+) -> Analysis:
+    analysis, samples = Analysis(), surface.samples
+    if tests is not None and len(tests.energies):
+        energies, gradients = errors_of(surface.potential(guide), tests)
+        analysis.results = {
+            "rms_energy": Value(*_rms(energies), "kcal/mol"),
+            "rms_gradient": Value(*_rms(gradients), "kcal/mol/angstrom"),
+            "largest_error": Value(np.nanmax(np.abs(energies), initial=0), None, "kcal/mol"),
+        }
+        analysis.data["test"] = {
+            "energy": (tests.energies - floor) / units.KCAL_PER_MOL,
+            "error": energies,
+        }
+        if holes := int(np.isnan(energies).sum()):
+            analysis.warnings.append(
+                f"{holes} test points lie in holes, where the fixed cut-off holds too few data. "
+                "The errors leave them out. Raise neighbours, or use the variable cut-off."
+            )
+    analysis.results |= {
+        "points": Value(len(samples.energies)),
+        "points_with_images": Value(len(samples.rho)),
+        "terms": Value(len(surface.exponents)),
+        "cutoff": Value(surface.weighting.cutoff),
+        "minimum_energy": Value(floor, None, "hartree"),
+    }
+    analysis.data["exponents"] = surface.exponents
+    return analysis

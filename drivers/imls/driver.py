@@ -1,0 +1,238 @@
+"""The `imls` driver: seed points, then batches that each fit chooses, then a test."""
+
+import functools
+import os
+from typing import Any
+
+import numpy as np
+
+from drivers.common.coordinates import margin, wall_of
+from drivers.common.ensembles import Ensemble
+from drivers.common.fitting import Points
+from drivers.common.moves import Moves
+from drivers.imls import analysis, figures, growth
+from drivers.imls.fit import Fitter, quick
+from drivers.imls.known import read_points
+from drivers.imls.settings import ImlsSettings
+from farm.arrays import Floats
+from farm.compiled import Potential
+from farm.driver import Analysis, Driver, Stage, Value
+from farm.engines.imls import file
+from farm.engines.imls.engine import IMLS_PAPER
+from farm.engines.imls.surface import Surface
+from farm.errors import InputError, RunError
+from farm.inputs.job import Job
+from farm.runs.live import Run
+from farm.runs.stored import plain
+from farm.topology import Topology
+from farm.units import KCAL_PER_MOL
+
+SURFACE_FILE = "surface.h5"
+_FAR_ABOVE = 3.0  # times max_energy: such a point would only bend the fit
+_CHAINS = 32
+
+
+class Imls(Driver[ImlsSettings]):
+    settings_type = ImlsSettings
+    extendable = ("points", "test_points")
+    uses_guide = True
+    citations = (IMLS_PAPER,)
+    figures = staticmethod(figures.figures)
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        settings, system = self.settings, job.system
+        if job.natural or len(system.symbols) < 2:
+            raise InputError("imls: a surface is for a molecule of two atoms or more")
+        if job.guide and job.guide.needs_fit:
+            raise InputError("guide.file: a zeroth-order force field must have been fitted already")
+        self._fitter, self._limits = Fitter(job, settings), wall_of(job, settings.limits, "limits")
+        self._moves = Moves.of(Topology(system, free_ions=False), 0.0, self._limits)
+        try:
+            self._known = [read_points(path, system) for path in settings.data]
+        except InputError as error:
+            raise InputError(f"imls.data: {error}") from None
+        self._seeds = growth.seed_points(job, settings, self._limits)
+        needed = max(self._fitter.fewest, len(self._seeds))
+        if settings.points + sum(len(part.energies) for part in self._known) < needed:
+            raise InputError(f"imls.points: this molecule and basis need at least {needed}")
+        self._points = Points(
+            *(
+                np.empty((0, *shape))
+                for shape in (system.positions.shape, (), system.positions.shape)
+            )
+        )
+        self._spent, self._history = 0, list[tuple[int, float]]()
+        self._found = Analysis()
+
+    def _batch(self, spent: int) -> int:
+        return self.settings.batch or max(16, spent // 8)
+
+    def plan(self) -> list[Stage]:
+        settings, rounds, spent = self.settings, 1, len(self._seeds)
+        while spent < settings.points:
+            rounds, spent = rounds + 1, spent + self._batch(spent)
+        grown = Stage("growth", 1, round(settings.points / rounds), rounds, settings.gradients)
+        return [grown, Stage("test", 1, settings.test_points, 1)]
+
+    @property
+    def _floor(self) -> float:
+        return float(self._points.energies.min())
+
+    def run(self, run: Run) -> None:
+        settings = self.settings
+        if self._known:
+            self._add(Points(*run.once("earlier data", lambda: tuple(self._checked(run)))), False)
+        if len(self._points.energies) < len(self._seeds):
+            self._farm(run, "seed points", lambda: self._seeds[: settings.points])
+        self._grow(run)
+        if len(self._points.energies) < self._fitter.fewest:
+            raise RunError(
+                f"only {len(self._points.energies)} points are usable; raise imls.points"
+            )
+        surface = self._fitter.fit(self._points, run.guide)
+        self._save(run, surface, {})
+        name = f"{settings.test_points} test points after {self._spent}"
+        tests = Points(*run.once(name, lambda: tuple(self._tests(run, surface))))
+        self._found = analysis.analyse(surface, run.guide, tests, self._floor)
+        if len(tests.energies) > 1:
+            self._found.data["scans"] = run.once(
+                f"scans on {name}", lambda: analysis.scans(surface, run.guide, tests)
+            )
+        self._save(
+            run, surface, {key: value._asdict() for key, value in self._found.results.items()}
+        )
+        if self._spent < settings.points and not settings.target_error:
+            self._found.warnings.append(
+                f"The growth ended after {self._spent} points, since no candidate was far enough "
+                "from the others. Lower min_distance."
+            )
+
+    def _checked(self, run: Run) -> Points:
+        """One of each source's points is computed again, to see that they share the engine."""
+        for path, part in zip(self.settings.data, self._known, strict=True):
+            lowest = part.where([part.energies.argmin()])
+            offset = (
+                run.evaluate(lowest.positions, gradients=False).energies[0] - lowest.energies[0]
+            )
+            if abs(offset) > 0.02 * KCAL_PER_MOL:
+                raise RunError(
+                    f"imls.data: {path} is not from this engine: its lowest energy is off by "
+                    f"{offset:.3g} hartree"
+                )
+        return Points.joined(self._known)
+
+    def _add(self, points: Points, is_new: bool = True) -> None:
+        self._spent += len(points.energies) * is_new
+        every = Points.joined([self._points, points.where(np.isfinite(points.energies))])
+        if not len(every.energies):
+            raise RunError("the engine failed on every seed point; see run.log")
+        self._points = every.where(
+            every.energies < every.energies.min() + _FAR_ABOVE * self.settings.max_energy
+        )
+
+    def _farm(self, run: Run, name: str, choose: Any) -> Points:
+        def farmed() -> tuple[Floats, ...]:
+            positions, wanted = choose(), self.settings.gradients
+            results = run.evaluate(positions, gradients=wanted, may_fail=True)
+            return positions, results.energies, results.gradients if wanted else positions * np.nan
+
+        self._add(points := Points(*run.once(name, farmed)))
+        return points
+
+    def _grow(self, run: Run) -> None:
+        settings = self.settings
+        while (count := min(self._batch(self._spent), settings.points - self._spent)) > 0:
+            known, name = self._points, f"points {self._spent + 1} to {self._spent + count}"
+            surface = functools.cache(lambda known=known: self._fitter.fit(known, run.guide, False))
+            new = self._farm(run, name, lambda: self._choose(run, surface(), count))  # noqa: B023
+            if not len(new.energies):
+                return
+
+            def error() -> float:
+                errors = analysis.errors_of(surface().potential(run.guide), new)[0]  # noqa: B023
+                return float(np.sqrt(np.nanmean(np.append(errors, 0.0) ** 2)))
+
+            self._history.append((len(known.energies), run.once(f"the error on {name}", error)))
+            recent = [own * KCAL_PER_MOL for _, own in self._history[-2:]]
+            if len(recent) == 2 and max(recent) < (settings.target_error or 0):
+                return
+
+    def _ensemble(self, energy: float) -> Ensemble:
+        return Ensemble(self._moves, self.job.system.masses, self._floor + energy)
+
+    def _choose(self, run: Run, surface: Surface, count: int) -> Floats:
+        settings, points, rng = self.settings, self._points, self.job.rng(2, self._spent)
+        is_inside = [margin(self._limits, x) > 0 for x in points.positions]
+        starts = points.positions[(points.energies < self._floor + settings.max_energy) & is_inside]
+        pool, potential = (
+            max(600, 12 * self._batch(self._spent)),
+            quick(surface).potential(run.guide, True),
+        )
+        ensemble = self._ensemble(settings.max_energy)
+        candidates = growth.microcanonical(
+            run,
+            self.job,
+            f"candidates after {self._spent} points",
+            potential,
+            ensemble,
+            rng.choice(starts, _CHAINS),
+            pool,
+            (60, 5),
+        )
+        if not len(candidates):
+            return candidates
+        return growth.choose(
+            self._fitter.space, surface, rng.permutation(candidates), count, settings
+        )
+
+    def _tests(self, run: Run, surface: Surface) -> Points:
+        """Sampled on the fit, as in the paper, so that they find its false valleys too."""
+        settings, points = self.settings, self._points
+        ensemble = self._ensemble(settings.test_energy or 0.9 * settings.max_energy)
+        starts = np.array([self.job.system.positions] * min(_CHAINS, settings.test_points))
+        positions = points.positions[:0]
+        if settings.test_points:
+            burn = 400 * len(ensemble.masses)
+            potential: Potential = surface.potential(run.guide)
+            positions = growth.microcanonical(
+                run,
+                self.job,
+                f"{settings.test_points} tests after {self._spent} points",
+                potential,
+                ensemble,
+                starts,
+                settings.test_points,
+                (burn, 12),
+            )
+        results = run.evaluate(positions, may_fail=True)
+        return Points(positions, results.energies, results.gradients).where(
+            np.isfinite(results.energies)
+        )
+
+    def _save(self, run: Run, surface: Surface, errors: dict[str, Any]) -> None:
+        job, guide_file = self.job, getattr(self.job.guide, "file", None)
+        about = {
+            "symbols": job.system.symbols,
+            "state": job.system.state,
+            "geometry": job.system.positions,
+            "engine": job.tables["engine"],
+            "guide": job.tables.get("guide"),
+            "guide_folder": os.path.relpath(job.context.folder.resolve(), run.folder.resolve()),
+            "settings": job.tables["imls"],
+            "results": errors,
+        }
+        content = guide_file.read_bytes() if guide_file else b""
+        points = self._points
+        file.save(
+            run.folder / SURFACE_FILE,
+            file.Saved(surface, points.energies, points.gradients, plain(about), content),
+        )
+
+    def analyse(self) -> Analysis:
+        points, errors = np.reshape(self._history, (-1, 2)).T
+        found = self._found if self._found.results else Analysis()
+        found.data["growth"] = {"points": points, "error": errors}
+        if self._history and not found.results:
+            found.results["error_on_last_batch"] = Value(errors[-1], None, "kcal/mol")
+        return found

@@ -1,0 +1,124 @@
+"""From points to a surface: choosing its basis and its cut-off."""
+
+import dataclasses
+import math
+
+import networkx as nx
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from drivers.common.fitting import Points
+from drivers.imls import basis
+from drivers.imls.settings import ImlsSettings
+from farm.compiled import Potential, predict
+from farm.engines.imls.space import Space
+from farm.engines.imls.surface import Samples, Surface, Weighting
+from farm.engines.imls.weights import smooth_count
+from farm.errors import InputError
+from farm.inputs.expressions import Op, parse
+from farm.inputs.job import Job
+from farm.topology import Atoms, Topology
+
+_RIDGE = 1e-10  # of the weight at the cut-off: it only keeps redundant terms solvable
+_MAX_TERMS = 1000
+_STEP = 0.35  # how far beyond its data a surface is always trusted to choose points
+
+
+def _listed(job: Job, texts: list[str]) -> list[Atoms]:
+    parsed = [parse(text, job.system, job.coordinates) for text in texts]
+    if any(
+        len(own) != 1 or own[0].op not in (Op.DISTANCE, Op.ANGLE, Op.DIHEDRAL) for own in parsed
+    ):
+        raise ValueError("each must be one distance, angle or dihedral")
+    return [own[0].atoms for own in parsed]
+
+
+def weighting_for(
+    samples: Samples, neighbours: float, settings: ImlsSettings, is_fixed: bool
+) -> Weighting:
+    """A cut-off with so many neighbours on average."""
+    rho, count = samples.rho, max(2, min(round(neighbours), int(0.9 * len(samples.rho))))
+    probes = rho[np.linspace(0, len(rho) - 1, 64).astype(int)]
+    squares = np.sort(((probes[:, None] - rho) ** 2).sum(axis=2), axis=1)
+    cutoff = float(np.median(squares[:, count]))
+    smooth = float(np.mean([smooth_count(own, own[count])[0] for own in squares]))
+    if is_fixed:
+        cutoff = float(np.quantile(squares, count / len(rho)))
+        cutoff, smooth = settings.radius**2 if settings.radius else cutoff, 0.0
+    spacing = samples.tree.query(rho, min(len(rho), len(samples.space.orders) + 1))[0][:, -1]
+    reach = 2 * float(np.quantile(spacing, 0.95))
+    ridge = _RIDGE * cutoff**-settings.power
+    return Weighting(math.sqrt(cutoff), smooth, settings.epsilon, settings.power, reach, ridge)
+
+
+class Fitter:
+    def __init__(self, job: Job, settings: ImlsSettings) -> None:
+        self._settings, choice = settings, settings.coordinates
+        try:
+            groups = choice if isinstance(choice, str) else _listed(job, choice)
+            self.space = Space.of(job.system, groups, settings.symmetry)
+        except ValueError as error:
+            raise InputError(f"imls.coordinates: {error}") from None
+        width = len(self.space.table)
+        self._fixed: set[basis.Term] = set()
+        if settings.basis == "full":
+            if (count := math.comb(width + settings.degree, width)) > _MAX_TERMS:
+                raise InputError(
+                    f"imls.degree: that gives {count} terms; the limit is {_MAX_TERMS}"
+                )
+            self._fixed = basis.full(width, settings.degree)
+        elif settings.basis == "paper":
+            topology = Topology(job.system)
+            chains = topology.dihedrals() if nx.is_tree(topology.graph) else []
+            if len(job.system.symbols) != 4 or not chains or not isinstance(choice, str):
+                raise InputError(
+                    'imls.basis: "paper" is for a chain of four atoms, in named coordinates'
+                )
+            self._fixed = basis.papers(self.space, chains[0])
+        sets = 1 + settings.gradients * self.space.freedom
+        self.fewest = math.ceil(2 * len(self._fixed or basis.diagonal(width)) / sets)
+
+    def fit(self, points: Points, guide: Potential | None, is_final: bool = True) -> Surface:
+        """While it grows, a surface has a variable cut-off and no more terms than its data bear."""
+        settings, energies, gradients = self._settings, points.energies, points.gradients
+        if guide:
+            zeroth, slopes = predict(guide, points.positions)
+            energies, gradients = energies - zeroth, gradients - slopes
+        samples = Samples(
+            self.space, points.positions, energies, gradients if settings.gradients else np.zeros(0)
+        )
+        with threadpool_limits(1):  # so that the result is the same on any number of cores
+            (count, sets, _), width = samples.rows.shape, len(self.space.table)
+            bearable = len(energies) * sets // 4
+            terms = self._fixed
+            if not terms or (len(terms) > bearable and not is_final):
+                most = settings.terms or (15 if settings.gradients else 7) * width
+                terms = basis.by_size(samples, min(most, bearable), settings.degree)
+        neighbours = settings.neighbours or max(
+            (5 if sets > 1 else 6) * len(terms) / sets, 4 * self.space.freedom
+        )
+        weighting = weighting_for(
+            samples, min(neighbours, count), settings, is_final and settings.cutoff == "fixed"
+        )
+        floor = float(points.energies.min())
+        return Surface(
+            samples, basis.as_array(terms), weighting, (floor, floor + settings.max_energy)
+        )
+
+
+def quick(surface: Surface) -> Surface:
+    """With few terms and neighbours: good enough to say where the energy is too high."""
+    terms, weighting = len(surface.exponents), surface.weighting
+    kept = surface.exponents[: max(40, np.count_nonzero(surface.exponents.sum(axis=1) <= 2))]
+    count = max(min(weighting.count, 8), weighting.count * len(kept) / terms)
+    reach = min(weighting.reach, max(_STEP, weighting.reach / 2))
+    return dataclasses.replace(
+        surface, exponents=kept, weighting=weighting._replace(count=count, reach=reach)
+    )
+
+
+def lower_degree(surface: Surface) -> Surface:
+    """Without its terms of the highest degrees, to judge where it is uncertain."""
+    degrees = surface.exponents.sum(axis=1)
+    kept = surface.exponents[degrees < min(degrees.max(), max(3, np.median(degrees)))]
+    return dataclasses.replace(surface, exponents=kept)

@@ -1,0 +1,109 @@
+"""Where the next points go. Candidates come from the surface so far, and cost the engine nothing."""
+
+import zlib
+from collections.abc import Iterator
+
+import networkx as nx
+import numpy as np
+
+from drivers.common.coordinates import margin
+from drivers.common.ensembles import Ensemble, Series
+from drivers.common.streams import key_of
+from drivers.imls.fit import lower_degree
+from drivers.imls.settings import ImlsSettings
+from farm.arrays import Floats
+from farm.compiled import Potential, predict
+from farm.engines.imls.space import Space
+from farm.engines.imls.surface import Surface
+from farm.inputs.expressions import Code
+from farm.inputs.job import Job
+from farm.runs.live import Run
+from farm.topology import Topology
+from farm.units import ANGSTROM, KCAL_PER_MOL
+
+_STRETCHES = (0.25, -0.12, 0.55)  # angstrom
+
+
+def _stretched(topology: Topology, scale: float) -> Iterator[Floats]:
+    """Each kind of bond, pulled and pushed with all that hangs on it."""
+    x, classes = topology.system.positions, topology.classes()
+    kinds = {tuple(sorted((classes[i], classes[j]))): (i, j) for i, j in topology.bonds}
+    for stretch in _STRETCHES:
+        for i, j in kinds.values():
+            side = nx.node_connected_component(nx.restricted_view(topology.graph, [], [(i, j)]), j)
+            moved = x.copy()
+            along = (x[j] - x[i]) / np.linalg.norm(x[j] - x[i])
+            moved[[j] if i in side else sorted(side)] += scale * stretch * ANGSTROM * along
+            yield moved
+
+
+def seed_points(job: Job, settings: ImlsSettings, limits: Code) -> Floats:
+    """As in section II D of Guo et al. (2004): the minimum, stretched bonds, and low points."""
+    x, scale = job.system.positions, min(1.0, np.sqrt(settings.max_energy / (85 * KCAL_PER_MOL)))
+    seeds = [x, *_stretched(Topology(job.system, free_ions=False), scale)]
+    shakes = job.rng(0).normal(0, 0.27 * scale / np.sqrt(len(x)), (2000, *x.shape))
+    allowed = (point for point in (*seeds, *(x + shakes)) if margin(limits, point) > 0)
+    return np.array(
+        [point for _, point in zip(range(max(9, 8 * len(x) - 7)), allowed, strict=False)]
+    )
+
+
+def microcanonical(
+    run: Run,
+    job: Job,
+    name: str,
+    potential: Potential,
+    ensemble: Ensemble,
+    starts: Floats,
+    count: int,
+    pace: tuple[int, int],
+) -> Floats:
+    """So many geometries on a surface, from a chain at each start that lies in the ensemble.
+
+    `pace` is the moves before the first geometry, and the moves for each atom between two.
+    """
+    energies, burn, moves = predict(potential, starts)[0], pace[0], pace[1] * len(ensemble.masses)
+    inside = np.flatnonzero(energies < ensemble.energy)
+    each = -(-count // max(1, len(inside)))
+    chains = [
+        Series(
+            ensemble,
+            starts[at],
+            energies[at],
+            key_of(job, 1, zlib.crc32(name.encode()), at),
+            each,
+            moves,
+            burn,
+        )
+        for at in inside.tolist()
+    ]
+    run.walk(name, chains, on=potential)
+    found = np.array([chain.geometries for chain in chains]).reshape(
+        len(chains), each, *starts.shape[1:]
+    )
+    return found.swapaxes(0, 1).reshape(-1, *starts.shape[1:])[:count]
+
+
+def choose(
+    space: Space, surface: Surface, candidates: Floats, count: int, settings: ImlsSettings
+) -> Floats:
+    """In order of merit, and apart from each other, so that a smaller batch is a larger one's start."""
+    rho = space.measure(candidates)[0]
+    apart = surface.samples.tree.query(rho)[0]
+    merit, room = -np.arange(len(rho), dtype=float), np.full(len(rho), np.median(apart))
+    if settings.adaptive:
+        high, low = (
+            predict(own.potential(), candidates)[0] for own in (surface, lower_degree(surface))
+        )
+        merit, room = np.abs(high - low), 0.8 * apart
+    chosen: list[int] = []
+    order = np.argsort(-merit, kind="stable").tolist()
+    for leniency in (1, 0.5, 0.1):
+        for at in order:
+            if len(chosen) < count and apart[at] > max(
+                leniency * room[at], settings.min_distance or 1e-3
+            ):
+                chosen.append(at)
+                images = space.with_images(rho[[at]])
+                apart = np.minimum(apart, np.linalg.norm(rho[:, None] - images, axis=2).min(axis=1))
+    return candidates[chosen]

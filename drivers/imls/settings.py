@@ -1,0 +1,84 @@
+"""The [imls] table."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
+
+from farm.errors import suggest
+from farm.inputs.settings import (
+    Count,
+    CountOrZero,
+    Energy,
+    Location,
+    Positive,
+    Settings,
+    any_case,
+    one_or_more,
+)
+
+_COORDINATES = ("valence", "valence-angles", "inverse-distance")
+
+
+def _name_or_list(value: object) -> object:
+    if isinstance(value, str) and value.lower() not in _COORDINATES:
+        raise ValueError(f"{value!r} is no choice; {suggest(value, _COORDINATES)}")
+    if not isinstance(value, str) and not (
+        isinstance(value, list) and all(isinstance(v, str) for v in value)
+    ):
+        raise ValueError('expected a name, or a list such as ["distance(1, 2)", "angle(1, 2, 3)"]')
+    return value.lower() if isinstance(value, str) else value
+
+
+class ImlsSettings(Settings):
+    """Grow a surface around the starting geometry, which should be near its minimum."""
+
+    points: Annotated[CountOrZero, Field(le=100_000)]
+    """The budget of evaluations, test points aside."""
+    max_energy: Energy
+    """How far above the minimum the surface must reach."""
+    limits: str | None = None
+    """A condition that bounds the surface, such as "distance(2, 3) < 3.3"."""
+    gradients: StrictBool = False
+    """Fit gradients too."""
+    adaptive: StrictBool = True
+    """Put points where fits of different degree disagree. Otherwise they are random."""
+    batch: Count | None = None
+    """The points that are computed at once. By default an eighth of those so far, at least 16."""
+    min_distance: Positive | None = None
+    """Between points, in the surface's coordinates. By default it shrinks as the surface grows."""
+    target_error: Energy | None = None
+    """Stop once the rms error in predicting a new batch is below this."""
+    data: Annotated[list[Location], one_or_more] = Field(default_factory=list)
+    """Earlier points from the same engine: extended XYZ files, caches or surfaces."""
+    test_points: Annotated[CountOrZero, Field(le=100_000)] = 100
+    """Microcanonical points that measure the errors, and are never fitted."""
+    test_energy: Energy | None = None
+    """Their energy above the minimum. By default nine tenths of `max_energy`."""
+    coordinates: Annotated[str | list[str], BeforeValidator(_name_or_list)] = "valence"
+    """ "valence", the paper's "valence-angles" or "inverse-distance", or a list of coordinates."""
+    symmetry: StrictBool = True
+    """Exchange like atoms, wherever that keeps the bonds."""
+    basis: Annotated[Literal["auto", "full", "paper"], any_case] = "auto"
+    """The terms with the largest coefficients, all of them, or the paper's 25 for HOOH."""
+    degree: Annotated[Count, Field(ge=2, le=6)] = 4
+    """The highest degree of a term."""
+    terms: Annotated[Count, Field(le=1000)] | None = None
+    """The most that an automatic basis takes. By default 7 per coordinate, or 15 with gradients."""
+    cutoff: Annotated[Literal["variable", "fixed"], any_case] = "variable"
+    """A variable cut-off follows the data's density. The paper's is fixed."""
+    neighbours: Count | None = None
+    """The mean number of points within the cut-off. By default enough for 5 or 6 data per term."""
+    radius: Positive | None = None
+    """A fixed cut-off, in the place of `neighbours`. The paper's is 1.5."""
+    epsilon: Positive = 0.01
+    """Of the weight 1 / (distance^2 + epsilon^2)^power."""
+    power: Annotated[Count, Field(le=8)] = 4
+    """Of that weight."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.radius and (self.cutoff != "fixed" or self.neighbours):
+            raise ValueError('radius needs cutoff = "fixed", and no neighbours')
+        if self.test_energy and self.test_energy > self.max_energy:
+            raise ValueError("test_energy must not exceed max_energy")
+        return self

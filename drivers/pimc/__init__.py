@@ -1,0 +1,5 @@
+"""Staging path-integral Monte Carlo."""
+
+from drivers.pimc.driver import Pimc
+
+__all__ = ["Pimc"]

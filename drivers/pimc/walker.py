@@ -1,0 +1,66 @@
+"""A path's Markov chain as a walker. A moved segment's beads are one batch."""
+
+import math
+
+import numpy as np
+
+from drivers.common.blocks import Blocks
+from drivers.common.moves import FIRST_SIZES
+from drivers.common.pairs import Pairs
+from drivers.pimc import sweeps
+from drivers.pimc.settings import PimcSettings
+from drivers.pimc.sweeps import Path, Rules
+from farm.compiled import Potential
+from farm.errors import RunError
+from farm.requests import Request, Results
+from farm.system import System
+from farm.walkers import CompiledWalker
+
+
+class PathChain(CompiledWalker):
+    state: Path
+
+    def __init__(self, system: System, settings: PimcSettings, rules: Rules) -> None:
+        self.rules, self._end = rules, settings.equilibration + settings.steps
+        beads = np.array([system.positions] * settings.beads)
+        self.state = Path(
+            counts=np.zeros(3, dtype=np.int64),
+            beads=beads,
+            centroids=system.positions.copy(),
+            energies=np.full(settings.beads, math.nan),
+            gradients=np.zeros(beads.shape),
+            sizes=np.array([*FIRST_SIZES, min(settings.beads / 8, 16)]),
+            tally=np.zeros((2, 5)),
+            gap=np.zeros(1),
+            samples=Blocks.empty(sweeps.COORDINATES + rules.coordinates.outputs),
+            pairs=Pairs.of(system).histogram(),
+        )
+
+    def progress(self) -> tuple[float, float]:
+        return int(self.state.counts[sweeps.SWEEP]), self._end
+
+    def is_finished(self) -> bool:
+        return bool(self.state.counts[sweeps.SWEEP] >= self._end)
+
+    def ask(self) -> Request | None:
+        if self.is_finished():
+            return None
+        if math.isnan(self.state.energies[0]):
+            return Request(self.state.beads[:1], self.rules.is_virial)
+        trial = sweeps.propose(self.rules, self.state)
+        slots = (trial.first + np.arange(len(trial.beads))) % len(self.state.beads)
+        return Request(trial.beads, self.rules.is_virial, slots=slots.tolist())
+
+    def tell(self, results: Results) -> None:
+        if math.isnan(self.state.energies[0]):
+            self.state.energies[:] = results.energies
+            self.state.gradients[:] = results.gradients if self.rules.is_virial else 0.0
+            return
+        trial = sweeps.propose(self.rules, self.state)
+        sweeps.settle(self.rules, self.state, trial, results.energies, results.gradients)
+
+    def advance(self, potential: Potential, rounds: int) -> int:
+        evaluations = sweeps.steps(self.rules, self.state, potential, rounds, self._end)
+        if not np.isfinite(self.state.energies).all():
+            raise RunError("the energy of a bead is not a finite number")
+        return evaluations

@@ -1,0 +1,181 @@
+"""From the trajectories to averages and rates. Errors come from the scatter between them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from drivers.common.cluster import cluster_warnings
+from drivers.common.coordinates import unit_of
+from drivers.common.pairs import pair_data
+from drivers.qct import dynamics, rates
+from drivers.qct.minima import Minima
+from drivers.qct.settings import QctSettings
+from drivers.qct.walker import Trajectory
+from farm import units
+from farm.arrays import Floats
+from farm.driver import Analysis, Value
+from farm.inputs.job import Job
+
+_DRIFT = 0.03  # of the energy above the minimum
+_TIMES = 200
+
+
+def _ratio(sums: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The mean over all samples, from each trajectory's sums and count, and its error."""
+    mean = sums.sum(axis=0) / counts.sum()
+    squares = np.sum((sums - np.outer(counts, mean)) ** 2, axis=0)
+    return mean, np.sqrt(squares * len(counts) / np.float64(len(counts) - 1)) / counts.sum()
+
+
+class _Group:
+    """The trajectories at one energy."""
+
+    def __init__(self, settings: QctSettings, trajectories: Sequence[Trajectory]) -> None:
+        self.states = [one.state for one in trajectories]
+        self.fates = np.array([state.counts[dynamics.FATE] for state in self.states])
+        self.times = settings.timestep * np.array([one.step for one in trajectories])
+        self.reacted = (self.fates == dynamics.REACTED) * 1.0
+        self.counts = np.array([state.samples.counts[0] for state in self.states], dtype=float)
+        sums = np.array([state.samples.sums.sum(axis=0) for state in self.states])
+        self.means, self.errors = _ratio(sums, self.counts)
+        self.start = settings.fit_from
+        if self.start is None:
+            self.start = rates.slow_part(self.times, self.reacted, settings.duration)
+        self.rate = rates.first_order(self.times, self.reacted, self.start)
+
+    def running(self, samples: Floats) -> Floats:
+        """The mean over all trajectories and the first so many samples."""
+        total = np.zeros((len(samples), len(self.means)))
+        for state, count in zip(self.states, self.counts, strict=True):
+            sums, size = state.samples.sums, state.samples.counts[1]
+            ends = np.minimum(size * np.arange(len(sums) + 1), count)
+            for column, own in enumerate(np.cumsum(sums, axis=0).T):
+                total[:, column] += np.interp(samples, ends, np.append(0, own))
+        return total / np.minimum.outer(samples, self.counts).sum(axis=1, keepdims=True)
+
+
+class _Analyst:
+    def __init__(self, job: Job, settings: QctSettings, groups: list[_Group]) -> None:
+        self.job, self.settings, self.groups, self.analysis = job, settings, groups, Analysis()
+        self.states = [state for group in groups for state in group.states]
+        self.time, self.time_unit = units.shown("ps", job.natural)
+
+    def report(self, name: str, values: Any, errors: Any = None, unit: str = "") -> None:
+        """One entry for each energy, or the entry itself if there is only one."""
+        if len(self.groups) == 1:
+            values, errors = values[0], None if errors is None else errors[0]
+        self.analysis.results[name] = Value(values, errors, unit)
+
+    def add_rates(self) -> None:
+        groups, settings, warnings = self.groups, self.settings, self.analysis.warnings
+        unit = "natural" if self.job.natural else "1/ps"
+        values, errors, events = np.array([group.rate for group in groups]).T
+        self.report("rate", values * self.time, errors * self.time, unit)
+        grid = np.linspace(0, settings.duration, _TIMES + 1)
+        self.analysis.data["decay"] = {
+            "time": grid / self.time,
+            "left": [rates.survival(group.times, group.reacted, grid) for group in groups],
+            "fit_from": np.array([group.start for group in groups]) / self.time,
+            "lifetimes": np.array([group.times for group in groups]) / self.time,
+            "fates": [group.fates for group in groups],
+        }
+        if 0 < events.min() < 30 or 0 == events.min() < events.max():
+            warnings.append(f"A rate rests on only {events.min():.0f} reactions, so it is rough.")
+        if any(rates.is_curved(group.times, group.reacted, group.start or 0) for group in groups):
+            warnings.append(
+                "The decay is not one exponential, so the rate depends on fit_from and duration."
+            )
+        size, energy_unit = units.shown("kcal/mol", self.job.natural)
+        self.analysis.data["decay"] |= {
+            "energies": np.array(settings.energy) / size,
+            "unit": energy_unit,
+        }
+        if settings.barrier:
+            self.analysis.data["decay"]["barrier"] = settings.barrier / size
+            if fitted := rates.rrk(
+                np.array(settings.energy), settings.barrier, [g.rate for g in groups]
+            ):
+                (frequency, s), (frequency_error, s_error) = fitted
+                self.analysis.results["rrk_s"] = Value(s, s_error)
+                frequencies = frequency * self.time, frequency_error * self.time
+                self.analysis.results["rrk_frequency"] = Value(*frequencies, unit)
+
+    def add_means(self, minima: Minima) -> None:
+        job, groups, count = self.job, self.groups, len(self.job.coordinates)
+        means, errors = np.array([g.means for g in groups]), np.array([g.errors for g in groups])
+        for index, name in enumerate(job.coordinates):
+            self.report(f"mean_{name}", means[:, index], errors[:, index], unit_of(job, name))
+        size, unit = units.shown("1/cm", job.natural)
+        if len(minima.frequencies):
+            self.report("mode_actions", means[:, count:], errors[:, count:])
+            self.analysis.results["frequencies"] = Value(minima.frequencies / size, None, unit)
+            self.analysis.results["equivalent_minima"] = Value(len(minima.positions))
+        first, stride = groups[0], self.settings.sample_every * self.settings.timestep
+        samples = np.linspace(0, first.counts.max(), 65)[1:]
+        running = first.running(samples)
+        self.analysis.data["running"] = {
+            "time": samples * stride / self.time,
+            "time_unit": self.time_unit,
+            "coordinates": dict(zip(job.coordinates, running.T, strict=False)),
+            "mode_energies": (running[:, count:] + 0.5) * minima.frequencies / size,
+        }
+        counted = [state for state in first.states if state.pairs.size]
+        if any(state.samples.counts[0] for state in counted):
+            counts = np.array([state.samples.counts[0] for state in counted], dtype=float)
+            self.analysis.data |= pair_data(
+                job.system, *_ratio(np.array([s.pairs for s in counted]), counts)
+            )
+
+    def add_monitors(self, floor: float) -> None:
+        results, warnings, job = self.analysis.results, self.analysis.warnings, self.job
+        sound = np.array([np.sum(group.fates != dynamics.FAILED) for group in self.groups])
+        share = np.array([group.reacted.sum() for group in self.groups]) / sound
+        self.report("reacted", share, np.sqrt(share * (1 - share) / sound))
+        results["failed"] = Value(
+            failed := len(self.states) - int(sound.sum()), None, "trajectories"
+        )
+        ledgers = np.array([state.ledger for state in self.states if state.samples.counts[0]]).T
+        size, unit = units.shown("1/cm", job.natural)
+        above = ledgers[dynamics.FIRST_ENERGY] - floor
+        drift = np.abs(ledgers[dynamics.ENERGY] - ledgers[dynamics.FIRST_ENERGY]).max()
+        results["total_energy"] = Value(above.mean() / size, None, unit)
+        results["energy_drift"] = Value(drift / size, None, unit)
+        results["angular_momentum"] = Value(ledgers[dynamics.SPIN].max(), None, "hbar")
+        if self.settings.zpe_constraint:
+            flips = sum(int(state.counts[dynamics.FLIPS]) for state in self.states)
+            duration = max(self.groups[0].times.sum(), self.settings.timestep) / self.time
+            results["flips"] = Value(flips / duration, None, f"per {self.time_unit}")
+        if drift > _DRIFT * above.mean():
+            warnings.append(
+                f"A trajectory's energy drifted by {drift / above.mean():.0%}. Shorten timestep."
+            )
+        if failed:
+            warnings.append(
+                f"The engine failed in {failed} of {len(self.states)} trajectories. They count up "
+                "to then in averages and rates, and not at all in reacted. See run.log."
+            )
+        has_stop = self.settings.stop_when is not None
+        advice = "End such trajectories with stop_when"
+        warnings += cluster_warnings(job.system, ledgers[dynamics.GAP], has_stop, advice)
+
+
+@np.errstate(all="ignore")
+def analyse(
+    job: Job,
+    settings: QctSettings,
+    minima: Minima,
+    floor: float,
+    trajectories: Sequence[Trajectory],
+) -> Analysis:
+    count = max(1, len(settings.energy))
+    groups = [_Group(settings, trajectories[first::count]) for first in range(count)]
+    analyst = _Analyst(job, settings, groups)
+    if all(group.counts.any() for group in groups):
+        if settings.stop_when and (settings.energy or any(g.reacted.any() for g in groups)):
+            analyst.add_rates()
+        analyst.add_means(minima)
+        analyst.add_monitors(floor)
+    if any((group.fates == dynamics.FAILED).all() for group in groups):
+        analyst.analysis.failure = "the engine failed in every trajectory; see run.log"
+    return analyst.analysis

@@ -1,0 +1,183 @@
+"""The `qct` driver: the minimum, then the starts, then every trajectory at once."""
+
+import numpy as np
+
+from drivers.common import minimum, papers
+from drivers.common.coordinates import coordinates_of, margin, wall_of
+from drivers.common.ensembles import Draw, Ensemble
+from drivers.common.hessian import hessian_stage
+from drivers.common.moves import Moves
+from drivers.common.pairs import BINS, Pairs
+from drivers.common.streams import key_of
+from drivers.common.vibrations import Modes, internal_motions, moves_freely
+from drivers.qct import analysis, figures, starts
+from drivers.qct.dynamics import Rules
+from drivers.qct.minima import Minima, relabellings
+from drivers.qct.settings import QctSettings
+from drivers.qct.walker import Trajectory
+from farm.arrays import Floats
+from farm.driver import Analysis, Driver, Stage
+from farm.engines.base import CompiledEngine
+from farm.errors import InputError, RunError
+from farm.inputs.expressions import assemble
+from farm.inputs.job import Job
+from farm.requests import Results
+from farm.runs.live import Run
+from farm.system import System
+from farm.topology import Topology
+
+_WITH_PAIRS = 500  # the trajectories that count pair distances
+
+
+class Qct(Driver[QctSettings]):
+    settings_type = QctSettings
+    extendable = ("duration", "trajectories")
+    adjustable = ("fit_from", "barrier")
+    copies = "trajectories"
+    citations = (papers.ZERO_POINT,)
+    overlays = staticmethod(figures.overlays)
+    figures = staticmethod(figures.figures)
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        settings, system = self.settings, job.system
+        if len(system.symbols) == 1 and not job.natural:
+            raise InputError("system.geometry: a single atom has no vibrations to follow")
+        modes = internal_motions(system.positions, system.masses, not job.natural).shape[1]
+        for key, numbers in (
+            ("quanta", settings.quanta),
+            ("constrained_modes", settings.constrained_modes),
+        ):
+            if max(map(int, numbers), default=0) > modes:
+                raise InputError(f"qct.{key}: modes count from 1 to {modes}")
+        stop = assemble(
+            [job.condition("stop_when", settings.stop_when)] if settings.stop_when else []
+        )
+        if settings.stop_when and margin(stop, system.positions) > 0:
+            raise InputError("qct.stop_when: the starting geometry meets it already")
+        wall_of(job, settings.wall)
+        limits = [settings.wall, settings.stop_when and f"not ({settings.stop_when})"]
+        self._wall = wall_of(job, " and ".join(f"({text})" for text in limits if text))
+        self._orders = (
+            relabellings(system) if settings.follows_modes and settings.equivalent_minima else []
+        )
+        no_modes = Modes(np.zeros(0), np.zeros((0, system.positions.size)))
+        self._rules = Rules(
+            timestep=settings.timestep,
+            is_verlet=settings.integrator == "verlet",
+            sample_every=settings.sample_every,
+            minima=Minima.of(system, no_modes, [], False),
+            windows=np.zeros((0, 2)),
+            conserves=settings.flip == "conserving",
+            stop=stop,
+            coordinates=coordinates_of(job),
+            pairs=Pairs.of(system).table,
+        )
+        self._floor, self._trajectories = 0.0, list[Trajectory]()
+
+    @property
+    def _count(self) -> int:
+        return self.settings.trajectories * max(1, len(self.settings.energy))
+
+    @property
+    def _sampling_steps(self) -> int:
+        return self.settings.sampling_steps or 600 * len(self.job.system.symbols)
+
+    def plan(self) -> list[Stage]:
+        settings = self.settings
+        first = Stage("starts", self._count, 1, self._sampling_steps, False)
+        if settings.initial == "normal-mode":
+            first = Stage("starts (a guess)", 1, self._count, 4 * settings.rescale, False)
+        rounds = 1 + settings.steps * (1 if self._rules.is_verlet else 4)
+        search = [*minimum.minimum_stages(self.job), hessian_stage(self.job)]
+        return [*search, first, Stage("trajectories", self._count, 1, rounds)]
+
+    def prepare(self) -> None:
+        system = self.job.system
+        trial = Trajectory(system, self.settings, self._rules, np.array([system.positions] * 2))
+        if isinstance(self.job.engine, CompiledEngine):
+            trial.advance(self.job.engine.potential(system), 0)
+        elif trial.ask():
+            trial.tell(Results(np.zeros(1), system.positions[None]))
+
+    def run(self, run: Run) -> None:
+        job, settings = self.job, self.settings
+        x = run.once("optimisation", lambda: minimum.optimise(run, job, job.system.positions))
+        found = run.once("Hessian", lambda: minimum.expansion(run, x))
+        self._floor, is_free = found["energy"], moves_freely(job, found["hessian"])
+        lowest = System(job.system.symbols, x, masses=job.system.masses, **job.system.state)
+        modes = Modes.of(found["hessian"], x, lowest.masses, is_free)
+        if modes.frequencies[0] <= 0:
+            raise RunError(
+                "the optimisation ended on a saddle point, which has an imaginary frequency. Break "
+                "the starting geometry's symmetry, and run again with a new --out"
+            )
+        minima = Minima.of(lowest, modes, self._orders, is_free)
+        self._rules = self._rules._replace(minima=self._rules.minima._replace(is_free=is_free))
+        if settings.follows_modes:
+            self._rules = self._rules._replace(
+                minima=minima, windows=self._windows(modes.frequencies)
+            )
+        begun = self._starts(run, lowest, minima)
+        self._trajectories = [
+            self._trajectory(run, index, start) for index, start in enumerate(begun)
+        ]
+        run.walk("trajectories", self._trajectories)
+
+    def _windows(self, frequencies: Floats) -> Floats:
+        settings, numbers = self.settings, 1 + np.arange(len(frequencies))
+        windows = np.tile(np.array(settings.window, dtype=float), (len(frequencies), 1))
+        windows[:, 1] += settings.widening * starts.thermal_quanta(
+            frequencies, settings.temperature
+        )
+        windows[:, 1] += starts.chosen_quanta(settings, len(frequencies))
+        is_held = np.isin(numbers, settings.constrained_modes or numbers) & settings.zpe_constraint
+        windows[~is_held | (frequencies < (settings.constrain_above or 0))] = -np.inf, np.inf
+        return windows
+
+    def _starts(self, run: Run, lowest: System, minima: Minima) -> Floats:
+        """The energies alternate, so that more trajectories only add to the list."""
+        job, settings, indices = self.job, self.settings, range(self._count)
+        if settings.initial == "normal-mode":
+            energies = starts.mode_energies(settings, minima.frequencies)
+            phases = np.array([job.rng(0, n).uniform(0, 2 * np.pi, len(energies)) for n in indices])
+            floor = self._floor if settings.rescale else None
+            return run.once(
+                f"{self._count} starts",
+                lambda: starts.normal_mode_starts(run, minima, energies, phases, floor),
+            )
+        moves = Moves.of(
+            Topology(lowest), 0.0 if settings.energy else 1 / settings.temperature, self._wall
+        )
+        ensembles = [
+            Ensemble(moves, lowest.masses, self._floor + energy, minima.is_free)
+            for energy in settings.energy or [0.0]
+        ] * settings.trajectories
+        draws = [
+            Draw(
+                ensembles[n], lowest.positions, self._floor, key_of(job, 1, n), self._sampling_steps
+            )
+            for n in indices
+        ]
+        run.walk("starts", draws)
+        return np.array(
+            [starts.sampled_start(ensembles[n], draws[n], job.rng(2, n)) for n in indices]
+        )
+
+    def _trajectory(self, run: Run, index: int, start: Floats) -> Trajectory:
+        settings, system, energies = (
+            self.settings,
+            self.job.system,
+            max(1, len(self.settings.energy)),
+        )
+        tape = run.tape(f"trajectories/{index + 1}.xyz") if settings.trajectory_every else None
+        has_pairs = index % energies == 0 and index < _WITH_PAIRS * energies
+        bins = BINS * (1 + self._rules.pairs[:, 2].max(initial=-1)) * has_pairs
+        return Trajectory(system, settings, self._rules, start, bins, tape)
+
+    def analyse(self) -> Analysis:
+        if not self._trajectories:
+            return Analysis()
+        return analysis.analyse(
+            self.job, self.settings, self._rules.minima, self._floor, self._trajectories
+        )

@@ -1,0 +1,166 @@
+"""One trajectory's steps, and what is observed along it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.blocks import Blocks, add_sample
+from drivers.common.cluster import widest_gap
+from drivers.common.coordinates import evaluate, margin
+from drivers.common.pairs import count_pairs
+from drivers.common.rigid import angular_momentum
+from drivers.qct.actions import actions, flip, frame_of
+from drivers.qct.minima import Minima
+from farm.arrays import Floats, Integers
+from farm.compiled import Potential, gradient_at, kernel
+from farm.inputs.expressions import Code
+from farm.vectors import dot
+
+STEP, STAGE, FATE, FLIPS = range(4)
+RUNNING, REACTED, FAILED = range(3)
+FIRST_ENERGY, ENERGY, SPIN, GAP = range(4)
+_ROOT = math.sqrt(0.5)
+# Gill's (1951) tableau: each row leads to the next stage, and the last to the next step.
+GILL = np.array(
+    [
+        [0.5, 0, 0, 0],
+        [_ROOT - 0.5, 1 - _ROOT, 0, 0],
+        [0, -_ROOT, 1 + _ROOT, 0],
+        [1 / 6, (1 - _ROOT) / 3, (1 + _ROOT) / 3, 1 / 6],
+    ]
+)
+
+
+class Rules(NamedTuple):
+    timestep: float
+    is_verlet: bool
+    sample_every: int
+    minima: Minima  # with no modes, if they are not followed
+    windows: Floats  # (modes, 2); infinite for a mode that is not constrained
+    conserves: bool
+    stop: Code
+    coordinates: Code
+    pairs: Integers
+
+
+class Motion(NamedTuple):
+    """`x` awaits its gradient. Under Verlet, `v` is half a step behind it."""
+
+    counts: Integers
+    x: Floats
+    v: Floats
+    stages: Floats  # Runge-Kutta's slopes of x and v, and then the step's start
+    quaternion: Floats
+    actions: Floats  # at the last sample
+    ledger: Floats
+    samples: Blocks  # the coordinates, then the actions
+    pairs: Floats
+
+
+@kernel
+def _constrain(rules: Rules, motion: Motion, values: Floats, first: int) -> None:
+    x, v, minima = motion.x, motion.v, rules.minima
+    frame = frame_of(minima, motion.quaternion, rules.conserves, x, v)
+    for mode, action in enumerate(actions(minima, frame)):
+        before, low, high = motion.actions[mode], rules.windows[mode, 0], rules.windows[mode, 1]
+        if (action < low and action < before) or (action > high and action > before):  # eq. 5
+            flip(minima, frame, motion.quaternion, mode, rules.conserves, x, v)
+            motion.counts[FLIPS] += 1
+        values[first + mode] = motion.actions[mode] = action
+
+
+@kernel
+def _observe(rules: Rules, motion: Motion, energy: float) -> None:
+    x, v, masses, ledger, step = (
+        motion.x,
+        motion.v,
+        rules.minima.masses,
+        motion.ledger,
+        motion.counts[STEP],
+    )
+    if step % rules.sample_every == 0:
+        count, values = rules.coordinates.outputs, np.empty(motion.samples.sums.shape[1])
+        found = evaluate(rules.coordinates, x)
+        for i in range(count):
+            values[i] = found[i]
+        if len(motion.actions):
+            _constrain(rules, motion, values, count)
+        add_sample(motion.samples, values, 0.0)
+        if motion.pairs.size:
+            count_pairs(rules.pairs, x, motion.pairs, 1.0)
+        if step % (16 * rules.sample_every) == 0:
+            ledger[GAP] = max(ledger[GAP], widest_gap(x))
+    for atom in range(len(x)):
+        for axis in range(x.shape[1]):
+            energy += masses[atom] * v[atom, axis] ** 2 / 2
+    ledger[ENERGY] = energy
+    if step == 0:
+        ledger[FIRST_ENERGY] = energy
+    if rules.minima.is_free:
+        spin = angular_momentum(x, v, masses)
+        ledger[SPIN] = math.sqrt(dot(spin, spin))
+    if rules.stop.outputs and margin(rules.stop, x) > 0:
+        motion.counts[FATE] = REACTED
+
+
+@kernel
+def _verlet(
+    x: Floats, v: Floats, gradient: Floats, masses: Floats, kick: float, drift: float
+) -> None:
+    for atom in range(len(x)):
+        for axis in range(x.shape[1]):
+            v[atom, axis] -= kick * gradient[atom, axis] / masses[atom]
+            x[atom, axis] += drift * v[atom, axis]
+
+
+@kernel
+def _gill(motion: Motion, gradient: Floats, masses: Floats, timestep: float) -> None:
+    x, v, k, stage = motion.x, motion.v, motion.stages, motion.counts[STAGE]
+    for atom in range(len(x)):
+        for axis in range(x.shape[1]):
+            if stage == 0:
+                k[4, 0, atom, axis], k[4, 1, atom, axis] = x[atom, axis], v[atom, axis]
+            k[stage, 0, atom, axis] = v[atom, axis]
+            k[stage, 1, atom, axis] = -gradient[atom, axis] / masses[atom]
+            x[atom, axis], v[atom, axis] = k[4, 0, atom, axis], k[4, 1, atom, axis]
+            for earlier in range(stage + 1):
+                x[atom, axis] += timestep * GILL[stage, earlier] * k[earlier, 0, atom, axis]
+                v[atom, axis] += timestep * GILL[stage, earlier] * k[earlier, 1, atom, axis]
+    motion.counts[STAGE] = (stage + 1) % 4
+
+
+@kernel
+def step(rules: Rules, motion: Motion, energy: float, gradient: Floats) -> None:
+    """Take the gradient at `x`, and go on to the next geometry that needs one."""
+    counts, masses, dt = motion.counts, rules.minima.masses, rules.timestep
+    if not math.isfinite(energy + gradient.sum()):
+        counts[FATE] = FAILED
+        return
+    if rules.is_verlet and counts[STEP]:
+        _verlet(motion.x, motion.v, gradient, masses, dt / 2, 0.0)
+    if counts[STAGE] == 0:
+        _observe(rules, motion, energy)
+    if counts[FATE] == RUNNING:
+        if rules.is_verlet:
+            _verlet(motion.x, motion.v, gradient, masses, dt / 2, dt)
+        else:
+            _gill(motion, gradient, masses, dt)
+        counts[STEP] += counts[STAGE] == 0
+
+
+@kernel
+def is_over(motion: Motion, end: int) -> bool:
+    counts = motion.counts
+    return bool(counts[FATE] != RUNNING or 4 * counts[STEP] + counts[STAGE] > 4 * end)
+
+
+@kernel
+def steps(rules: Rules, motion: Motion, potential: Potential, count: int, end: int) -> int:
+    """The whole loop, on a compiled engine. Returns the evaluations made."""
+    gradient = np.empty(motion.x.shape)
+    for done in range(count):
+        if is_over(motion, end):
+            return done
+        step(rules, motion, gradient_at(potential, motion.x, gradient), gradient)
+    return count

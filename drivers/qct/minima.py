@@ -1,0 +1,83 @@
+"""Equivalent minima, and the nearest of them to a geometry (Czako et al., 2010)."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common import rigid
+from drivers.common.vibrations import Modes
+from farm.arrays import Floats
+from farm.compiled import kernel
+from farm.errors import InputError
+from farm.system import System
+from farm.topology import Atoms, Topology
+
+MAX_RELABELLINGS = 1000
+_SAME = 0.02  # bohr: the rms distance within which two minima are one
+
+
+class Minima(NamedTuple):
+    """Equivalent minima, centred, each with its own copy of the normal modes."""
+
+    positions: Floats  # (minima, atoms, dimensions)
+    directions: Floats  # (minima, modes, atoms, dimensions): l / sqrt(m)
+    frequencies: Floats
+    masses: Floats
+    is_free: bool  # to translate and rotate
+    is_linear: bool
+
+    @classmethod
+    def of(cls, system: System, modes: Modes, orders: list[Atoms], is_free: bool) -> "Minima":
+        """With no `orders`, the system's own geometry is the only one."""
+        x, masses = system.positions, system.masses
+        x = x - is_free * masses @ x / masses.sum()
+        directions = modes.vectors.reshape(-1, *x.shape) / np.sqrt(masses)[:, None]
+        images, matrix = [(x, directions)], np.empty((4, 4))
+        same = np.sum(masses @ x**2) - masses.sum() * _SAME**2 / 2
+
+        def is_new(image: Floats) -> bool:
+            return all(_overlap(image, known, masses, matrix) < same for known, _ in images)
+
+        for order, sign in itertools.product(orders * is_free, (1, -1)):
+            if is_new(image := sign * x[list(order)]):
+                images.append((image, sign * directions[:, list(order)]))
+        arrays = (np.ascontiguousarray(part) for part in zip(*images, strict=True))
+        is_linear = is_free and x.size - len(directions) == 5
+        return cls(next(arrays), next(arrays), modes.frequencies, masses, is_free, is_linear)
+
+
+def relabellings(system: System) -> list[Atoms]:
+    if system.is_model:
+        return []
+    orders = [*itertools.islice(Topology(system).permutations(by_mass=True), MAX_RELABELLINGS + 1)]
+    if len(orders) > MAX_RELABELLINGS:
+        raise InputError(
+            f"qct.equivalent_minima: like atoms can be exchanged in over {MAX_RELABELLINGS} ways "
+            "here, too many to try at each step. Set it to false, to use the starting minimum alone"
+        )
+    return orders
+
+
+@kernel
+def _overlap(x: Floats, reference: Floats, masses: Floats, matrix: Floats) -> float:
+    rigid.fill_overlap(x, reference, masses, matrix)
+    return rigid.top_eigenvalue(matrix)
+
+
+@kernel
+def align(minima: Minima, x: Floats, quaternion: Floats) -> int:
+    """Eq. 1, weighted by mass: the nearest minimum, and in `quaternion` its proper rotation."""
+    if not minima.is_free:
+        return 0
+    matrix, nearest, best = np.empty((4, 4)), 0, -np.inf
+    for index in range(len(minima.positions)):
+        overlap = _overlap(x, minima.positions[index], minima.masses, matrix)
+        if overlap > best:
+            nearest, best = index, overlap
+    rigid.fill_overlap(x, minima.positions[nearest], minima.masses, matrix)
+    for i in range(4 if minima.is_linear else 0):  # a line keeps its last turn about its axis
+        for j in range(4):
+            matrix[i, j] += 1e-7 * best * quaternion[i] * quaternion[j]
+    rigid.top_eigenvector(matrix, quaternion)
+    return nearest

@@ -1,0 +1,81 @@
+"""Initial conditions. A start is an array of the positions and the velocities."""
+
+import numpy as np
+
+from drivers.common.ensembles import Draw, Ensemble
+from drivers.common.rigid import remove_rotation
+from drivers.qct.minima import Minima
+from drivers.qct.settings import QctSettings
+from farm.arrays import Floats
+from farm.runs.live import Run
+
+_MATCHED = 1e-4  # of the energy
+
+
+def thermal_quanta(frequencies: Floats, temperature: float) -> Floats:
+    if not temperature:
+        return np.zeros(len(frequencies))
+    return np.exp(-frequencies / temperature) / -np.expm1(-frequencies / temperature)
+
+
+def chosen_quanta(settings: QctSettings, modes: int) -> Floats:
+    return np.array([settings.quanta.get(str(mode + 1), 0.0) for mode in range(modes)], dtype=float)
+
+
+def mode_energies(settings: QctSettings, frequencies: Floats) -> Floats:
+    quanta = thermal_quanta(frequencies, settings.temperature)
+    return frequencies * (0.5 + quanta + chosen_quanta(settings, len(frequencies)))
+
+
+def _kinetic(velocities: Floats, masses: Floats) -> Floats:
+    return np.asarray(np.sum(masses[:, None] * velocities**2, axis=(-2, -1)) / 2)
+
+
+def _from_modes(minima: Minima, energies: Floats, phases: Floats, scale: float) -> Floats:
+    speeds = scale * np.sqrt(2 * energies)
+    amounts = [speeds * np.cos(phases) / minima.frequencies, -speeds * np.sin(phases)]
+    start: Floats = np.einsum("sk,kad->sad", amounts, minima.directions[0], order="C")
+    start[0] += minima.positions[0]
+    if minima.is_free:
+        remove_rotation(start[0], start[1], minima.masses)
+    return start
+
+
+def normal_mode_starts(
+    run: Run, minima: Minima, energies: Floats, phases: Floats, floor: float | None
+) -> Floats:
+    """Given the minimum's energy as `floor`, each start is scaled to the energy it should have."""
+    scales, starts = (
+        np.ones(len(phases)),
+        np.array([_from_modes(minima, energies, p, 1) for p in phases]),
+    )
+    left, powers = np.arange(0 if floor is None else len(phases)), np.full(len(phases), 2.0)
+    before = np.full(len(phases), np.nan)
+    for _ in range(30):
+        if not len(left):
+            break
+        found = run.evaluate(starts[left, 0], gradients=False, may_fail=True).energies
+        excess = np.log((found - floor + _kinetic(starts[left, 1], minima.masses)) / energies.sum())
+        # The secant method on the logarithms: the last step expected to remove `before`.
+        slope = powers[left] * (1 - excess / before[left])
+        powers[left] = np.clip(np.nan_to_num(slope, nan=2.0), 1, 8)
+        before[left], is_off = excess, np.abs(excess) > _MATCHED
+        left = left[is_off]
+        scales[left] *= np.exp(-before[left] / powers[left])
+        for index in left:
+            starts[index] = _from_modes(minima, energies, phases[index], scales[index])
+    return starts
+
+
+def sampled_start(ensemble: Ensemble, draw: Draw, rng: np.random.Generator) -> Floats:
+    """Maxwell's velocities, or random ones of no spin that make up the total energy."""
+    x, masses = draw.state.x, ensemble.masses
+    v = rng.standard_normal(x.shape) / np.sqrt(masses[:, None])
+    v -= ensemble.is_free * masses @ v / masses.sum()
+    if ensemble.moves.beta:
+        return np.array([x, v / np.sqrt(ensemble.moves.beta)])
+    if ensemble.is_free:
+        remove_rotation(x, v, masses)
+    return np.array(
+        [x, v * np.sqrt((ensemble.energy - draw.state.energy[0]) / _kinetic(v, masses))]
+    )

@@ -1,0 +1,97 @@
+"""The coordinates of a surface, and the exchanges of like atoms that map them on to each other."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.arrays import Floats, Integers
+from farm.compiled import kernel
+from farm.engines.internals import ANGLE, ATOMS, COSINE, DIHEDRAL_COSINE, DISTANCE, TWIST, internals
+from farm.system import System
+from farm.topology import Atoms, Topology
+
+MAX_ORDERS = 120
+MAX_COORDINATES = 45
+
+
+@kernel
+def _measure(positions: Floats, table: Integers, values: Floats, slopes: Floats) -> None:
+    for index in range(len(positions)):
+        internals(positions[index], table, values[index], slopes[index])
+
+
+class Space(NamedTuple):
+    table: Integers  # rows: a kind, and four atoms
+    reciprocal: Integers  # 1 where the polynomial is in the coordinate's reciprocal
+    orders: Integers  # relabellings of the atoms; the first changes nothing
+
+    @classmethod
+    def of(cls, system: System, choice: str | Sequence[Atoms], is_symmetric: bool) -> "Space":
+        """`choice` is a name, or the atoms of each coordinate. Raises ValueError."""
+        topology, atoms = Topology(system, free_ions=False), len(system.symbols)
+        if choice == "inverse-distance":
+            groups: Sequence[Atoms] = list(itertools.combinations(range(atoms), 2))
+        elif isinstance(choice, str):
+            groups = [*topology.bonds, *topology.angles(), *topology.dihedrals()]
+        else:
+            groups = choice
+        if len(groups) > MAX_COORDINATES:
+            raise ValueError(
+                f"there are {len(groups)}, and a surface takes up to {MAX_COORDINATES}"
+            )
+        is_papers = choice == "valence-angles"
+        kinds = (DISTANCE, ANGLE, DIHEDRAL_COSINE) if is_papers else (DISTANCE, COSINE, TWIST)
+        table = np.array([(kinds[len(g) - 2], *g, 0, 0)[:5] for g in groups], np.int64).reshape(
+            -1, 5
+        )
+        space = cls(
+            table, (table[:, 0] == DISTANCE) * np.int64(not is_papers), np.arange(atoms)[None]
+        )
+        space._check(system)
+        found = itertools.islice(
+            topology.permutations(by_mass=False), MAX_ORDERS * is_symmetric + 1
+        )
+        if (
+            len(orders := sorted({tuple(range(atoms)), *(found if is_symmetric else ())}))
+            > MAX_ORDERS
+        ):
+            raise ValueError(f"like atoms exchange in over {MAX_ORDERS} ways; set symmetry = false")
+        return space._replace(orders=np.array([o for o in orders if -1 not in space.images(o)]))
+
+    def _check(self, system: System) -> None:
+        shaken = system.positions + np.random.default_rng(0).normal(0, 0.2, system.positions.shape)
+        slopes = self.measure(shaken[None])[1].reshape(len(self.table), shaken.size)
+        if not len(slopes) or np.linalg.matrix_rank(slopes, 1e-6) < self.freedom:
+            raise ValueError('they do not fix the shape of this system; use "inverse-distance"')
+        angles = self.measure(system.positions[None])[0][0, self.table[:, 0] == ANGLE]
+        if (angles > np.radians(170)).any():
+            raise ValueError('an angle is straight, where these are singular; use "valence"')
+
+    @property
+    def freedom(self) -> int:
+        return int(max(1, 3 * self.orders.shape[1] - 6))
+
+    def groups(self) -> list[Atoms]:
+        return [tuple(row[1 : 1 + ATOMS[row[0]]]) for row in self.table.tolist()]
+
+    def images(self, order: Sequence[int]) -> list[int]:
+        """Where each coordinate goes under a relabelling; -1 if it leaves the set."""
+        places = {min(group, group[::-1]): index for index, group in enumerate(self.groups())}
+        moved = [tuple(order[atom] for atom in group) for group in self.groups()]
+        return [places.get(min(group, group[::-1]), -1) for group in moved]
+
+    def measure(self, positions: Floats) -> tuple[Floats, Floats]:
+        """Each geometry's coordinates, and their derivatives."""
+        values = np.empty((len(positions), len(self.table)))
+        slopes = np.zeros((*values.shape, *positions.shape[1:]))
+        _measure(np.ascontiguousarray(positions), self.table.ravel(), values, slopes)
+        return values, slopes
+
+    def with_images(self, rho: Floats) -> Floats:
+        """Those of every relabelling too, one after the other."""
+        return np.concatenate([rho[:, self.images(order)] for order in self.orders.tolist()])
+
+    def fitting(self, rho: Floats) -> Floats:
+        return np.where(self.reciprocal, 1 / np.where(self.reciprocal, rho, 1), rho)

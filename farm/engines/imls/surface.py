@@ -1,0 +1,117 @@
+"""A surface: its data, its basis and its weights."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from farm.arrays import Floats, Integers
+from farm.compiled import Potential
+from farm.engines.imls import kernel
+from farm.engines.imls.space import Space
+from farm.engines.internals import DISTANCE
+from farm.packing import packed
+
+_SAME = 1e-7
+
+
+class Weighting(NamedTuple):
+    """Lengths are in the units of the coordinates: angstrom, or none."""
+
+    cutoff: float  # fixed, or the typical one
+    count: float  # the smooth count of neighbours that sets a variable cut-off; 0 if it is fixed
+    epsilon: float
+    power: int
+    reach: float  # from the nearest data, beyond which the surface extrapolates
+    ridge: float
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Data as the fit sees them: less the zeroth-order surface, and with all symmetry images."""
+
+    space: Space
+    positions: Floats
+    energies: Floats
+    gradients: Floats  # empty if they are not fitted; NaN for a point that has none
+
+    @functools.cached_property
+    def _images(self) -> tuple[Floats, Integers]:
+        """Every image's coordinates, and those to keep: a symmetric point is entered once."""
+        rho = self.space.with_images(self.space.measure(self.positions)[0])
+        repeats = KDTree(rho).query_pairs(_SAME, output_type="ndarray")[:, 1]
+        return rho, np.setdiff1d(np.arange(len(rho)), repeats)
+
+    @functools.cached_property
+    def rho(self) -> Floats:
+        return self._images[0][self._images[1]]
+
+    @functools.cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.rho)
+
+    @functools.cached_property
+    def rows(self) -> Floats:
+        """(points, 1 + directions, 1 + coordinates): the energy and z; then slopes and tangents.
+
+        Slopes are taken along the directions that a molecule can move in, which are fewer than
+        its coordinates if those are redundant.
+        """
+        space = self.space
+        rho, slopes = space.measure(self.positions)
+        rows = np.column_stack([self.energies, space.fitting(rho)])[:, None]
+        if self.gradients.size:
+            tangents, sizes, motions = np.linalg.svd(
+                slopes.reshape(*rho.shape, -1), full_matrices=False
+            )
+            along = np.einsum("njc,nc->nj", motions, self.gradients.reshape(len(rho), -1))
+            is_sound = (sizes > 1e-3) & np.isfinite(along)
+            in_z = (
+                tangents.transpose(0, 2, 1)
+                * np.where(space.reciprocal, -(space.fitting(rho) ** 2), 1)[:, None]
+            )
+            extra = np.concatenate([(along / np.maximum(sizes, 1e-3))[..., None], in_z], axis=2)
+            rows = np.hstack([rows, np.where(is_sound[..., None], extra, 0)[:, : space.freedom]])
+        columns = [[0, *(1 + k for k in space.images(order))] for order in space.orders.tolist()]
+        return np.concatenate([rows[:, :, own] for own in columns])[self._images[1]]
+
+
+@dataclass(frozen=True)
+class Surface:
+    samples: Samples
+    exponents: Integers  # (terms, coordinates), by rising degree; a term's divisors are all there
+    weighting: Weighting
+    span: tuple[float, float]  # the lowest energy, and the highest that it is meant for
+
+    def potential(self, guide: Potential | None = None, is_strict: bool = False) -> Potential:
+        """A strict surface gives NaN where another would extrapolate."""
+        places = {term: index for index, term in enumerate(map(tuple, self.exponents.tolist()))}
+        lowered = [
+            (index, k, power, places[(*term[:k], power - 1, *term[k + 1 :])])
+            for term, index in places.items()
+            for k, power in enumerate(term)
+            if power
+        ]
+        parents = {0: (0, 0)} | {index: (below, k) for index, k, _, below in lowered}
+        (cutoff, count, epsilon, power, reach, ridge), samples = self.weighting, self.samples
+        sets = samples.rows.shape[1]
+        fewest = 1 if count else 1.5 * len(places) / sets
+        numbers = [cutoff**2, count, epsilon**2, power, ridge, reach**2, is_strict, sets - 1]
+        numbers += [fewest, self.span[1] - self.span[0], self.span[1]]
+        is_length = samples.space.table[:, 0] == DISTANCE
+        parameters = packed(
+            np.zeros(2),
+            np.array(numbers, dtype=float),
+            samples.space.table,
+            samples.space.reciprocal,
+            samples.rho.T,
+            samples.rows.reshape(len(samples.rho), -1).T,
+            list(parents.values()),
+            lowered,
+            0.95 * samples.rho.min(axis=0) * is_length,
+            [guide.address if guide else 0],
+            guide.parameters if guide else np.zeros(0),
+        )
+        return Potential.of(kernel.surface, parameters)
