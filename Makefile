@@ -8,8 +8,9 @@ demo: .venv/installed
 	$(BIN)/pesfarm run drivers/examples/pimd-water-mp2.toml --out runs/demo
 
 # Many tests wait for other processes, so there are more runners than a small machine has cores.
+# A file keeps to one runner, so that its kernels are compiled and its SLURM is started once.
 test: .venv/installed-for-tests
-	$(PYTEST) -n 3 --dist loadgroup
+	$(PYTEST) -n 3 --dist loadfile
 
 validate: .venv/installed-for-tests
 	$(PYTEST) -m validate -v -s

@@ -28,8 +28,9 @@ class Topology:
         self.graph: Any = nx.Graph()
         self.graph.add_nodes_from((i, {"symbol": s}) for i, s in enumerate(system.symbols))
         if not system.is_model:
-            radii = [covalent_radius(s) for s in system.symbols]
-            radii = np.where([free_ions and s in IONS for s in system.symbols], -np.inf, radii)
+            radii = [
+                -np.inf if free_ions and s in IONS else covalent_radius(s) for s in system.symbols
+            ]
             apart = np.linalg.norm(system.positions[:, None] - system.positions, axis=-1)
             bonded = np.triu(apart < _BONDED * np.add.outer(radii, radii), 1)
             self.graph.add_edges_from(np.argwhere(bonded).tolist())

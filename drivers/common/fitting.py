@@ -43,7 +43,7 @@ class _Problem:
         self.target = self._flat(energies, points.gradients)
 
     def _flat(self, energies: Floats, gradients: Floats) -> Floats:
-        return np.concatenate([energies, gradients[self._has_gradient].ravel()]) * self._weights
+        return np.asarray(np.append(energies, gradients[self._has_gradient]) * self._weights)
 
     def values(self, parameters: Floats, has_charges: bool = True) -> Floats:
         potential = self.model.potential(parameters, has_charges)

@@ -19,7 +19,7 @@ from farm.vectors import Vector, add_to, cross, difference, dot, mix, row
 
 KINDS = ("atom", "torsion", "translation", "rotation")
 ATOM, TORSION, TRANSLATION, ROTATION = range(4)
-WEIGHTS = {"atom": 4.0, "torsion": 0.5, "translation": 2.0, "rotation": 3.5}
+WEIGHTS: dict[Any, float] = {"atom": 4.0, "torsion": 0.5, "translation": 2.0, "rotation": 3.5}
 FIRST_SIZES = (0.1, 0.3, 0.4, 0.4)  # bohr and radians
 _LEAPS = 0.35  # the share of a molecule's moves that are up to 20 times longer
 _ENTRY = 50.0  # kT for each unit by which a chain is still outside its window

@@ -38,7 +38,7 @@ def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str,
     settings = {
         "epsilon": [usual._replace(epsilon=value) for value in (0.001, 0.01, 0.03, 0.1, 0.3, 1)],
         "power": [usual._replace(power=value) for value in range(1, 8)],
-        "cutoff": [usual._replace(cutoff=value, count=0) for value in radii],
+        "cutoff": [usual._replace(cutoff=value, neighbours=0) for value in radii],
     }
     found: dict[str, Any] = {}
     for name, weightings in settings.items():

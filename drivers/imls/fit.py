@@ -110,10 +110,10 @@ def quick(surface: Surface) -> Surface:
     """With few terms and neighbours: good enough to say where the energy is too high."""
     terms, weighting = len(surface.exponents), surface.weighting
     kept = surface.exponents[: max(40, np.count_nonzero(surface.exponents.sum(axis=1) <= 2))]
-    count = max(min(weighting.count, 8), weighting.count * len(kept) / terms)
+    count = max(min(weighting.neighbours, 8), weighting.neighbours * len(kept) / terms)
     reach = min(weighting.reach, max(_STEP, weighting.reach / 2))
     return dataclasses.replace(
-        surface, exponents=kept, weighting=weighting._replace(count=count, reach=reach)
+        surface, exponents=kept, weighting=weighting._replace(neighbours=count, reach=reach)
     )
 
 

@@ -1,10 +1,11 @@
-"""Where the next points go. Candidates come from the surface so far, and cost the engine nothing."""
+"""Where the next points go. Candidates come from the surface so far."""
 
 import zlib
 from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from drivers.common.coordinates import margin
 from drivers.common.ensembles import Ensemble, Series
@@ -37,10 +38,23 @@ def _stretched(topology: Topology, scale: float) -> Iterator[Floats]:
             yield moved
 
 
+def _twisted(topology: Topology) -> Iterator[Floats]:
+    x = topology.system.positions
+    for j, k, atoms in topology.rotors():
+        for degrees in (60, -60, 120, -120):
+            turn = Rotation.from_rotvec(degrees * (x[k] - x[j]) / np.linalg.norm(x[k] - x[j]), True)
+            moved = x.copy()
+            moved[atoms] = x[j] + turn.apply(x[atoms] - x[j])
+            yield moved
+
+
 def seed_points(job: Job, settings: ImlsSettings, limits: Code) -> Floats:
     """As in section II D of Guo et al. (2004): the minimum, stretched bonds, and low points."""
     x, scale = job.system.positions, min(1.0, np.sqrt(settings.max_energy / (85 * KCAL_PER_MOL)))
-    seeds = [x, *_stretched(Topology(job.system, free_ions=False), scale)]
+    topology = Topology(job.system, free_ions=False)
+    seeds = [x, *_stretched(topology, scale), *_twisted(topology)]
+    # A turn about the axis of a straight chain moves nothing.
+    seeds = [x, *(seed for seed in seeds if np.abs(seed - x).max() > 0.02)]
     shakes = job.rng(0).normal(0, 0.27 * scale / np.sqrt(len(x)), (2000, *x.shape))
     allowed = (point for point in (*seeds, *(x + shakes)) if margin(limits, point) > 0)
     return np.array(
@@ -87,7 +101,7 @@ def microcanonical(
 def choose(
     space: Space, surface: Surface, candidates: Floats, count: int, settings: ImlsSettings
 ) -> Floats:
-    """In order of merit, and apart from each other, so that a smaller batch is a larger one's start."""
+    """In order of merit and apart from each other. A smaller batch is a larger one's start."""
     rho = space.measure(candidates)[0]
     apart = surface.samples.tree.query(rho)[0]
     merit, room = -np.arange(len(rho), dtype=float), np.full(len(rho), np.median(apart))

@@ -155,7 +155,7 @@ class _Analyst:
 def _thinned(series: Floats) -> Floats:
     """The means of at most 512 blocks, as a column."""
     size = -(-len(series) // 512)
-    return series[: len(series) // size * size].reshape(-1, size).mean(axis=1, keepdims=True)
+    return np.asarray(series[: len(series) // size * size].reshape(-1, 1, size).mean(axis=2))
 
 
 @np.errstate(all="ignore")

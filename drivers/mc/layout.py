@@ -74,7 +74,9 @@ class Layout:
         """1 where a condition holds or is not given, and otherwise 0."""
         if key not in self._conditions:
             return np.ones(len(samples))
-        return (samples[:, 1 + 2 * len(self.names) + [*self._conditions].index(key)] >= 0) * 1.0
+        return np.where(
+            samples[:, 1 + 2 * len(self.names) + [*self._conditions].index(key)] >= 0, 1.0, 0.0
+        )
 
     def bias(self, samples: Floats, name: str) -> Floats:
         """An ensemble's restraint, in kT."""

@@ -52,7 +52,7 @@ class _Group:
             ends = np.minimum(size * np.arange(len(sums) + 1), count)
             for column, own in enumerate(np.cumsum(sums, axis=0).T):
                 total[:, column] += np.interp(samples, ends, np.append(0, own))
-        return total / np.minimum.outer(samples, self.counts).sum(axis=1, keepdims=True)
+        return np.asarray(total / np.minimum.outer(samples, self.counts).sum(axis=1)[:, None])
 
 
 class _Analyst:

@@ -49,10 +49,10 @@ def normal_mode_starts(
         np.ones(len(phases)),
         np.array([_from_modes(minima, energies, p, 1) for p in phases]),
     )
-    left, powers = np.arange(0 if floor is None else len(phases)), np.full(len(phases), 2.0)
+    left, powers = np.arange(len(phases)), np.full(len(phases), 2.0)
     before = np.full(len(phases), np.nan)
     for _ in range(30):
-        if not len(left):
+        if floor is None or not len(left):
             break
         found = run.evaluate(starts[left, 0], gradients=False, may_fail=True).energies
         excess = np.log((found - floor + _kinetic(starts[left, 1], minima.masses)) / energies.sum())

@@ -13,7 +13,6 @@ from farm.errors import InputError
 from farm.inputs.settings import Location, Name
 from farm.system import System
 
-
 _RADII = dict(zip(chemical_symbols, covalent_radii.tolist(), strict=False))
 
 
@@ -43,9 +42,7 @@ class _AbInitio(Engine):
     def check(self, system: System) -> None:
         super().check(system)
         if self.broken_symmetry and (system.multiplicity != 1 or len(system.symbols) < 2):
-            raise InputError(
-                "engine.broken_symmetry is for singlet molecules; open shells are unrestricted anyway"
-            )
+            raise InputError("engine.broken_symmetry is for singlet molecules alone")
 
     def _physics(self, fitted_by_default: bool) -> dict[str, Any]:
         is_631g = re.match(r"6-?31\+{0,2}g", self.basis) is not None

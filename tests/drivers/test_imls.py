@@ -5,11 +5,11 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import molecule
+from support.jobs import python_engine, run
+from support.programs import command
 
 import farm
 from farm.engines.imls import file
-from support.jobs import python_engine, run
-from support.programs import command
 
 
 def hooh(**imls):

@@ -61,12 +61,10 @@ class Model:
     @classmethod
     def of(cls, lists: dict[str, Any]) -> Self:
         kinds = {Floats: float, Integers: np.int64}
-        return cls(
-            **{
-                f.name: np.array(lists[f.name], kinds[f.type]) if f.type in kinds else lists[f.name]
-                for f in fields(cls)
-            }
-        )
+        arrays = {
+            f.name: np.array(lists[f.name], kinds[f.type]) for f in fields(cls) if f.type in kinds
+        }
+        return cls(**lists | arrays)
 
     def save(self, path: Path) -> None:
         from farm.runs.stored import plain

@@ -13,7 +13,7 @@ POLAR = frozenset(["N", "O", "F", "S", "Cl", "Br", "I"])
 _HYDROGEN_BONDS = (1.7 * ANGSTROM, 2.3 * ANGSTROM)  # where each of two terms is at half strength
 _KINDS = ("bond", "angle", "dihedral", "improper", "hydrogen bond")
 # By kind, the prior mean and width of the coefficient of each power. In hartree.
-_POWERS = {
+_POWERS: dict[int, dict[int, tuple[float, float]]] = {
     BOND: {1: (0, 0.05), 2: (0.9, 0.6), 3: (0, 0.6), 4: (0, 0.6)},
     ANGLE: {1: (0, 0.05), 2: (0.08, 0.06), 3: (0, 0.03), 4: (0.02, 0.02)},
     DIHEDRAL: {1: (0, 0.01), 2: (0, 0.02), 3: (0, 0.005), 4: (0, 0.002)},

@@ -31,7 +31,7 @@ _SLOPE_WEIGHT = 0.3  # a slope's root weight is a value's, times this and the di
 class Near(NamedTuple):
     """The neighbours. Their arrays have a column for each."""
 
-    count: int
+    number: int
     data: Floats  # rows: the energy, z, and for each direction its slope and its tangent in z
     squares: Floats
     weights: Floats
@@ -40,7 +40,7 @@ class Near(NamedTuple):
 @vector_kernel
 def _fill_design(near: Near, z: Floats, terms: Integers, level: float, design: Floats) -> None:
     """A term is an earlier one times a coordinate. Slopes follow in further columns."""
-    count, data, size = near.count, near.data, len(terms) // 2
+    count, data, size = near.number, near.data, len(terms) // 2
     for i in range(count):
         design[0, i], design[size, i] = (
             near.weights[0, i],
@@ -71,7 +71,7 @@ def _pulls(near: Near, design: Floats, length: int, fitted: Floats, adjoint: Flo
 
     The first is summed over each neighbour's value and slopes, and the second over its slopes.
     """
-    size, count = len(fitted), near.count
+    size, count = len(fitted), near.number
     residuals, shares = design[size], design[size + 1]
     for i in range(length):
         residuals[i] -= fitted[0] * design[0, i]
@@ -97,7 +97,7 @@ def _far_fence(near: Near, numbers: Floats) -> tuple[float, float]:
     Without it, the polynomial can fall without end there, and a trajectory with it.
     """
     total, exponent = 0.0, -0.5 / numbers[POWER]
-    for i in range(near.count):
+    for i in range(near.number):
         total += near.weights[0, i] ** 2
     ratio = total**exponent / math.sqrt(numbers[REACH] + numbers[EPSILON])  # a smooth distance
     beyond = max(0.0, ratio - 1) / 0.4
@@ -213,7 +213,7 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
 def _polynomial_slopes(
     lowered: Integers, ridge: float, fitted: Floats, adjoint: Floats, out: Floats
 ) -> None:
-    """At fixed weights. A row of `lowered` is a term, a coordinate, its power, and the term below."""
+    """At fixed weights. Rows of `lowered`: a term, a coordinate, its power, the term below."""
     for at in range(0, len(lowered), 4):
         term, k, power, below = lowered[at], lowered[at + 1], lowered[at + 2], lowered[at + 3]
         if below:  # the ridge is tied to the moving centre
@@ -228,7 +228,7 @@ def _polynomial_slopes(
 def _weight_slopes(near: Near, pulls: Floats, of_slopes: Floats, power: float) -> float:
     """Turn `pulls` into derivatives by the squared distances. Returns that by ln(cutoff)."""
     by_cutoff = 0.0
-    for i in range(near.count):
+    for i in range(near.number):
         damped = pulls[i] * near.weights[2, i]
         by_cutoff -= damped * near.squares[i]
         pulls[i] = damped + (of_slopes[i] - power * pulls[i]) * near.weights[1, i]

@@ -21,7 +21,7 @@ class Weighting(NamedTuple):
     """Lengths are in the units of the coordinates: angstrom, or none."""
 
     cutoff: float  # fixed, or the typical one
-    count: float  # the smooth count of neighbours that sets a variable cut-off; 0 if it is fixed
+    neighbours: float  # the smooth count that sets a variable cut-off; 0 if it is fixed
     epsilon: float
     power: int
     reach: float  # from the nearest data, beyond which the surface extrapolates

@@ -16,8 +16,6 @@ SCRIPTS = Path(farm.__file__).parents[1] / "slurm"
 NASTY = 'it\'s a "b" $(touch hit) `touch hit`; 100%j #'
 LOOPBACK = {"farm": {"interface": "lo", "report": False}}
 
-pytestmark = pytest.mark.xdist_group("slurm")
-
 
 @pytest.fixture(scope="module", autouse=True)
 def cluster():

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from support.jobs import numerical_gradient, run
+from support.programs import need
 
 import farm
 from farm.units import ANGSTROM, KCAL_PER_MOL, WAVENUMBER
-from support.jobs import numerical_gradient, run
-from support.programs import need
 
 
 def peroxide(oo=1.452, oh=0.963, bend=99.9, torsion=112.5):

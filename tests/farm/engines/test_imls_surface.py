@@ -3,6 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.jobs import numerical_gradient
+from support.plain_imls import plain_imls
 
 import farm
 from drivers.imls import basis
@@ -11,12 +13,10 @@ from farm.engines.hooh import Hooh
 from farm.engines.imls import file
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Samples, Surface, Weighting
-from support.jobs import numerical_gradient
-from support.plain_imls import plain_imls
 
 COORDINATES = ["valence", "valence-angles", "inverse-distance"]
 VARIABLE = Weighting(0.8, 60.0, 0.01, 4, 9.0, 1e-10)
-FIXED = VARIABLE._replace(count=0.0, cutoff=1.2)
+FIXED = VARIABLE._replace(neighbours=0.0, cutoff=1.2)
 
 
 @pytest.fixture
