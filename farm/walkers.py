@@ -47,6 +47,8 @@ class Walker:
 class CompiledWalker(Walker):
     """A walker whose whole loop can be compiled, when its engine is."""
 
+    is_compiled = True
+
     def advance(self, potential: Potential, rounds: int) -> int:
         """Ask and tell at most so many times, without the GIL. Returns the evaluations made."""
         raise NotImplementedError
@@ -57,7 +59,9 @@ class CompiledWalker(Walker):
 
 def walk(coordinator: Coordinator, walkers: Sequence[Walker], guide: Potential | None) -> None:
     """Run every walker to its end."""
-    compiled = [walker for walker in walkers if isinstance(walker, CompiledWalker)]
+    compiled = [
+        walker for walker in walkers if isinstance(walker, CompiledWalker) and walker.is_compiled
+    ]
     if (potential := guide or coordinator.potential) and len(compiled) == len(walkers):
         _walk_in_threads(coordinator, potential, compiled, guide is None)
         return

@@ -1,6 +1,6 @@
 """From the ring polymers' samples to free energies, with their errors and warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ from drivers.common.cluster import cluster_warnings
 from drivers.common.coordinates import unit_of
 from drivers.common.exchange import exchange_data
 from drivers.common.pairs import pooled_pair_data
-from drivers.common.statistics import Estimate, Samples, sampling_warnings
+from drivers.common.statistics import Estimate, OfMeans, Samples, sampling_warnings
 from drivers.pimd import dynamics
 from drivers.pimd.estimators import NAMES, kinetic_energies, second_derivatives
+from drivers.pimd.guided import Correction
+from drivers.pimd.reweighting import Paired
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import SWITCHES, quadrature
 from drivers.pimd.walker import RingPolymer
@@ -27,11 +29,17 @@ from farm.inputs.job import Job
 _WANDER, _LEAK = 0.15, 0.002
 
 
+Corrections = Mapping[RingPolymer, list[Correction]]
+
+
 class Point:
     """The replicas at one bead count and one lambda."""
 
-    def __init__(self, replicas: Sequence[RingPolymer]) -> None:
+    def __init__(self, replicas: Sequence[RingPolymer], corrections: Corrections | None) -> None:
         self.replicas, self.ring = replicas, replicas[0].ring
+        self.paired = None
+        if corrections is not None:
+            self.paired = Paired(self.ring.columns, [corrections.get(own, []) for own in replicas])
         self.samples = Samples(replica.state.motion.samples for replica in replicas)
 
     def _kinetic(self, means: Floats) -> Floats:
@@ -58,7 +66,15 @@ class Point:
             "potential_energy": lambda m: m[:, [columns.potential]],
             "coordinates": lambda m: m[:, columns.coordinates : columns.weight],
         }
-        return {name: self.samples.estimate(function) for name, function in functions.items()}
+        found = {name: self.samples.estimate(function) for name, function in functions.items()}
+        if self.paired:
+            return {name: self.paired.correct(found[name], functions[name]) for name in found}
+        return found
+
+    def history(self, function: OfMeans) -> tuple[Floats, Floats]:
+        """With a guide, its running average, moved by the final correction."""
+        steps, values = self.samples.history(function)
+        return steps, values + (self.paired.correction(function).value if self.paired else 0)
 
     def leak(self) -> float:
         """The conserved quantity's largest change, in kT for each degree of freedom."""
@@ -115,6 +131,9 @@ class _Analyst:
         results["effective_samples"] = Value(round(self.fewest_weights()))
         leak = max(point.leak() for row in self.grid for point in row)
         results["conserved_drift"] = Value(leak, None, "kT per degree of freedom")
+        if paired := [point.paired for point in self.grid[-1] if point.paired]:
+            results["effective_corrections"] = Value(round(min(own.effective for own in paired)))
+            results["guide_mismatch"] = Value(max(own.mismatch for own in paired), None, "kT")
         return results
 
     def fewest_weights(self) -> float:
@@ -147,6 +166,7 @@ class _Analyst:
                 "The conserved quantity drifts fast enough to heat the system. Shorten the time "
                 "step, or check that the engine's gradient is that of its energy."
             )
+        warnings += sorted({text for p in points if p.paired for text in p.paired.warnings()})[:2]
         gaps = [r.state.motion.ledger[dynamics.GAP] for point in points for r in point.replicas]
         return warnings + cluster_warnings(self.job.system, gaps, settings.wall is not None)
 
@@ -166,7 +186,7 @@ class _Analyst:
                 p.samples.correlation_times()[p.ring.columns.potential] for p in top
             ]
         }
-        runs = [p.samples.history(p.totals if self.final is None else p.slopes) for p in top]
+        runs = [p.history(p.totals if self.final is None else p.slopes) for p in top]
         steps = min((own for own, _ in runs), key=lambda own: own[-1])
         curves = [[np.interp(steps, own, curve) for curve in values.T] for own, values in runs]
         data["running"] = {
@@ -203,11 +223,17 @@ def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floa
 
 
 def analyse(
-    job: Job, settings: PimdSettings, final: Floats | None, walkers: list[list[list[RingPolymer]]]
+    job: Job,
+    settings: PimdSettings,
+    final: Floats | None,
+    walkers: list[list[list[RingPolymer]]],
+    corrections: Corrections | None,
 ) -> Analysis:
-    grid = [[Point(replicas) for replicas in row] for row in walkers]
+    grid = [[Point(replicas, corrections) for replicas in row] for row in walkers]
     if not grid or not all(point.samples.count for row in grid for point in row):
         return Analysis()
+    if any(point.paired and point.paired.count < 2 for row in grid for point in row):
+        return Analysis()  # the guide's own numbers must not pass for the engine's
     analyst = _Analyst(job, settings, final, grid)
     analysis = Analysis(analyst.results(), analyst.warnings(), analyst.data())
     _add_exact(analysis, job, settings, final)

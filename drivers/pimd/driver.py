@@ -4,15 +4,19 @@ import numpy as np
 
 from drivers.common import papers
 from drivers.common.coordinates import wall_of
-from drivers.common.hessian import hessian, hessian_stage
+from drivers.common.guide import FittedGuide, training_stages
+from drivers.common.hessian import hessian, hessian_on, hessian_stage
 from drivers.common.pairs import pair_figures
-from drivers.pimd import analysis, figures
+from drivers.pimd import analysis, figures, guided
+from drivers.pimd.guided import Correction
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import SWITCHES
 from drivers.pimd.walker import RingPolymer, make_ring
 from farm.arrays import Floats
+from farm.compiled import Potential
 from farm.driver import Analysis, Driver, Stage
 from farm.engines.base import CompiledEngine
+from farm.errors import InputError
 from farm.inputs.job import Job
 from farm.requests import Results
 from farm.runs.live import Run
@@ -21,6 +25,7 @@ from farm.runs.live import Run
 class Pimd(Driver[PimdSettings]):
     settings_type = PimdSettings
     copies = "replicas"
+    uses_guide = True
     citations = (papers.ISOTOPES,)
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
@@ -37,6 +42,14 @@ class Pimd(Driver[PimdSettings]):
             for beads in settings.beads
         ]
         self._walkers: list[list[list[RingPolymer]]] = []
+        self._fitted = FittedGuide(job, settings.temperature) if training_stages(job) else None
+        self._guide: Potential | None = None
+        self._corrections: dict[RingPolymer, list[Correction]] = {}
+        if job.guide and settings.steps < 4 * settings.correct_every:
+            raise InputError("pimd.steps: with a guide, take at least 4 times correct_every")
+        keys = {"guided", "correct_every", "contracted_beads", "outer_steps"}
+        if not job.guide and (given := keys & settings.model_fields_set):
+            raise InputError(f"pimd.{min(given)} needs a [guide]")
 
     def plan(self) -> list[Stage]:
         settings = self.settings
@@ -44,19 +57,29 @@ class Pimd(Driver[PimdSettings]):
         walkers = len(settings.beads) * len(settings.lambdas) * settings.replicas
         beads = round(sum(settings.beads) / len(settings.beads))
         dynamics = Stage("dynamics", walkers, beads, settings.equilibration + settings.steps)
-        return [hessian_stage(self.job)] * settings.harmonic_start + [dynamics]
+        if not self.job.guide:
+            return [hessian_stage(self.job)] * settings.harmonic_start + [dynamics]
+        rounds = dynamics.rounds // settings.outer_steps
+        contracted = Stage("contracted rings", walkers, settings.contracted_beads, rounds)
+        whole = Stage("corrections", walkers * (settings.steps // settings.correct_every), beads, 1)
+        return training_stages(self.job) + [contracted] * (settings.guided == "contract") + [whole]
 
     def prepare(self) -> None:
         trial = RingPolymer(self.job, self.settings, self._rings[0][0], None, self.job.rng())
         path = trial.state.motion.path
-        if isinstance(self.job.engine, CompiledEngine):
-            trial.advance(self.job.engine.potential(self.job.system), 0)
+        if self.job.guide or isinstance(self.job.engine, CompiledEngine):
+            trial.advance(Potential(0, np.zeros(1)), 0)
         else:
             trial.tell(Results(np.zeros(len(path)), np.zeros(path.shape)))
 
     def run(self, run: Run) -> None:
         settings, curvature = self.settings, None
-        if settings.harmonic_start:
+        if self._fitted:
+            self._fitted.train(run, guided.quantum_sampler(self.job, settings, self._rings[-1][0]))
+        self._guide = self._fitted.potential if self._fitted else run.guide
+        if settings.harmonic_start and self._guide:
+            curvature = hessian_on(self._guide, self.job.system.positions)
+        elif settings.harmonic_start:
             curvature = run.once("Hessian", lambda: hessian(run, self.job.system.positions))
         self._walkers = [
             [
@@ -68,7 +91,13 @@ class Pimd(Driver[PimdSettings]):
             ]
             for row in range(len(settings.beads))
         ]
-        run.walk("dynamics", [w for row in self._walkers for point in row for w in point])
+        walkers = [w for row in self._walkers for point in row for w in point]
+        run.walk("dynamics", walkers, on=self._guide if settings.guided == "reweight" else None)
+        if self._guide:
+            self._corrections = {w: guided.corrections_of(w, self._guide) for w in walkers}
+            # By time first, so that a longer run only adds to the list.
+            rounds = zip(*self._corrections.values(), strict=True)
+            run.walk("corrections", [one for same in rounds for one in same])
 
     def _walker(
         self, run: Run, row: int, point: int, copy: int, curvature: Floats | None
@@ -80,9 +109,15 @@ class Pimd(Driver[PimdSettings]):
             self.job.rng(beads, point, copy),
             beads == settings.beads[-1] and not point,
         )
-        return RingPolymer(
-            self.job, settings, self._rings[row][point], curvature, rng, counts_pairs, tape
-        )
+        common = self.job, settings, self._rings[row][point], curvature, rng
+        if self._guide is None:
+            return RingPolymer(*common, counts_pairs, tape)
+        if settings.guided == "reweight":
+            return guided.GuidedRing(*common, False, tape)
+        return guided.ContractedRing(*common, False, tape).on(self._guide)
 
     def analyse(self) -> Analysis:
-        return analysis.analyse(self.job, self.settings, self._final, self._walkers)
+        corrections = self._corrections if self.job.guide else None
+        found = analysis.analyse(self.job, self.settings, self._final, self._walkers, corrections)
+        found.results |= self._fitted.results() if self._fitted else {}
+        return found

@@ -83,7 +83,7 @@ def find_centroids(path: Floats, centroids: Floats) -> None:
 
 
 @kernel
-def _kick(velocities: Floats, forces: Floats, masses: Floats, step: float) -> None:
+def kick(velocities: Floats, forces: Floats, masses: Floats, step: float) -> None:
     for i in range(len(forces)):
         for k in range(forces.shape[1]):
             velocities[i, k] += step * forces[i, k] / masses[i, k]
@@ -133,7 +133,7 @@ def step(
     push = np.zeros(count)
     wall = wall_energy(ring.wall, 1 / (beta * ring.wall_width**2), motion.centroids, push)
     forces = mode_forces(ring.variables, gradients.reshape(beads, count), push)
-    _kick(velocities, forces, masses, dt / 2 if motion.step[0] else 0.0)
+    kick(velocities, forces, masses, dt / 2 if motion.step[0] else 0.0)
 
     potential = 0.0
     for energy in energies:
@@ -143,7 +143,7 @@ def step(
     if motion.step[0] >= ring.equilibration and np.isfinite(ledger[LATEST]):
         _record(ring, motion, potential, gradients)
 
-    _kick(velocities, forces, masses, dt / 2)
+    kick(velocities, forces, masses, dt / 2)
     if motion.chain.size:
         spring_steps(modes, velocities, frequencies, dt / ring.respa, 0, ring.respa)
         heat = chain_step(

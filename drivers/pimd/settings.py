@@ -69,6 +69,14 @@ class PimdSettings(ExchangeSettings):
     """A condition that confines the centroids, such as "distance(1, 4) < 5"."""
     wall_width: Positive = 0.1
     """The wall is harmonic, and reaches kT/2 this far outside, in the condition's own unit."""
+    guided: Annotated[Literal["reweight", "contract"], any_case] = "reweight"
+    """With a [guide]: move on it alone, or add the engine's forces on a contracted ring."""
+    correct_every: Count = 400
+    """With a [guide], the steps between evaluations on all beads, which correct the estimators."""
+    contracted_beads: Count = 1
+    """Of the contracted ring. 1 is the centroid."""
+    outer_steps: Annotated[Count, Field(le=1000)] = 4
+    """The time steps between the contracted ring's evaluations."""
     trajectory_every: CountOrZero = 0
     """Write a frame to trajectories/ every so many steps. 0 writes none."""
     trajectory: Annotated[Literal["centroid", "beads"], any_case] = "centroid"
@@ -78,6 +86,10 @@ class PimdSettings(ExchangeSettings):
     def _consistent(self) -> Self:
         if self.lambdas != [0.5] and not (self.substitute or self.final_masses):
             raise ValueError('lambdas needs a substitution, such as substitute = { H = "D" }')
+        if self.guided == "contract" and self.correct_every % self.outer_steps:
+            raise ValueError("correct_every must be a multiple of outer_steps")
+        if self.contracted_beads > self.beads[0]:
+            raise ValueError("contracted_beads must not exceed beads")
         return self
 
     @property

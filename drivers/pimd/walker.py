@@ -25,12 +25,15 @@ from farm.runs.live import Tape
 from farm.units import WAVENUMBER
 from farm.walkers import CompiledWalker
 
-_SOFTEST = 660 * WAVENUMBER
+SOFTEST = 660 * WAVENUMBER
 
 
 class State(NamedTuple):
     motion: Motion
     rng: np.random.Generator
+    snapshots: list[Floats]  # with a guide, the paths that the engine is to correct
+    excesses: list[float]  # of the potential that each was sampled on, over the guide
+    excess: Floats  # the same now
 
 
 def make_ring(job: Job, settings: PimdSettings, beads: int, masses: Masses, wall: Code) -> Ring:
@@ -74,7 +77,7 @@ class RingPolymer(CompiledWalker):
         path = np.tile(centre.ravel(), (beads, 1))
         if hessian is not None:
             masses = ring.masses.values.repeat(centre.shape[1])
-            softest = settings.temperature if job.natural else _SOFTEST
+            softest = settings.temperature if job.natural else SOFTEST
             path = harmonic_path(centre, hessian, masses, ring.beta, beads, softest, rng)
         links = 0 if settings.thermostat == "langevin" else settings.chain_length + 1
         columns = ring.columns
@@ -89,7 +92,7 @@ class RingPolymer(CompiledWalker):
             samples=Blocks.empty(columns.weight, columns.total - columns.primitive_ti),
             pairs=Pairs.of(job.system).histogram() if counts_pairs else Blocks.empty(0),
         )
-        self.state = State(motion, rng)
+        self.state = State(motion, rng, [], [], np.zeros(1))
 
     @property
     def step(self) -> int:
@@ -104,7 +107,7 @@ class RingPolymer(CompiledWalker):
 
     def tell(self, results: Results) -> None:
         self._write_frame()
-        motion, rng = self.state
+        motion, rng = self.state[:2]
         dynamics.step(self.ring, motion, results.energies, results.gradients, rng)
         self._check()
 
@@ -118,7 +121,10 @@ class RingPolymer(CompiledWalker):
 
     def _check(self) -> None:
         if not math.isfinite(self.state.motion.ledger[dynamics.LATEST]):
-            raise RunError(f"the dynamics blew up at step {self.step}; shorten pimd.timestep")
+            other = ", or improve the guide" * bool(self._job.guide)
+            raise RunError(
+                f"the dynamics blew up at step {self.step}; shorten pimd.timestep{other}"
+            )
 
     def _write_frame(self) -> None:
         if self._tape and self.step % self._settings.trajectory_every == 0:

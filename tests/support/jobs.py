@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from farm import examples
 from farm.inputs.job import load_job
+from farm.report.wording import result_rows
 from farm.runs.runner import execute
 
 
@@ -57,3 +59,14 @@ def numerical_gradient(energies, positions, step=1e-4):
     steps = step * np.eye(positions.size).reshape(-1, *positions.shape)
     forward, backward = np.reshape(energies(positions + np.concatenate([steps, -steps])), (2, -1))
     return (forward - backward).reshape(positions.shape) / (2 * step)
+
+
+def example(name, out="run", **overrides):
+    """Run an example, and print what docs/validation.md quotes."""
+    found = run(examples.available()[name], out, **overrides)
+    cost = found.summary["farm"]
+    print(f"\n{name} {overrides}: {cost['computed']} computed, {cost['wall_seconds']:.0f} s")
+    for row in result_rows(found.summary):
+        print("   ", *row)
+    print(*found.warnings, sep="\n")
+    return found

@@ -71,8 +71,10 @@ class ForceField(CompiledEngine):
 
     def _charges(self, topology: Topology) -> list[int]:
         system, count = topology.system, len(topology.molecules)
-        numbers: list[int] = [atomic_numbers[symbol] for symbol in system.symbols]
-        odd = [sum([numbers[atom] for atom in molecule]) % 2 for molecule in topology.molecules]
+        numbers = [atomic_numbers[symbol] for symbol in system.symbols]
+        odd: list[int] = [
+            sum([numbers[atom] for atom in molecule]) % 2 for molecule in topology.molecules
+        ]
         charges = self.charges
         if charges is None and (count == 1 or not system.charge):
             charges = [system.charge] * count

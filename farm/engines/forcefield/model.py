@@ -61,7 +61,7 @@ class Model:
     @classmethod
     def of(cls, lists: dict[str, Any]) -> Self:
         kinds = {Floats: float, Integers: np.int64}
-        arrays = {
+        arrays: dict[str, Any] = {
             f.name: np.array(lists[f.name], kinds[f.type]) for f in fields(cls) if f.type in kinds
         }
         return cls(**lists | arrays)

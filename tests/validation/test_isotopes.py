@@ -5,22 +5,13 @@ import subprocess
 import numpy as np
 import pytest
 from support import paths, peer
-from support.jobs import assert_within, model_job, pimd_job, run
-from support.programs import command, need
+from support.jobs import assert_within, example, model_job, pimd_job, run
+from support.programs import need
 
 import farm
 
 pytestmark = pytest.mark.validate
 ORDERS = {"delta_a_primitive": 2, "delta_a_virial": 2, "delta_a_primitive_ti": 4, "delta_a": 4}
-
-
-def example(name, out="run", **overrides):
-    command("init", name)
-    found = run(f"{name}.toml", out, **overrides)
-    print(f"\n{name} {overrides}: {found.summary['farm']['wall_seconds']:.0f} s")
-    for key in ORDERS.keys() & found.results.keys():
-        print(key, *found.results[key])
-    return found
 
 
 @pytest.mark.parametrize(("lambdas", "fourth"), [(1, -0.14650), (9, -0.14653)])

@@ -1,0 +1,21 @@
+"""`python -m benchmarks [NAME...]` runs the benchmarks whose names contain one of the words."""
+
+import contextlib
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from support import pes
+
+from benchmarks import kernels, storage
+from drivers import examples
+
+BENCHMARKS = [kernels.guide_step, kernels.imls_gradient, storage.million_results, storage.long_run]
+
+for benchmark in BENCHMARKS:
+    if not sys.argv[1:] or any(word in benchmark.__name__ for word in sys.argv[1:]):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            for path in [*Path(examples.__path__[0]).glob("*.xyz"), pes.__file__]:
+                shutil.copy(path, folder)
+            print(f"{benchmark.__name__}: {benchmark()}", flush=True)

@@ -1,0 +1,86 @@
+"""Iftimie et al. (2000)."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.jobs import assert_within, example, python_engine, run
+
+pytestmark = pytest.mark.validate
+METHANOL_AMMONIA = """10
+
+C -1.45 0.36 0.00
+O -0.55 -0.73 0.00
+H 0.35 -0.37 0.00
+H -2.46 -0.06 0.00
+H -1.34 0.99 0.89
+H -1.34 0.99 -0.89
+N 2.17 0.16 0.00
+H 2.30 1.17 0.00
+H 2.65 -0.21 0.82
+H 2.65 -0.21 -0.82
+"""
+
+
+def test_formic_acid_water_beats_plain_metropolis_a_hundredfold():
+    nested = example("mc-formic-acid-water").results
+    assert nested["acceptance"].value > 0.4
+    assert nested["rate_isomerization"].value > nested["rate_dissociation"].value > 0
+    job = {"system": {"geometry": "formic-acid-water.xyz"}, "engine": {"name": "xtb"}}
+    job["coordinates"] = {"xi": "distance(5, 6) - distance(5, 8)", "eta": "distance(2, 7)"}
+    job["mc"] = {"temperature": "300 K", "chains": 4, "equilibration": 2000, "wall": "eta < 8"}
+    plain = run(job, "plain", mc__steps=30_000, farm__cache=False).results
+    print(plain)
+    for name in ("xi", "eta"):
+        assert nested[f"tau_{name}"].value < min(10, plain[f"tau_{name}"].value / 100)
+    for name in ("mean_eta", "potential_energy"):
+        error = np.hypot(nested[name].error, plain[name].error)
+        assert_within(nested[name]._replace(error=error), plain[name].value)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "distance"),
+    [
+        ("methanol-ammonia.xyz", "distance(2, 7)"),
+        (
+            "lithium-water.xyz",
+            "max(distance(1, 2), distance(1, 5), distance(1, 8), distance(1, 11))",
+        ),
+    ],
+)
+def test_other_clusters_need_no_parameters(geometry, distance):
+    Path("methanol-ammonia.xyz").write_text(METHANOL_AMMONIA)
+    job = {
+        "system": {"geometry": geometry},
+        "engine": {"name": "xtb"},
+        "guide": {"name": "forcefield"},
+    }
+    job["coordinates"] = {"r": distance}
+    found = run(
+        job,
+        mc={
+            "temperature": "300 K",
+            "chains": 2,
+            "equilibration": 100,
+            "steps": 400,
+            "wall": "r < 6",
+        },
+    )
+    print(f"\n{geometry}: {found.results} {found.warnings}")
+    assert found.results["acceptance"].value > 0.4
+
+
+def test_one_chain_on_eight_workers_nears_the_ideal_gain():
+    seconds, steps = 0.1, 600
+    job = {"system": {"geometry": "water.xyz"}, "engine": python_engine("timed", seconds=seconds)}
+    job["mc"] = {"temperature": "300 K", "equilibration": 100, "steps": steps - 100}
+    ahead = run(job, farm__workers=8)
+    assert ahead.results == run(job, "serial", engine=python_engine(), farm__workers=1).results
+    passing = ahead.results["acceptance"].value
+    branches = [1.0]
+    for _ in range(7):  # the eight likeliest nodes of the tree
+        branches = [1.0, *(share * own for own in branches for share in (passing, 1 - passing))]
+    ideal, cost = sum(sorted(branches)[-8:]), ahead.summary["farm"]
+    gain = steps * seconds / cost["farm_seconds"]
+    print(f"\nacceptance {passing}: gain {gain:.2f} of {ideal:.2f}; {cost}")
+    assert gain > 0.85 * ideal

@@ -1,0 +1,82 @@
+"""Czako et al. (2010), on q-TIP4P/F."""
+
+import numpy as np
+import pytest
+from support.jobs import assert_within, example, pimd_job, run, write_job
+from support.programs import start_run
+
+import farm
+
+pytestmark = pytest.mark.validate
+
+
+def widths(found):
+    """The standard deviations of O-O, and of O-H and H-H within a molecule, in angstrom."""
+    r, spread = found.data["pairs"]["r"], []
+    for name, longest in (("O-O", 6), ("O-H", 1.3), ("H-H", 1.95)):
+        weights = found.data["pairs"][name]["density"] * (r < longest)
+        spread.append(np.sqrt(np.cov(r, aweights=weights, ddof=0)))
+    print("widths", np.round(spread, 3))
+    return np.array(spread)
+
+
+def test_the_constraint_keeps_the_dimer_whole():
+    held = example("qct-water-dimer").results
+    assert held["reacted"].value == 0 and held["angular_momentum"].value < 1e-6
+    assert held["mean_r_oo"].value == pytest.approx(2.83, abs=0.04)
+    assert held["mode_actions"].value == pytest.approx(np.zeros(12), abs=0.2)
+    free = example("qct-water-dimer", "free", qct__zpe_constraint=False, qct__timestep="0.242 fs")
+    assert free.results["reacted"].value > 0.5
+
+
+@pytest.mark.parametrize("is_cold", [True, False])
+def test_constrained_bonds_are_as_wide_as_quantum_ones_and_classical_ones_are_not(is_cold):
+    cold = {
+        "pimc__temperature": "6.25 K",
+        "pimc__beads": 4096,
+        "pimc__steps": 2000,
+        "pimc__path_moves": 1,
+    }
+    held = widths(example("qct-water-dimer", "qct", qct__temperature="0 K" if is_cold else "300 K"))
+    classical = widths(
+        example(
+            "classical-water-dimer", "classical", qct__temperature="10 K" if is_cold else "300 K"
+        )
+    )
+    quantum = widths(example("pimc-water-dimer", "pimc", **(cold if is_cold else {})))
+    assert held[1] == pytest.approx(quantum[1], rel=0.15)
+    assert classical[1] < quantum[1] / 2
+
+
+def test_pimc_agrees_with_pimd_at_128_beads():
+    sampled = example("pimc-water-dimer").results
+    job = pimd_job({"name": "qtip4pf"}, "water-dimer.xyz", substitute={}, lambdas=1, beads=128)
+    job["coordinates"] = {"r_oo": "distance(1, 4)", "r_oh": "distance(1, 2)"}
+    job["pimd"] |= {
+        "wall": "r_oo < 6",
+        "wall_width": 0.02,
+        "replicas": 4,
+        "thermostat_time": "200 fs",
+    }
+    dynamics = run(
+        job, "pimd", pimd__steps=250_000, pimd__equilibration=10_000, pimd__timestep="0.5 fs"
+    ).results
+    for name in ("kinetic_energy", "potential_energy", "mean_r_oo", "mean_r_oh"):
+        print("pimd", name, dynamics[name])
+        error = np.hypot(sampled[name].error, dynamics[name].error)
+        assert_within(sampled[name]._replace(error=error), dynamics[name].value)
+
+
+def test_a_constrained_ensemble_on_pyscf_over_mpi_survives_a_kill():
+    qct = {"trajectories": 4, "timestep": "0.0484 fs", "duration": "7 fs", "zpe_constraint": True}
+    engine = {"name": "pyscf", "method": "mp2", "basis": "6-31G*"}
+    job = write_job({"system": {"geometry": "water.xyz"}, "engine": engine, "qct": qct})
+    with start_run(job, "mpich", 2) as started:
+        started.until(lambda: "trajectories" in started.output)
+        started.process.kill()
+        started.finish(None)
+    start_run(job, "mpich", 2).finish()
+    found = farm.load("job-run")
+    print(found.results, found.summary["farm"])
+    assert found.summary["farm"]["utilization_once_started"] > 0.95
+    assert found.results["energy_drift"].value < 5 and found.results["flips"].value > 0
