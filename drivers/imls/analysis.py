@@ -20,6 +20,7 @@ def errors_of(potential: Potential, points: Points) -> tuple[Floats, Floats]:
     """Of each energy, and the length of each gradient's. In kcal/mol and angstrom."""
     energies, gradients = predict(potential, points.positions)
     lengths = np.linalg.norm(gradients - points.gradients, axis=(1, 2))
+    lengths[np.isnan(energies)] = np.nan
     return (energies - points.energies) / units.KCAL_PER_MOL, lengths / _PER_LENGTH
 
 
@@ -34,7 +35,7 @@ def _rms(errors: Floats) -> tuple[float, float]:
 def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str, Any]:
     """Figures 1 and 2 of Guo et al. (2004). The cut-off's scan is of a fixed one."""
     usual, some = surface.weighting, tests.where(slice(_SCANNED))
-    radii = usual.cutoff * np.array([0.8, 0.9, 1, 1.15, 1.3, 1.6])
+    radii = usual.cutoff * np.array([0.9, 1.1, 1.3, 1.6, 2, 2.5])
     settings = {
         "epsilon": [usual._replace(epsilon=value) for value in (0.001, 0.01, 0.03, 0.1, 0.3, 1)],
         "power": [usual._replace(power=value) for value in range(1, 8)],

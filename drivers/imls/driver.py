@@ -165,6 +165,8 @@ class Imls(Driver[ImlsSettings]):
         settings, points, rng = self.settings, self._points, self.job.rng(2, self._spent)
         is_inside = [margin(self._limits, x) > 0 for x in points.positions]
         starts = points.positions[(points.energies < self._floor + settings.max_energy) & is_inside]
+        # Most chains start where the data are sparse, since that is where the surface must grow.
+        odds = surface.samples.tree.query(self._fitter.space.measure(starts)[0], [4])[0][:, 0] ** 3
         pool, potential = (
             max(600, 12 * self._batch(self._spent)),
             quick(surface).potential(run.guide, True),
@@ -176,7 +178,7 @@ class Imls(Driver[ImlsSettings]):
             f"candidates after {self._spent} points",
             potential,
             ensemble,
-            rng.choice(starts, _CHAINS),
+            rng.choice(starts, _CHAINS, p=odds / odds.sum()),
             pool,
             (60, 5),
         )

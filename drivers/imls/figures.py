@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from farm.report.plots import Figure, panels
+from farm.report.plots import Figure, logarithmic, panels
 from farm.runs.stored import Stored
 
 _LABELS = {
@@ -14,9 +14,10 @@ _LABELS = {
 
 def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
     figure, (growth, errors) = panels(2)
-    growth.loglog(run.data["growth"]["points"], run.data["growth"]["error"], ".-")
+    growth.plot(run.data["growth"]["points"], run.data["growth"]["error"], ".-")
     growth.set(xlabel="points", ylabel="rms error on the next batch (kcal/mol)")
-    growth.xaxis.set_minor_formatter("")
+    for axis in (growth.xaxis, growth.yaxis) if len(run.data["growth"]["points"]) else ():
+        logarithmic(axis)
     if "test" in run.data:
         errors.plot(run.data["test"]["energy"], run.data["test"]["error"], ".", markersize=3)
     errors.set(xlabel="a test point's energy (kcal/mol)", ylabel="its error (kcal/mol)")
@@ -27,9 +28,9 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
     cases = [(name, kind) for name in ("epsilon", "power") for kind in ("energy", "gradient")]
     for panel, (name, kind) in zip(axes, cases, strict=True):
         panel.plot(scans[name]["x"], scans[name][kind], ".-")
-        panel.set(
-            xlabel=name, ylabel=_LABELS[kind], xscale="log" if name == "epsilon" else "linear"
-        )
+        panel.set(xlabel=name, ylabel=_LABELS[kind])
+        if name == "epsilon":
+            logarithmic(panel.xaxis)
     yield "The errors with other parameters of the weight.", figure
     figure, axes = panels(3)
     for panel, (kind, label) in zip(axes, _LABELS.items(), strict=True):

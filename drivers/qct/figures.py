@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from drivers.common.pairs import pair_figures
-from farm.report.plots import Figure, panels
+from farm.report.plots import Figure, logarithmic, panels
 from farm.runs.stored import Stored
 
 
@@ -25,7 +25,8 @@ def _mode_energies(run: Stored) -> Figure:
     ):
         axes.plot(running["time"], curve, color=colour, label=f"{frequency:.4g}")
         axes.axhline(frequency / 2, color=colour, linewidth=0.6, linestyle=":")
-    axes.set(xlabel=_time_label(run), ylabel=f"mode energy ({unit})", yscale="log")
+    axes.set(xlabel=_time_label(run), ylabel=f"mode energy ({unit})")
+    logarithmic(axes.yaxis)
     if len(frequencies) <= 24:
         figure.legend(loc="outside right upper", title="frequency", reverse=True)
     return figure

@@ -57,11 +57,10 @@ def _figure(rows: Sequence[Row]) -> Figure:
                 counts = [row.workers for row in part]
                 speedup.plot(counts, [r.speedup for r in part], label=f"{mode}, {source}", **look)
                 efficiency.plot(counts, [100 * r.efficiency for r in part], **look)
-    speedup.set(xscale="log", yscale="log", xlabel="workers", ylabel="speed-up")
-    efficiency.set(xscale="log", xlabel="workers", ylabel="efficiency (%)", ylim=(0, None))
+    speedup.set(xlabel="workers", ylabel="speed-up")
+    efficiency.set(xlabel="workers", ylabel="efficiency (%)", ylim=(0, None))
     for axis in (speedup.xaxis, speedup.yaxis, efficiency.xaxis):
-        axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("")
+        plots.logarithmic(axis)
     speedup.legend()
     return figure
 

@@ -55,3 +55,14 @@ def timeline(run: Stored) -> Iterator[tuple[str, Figure]]:
     figure.colorbar(image, label="busy")
     shared = " Workers beyond 128 share the rows." * (run.summary["farm"]["workers"] > len(busy))
     yield f"When each worker was busy, in the last invocation that computed.{shared}", figure
+
+
+def logarithmic(axis: Any) -> None:
+    """Call it after plotting. Matplotlib's own labels would need its mathematical text."""
+    from matplotlib.ticker import LogLocator
+
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")

@@ -81,6 +81,7 @@ class Run:
         self._walkers: dict[str, Sequence[Walker]] = {}
         self._tapes: dict[str, Tape] = {}
         self._stage = _Stage("start", lambda: (0, 0))
+        self._computing = ""  # the name of the `once` that is under way
 
     def evaluate(
         self,
@@ -93,15 +94,18 @@ class Run:
         """One batch. Pass the same dictionary as `orbitals` to start each SCF from the last."""
         batch = self._coordinator.submit(Request(positions, gradients, may_fail), orbitals)
         if (count := len(positions)) > 1:
-            self._stage = _Stage(self._stage.name, lambda: (count - batch.missing, count))
+            self._stage = _Stage(
+                self._computing or self._stage.name, lambda: (count - batch.missing, count)
+            )
         return self._coordinator.wait(batch)
 
     def once(self, name: str, compute: Callable[[], Kept]) -> Kept:
         """A value that is computed once, and then kept in the checkpoint."""
         if name not in self._saved["once"]:
             self._stage = _Stage(name, lambda: (0, 0))
-            earlier = set(self._walkers)
+            earlier, self._computing = set(self._walkers), name
             self._saved["once"][name] = compute()
+            self._computing = ""
             self._walkers = {key: self._walkers[key] for key in self._walkers if key in earlier}
         return cast(Kept, self._saved["once"][name])
 
