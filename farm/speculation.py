@@ -60,8 +60,8 @@ class Speculation:
         return answered
 
     def keep(self, batch: Batch) -> bool:
-        """Take a finished batch if it is an unclaimed guess."""
-        if is_guess := batch.owner is self:
+        """Take a finished batch if it is an unclaimed guess, also one from an earlier stage."""
+        if is_guess := isinstance(batch.owner, Speculation):
             batch.owner = None
         return is_guess
 

@@ -34,7 +34,7 @@ class Walk(NamedTuple):
 
 
 @kernel
-def log_weight(ensemble: Ensemble, x: Floats, potential: float) -> float:
+def log_weight(ensemble: Ensemble, x: Floats, potential: float, has_moments: bool) -> float:
     """Efficient microcanonical sampling (Schranz, Nordholm and Nyman, 1991), at no spin."""
     if ensemble.moves.beta:
         return -ensemble.moves.beta * potential
@@ -42,7 +42,7 @@ def log_weight(ensemble: Ensemble, x: Floats, potential: float) -> float:
         return -math.inf
     freedom = x.size - ensemble.is_free * (5 if len(x) == 2 else 6)
     weight = (freedom / 2 - 1) * math.log(ensemble.energy - potential)
-    if not ensemble.is_free:
+    if not (ensemble.is_free and has_moments):
         return weight
     tensor = inertia(x, ensemble.masses)
     moment = (tensor[0][0] + tensor[1][1] + tensor[2][2]) / 2
@@ -64,8 +64,12 @@ def _settle(
     ensemble: Ensemble, walk: Walk, proposal: tuple[Floats, int, float], energy: float, tuning: int
 ) -> None:
     trials, kind, chance = proposal
-    before = log_weight(ensemble, walk.x, walk.energy[0])
-    is_accepted = len(trials) > 0 and log_weight(ensemble, trials[0], energy) - before > chance
+    # A straight molecule has an infinite weight, so the first moves leave its moments out.
+    has_moments = 4 * walk.step[0] >= tuning
+    before = log_weight(ensemble, walk.x, walk.energy[0], has_moments)
+    is_accepted = (
+        len(trials) > 0 and log_weight(ensemble, trials[0], energy, has_moments) - before > chance
+    )
     if is_accepted:
         walk.energy[0] = energy
         for atom in range(len(walk.x)):

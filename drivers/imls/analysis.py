@@ -13,6 +13,7 @@ from farm.driver import Analysis, Value
 from farm.engines.imls.surface import Surface
 
 _PER_LENGTH = units.KCAL_PER_MOL / units.ANGSTROM
+CHAINS = 32
 _SCANNED = 200  # test points
 
 
@@ -24,12 +25,17 @@ def errors_of(potential: Potential, points: Points) -> tuple[Floats, Floats]:
     return (energies - points.energies) / units.KCAL_PER_MOL, lengths / _PER_LENGTH
 
 
-def _rms(errors: Floats) -> tuple[float, float]:
-    squares = errors[np.isfinite(errors)] ** 2
-    if len(squares) < 2:
+def rms(errors: Floats) -> tuple[float, float]:
+    """With its error, from the scatter between the chains that took turns to give the points."""
+    at = np.flatnonzero(np.isfinite(errors))
+    if not len(at):
         return np.nan, np.nan
-    rms = float(np.sqrt(squares.mean()))
-    return rms, float(squares.std(ddof=1) / np.sqrt(len(squares)) / (2 * rms)) if rms else 0.0
+    squares = errors[at] ** 2
+    root = float(np.sqrt(squares.mean()))
+    sums = np.bincount(at % CHAINS, squares - squares.mean())
+    if len(sums) < 2 or not root:
+        return root, np.nan
+    return root, float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)) / (2 * root * len(at)))
 
 
 def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str, Any]:
@@ -47,7 +53,7 @@ def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str,
             dataclasses.replace(surface, weighting=own).potential(guide) for own in weightings
         ]
         energy, gradient = np.array(
-            [[_rms(part)[0] for part in errors_of(p, some)] for p in varied]
+            [[rms(part)[0] for part in errors_of(p, some)] for p in varied]
         ).T
         found[name] = {
             "x": [getattr(own, name) for own in weightings],
@@ -68,15 +74,19 @@ def analyse(
     if tests is not None and len(tests.energies):
         energies, gradients = errors_of(surface.potential(guide), tests)
         analysis.results = {
-            "rms_energy": Value(*_rms(energies), "kcal/mol"),
-            "rms_gradient": Value(*_rms(gradients), "kcal/mol/angstrom"),
+            "rms_energy": Value(*rms(energies), "kcal/mol"),
+            "rms_gradient": Value(*rms(gradients), "kcal/mol/angstrom"),
             "largest_error": Value(np.nanmax(np.abs(energies), initial=0), None, "kcal/mol"),
         }
         analysis.data["test"] = {
             "energy": (tests.energies - floor) / units.KCAL_PER_MOL,
             "error": energies,
         }
-        if holes := int(np.isnan(energies).sum()):
+        if failed := int(np.isnan(tests.energies).sum()):
+            analysis.warnings.append(
+                f"The engine failed on {failed} test points, which are left out."
+            )
+        if holes := int(np.isnan(energies).sum()) - failed:
             analysis.warnings.append(
                 f"{holes} test points lie in holes, where the fixed cut-off holds too few data. "
                 "The errors leave them out. Raise neighbours, or use the variable cut-off."

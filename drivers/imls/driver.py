@@ -29,7 +29,6 @@ from farm.units import KCAL_PER_MOL
 
 SURFACE_FILE = "surface.h5"
 _FAR_ABOVE = 3.0  # times max_energy: such a point would only bend the fit
-_CHAINS = 32
 
 
 class Imls(Driver[ImlsSettings]):
@@ -63,7 +62,7 @@ class Imls(Driver[ImlsSettings]):
             )
         )
         self._spent, self._history = 0, list[tuple[int, float]]()
-        self._found = Analysis()
+        self._failed, self._found = 0, Analysis()
 
     def _batch(self, spent: int) -> int:
         return self.settings.batch or max(16, spent // 8)
@@ -85,11 +84,9 @@ class Imls(Driver[ImlsSettings]):
             self._add(Points(*run.once("earlier data", lambda: tuple(self._checked(run)))), False)
         if len(self._points.energies) < len(self._seeds):
             self._farm(run, "seed points", lambda: self._seeds[: settings.points])
-        self._grow(run)
-        if len(self._points.energies) < self._fitter.fewest:
-            raise RunError(
-                f"only {len(self._points.energies)} points are usable; raise imls.points"
-            )
+        self._need(len(self._seeds) // 2)
+        is_on_target = self._grow(run)
+        self._need(self._fitter.fewest)
         surface = self._fitter.fit(self._points, run.guide)
         self._save(run, surface, {})
         name = f"{settings.test_points} test points after {self._spent}"
@@ -102,10 +99,23 @@ class Imls(Driver[ImlsSettings]):
         self._save(
             run, surface, {key: value._asdict() for key, value in self._found.results.items()}
         )
-        if self._spent < settings.points and not settings.target_error:
+        if settings.target_error and not is_on_target:
+            self._found.warnings.append("The surface has not met target_error. Raise points.")
+        if self._failed:
+            self._found.warnings.append(
+                f"The engine failed on {self._failed} points, so the surface is uncertain around "
+                "them. run.log has the geometries."
+            )
+        if self._spent < settings.points and not is_on_target:
             self._found.warnings.append(
                 f"The growth ended after {self._spent} points, since no candidate was far enough "
                 "from the others. Lower min_distance."
+            )
+
+    def _need(self, count: int) -> None:
+        if (usable := len(self._points.energies)) < count:
+            raise RunError(
+                f"only {usable} points are usable: the others failed, or lie far above max_energy"
             )
 
     def _checked(self, run: Run) -> Points:
@@ -124,6 +134,7 @@ class Imls(Driver[ImlsSettings]):
 
     def _add(self, points: Points, is_new: bool = True) -> None:
         self._spent += len(points.energies) * is_new
+        self._failed += int(np.isnan(points.energies).sum())
         every = Points.joined([self._points, points.where(np.isfinite(points.energies))])
         if not len(every.energies):
             raise RunError("the engine failed on every seed point; see run.log")
@@ -140,23 +151,25 @@ class Imls(Driver[ImlsSettings]):
         self._add(points := Points(*run.once(name, farmed)))
         return points
 
-    def _grow(self, run: Run) -> None:
+    def _grow(self, run: Run) -> bool:
+        """Whether it ended by meeting the target."""
         settings = self.settings
         while (count := min(self._batch(self._spent), settings.points - self._spent)) > 0:
             known, name = self._points, f"points {self._spent + 1} to {self._spent + count}"
             surface = functools.cache(lambda known=known: self._fitter.fit(known, run.guide, False))
             new = self._farm(run, name, lambda: self._choose(run, surface(), count))  # noqa: B023
             if not len(new.energies):
-                return
+                break
 
             def error() -> float:
                 errors = analysis.errors_of(surface().potential(run.guide), new)[0]  # noqa: B023
-                return float(np.sqrt(np.nanmean(np.append(errors, 0.0) ** 2)))
+                return analysis.rms(errors)[0]
 
             self._history.append((len(known.energies), run.once(f"the error on {name}", error)))
             recent = [own * KCAL_PER_MOL for _, own in self._history[-2:]]
-            if len(recent) == 2 and max(recent) < (settings.target_error or 0):
-                return
+            if len(recent) == 2 and all(own < (settings.target_error or 0) for own in recent):
+                return True
+        return False
 
     def _ensemble(self, energy: float) -> Ensemble:
         return Ensemble(self._moves, self.job.system.masses, self._floor + energy)
@@ -178,7 +191,7 @@ class Imls(Driver[ImlsSettings]):
             f"candidates after {self._spent} points",
             potential,
             ensemble,
-            rng.choice(starts, _CHAINS, p=odds / odds.sum()),
+            rng.choice(starts, analysis.CHAINS, p=odds / odds.sum()),
             pool,
             (60, 5),
         )
@@ -192,7 +205,7 @@ class Imls(Driver[ImlsSettings]):
         """Sampled on the fit, as in the paper, so that they find its false valleys too."""
         settings, points = self.settings, self._points
         ensemble = self._ensemble(settings.test_energy or 0.9 * settings.max_energy)
-        starts = np.array([self.job.system.positions] * min(_CHAINS, settings.test_points))
+        starts = np.array([self.job.system.positions] * min(analysis.CHAINS, settings.test_points))
         positions = points.positions[:0]
         if settings.test_points:
             burn = 400 * len(ensemble.masses)
@@ -208,9 +221,7 @@ class Imls(Driver[ImlsSettings]):
                 (burn, 12),
             )
         results = run.evaluate(positions, may_fail=True)
-        return Points(positions, results.energies, results.gradients).where(
-            np.isfinite(results.energies)
-        )
+        return Points(positions, results.energies, results.gradients)
 
     def _save(self, run: Run, surface: Surface, errors: dict[str, Any]) -> None:
         job, guide_file = self.job, getattr(self.job.guide, "file", None)

@@ -14,6 +14,7 @@ from drivers.mc.joining import Joined, correlation_time
 from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain
+from drivers.mc.windows import window_warnings
 from farm import units
 from farm.arrays import Floats
 from farm.driver import Analysis, Value
@@ -102,7 +103,10 @@ class _Analyst:
             ]
             drifts = [drift([_thinned(own) for own in group])[0] for group in groups]
             estimates[label] = Estimate(
-                values, errors, np.nan_to_num(independent, nan=1), np.array(drifts)
+                values,
+                errors,
+                np.nan_to_num(independent, posinf=np.inf, nan=_if_constant(groups)),
+                np.array(drifts),
             )
         self.analysis.warnings += sampling_warnings(estimates)
 
@@ -152,6 +156,11 @@ class _Analyst:
         data |= pooled_pair_data(self.job.system, [one.state.pairs for one in self.chains])
 
 
+def _if_constant(groups: list[list[Floats]]) -> float:
+    """What a series with no correlation time is worth: all, unless it has hardly begun."""
+    return np.inf if min(len(own) for group in groups for own in group) > 100 else 1.0
+
+
 def _thinned(series: Floats) -> Floats:
     """The means of at most 512 blocks, as a column."""
     size = -(-len(series) // 512)
@@ -176,6 +185,8 @@ def analyse(
             "the windows do not overlap, so their relative weights, and all averages, are unknown. "
             "Widen them, add more, or raise steps"
         )
-    gaps = [one.state.ledger[1] for one in ensembles.get("", ())]
+    else:
+        analysis.warnings += window_warnings(layout, analyst.joined, analyst.samples)
+    gaps = [one.state.ledger[1] for one in ensembles.get("", chains)]
     analysis.warnings += cluster_warnings(job.system, gaps, settings.wall is not None)
     return analysis

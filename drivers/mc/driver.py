@@ -75,7 +75,7 @@ class Mc(Driver[McSettings]):
                     settings.steps,
                     one.state,
                     pairs=None if name else Pairs.of(system).histogram(),
-                    tape=run.tape(f"trajectories/{name or 'chain'}-{copy + 1}.xyz")
+                    tape=run.tape(f"trajectories/{name and f'window-{name}-'}chain-{copy + 1}.xyz")
                     if every
                     else None,
                     every=every,

@@ -31,6 +31,7 @@ class Joined:
         overlap = np.einsum("nj,nk->jk", self._shares, self._shares)
         self._response = np.linalg.pinv(np.diag(counts) - overlap, 1e-11) * (len(counts) > 1)
         self.is_connected = connected_components(overlap > 2)[0] == 1
+        self._overlap = overlap
         self._chains: list[list[slice]] = []
         block_of, blocks = [], 0
         for own in lengths:
@@ -52,15 +53,26 @@ class Joined:
         by_ensemble = (weighted.T @ self._shares).T - np.outer(totals, mean)
         return Average(mean, direct + (self._sum @ self._shares) @ self._response @ by_ensemble)
 
-    def error(self, influence: Floats) -> Floats:
-        variance = np.zeros(influence.shape[1])
-        for chains in self._chains:
+    def strays(self) -> list[int]:
+        """The ensembles whose samples are not where the others say that they should be."""
+        by_block, found = self._sum @ self._shares, []
+        for index, chains in enumerate(self._chains):
             own = slice(chains[0].start, chains[-1].stop)
-            if own.stop - own.start < 2:
-                return variance + np.nan
-            level = influence[own].sum(axis=0) / self._sizes[own].sum()
-            variance += variance_of_sum([influence[c] - level * self._sizes[c] for c in chains])
-        return np.sqrt(variance)
+            count = self._sizes[own].sum()
+            miss = np.abs(by_block[own].sum(axis=0) - self._overlap[index])
+            if np.any(miss > 6 * np.sqrt(self._variance(chains, by_block)) + 0.01 * count + 20):
+                found.append(index)
+        return found
+
+    def _variance(self, chains: list[slice], influence: Floats) -> Floats:
+        own = slice(chains[0].start, chains[-1].stop)
+        if own.stop - own.start < 2:
+            return np.full(influence.shape[1], np.nan)
+        level = influence[own].sum(axis=0) / self._sizes[own].sum()
+        return variance_of_sum([influence[c] - level * self._sizes[c] for c in chains])
+
+    def error(self, influence: Floats) -> Floats:
+        return np.asarray(np.sqrt(sum(self._variance(own, influence) for own in self._chains)))
 
 
 def _solve(bias: Floats, counts: Floats) -> tuple[Floats, Floats]:
@@ -94,7 +106,7 @@ def correlation_time(chains: Sequence[Floats]) -> tuple[float, float]:
     mean, length = np.concatenate(chains).mean(), min(map(len, chains))
     power = sum(np.abs(np.fft.rfft(own[:length] - mean, 2 * length)) ** 2 for own in chains)
     covariance = np.fft.irfft(power)[:length]
-    if length < 2 or covariance[0] <= length * (1e-12 * mean) ** 2:
+    if length < 2 or covariance[0] <= length * (1e-10 * mean) ** 2:
         return np.nan, np.nan
     times = np.cumsum(covariance / covariance[0]) - 0.5
     is_wide = np.arange(length) >= 10 * times

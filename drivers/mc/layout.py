@@ -70,13 +70,14 @@ class Layout:
     def speeds(self, samples: Floats, name: str) -> Floats:
         return samples[:, 1 + len(self.names) + self.names.index(name)]
 
-    def holds(self, samples: Floats, key: str) -> Floats:
-        """1 where a condition holds or is not given, and otherwise 0."""
+    def margins(self, samples: Floats, key: str) -> Floats:
+        """Positive where a condition holds, and infinite if it is not given."""
         if key not in self._conditions:
-            return np.ones(len(samples))
-        return np.where(
-            samples[:, 1 + 2 * len(self.names) + [*self._conditions].index(key)] >= 0, 1.0, 0.0
-        )
+            return np.full(len(samples), np.inf)
+        return samples[:, 1 + 2 * len(self.names) + [*self._conditions].index(key)]
+
+    def holds(self, samples: Floats, key: str) -> Floats:
+        return np.where(self.margins(samples, key) >= 0, 1.0, 0.0)
 
     def bias(self, samples: Floats, name: str) -> Floats:
         """An ensemble's restraint, in kT."""

@@ -17,7 +17,10 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 def bin_edges(values: Floats) -> Floats:
     """Fewer bins for a short run."""
     bins = int(np.clip(math.sqrt(len(values)) / 1.5, 4, _BINS))
-    return np.histogram_bin_edges(values[np.isfinite(values)], bins)
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    room = 0.5 * (high - low < 1e-9 * max(1, abs(low)))  # for a constant
+    return np.linspace(low - room, high + room, bins + 1)
 
 
 @np.errstate(all="ignore")
@@ -71,10 +74,15 @@ def rate(
     u = offset / reach
     flux = speeds * holds * (np.abs(u) <= 1) / reach
     sums = joined.average(np.column_stack([flux, flux * u, flux * u**2, holds * (offset > 0)]))
-    found: tuple[float, Floats] | None = sums.value[0] / 2, np.array([0.5, 0, 0])  # eq. 9
-    if not settings.width:
-        ends = max(-1, distinct[0] / reach), min(1, distinct[-1] / reach)
-        found = _fitted_density(sums.value[:3], *ends) if ends[0] < 0.05 else None
+    # A wall, or the end of the coordinate's range, may cut the slab short.
+    low, high = (
+        end if abs(end) < 0.8 else math.copysign(1, end) for end in distinct[[0, -1]] / reach
+    )
+    if low > 0.1 or high <= low:
+        return None
+    found: tuple[float, Floats] | None = sums.value[0] / (high - low), np.eye(3)[0] / (high - low)
+    if not settings.width:  # and otherwise it is eq. 9
+        found = _fitted_density(sums.value[:3], low, high)
     if found is None:
         return None
     (density, slopes), reactant = found, sums.value[3]

@@ -80,8 +80,8 @@ class _Analyst:
             "lifetimes": np.array([group.times for group in groups]) / self.time,
             "fates": [group.fates for group in groups],
         }
-        if 0 < events.min() < 30 or 0 == events.min() < events.max():
-            warnings.append(f"A rate rests on only {events.min():.0f} reactions, so it is rough.")
+        if events.min() < 30:
+            warnings.append(f"A rate rests on only {events.min():.0f} reactions: too few.")
         if any(rates.is_curved(group.times, group.reacted, group.start or 0) for group in groups):
             warnings.append(
                 "The decay is not one exponential, so the rate depends on fit_from and duration."
@@ -131,7 +131,8 @@ class _Analyst:
         results, warnings, job = self.analysis.results, self.analysis.warnings, self.job
         sound = np.array([np.sum(group.fates != dynamics.FAILED) for group in self.groups])
         share = np.array([group.reacted.sum() for group in self.groups]) / sound
-        self.report("reacted", share, np.sqrt(share * (1 - share) / sound))
+        wilson = np.sqrt(share * (1 - share) * sound + 0.25) / (sound + 1)  # never zero
+        self.report("reacted", share, wilson)
         results["failed"] = Value(
             failed := len(self.states) - int(sound.sum()), None, "trajectories"
         )

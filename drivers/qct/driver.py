@@ -112,6 +112,8 @@ class Qct(Driver[QctSettings]):
                 "the optimisation ended on a saddle point, which has an imaginary frequency. Break "
                 "the starting geometry's symmetry, and run again with a new --out"
             )
+        if not margin(self._wall, x) > 0:
+            raise RunError("the minimum meets qct.stop_when, or lies outside qct.wall")
         minima = Minima.of(lowest, modes, self._orders, is_free)
         self._rules = self._rules._replace(minima=self._rules.minima._replace(is_free=is_free))
         if settings.follows_modes:

@@ -51,7 +51,7 @@ def write_report(
 ) -> Path:
     """`others` are runs to overlay on this one."""
     driver, summary = driver or _driver_of(run), run.summary
-    has_data = bool(run.data.keys() - {"farm"})
+    has_data = bool(run.results and run.data.keys() - {"farm"})
     figures = itertools.chain(
         driver.overlays([run, *others]) if others else (),
         driver.figures(run) if has_data else (),

@@ -10,6 +10,7 @@ from support.programs import command
 
 import farm
 from farm.engines.imls import file
+from farm.engines.imls.space import Space
 
 
 def hooh(**imls):
@@ -103,3 +104,33 @@ def test_a_five_atom_molecule_stops_at_its_target():
 def test_bad_input(changes, message):
     with pytest.raises(farm.InputError, match=message):
         run(hooh(**changes))
+
+
+def test_conformers_that_are_no_mirror_images_are_told_apart():
+    def chain(sign):
+        ends = [[-1.6, 0.3, 0.9], [1.6, 0.3, 0.9 * sign]]
+        x = [ends[0], [-1.1, 0, 0], [0, 0.8, 0], [1.1, 0, 0], ends[1]]
+        return farm.System("HOOOH", np.array(x) * farm.units.ANGSTROM * [1, 1, 0.8])
+
+    both = np.array([chain(1).positions, chain(-1).positions])
+    space = Space.of(chain(1), "valence", True)
+    assert np.abs(np.diff(space.measure(both)[0], axis=0)).max() > 0.1
+    with pytest.raises(ValueError, match="conformers"):
+        Space.of(chain(1), space.groups()[:-1], True)
+
+
+def test_an_engine_that_fails_has_not_met_the_target():
+    Path("few.py").write_text(
+        "import pes\ncalls = []\ndef f(symbols, x):\n    calls.append(1)\n"
+        "    assert len(calls) < 18 and not pes.os.path.exists(__file__ + '.dead')\n"
+        "    if len(calls) == 17:\n        pes.os.mkdir(__file__ + '.dead')\n"
+        "    return pes.morse(symbols, x)\n"
+    )
+    table = {"points": 21, "batch": 2, "max_energy": "20 kcal/mol", "target_error": "1 eV"}
+    job = {
+        "system": {"geometry": "water.xyz"},
+        "engine": {"name": "python", "function": "few.py:f"},
+    }
+    found = run(job, imls=table | {"test_points": 2}, farm={"workers": 1, "retries": 0})
+    for words in ("not met target_error", "failed on 4 points", "failed on 2 test points"):
+        assert any(words in warning for warning in found.warnings)

@@ -42,6 +42,7 @@ def assert_exact(results, *arguments):
 
 
 UMBRELLA = {"coordinate": "q", "center": 0.0, "width": 0.2}
+LADDER = {f"w{n}": UMBRELLA | {"center": n / 10 - 0.5, "width": 0.06} for n in range(11)}
 REMEDIES = {
     "nested": {},
     "plain": {"guide": None},
@@ -83,9 +84,8 @@ def test_a_wall_confines_guide_and_target_alike():
 
 
 def test_umbrellas_alone_cross_a_high_barrier():
-    centres = np.linspace(-0.5, 0.5, 11)
-    windows = {f"w{n}": UMBRELLA | {"center": at, "width": 0.06} for n, at in enumerate(centres)}
-    found = run(well(15.0, WRONG | {"depth": 10.0}, chains=0, windows=windows, steps=60_000))
+    found = run(well(15.0, WRONG | {"depth": 10.0}, chains=0, windows=LADDER, steps=60_000))
+    assert not any("windows" in warning for warning in found.warnings)
     assert_exact(found.results, 15.0)
     table = found.data["mean_force"]["q"]
     inside, level = np.abs(table["q"]) < 0.6, table["engine"]["plain"]["value"]
@@ -98,6 +98,43 @@ def test_umbrellas_alone_cross_a_high_barrier():
 def test_windows_that_do_not_overlap_fail_the_run():
     windows = {"left": {"inside": "q < -0.1"}, "right": {"inside": "q > 0.1"}}
     assert "do not overlap" in run(well(chains=0, windows=windows, steps=500)).summary["message"]
+
+
+@pytest.mark.parametrize(
+    ("mc", "words"),
+    [
+        (
+            {
+                "chains": 1,
+                "windows": LADDER,
+                "guide_steps": 1,
+                "plain_fraction": 1.0,
+                "equilibration": 0,
+            },
+            "trapped",
+        ),
+        ({"chains": 0, "windows": {"top": {"inside": "-0.15 < q < 0.15"}}}, "windows end"),
+        ({"chains": 0, "windows": {"top": UMBRELLA | {"width": 0.03}}}, "few samples carry"),
+    ],
+)
+def test_windows_that_cannot_be_trusted_are_reported(mc, words):
+    found = run(well(15.0, WRONG | {"depth": 10.0}, **mc))
+    assert any(words in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize("width", [{}, {"width": 0.05}])
+def test_a_surface_at_the_wall(width):
+    found = run(
+        well(wall="q > 0", chains=12, rates={"hop": RATE | width | {"reactant": "above"}})
+    ).results
+    assert_within(found["rate_hop"], exact()[1], precision=0.06 * exact()[1])
+
+
+def test_a_rigid_molecules_bond_is_a_constant():
+    job = {"system": {"geometry": "water-dimer.xyz"}, "engine": {"name": "qtip4pf"}}
+    job["mc"] = {"temperature": "50 K", "steps": 300, "moves": {"translation": 1, "rotation": 1}}
+    found = run(job, coordinates={"oh": "distance(1, 2)"})
+    assert found.results["tau_oh"].value is None and " oh " not in " ".join(found.warnings)
 
 
 def test_the_error_bars_of_joined_rates_are_honest():
@@ -177,7 +214,7 @@ def test_speculation_and_extension_leave_the_chain_exactly_as_it_was(guide):
     tables = {"guide": guide} if guide else {}
     serial = run(farmed(plain_fraction=0.2) | tables, "serial", farm__workers=1)
     job = farmed(0.03, plain_fraction=0.2) | tables
-    run(job, mc__steps=20, farm__workers=2)
+    run(job, mc__steps=20, farm__workers=5)
     ahead = run(job, farm__workers=4)
     assert ahead.results == serial.results
     assert np.array_equal(ahead.data["samples"]["energy"], serial.data["samples"]["energy"])

@@ -191,8 +191,16 @@ def test_a_linear_molecule_keeps_its_actions_and_its_angular_momentum():
     Path("hcn.xyz").write_text("3\n\nH 0 0 -1.06\nC 0 0 0\nN 0 0 1.15\n")
     qct = {"trajectories": 2, "timestep": "0.1 fs", "duration": "40 fs", "zpe_constraint": True}
     found = run({"system": {"geometry": "hcn.xyz"}, "engine": {"name": "xtb"}, "qct": qct}).results
-    assert found["mode_actions"].value == pytest.approx(np.zeros(4), abs=0.25)
+    assert found["mode_actions"].value == pytest.approx(np.zeros(4), abs=0.12)
     assert found["angular_momentum"].value < 1e-3
+
+
+def test_a_linear_molecules_microcanonical_starts_leave_the_minimum():
+    Path("hcn.xyz").write_text("3\n\nH 0 0 -1.06\nC 0 0 0\nN 0 0 1.15\n")
+    qct = INSTANT | {"initial": "microcanonical", "energy": "20 kcal/mol", "trajectories": 6}
+    job = {"system": {"geometry": "hcn.xyz"}, "engine": {"name": "xtb"}}
+    found = run(job, qct=qct | {"sampling_steps": 200}, coordinates={"bend": "angle(1, 2, 3)"})
+    assert found.results["mean_bend"].value < 175
 
 
 def test_censored_lifetimes_give_the_rate_and_the_rrk_parameters():
@@ -221,6 +229,11 @@ def test_censored_lifetimes_give_the_rate_and_the_rrk_parameters():
 def test_bad_input(changes, message):
     with pytest.raises(farm.InputError, match=message):
         run(dimer(**changes))
+
+
+def test_a_wall_that_the_minimum_is_outside_is_refused():
+    with pytest.raises(farm.RunError, match="lies outside"):
+        run(dimer(initial="classical", temperature="10 K", wall="r > 2.85"))
 
 
 def test_too_many_equivalent_minima_are_refused_at_once():

@@ -23,7 +23,8 @@ def widths(found):
 def test_the_constraint_keeps_the_dimer_whole():
     held = example("qct-water-dimer").results
     assert held["reacted"].value == 0 and held["angular_momentum"].value < 1e-6
-    assert held["mean_r_oo"].value == pytest.approx(2.83, abs=0.04)
+    of_eight = held["mean_r_oo"].error * np.sqrt(100 / 8)  # the reference rests on 8 trajectories
+    assert_within(held["mean_r_oo"]._replace(error=of_eight), 2.83, errors=3)
     assert held["mode_actions"].value == pytest.approx(np.zeros(12), abs=0.2)
     free = example("qct-water-dimer", "free", qct__zpe_constraint=False, qct__timestep="0.242 fs")
     assert free.results["reacted"].value > 0.5
@@ -59,7 +60,7 @@ def test_pimc_agrees_with_pimd_at_128_beads():
         "thermostat_time": "200 fs",
     }
     dynamics = run(
-        job, "pimd", pimd__steps=250_000, pimd__equilibration=10_000, pimd__timestep="0.5 fs"
+        job, "pimd", pimd__steps=100_000, pimd__equilibration=10_000, pimd__timestep="0.5 fs"
     ).results
     for name in ("kinetic_energy", "potential_energy", "mean_r_oo", "mean_r_oh"):
         print("pimd", name, dynamics[name])

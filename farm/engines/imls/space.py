@@ -1,10 +1,11 @@
 """The coordinates of a surface, and the exchanges of like atoms that map them on to each other."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from farm.arrays import Floats, Integers
 from farm.compiled import kernel
@@ -22,6 +23,15 @@ def _measure(positions: Floats, table: Integers, values: Floats, slopes: Floats)
         internals(positions[index], table, values[index], slopes[index])
 
 
+def _half_mirrored(topology: Topology, x: Floats) -> Iterator[Floats]:
+    """With the sign of one rotor's dihedral changed."""
+    for j, k, atoms in topology.rotors():
+        for i in {*topology.neighbours(j), *topology.neighbours(k)} - {j, k, *atoms}:
+            normal, other = np.cross(x[k] - x[j], x[i] - x[j]), x.copy()
+            other[atoms] -= 2 * np.outer((x[atoms] - x[j]) @ normal, normal) / (normal @ normal)
+            yield other
+
+
 class Space(NamedTuple):
     table: Integers  # rows: a kind, and four atoms
     reciprocal: Integers  # 1 where the polynomial is in the coordinate's reciprocal
@@ -35,6 +45,11 @@ class Space(NamedTuple):
             groups: Sequence[Atoms] = list(itertools.combinations(range(atoms), 2))
         elif isinstance(choice, str):
             groups = [*topology.bonds, *topology.angles(), *topology.dihedrals()]
+            # Cosines alone cannot tell whether two dihedrals in a row turn the same way.
+            groups = [
+                *groups,
+                *map(tuple, np.argwhere(np.triu(topology.separations() == 4)).tolist()),
+            ]
         else:
             groups = choice
         if len(groups) > MAX_COORDINATES:
@@ -49,7 +64,7 @@ class Space(NamedTuple):
         space = cls(
             table, (table[:, 0] == DISTANCE) * np.int64(not is_papers), np.arange(atoms)[None]
         )
-        space._check(system)
+        space._check(topology)
         found = itertools.islice(
             topology.permutations(by_mass=False), MAX_ORDERS * is_symmetric + 1
         )
@@ -60,11 +75,16 @@ class Space(NamedTuple):
             raise ValueError(f"like atoms exchange in over {MAX_ORDERS} ways; set symmetry = false")
         return space._replace(orders=np.array([o for o in orders if -1 not in space.images(o)]))
 
-    def _check(self, system: System) -> None:
+    def _check(self, topology: Topology) -> None:
+        system = topology.system
         shaken = system.positions + np.random.default_rng(0).normal(0, 0.2, system.positions.shape)
         slopes = self.measure(shaken[None])[1].reshape(len(self.table), shaken.size)
         if not len(slopes) or np.linalg.matrix_rank(slopes, 1e-6) < self.freedom:
             raise ValueError('they do not fix the shape of this system; use "inverse-distance"')
+        for other in _half_mirrored(topology, shaken):
+            is_same = np.allclose(*self.measure(np.array([shaken, other]))[0])
+            if is_same and not np.allclose(pdist(shaken), pdist(other)):
+                raise ValueError('they cannot tell two conformers apart; use "inverse-distance"')
         angles = self.measure(system.positions[None])[0][0, self.table[:, 0] == ANGLE]
         if (angles > np.radians(170)).any():
             raise ValueError('an angle is straight, where these are singular; use "valence"')
