@@ -21,7 +21,7 @@ lint: .venv/installed-for-tests
 	$(BIN)/mypy
 
 bench: .venv/installed-for-tests
-	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH=tests $(BIN)/python -m benchmarks
+	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH="$(CURDIR)/tests" $(BIN)/python -m benchmarks
 
 docs: .venv/installed
 	PYTHONPATH=tests $(BIN)/python -m support.reference > docs/reference.md

@@ -65,7 +65,7 @@ def rate(
     if len(distinct) < _FEWEST or distinct[-1] <= 0:
         return None
     nearest, spread = np.sort(np.abs(distinct)), distinct.std()
-    reach = max(0.6 * spread * len(distinct) ** (-1 / 9), nearest[:_NEAR][-1])
+    reach = max(spread * len(distinct) ** (-1 / 9), nearest[:_NEAR][-1])
     # It stays clear of the wells, whose shape says nothing of the barrier's.
     reach = min(reach, max(spread, np.median(np.abs(offset[holds > 0])) / 2.5))
     reach = settings.width / 2 if settings.width else reach

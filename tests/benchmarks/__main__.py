@@ -8,14 +8,25 @@ from pathlib import Path
 
 from support import pes
 
-from benchmarks import kernels, storage
+from benchmarks import kernels, overhead, storage
 from drivers import examples
 
-BENCHMARKS = [kernels.guide_step, kernels.imls_gradient, storage.million_results, storage.long_run]
+BENCHMARKS = [
+    overhead.pimd_compiled,
+    overhead.pimd_farmed,
+    overhead.requests_local,
+    overhead.requests_mpi,
+    overhead.requests_dask,
+    kernels.guide_step,
+    kernels.imls_gradient,
+    storage.million_results,
+    storage.long_run,
+]
 
-for benchmark in BENCHMARKS:
-    if not sys.argv[1:] or any(word in benchmark.__name__ for word in sys.argv[1:]):
-        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            for path in [*Path(examples.__path__[0]).glob("*.xyz"), pes.__file__]:
-                shutil.copy(path, folder)
-            print(f"{benchmark.__name__}: {benchmark()}", flush=True)
+if __name__ == "__main__":
+    for benchmark in BENCHMARKS:
+        if not sys.argv[1:] or any(word in benchmark.__name__ for word in sys.argv[1:]):
+            with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+                for path in [*Path(examples.__path__[0]).glob("*.xyz"), pes.__file__]:
+                    shutil.copy(path, folder)
+                print(f"{benchmark.__name__}: {benchmark()}", flush=True)

@@ -125,7 +125,7 @@ def test_windows_that_cannot_be_trusted_are_reported(mc, words):
 @pytest.mark.parametrize("width", [{}, {"width": 0.05}])
 def test_a_surface_at_the_wall(width):
     found = run(
-        well(wall="q > 0", chains=12, rates={"hop": RATE | width | {"reactant": "above"}})
+        well(wall="q > 0", chains=24, rates={"hop": RATE | width | {"reactant": "above"}})
     ).results
     assert_within(found["rate_hop"], exact()[1], precision=0.06 * exact()[1])
 

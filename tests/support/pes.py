@@ -75,3 +75,7 @@ def broken_on_one_worker(symbols, positions, marks):
 
 def threads(symbols, positions):
     return float(os.environ["OMP_NUM_THREADS"]), np.zeros(positions.shape)
+
+
+def trivial(symbols, positions):
+    return 0.0, positions * 0.0

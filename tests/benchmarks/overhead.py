@@ -1,0 +1,117 @@
+"""The farm's own cost, beside its peers'. Our side has checkpoints, and a cache when farmed."""
+
+import subprocess
+import sys
+import time
+import uuid
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from support import peer, pes
+from support.jobs import pimd_job, python_engine, run
+from support.programs import mpich, need, wait_until
+
+import farm
+
+BATCH = 16
+
+
+def compared(ours, theirs, name):
+    times = f"{1e6 * ours:.1f} us, against {1e6 * theirs:.0f} us in {name}"
+    return f"{times}: {theirs / ours:.1f} times faster"
+
+
+def _our_step(engine, steps, workers):
+    job = pimd_job(engine, "water-dimer.xyz", beads=16, lambdas=1, harmonic_start=False)
+    run(job, "warm")
+    return (
+        run(job, pimd__steps=steps, farm__workers=workers).summary["farm"]["farm_seconds"] / steps
+    )
+
+
+def _i_pi_step(clients):
+    """The difference of two runs, which leaves out its start."""
+    masses, seconds = farm.System.read("water-dimer.xyz").masses, []
+    for steps in (100, 1100):
+        name = uuid.uuid4().hex if clients else None
+        xml, quiet = (
+            peer.write_input("water-dimer.xyz", masses, 16, steps, name),
+            subprocess.DEVNULL,
+        )
+        started, others = time.perf_counter(), []
+        with subprocess.Popen([need("i-pi"), xml], stdout=quiet) as server:
+            for _ in range(clients):
+                wait_until(Path(f"/tmp/ipi_{name}").exists)
+                client = [need("i-pi-driver-py"), "-u", "-a", name, "-m", "dummy"]
+                others.append(subprocess.Popen(client, stdout=quiet))
+        seconds.append(time.perf_counter() - started)
+        assert server.returncode == 0
+        for other in others:
+            other.wait()
+    return (seconds[1] - seconds[0]) / 1000
+
+
+def pimd_compiled():
+    return compared(_our_step({"name": "qtip4pf"}, 200_000, 1), _i_pi_step(0), "i-PI")
+
+
+def pimd_farmed():
+    return compared(_our_step(python_engine("trivial"), 5000, 2), _i_pi_step(2), "i-PI")
+
+
+def per_request(evaluate, seconds=3.0):
+    rng, count = np.random.default_rng(0), 0
+    for _ in range(20):
+        evaluate(rng.random((BATCH, 6, 3)))
+    started = time.perf_counter()
+    while time.perf_counter() - started < seconds:
+        evaluate(rng.random((BATCH, 6, 3)))
+        count += BATCH
+    return (time.perf_counter() - started) / count
+
+
+def ours(**settings):
+    dimer = farm.System.read("water-dimer.xyz")
+    with farm.Farm(
+        dimer, python_engine("trivial"), workers=2, cache="cache", **settings
+    ) as workers:
+        return per_request(workers.evaluate)
+
+
+def theirs(executor, **options):
+    def evaluate(batch):
+        futures = [executor.submit(pes.trivial, (), x, **options) for x in batch]
+        return executor.gather(futures) if options else [future.result() for future in futures]
+
+    return per_request(evaluate)
+
+
+def requests_local():
+    with ProcessPoolExecutor(2) as executor:
+        peers = theirs(executor)
+    return compared(ours(), peers, "ProcessPoolExecutor")
+
+
+def requests_mpi():
+    def launched(*arguments):
+        return float(subprocess.check_output([*mpich(3), sys.executable, *arguments]))
+
+    head = "from benchmarks.overhead import *\nfrom mpi4py.futures import MPIPoolExecutor\n"
+    peers = launched(
+        "-m", "mpi4py.futures", "-c", head + "with MPIPoolExecutor() as e: print(theirs(e))"
+    )
+    own = launched("-c", "from benchmarks.overhead import ours; print(ours())")
+    return compared(own, peers, "mpi4py.futures")
+
+
+def requests_dask():
+    import distributed
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        peers = theirs(client, pure=False)
+    return compared(ours(backend="dask"), peers, "Client.submit")
