@@ -141,6 +141,8 @@ def start(
     if settings.interface and settings.interface not in psutil.net_if_addrs():
         names = ", ".join(psutil.net_if_addrs())
         raise InputError(f"farm.interface: there is no '{settings.interface}' here, only {names}")
+    # It would print a traceback for each worker that we end.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     undo.enter_context(dask.config.set(dask_worker.PRIVATE))
     keys = _make_keys(None if is_local else folder, undo)
     network = ["--interface", settings.interface] if settings.interface else []

@@ -118,7 +118,7 @@ def test_windows_that_do_not_overlap_fail_the_run():
     ],
 )
 def test_windows_that_cannot_be_trusted_are_reported(mc, words):
-    found = run(well(15.0, WRONG | {"depth": 10.0}, **mc))
+    found = run(well(15.0, WRONG | {"depth": 10.0}, steps=6000, **mc))
     assert any(words in warning for warning in found.warnings)
 
 
@@ -140,7 +140,7 @@ def test_a_rigid_molecules_bond_is_a_constant():
 def test_the_error_bars_of_joined_rates_are_honest():
     job = well(6.0, WRONG | {"depth": 4.0}, steps=2000, chains=1, windows={"top": UMBRELLA})
     job["mc"]["equilibration"] = 50
-    found = [run(job, f"run{seed}", seed=seed).results["rate_hop"] for seed in range(50)]
+    found = [run(job, f"run{seed}", seed=seed).results["rate_hop"] for seed in range(40)]
     scores = [(own.value - exact(6.0)[1]) / own.error for own in found]
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.45
 

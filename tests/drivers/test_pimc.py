@@ -50,7 +50,7 @@ def test_the_water_dimer_agrees_with_pimd():
     both = {"temperature": "250 K", "beads": 8, "wall": "r < 3.2", "equilibration": 1000}
     job = pimd_job({"name": "qtip4pf"}, "water-dimer.xyz", substitute={}, lambdas=1, **both)
     job["coordinates"] = {"r": "distance(1, 4)", "oh": "distance(1, 2)"}
-    dynamics = run(job, "pimd", pimd__steps=120_000, pimd__wall_width=0.02)
+    dynamics = run(job, "pimd", pimd__steps=200_000, pimd__wall_width=0.02)
     del job["pimd"]
     sampled = run(job, pimc=both | {"chains": 4, "steps": 20_000})
     for name, precision in {
