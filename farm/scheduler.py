@@ -100,6 +100,11 @@ class Scheduler:
         """Zero until a task has been timed."""
         return self._cost if self._longest else 0.0
 
+    def is_due_within(self, share: float) -> bool:
+        """Whether a busy worker should report within this share of a task's usual time."""
+        begun = time.monotonic() - self._cost
+        return any(w.tasks and abs(w.sent - begun) < share * self._cost for w in self.pool.usable)
+
     def step(self, seconds: float) -> None:
         """Hand out work, and take in what comes back within so many seconds."""
         self.dispatch()

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _UNLIKELY = 0.01
 _WORTH = 5  # how many times dearer than making a guess an evaluation must be
+_PATIENCE = 0.2  # of an evaluation's time
 _KEPT = 2048  # guesses of one walker
 
 
@@ -41,7 +42,7 @@ class Speculation:
         self._coordinator = coordinator
         self._guessed: dict[Any, dict[bytes, Batch]] = {}
         self._answered: list[Batch] = []
-        self._seconds = 0.0
+        self._seconds = self._idle_since = 0.0
 
     def claim(self, walker: Any, request: Request) -> bool:
         """Whether the request was guessed, and so needs no submitting."""
@@ -68,14 +69,19 @@ class Speculation:
     def forget(self, walker: Any) -> None:
         self._guessed.pop(walker, None)
 
-    def fill_idle_workers(self, walkers: Iterable[Any], orbitals: dict[Any, Any]) -> None:
+    def fill_idle_workers(self, speculators: Iterable[Any], orbitals: dict[Any, Any]) -> None:
         scheduler = self._coordinator.scheduler
         if not scheduler or scheduler.spare_workers <= 0 or self._answered or scheduler.finished:
             return
         if scheduler.task_seconds <= _WORTH * self._seconds:
             self._seconds *= 0.999  # so that one slow guess does not end all guessing
             return
-        speculators = [walker for walker in walkers if isinstance(walker, Speculator)]
+        # Results that are about to come would make for better guesses.
+        self._idle_since = self._idle_since or time.monotonic()
+        has_waited = time.monotonic() - self._idle_since > _PATIENCE * scheduler.task_seconds
+        if not has_waited and scheduler.is_due_within(_PATIENCE):
+            return
+        self._idle_since = 0.0
         scheduler.dispatch()
         guesses = {walker: self._guess(walker) for walker in speculators}
         while guesses and scheduler.spare_workers > 0:

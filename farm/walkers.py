@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 from farm.requests import Request, Results
-from farm.speculation import Speculation
+from farm.speculation import Speculation, Speculator
 
 if TYPE_CHECKING:
     from farm.compiled import Potential
@@ -75,6 +75,7 @@ def _walk_on_workers(
     speculation, active = Speculation(coordinator), set(walkers)
     orbitals: dict[Walker, dict[int, bytes]] = {w: {} for w in walkers if w.keeps_orbitals}
     together = coordinator.cores * 2 if all(w.asks_in_threads for w in walkers) else 1
+    looks_ahead = all(isinstance(walker, Speculator) for walker in walkers)
     due, seconds = list(walkers), 0.0
     while True:
         started = time.monotonic()
@@ -89,7 +90,8 @@ def _walk_on_workers(
         if not active:
             return
         seconds = (time.monotonic() - started) / len(due) if due else seconds
-        speculation.fill_idle_workers(active, orbitals)
+        if looks_ahead:
+            speculation.fill_idle_workers(active, orbitals)
         ready = speculation.answered() or coordinator.finished(
             together if seconds > _THREAD_SECONDS else 1
         )

@@ -92,11 +92,9 @@ class Fitter:
             bearable = len(energies) * sets // 4
             terms = self._fixed
             if not terms or (len(terms) > bearable and not is_final):
-                most = settings.terms or (15 if settings.gradients else 7) * width
+                most = settings.terms or (15 if settings.gradients else 6) * width
                 terms = basis.by_size(samples, min(most, bearable), settings.degree)
-        neighbours = settings.neighbours or max(
-            (5 if sets > 1 else 6) * len(terms) / sets, 4 * self.space.freedom
-        )
+        neighbours = settings.neighbours or max(5 * len(terms) / sets, 4 * self.space.freedom)
         weighting = weighting_for(
             samples, min(neighbours, count), settings, is_final and settings.cutoff == "fixed"
         )

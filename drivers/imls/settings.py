@@ -63,11 +63,11 @@ class ImlsSettings(Settings):
     degree: Annotated[Count, Field(ge=2, le=6)] = 4
     """The highest degree of a term."""
     terms: Annotated[Count, Field(le=1000)] | None = None
-    """The most that an automatic basis takes. By default 7 per coordinate, or 15 with gradients."""
+    """The most that an automatic basis takes. By default 6 per coordinate, or 15 with gradients."""
     cutoff: Annotated[Literal["variable", "fixed"], any_case] = "variable"
     """A variable cut-off follows the data's density. The paper's is fixed."""
     neighbours: Count | None = None
-    """The mean number of points within the cut-off. By default enough for 5 or 6 data per term."""
+    """The mean number of points within the cut-off. By default enough for 5 data per term."""
     radius: Positive | None = None
     """A fixed cut-off, in the place of `neighbours`. The paper's is 1.5."""
     epsilon: Positive = 0.01

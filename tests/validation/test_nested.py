@@ -29,7 +29,7 @@ def test_formic_acid_water_beats_plain_metropolis_a_hundredfold():
     job = {"system": {"geometry": "formic-acid-water.xyz"}, "engine": {"name": "xtb"}}
     job["coordinates"] = {"xi": "distance(5, 6) - distance(5, 8)", "eta": "distance(2, 7)"}
     job["mc"] = {"temperature": "300 K", "chains": 4, "equilibration": 2000, "wall": "eta < 8"}
-    plain = run(job, "plain", mc__steps=30_000, farm__cache=False).results
+    plain = run(job, "plain", mc__steps=20_000, farm__cache=False).results
     print(plain)
     for name in ("xi", "eta"):
         assert nested[f"tau_{name}"].value < min(10, plain[f"tau_{name}"].value / 100)
@@ -71,7 +71,7 @@ def test_other_clusters_need_no_parameters(geometry, distance):
 
 
 def test_one_chain_on_eight_workers_nears_the_ideal_gain():
-    seconds, steps = 0.1, 600
+    seconds, steps = 0.2, 700
     job = {"system": {"geometry": "water.xyz"}, "engine": python_engine("timed", seconds=seconds)}
     job["mc"] = {"temperature": "300 K", "equilibration": 100, "steps": steps - 100}
     ahead = run(job, farm__workers=8)

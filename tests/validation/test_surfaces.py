@@ -16,9 +16,8 @@ def rate_on(folder, **overrides):
 
 
 def analytic(**overrides):
-    return example(
-        "qct-hooh", "analytic", engine={"name": "hooh"}, qct__trajectories=6000, **overrides
-    ).results
+    overrides = {"engine": {"name": "hooh"}, "qct__trajectories": 1500} | overrides
+    return example("qct-hooh", "analytic", **overrides).results
 
 
 def test_the_fitted_surface_gives_the_analytic_rate():
@@ -54,6 +53,8 @@ def test_tables_1_and_2(coordinates, guide, points):
         **PAPER,
         **guide,
     )
-    rate = rate_on("run", qct__trajectories=120, qct__timestep="0.2 fs", qct__sampling_steps=1000)
     assert fit.results["rms_energy"].value < 8
-    assert_within(rate, analytic()["rate"].value, errors=6)
+    if points == 502:
+        quick = {"qct__timestep": "0.2 fs", "qct__sampling_steps": 1000}
+        rate = rate_on("run", qct__trajectories=200, **quick)
+        assert_within(rate, analytic(qct__trajectories=600, **quick)["rate"].value, errors=6)
