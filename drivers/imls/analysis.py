@@ -82,6 +82,11 @@ def analyse(
             "energy": (tests.energies - floor) / units.KCAL_PER_MOL,
             "error": energies,
         }
+        if np.any(-energies * units.KCAL_PER_MOL > (surface.span[1] - surface.span[0]) / 2):
+            analysis.warnings.append(
+                "The surface has a false valley: a test point lies far below its true energy. Use "
+                "the variable cut-off, more neighbours, or more points."
+            )
         if failed := int(np.isnan(tests.energies).sum()):
             analysis.warnings.append(
                 f"The engine failed on {failed} test points, which are left out."

@@ -44,6 +44,9 @@ def weighting_for(
     smooth = float(np.mean([smooth_count(own, own[count])[0] for own in squares]))
     if is_fixed:
         cutoff = float(np.quantile(squares, count / len(rho)))
+        if not settings.neighbours:  # enough even where the data are sparsest
+            sparsest = samples.tree.query(rho, [count])[0].max()
+            cutoff = max(cutoff, 1.1 * float(sparsest) ** 2)
         cutoff, smooth = settings.radius**2 if settings.radius else cutoff, 0.0
     spacing = samples.tree.query(rho, min(len(rho), len(samples.space.orders) + 1))[0][:, -1]
     reach = 2 * float(np.quantile(spacing, 0.95))

@@ -67,7 +67,7 @@ class ImlsSettings(Settings):
     cutoff: Annotated[Literal["variable", "fixed"], any_case] = "variable"
     """A variable cut-off follows the data's density. The paper's is fixed."""
     neighbours: Count | None = None
-    """The mean number of points within the cut-off. By default enough for 5 data per term."""
+    """The mean number within the cut-off. By default 5 data per term, everywhere if it is fixed."""
     radius: Positive | None = None
     """A fixed cut-off, in the place of `neighbours`. The paper's is 1.5."""
     epsilon: Positive = 0.01

@@ -7,7 +7,7 @@ import pytest
 from support.jobs import assert_within, example
 
 pytestmark = pytest.mark.validate
-PAPER = {"imls__basis": "paper", "imls__cutoff": "fixed", "imls__adaptive": False}
+PAPER = {"imls__basis": "paper", "imls__neighbours": 300, "imls__adaptive": False}
 
 
 def rate_on(folder, **overrides):

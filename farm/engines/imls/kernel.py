@@ -18,9 +18,7 @@ from farm.engines.internals import add_chain, internals
 from farm.packing import borrow, floats_in, integers_in
 
 # The parts of the packed parameters, and the entries of the first two.
-NOTES, NUMBERS, TABLE, RECIPROCAL, RHO, DATA, TERMS, LOWERED, SHORTEST, GUIDE_ADDRESS, GUIDE = (
-    range(11)
-)
+NOTES, NUMBERS, TABLE, RECIPROCAL, RHO, DATA, TERMS, LOWERED, ENDS, GUIDE_ADDRESS, GUIDE = range(11)
 EXTRAPOLATED, HOLES = range(2)
 CUTOFF, COUNT, EPSILON, POWER, RIDGE, REACH, IS_STRICT, DIRECTIONS, FEWEST, HEIGHT, CEILING = range(
     11
@@ -107,16 +105,17 @@ def _far_fence(near: Near, numbers: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _short_fence(rho: Floats, shortest: Floats, height: float, by_rho: Floats) -> float:
-    """A wall below the data's shortest distances, of a higher degree than any polynomial's."""
+def _range_fence(rho: Floats, ends: Floats, height: float, by_rho: Floats) -> float:
+    """Walls at the data's shortest and longest distances, of a higher degree than any term."""
     energy = 0.0
     for k in range(len(rho)):
-        if shortest[k] and rho[k] < shortest[k]:
-            beyond = (shortest[k] / rho[k] - 1) / 0.15
-            energy += height * (beyond**3 + beyond**8)
-            by_rho[k] -= (
-                height * (3 * beyond**2 + 8 * beyond**7) * shortest[k] / (0.15 * rho[k] ** 2)
-            )
+        shortest, longest, beyond, slope = ends[2 * k], ends[2 * k + 1], 0.0, 0.0
+        if shortest and rho[k] < shortest:
+            beyond, slope = (shortest / rho[k] - 1) / 0.15, -shortest / (0.15 * rho[k] ** 2)
+        elif longest and rho[k] > longest:
+            beyond, slope = (rho[k] / longest - 1) / 0.06, 1 / (0.06 * longest)
+        energy += height * (beyond**3 + beyond**8)
+        by_rho[k] += height * (3 * beyond**2 + 8 * beyond**7) * slope
     return energy
 
 
@@ -254,7 +253,7 @@ def surface(
     if address:
         energy = gradient_at(Potential(address, floats_in(p, GUIDE)), x, gradient)
     fitted, is_far = _interpolate(p, rho, by_rho, wanted != 0)
-    fence = _short_fence(rho, floats_in(p, SHORTEST), floats_in(p, NUMBERS)[HEIGHT], by_rho)
+    fence = _range_fence(rho, floats_in(p, ENDS), floats_in(p, NUMBERS)[HEIGHT], by_rho)
     energy += fitted + fence
     # A Monte Carlo move into a wall is no cause for concern.
     matters = wanted or energy < floats_in(p, NUMBERS)[CEILING]

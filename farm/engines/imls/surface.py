@@ -86,7 +86,7 @@ class Surface:
     span: tuple[float, float]  # the lowest energy, and the highest that it is meant for
 
     def potential(self, guide: Potential | None = None, is_strict: bool = False) -> Potential:
-        """A strict surface gives NaN where another would extrapolate."""
+        """A strict surface, for choosing new points, gives NaN where it is far from its data."""
         places = {term: index for index, term in enumerate(map(tuple, self.exponents.tolist()))}
         lowered = [
             (index, k, power, places[(*term[:k], power - 1, *term[k + 1 :])])
@@ -97,9 +97,10 @@ class Surface:
         parents = {0: (0, 0)} | {index: (below, k) for index, k, _, below in lowered}
         (cutoff, count, epsilon, power, reach, ridge), samples = self.weighting, self.samples
         sets = samples.rows.shape[1]
-        fewest = 1 if count else 1.5 * len(places) / sets
+        fewest = 1 if count else 2 * len(places) / sets
         numbers = [cutoff**2, count, epsilon**2, power, ridge, reach**2, is_strict, sets - 1]
         numbers += [fewest, self.span[1] - self.span[0], self.span[1]]
+        ends = 0.95 * samples.rho.min(axis=0), 1.08 * samples.rho.max(axis=0) * (not is_strict)
         is_length = samples.space.table[:, 0] == DISTANCE
         parameters = packed(
             np.zeros(2),
@@ -110,7 +111,7 @@ class Surface:
             samples.rows.reshape(len(samples.rho), -1).T,
             list(parents.values()),
             lowered,
-            0.95 * samples.rho.min(axis=0) * is_length,
+            np.column_stack(ends) * is_length[:, None],
             [guide.address if guide else 0],
             guide.parameters if guide else np.zeros(0),
         )

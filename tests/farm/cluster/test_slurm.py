@@ -35,7 +35,7 @@ def assert_ends_as_a_plain_run(number, folder, steps=30, seconds=240):
 
 
 def test_a_warned_job_requeues_itself_and_users_text_stays_text(here):
-    engine = python_engine("timed", seconds=0.02, ledger=str(here / "ledger"))
+    engine = python_engine("timed", seconds=0.04, ledger=str(here / "ledger"))
     job = write_job(pimd_job(engine) | LOOPBACK, f"{NASTY}.toml")
     number = submit(job, "--out", NASTY, "--ntasks", 3, "--directive", f"--comment={NASTY}")
     assert slurm("squeue", "--noheader", f"--jobs={number}", "--format=%j|%k") == f"{NASTY}|{NASTY}"
