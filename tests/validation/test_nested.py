@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import farm
 from support.jobs import assert_within, example, python_engine, run
 
 pytestmark = pytest.mark.validate
@@ -33,9 +34,14 @@ def test_formic_acid_water_beats_plain_metropolis_a_hundredfold():
     print(plain)
     for name in ("xi", "eta"):
         assert nested[f"tau_{name}"].value < min(10, plain[f"tau_{name}"].value / 100)
-    for name in ("mean_eta", "potential_energy"):
-        error = np.hypot(nested[name].error, plain[name].error)
-        assert_within(nested[name]._replace(error=error), plain[name].value)
+    # A plain chain hardly ever dissociates in so few steps, so only the bound complexes compare.
+    means = []
+    for folder in ("run", "plain"):
+        eta = farm.load(folder).data["samples"]["coordinates"]["eta"]
+        blocks = [block[block < 4.5].mean() for block in np.split(eta, 20)]
+        means.append((np.mean(blocks), np.std(blocks, ddof=1) / np.sqrt(20)))
+    (ours, error), (theirs, their_error) = means
+    assert_within(farm.Value(ours, np.hypot(error, their_error)), theirs, precision=0.03)
 
 
 @pytest.mark.parametrize(
