@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import farm
 from support.jobs import assert_within, example, python_engine, run
+
+import farm
 
 pytestmark = pytest.mark.validate
 METHANOL_AMMONIA = """10

@@ -72,14 +72,12 @@ class ForceField(CompiledEngine):
     def _charges(self, topology: Topology) -> list[int]:
         system, count = topology.system, len(topology.molecules)
         numbers = [atomic_numbers[symbol] for symbol in system.symbols]
-        odd: list[int] = [
-            sum([numbers[atom] for atom in molecule]) % 2 for molecule in topology.molecules
-        ]
-        charges = self.charges
+        odd = [sum([numbers[atom] for atom in molecule]) % 2 for molecule in topology.molecules]
+        charges, ions = self.charges, odd.count(1)
         if charges is None and (count == 1 or not system.charge):
             charges = [system.charge] * count
-        elif charges is None and sum(odd) and system.charge % sum(odd) == 0:
-            charges = [is_odd * system.charge // sum(odd) for is_odd in odd]
+        elif charges is None and ions and system.charge % ions == 0:
+            charges = [is_odd * system.charge // ions for is_odd in odd]
         if charges is None or len(charges) != count or sum(charges) != system.charge:
             raise InputError(
                 f"engine.charges: give a charge for each of the {count} molecules, with the sum "
