@@ -52,7 +52,7 @@ def test_the_water_dimer_agrees_with_pimd():
     job["coordinates"] = {"r": "distance(1, 4)", "oh": "distance(1, 2)"}
     dynamics = run(job, "pimd", pimd__steps=200_000, pimd__wall_width=0.02)
     del job["pimd"]
-    sampled = run(job, pimc=both | {"chains": 4, "steps": 20_000})
+    sampled = run(job, pimc=both | {"chains": 4, "steps": 40_000})
     for name, precision in {
         "kinetic_energy": 0.03,
         "potential_energy": 1e-4,
