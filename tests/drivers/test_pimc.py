@@ -49,7 +49,9 @@ def test_one_bead_is_classical():
 def test_the_water_dimer_agrees_with_pimd():
     both = {"temperature": "250 K", "beads": 8, "wall": "r < 3.2", "equilibration": 1000}
     job = pimd_job({"name": "qtip4pf"}, "water-dimer.xyz", substitute={}, lambdas=1, **both)
-    job["coordinates"] = {"r": "distance(1, 4)", "oh": "distance(1, 2)"}
+    # The mean of all four bonds, since the hydrogens exchange their roles slowly.
+    bonds = "(distance(1, 2) + distance(1, 3) + distance(4, 5) + distance(4, 6)) / 4"
+    job["coordinates"] = {"r": "distance(1, 4)", "oh": bonds}
     dynamics = run(job, "pimd", pimd__steps=200_000, pimd__wall_width=0.02)
     del job["pimd"]
     sampled = run(job, pimc=both | {"chains": 4, "steps": 40_000})
