@@ -1,7 +1,7 @@
 """Bonds, molecules and equivalent atoms, found from a geometry."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import networkx as nx
@@ -12,6 +12,7 @@ from farm.system import System
 from farm.units import ANGSTROM
 
 _BONDED = 1.3  # times the sum of the covalent radii
+_SHARED, _SHARERS = 1.45 * ANGSTROM, ("N", "O", "F")  # a proton so near two of them belongs to both
 IONS = frozenset(["Li", "Na", "K", "Rb", "Cs", "Mg", "Ca", "Sr", "Ba", "Zn"])
 Atoms = tuple[int, ...]
 
@@ -32,7 +33,10 @@ class Topology:
                 -np.inf if free_ions and s in IONS else covalent_radius(s) for s in system.symbols
             ]
             apart = np.linalg.norm(system.positions[:, None] - system.positions, axis=-1)
-            bonded = np.triu(apart < _BONDED * np.add.outer(radii, radii), 1)
+            reach = _BONDED * np.add.outer(radii, radii)
+            shared = np.outer(np.isin(system.symbols, "H"), np.isin(system.symbols, _SHARERS))
+            reach[shared | shared.T] = _SHARED
+            bonded = np.triu(apart < reach, 1)
             self.graph.add_edges_from(np.argwhere(bonded).tolist())
         self.molecules: list[list[int]] = sorted(map(sorted, nx.connected_components(self.graph)))
         self.bonds: list[Atoms] = sorted(self.graph.edges)
@@ -47,13 +51,20 @@ class Topology:
             for i, k in itertools.combinations(self.neighbours(centre), 2)
         ]
 
-    def dihedrals(self) -> list[Atoms]:
+    def bridged(self) -> list[Atoms]:
+        """Pairs of atoms that share a proton, and have no bond of their own."""
+        pairs = {(i, k) for i, centre, k in self.angles() if self.system.symbols[centre] == "H"}
+        return sorted(pair for pair in pairs if not self.graph.has_edge(*pair))
+
+    def dihedrals(self, axes: Sequence[Atoms] | None = None) -> list[Atoms]:
+        """About these pairs of atoms, or else about the bonds."""
         return [
             (i, j, k, m)
-            for j, k in self.bonds
+            for j, k in (self.bonds if axes is None else axes)
             for i in self.neighbours(j)
             for m in self.neighbours(k)
             if len({i, j, k, m}) == 4
+            and not (axes and (self.graph.has_edge(i, k) or self.graph.has_edge(j, m)))
         ]
 
     def separations(self) -> Any:

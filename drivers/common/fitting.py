@@ -31,19 +31,27 @@ class Points(NamedTuple):
 
 
 class _Problem:
-    """Residuals in units of their tolerance. Points far above the typical energy count less."""
+    """Energies and then gradients, as one vector."""
 
     def __init__(self, model: Model, points: Points, tolerances: tuple[float, float]) -> None:
-        self.model, self.points = model, points
-        energies, self._has_gradient = points.energies, np.isfinite(points.gradients[:, 0, 0])
-        low, middle, high = np.quantile(energies, [0.1, 0.5, 0.9])
-        trust = 1 / (1 + (np.maximum(energies - middle, 0) / (2 * (high - low) + 1e-12)) ** 2)
-        of_gradients = trust[self._has_gradient].repeat(points.positions[0].size) / tolerances[1]
-        self._weights = np.concatenate([trust / tolerances[0], of_gradients])
-        self.target = self._flat(energies, points.gradients)
+        self.model, self.points, self._tolerances = model, points, tolerances
+        self._has_gradient = np.isfinite(points.gradients[:, 0, 0])
+        self.target = self._flat(points.energies, points.gradients)
 
     def _flat(self, energies: Floats, gradients: Floats) -> Floats:
-        return np.asarray(np.append(energies, gradients[self._has_gradient]) * self._weights)
+        return np.append(energies, gradients[self._has_gradient])
+
+    def weights(self, residuals: Floats) -> Floats:
+        """Points far above the typical energy count less, unless the fit has a valley there."""
+        energies = self.points.energies
+        low, middle, high = np.quantile(energies, [0.05, 0.3, 0.55])
+
+        def trust(levels: Floats) -> Floats:
+            return 1 / (1 + (np.maximum(levels - middle, 0) / (3 * (high - low) + 1e-12)) ** 2)
+
+        lower = energies - np.maximum(residuals[: len(energies)], 0)
+        of_gradients = trust(energies)[self._has_gradient].repeat(self.points.positions[0].size)
+        return np.append(trust(lower) / self._tolerances[0], of_gradients / self._tolerances[1])
 
     def values(self, parameters: Floats, has_charges: bool = True) -> Floats:
         potential = self.model.potential(parameters, has_charges)
@@ -61,26 +69,30 @@ def fit(model: Model, start: Floats, points: Points, tolerances: tuple[float, fl
     """`model` holds the priors. `tolerances` are the errors expected in energy and gradient."""
     problem, parameters = _Problem(model, points, tolerances), start.copy()
     stiffness = np.concatenate([[1.0], model.widths[1:] ** -2.0])
-    residuals = problem.target - problem.values(parameters)
-    parameters[1] += np.median(residuals[: len(points.energies)]) * tolerances[0]  # the constant
+    offsets = points.energies - problem.values(parameters)[: len(points.energies)]
+    parameters[1] += np.median(offsets)  # the constant
 
-    def cost_of(trial: Floats) -> tuple[float, Floats]:
-        left = problem.target - problem.values(trial)
-        return float(left @ left + stiffness @ (trial - model.parameters) ** 2), left
+    def cost_of(trial: Floats, left: Floats, weights: Floats) -> float:
+        return float(np.sum((weights * left) ** 2) + stiffness @ (trial - model.parameters) ** 2)
 
-    with threadpool_limits(1):  # so that the result is the same on any number of cores
-        jacobian = np.empty((len(parameters), len(residuals)))
+    # One thread gives the same result on any number of cores. A step that overflows is rejected.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        jacobian = np.empty((len(parameters), len(problem.target)))
         problem.differentiate(parameters, True, jacobian)
-        (cost, residuals), damping = cost_of(parameters), 1.0
+        residuals, damping = problem.target - problem.values(parameters), 1.0
+        weights = problem.weights(residuals)
         for _ in range(_ITERATIONS):
             problem.differentiate(parameters, False, jacobian)
-            normal, before = jacobian @ jacobian.T, cost
-            slope = jacobian @ residuals - stiffness * (parameters - model.parameters)
+            # Only part of the way, or a valley would close and open again by turns.
+            weights = np.sqrt(weights * problem.weights(residuals))
+            weighted, before = jacobian * weights, cost_of(parameters, residuals, weights)
+            normal, cost = weighted @ weighted.T, before
+            slope = weighted @ (weights * residuals) - stiffness * (parameters - model.parameters)
             while damping < 1e7:
                 damped = stiffness * (1 + damping * (1 - model.is_linear))
                 trial = parameters + np.linalg.solve(normal + np.diag(damped), slope)
-                new_cost, left = cost_of(trial)
-                if new_cost < cost:
+                left = problem.target - problem.values(trial)
+                if (new_cost := cost_of(trial, left, weights)) < cost:
                     parameters, cost, residuals, damping = trial, new_cost, left, damping / 5
                     break
                 damping *= 10

@@ -20,7 +20,7 @@ from farm.runs.live import Run
 from farm.topology import Topology
 
 GUIDE_FILE = "guide.json"
-_ROUNDS = (0.15, 0.25, 0.3, 0.3)  # their shares of the training points
+_ROUNDS = (0.15, 0.15, 0.15, 0.15, 0.2, 0.2)  # their shares of the training points
 _HEAT = (1.0, 1.5, 2.5, 1.0)  # hotter points show the fit where the walls are
 
 Sampler = Callable[[Potential, int, int], Floats]  # so many geometries on a guide, for a round
@@ -51,13 +51,14 @@ def classical_sampler(job: Job, temperature: float, wall: Code) -> Sampler:
 
 
 class FittedGuide:
-    """`scale` is the energy that matters: kT, or more where motion is quantum."""
+    """A force field on its way to the engine's energies, at a temperature."""
 
-    def __init__(self, job: Job, scale: float) -> None:
+    def __init__(self, job: Job, temperature: float) -> None:
         assert isinstance(job.guide, ForceField)
-        self._job, self._settings, self._model = job, job.guide, job.guide.model(job.system)
-        self._tolerances = 0.3 * scale, 2.5 * scale
+        self._settings, self._model = job.guide, job.guide.model(job.system)
+        self._tolerances = 0.3 * temperature, 2.5 * temperature
         self._parameters, self._parts = self._model.parameters, list[Points]()
+        self.results: dict[str, Value] = {}  # on the latest points that were held out of the fit
 
     @property
     def potential(self) -> Potential:
@@ -85,17 +86,14 @@ class FittedGuide:
             lambda: fit(self._model, self._parameters, training, self._tolerances),
         )
         dataclasses.replace(self._model, parameters=self._parameters).save(run.folder / GUIDE_FILE)
+        self._measure(points.part(held_out=True))
 
-    def results(self) -> dict[str, Value]:
-        """On the latest points that were held out of the fit."""
-        results = {}
-        for part in self._parts:
-            if len((points := part.part(held_out=True)).energies):
-                energies, gradients = predict(self.potential, points.positions)
-                error = np.sqrt(np.mean((energies - points.energies) ** 2)) / units.KCAL_PER_MOL
-                results["guide_rms_energy"] = Value(error, None, "kcal/mol")
-                error = np.sqrt(np.mean((gradients - points.gradients) ** 2))
-                if np.isfinite(error):
-                    error *= units.ANGSTROM / units.KCAL_PER_MOL
-                    results["guide_rms_gradient"] = Value(error, None, "kcal/mol/angstrom")
-        return results
+    def _measure(self, points: Points) -> None:
+        if not len(points.energies):
+            return
+        energies, gradients = predict(self.potential, points.positions)
+        error = np.sqrt(np.mean((energies - points.energies) ** 2)) / units.KCAL_PER_MOL
+        self.results["guide_rms_energy"] = Value(error, None, "kcal/mol")
+        if np.isfinite(error := np.sqrt(np.mean((gradients - points.gradients) ** 2))):
+            error *= units.ANGSTROM / units.KCAL_PER_MOL
+            self.results["guide_rms_gradient"] = Value(error, None, "kcal/mol/angstrom")

@@ -142,7 +142,7 @@ class Mc(Driver[McSettings]):
         found = analysis.analyse(
             self.job, self.settings, self._layout, self._ensembles, self._on_guide
         )
-        found.results |= self._fitted.results() if self._fitted else {}
+        found.results |= self._fitted.results if self._fitted else {}
         return found
 
 

@@ -11,6 +11,7 @@ from drivers.pimd import analysis, figures, guided
 from drivers.pimd.guided import Correction
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import SWITCHES
+from drivers.pimd.training import quantum_sampler
 from drivers.pimd.walker import RingPolymer, make_ring
 from farm.arrays import Floats
 from farm.compiled import Potential
@@ -75,7 +76,7 @@ class Pimd(Driver[PimdSettings]):
     def run(self, run: Run) -> None:
         settings, curvature = self.settings, None
         if self._fitted:
-            self._fitted.train(run, guided.quantum_sampler(self.job, settings, self._rings[-1][0]))
+            self._fitted.train(run, quantum_sampler(self.job, settings, self._rings[-1][0]))
         self._guide = self._fitted.potential if self._fitted else run.guide
         if settings.harmonic_start and self._guide:
             curvature = hessian_on(self._guide, self.job.system.positions)
@@ -119,5 +120,5 @@ class Pimd(Driver[PimdSettings]):
     def analyse(self) -> Analysis:
         corrections = self._corrections if self.job.guide else None
         found = analysis.analyse(self.job, self.settings, self._final, self._walkers, corrections)
-        found.results |= self._fitted.results() if self._fitted else {}
+        found.results |= self._fitted.results if self._fitted else {}
         return found

@@ -6,34 +6,15 @@ from typing import Self
 import numpy as np
 
 from drivers.common.coordinates import add_path_means
-from drivers.common.guide import Sampler, classical_sampler
-from drivers.common.hessian import hessian_on
 from drivers.pimd import dynamics
 from drivers.pimd.dynamics import Ring
 from drivers.pimd.estimators import measure
-from drivers.pimd.modes import harmonic_path, mode_forces
-from drivers.pimd.settings import PimdSettings
-from drivers.pimd.walker import SOFTEST, RingPolymer
+from drivers.pimd.modes import mode_forces
+from drivers.pimd.walker import RingPolymer
 from farm.arrays import Floats
 from farm.compiled import Potential, predict
-from farm.inputs.job import Job
 from farm.requests import Request, Results
 from farm.walkers import Walker
-
-
-def quantum_sampler(job: Job, settings: PimdSettings, ring: Ring) -> Sampler:
-    """Training points like beads: classical geometries, spread by the guide's zero-point motion."""
-    classical = classical_sampler(job, settings.temperature, ring.wall)
-    masses = np.minimum(job.system.masses, ring.masses.values).repeat(3)
-
-    def sample(guide: Potential, count: int, number: int) -> Floats:
-        rng, points = job.rng(0, number, 0, 0), classical(guide, count, number)
-        for x in points:
-            path = harmonic_path(x, hessian_on(guide, x), masses, ring.beta, 32, SOFTEST, rng)
-            x += (path[0] - path.mean(axis=0)).reshape(x.shape)
-        return points
-
-    return sample
 
 
 class GuidedRing(RingPolymer):

@@ -25,6 +25,7 @@ class _Site(NamedTuple):
     label: str
     frame: tuple[int, int, int]
     directions: Floats = np.zeros((2, 3))
+    side: int = 0
 
     @property
     def is_atom(self) -> bool:
@@ -51,21 +52,14 @@ def _lone_pairs(topology: Topology, atom: int, labels: list[str]) -> Iterator[_S
     along, across = (-u, np.cross(normal, u)) if len(around) == 1 else (-u - v, normal)
     units = np.array([vector / np.linalg.norm(vector) for vector in (along, across)])
     weights = np.linalg.solve(np.array([u, v, normal]).T, units.T).T
-    for side in (0,) if symbol == "N" else (1, 1):
-        yield _Site(
-            f"{labels[atom]} lone pair", (atom, frame[0], frame[1]), weights * [[1], [side]]
-        )
+    for side in (0,) if symbol == "N" else (1, -1):
+        yield _Site(f"{labels[atom]} lone pair", (atom, frame[0], frame[1]), weights, side)
 
 
-def _alike(sites: list[_Site]) -> list[_Site]:
-    """Equivalent lone pairs are placed as the first of them is, and twins on opposite sides."""
+def _directions(sites: list[_Site]) -> list[Floats]:
+    """Equivalent lone pairs are placed as the first of them is, each on its own side."""
     first: dict[str, Floats] = {}
-    placed = []
-    for before, site in zip([None, *sites], sites, strict=False):
-        side = -1 if before and before.frame == site.frame else 1
-        directions = first.setdefault(site.label, site.directions) * [[1], [side]]
-        placed.append(site._replace(directions=directions))
-    return placed
+    return [first.setdefault(own.label, own.directions) * [[1], [own.side]] for own in sites]
 
 
 def _well(topology: Topology, atom: int) -> tuple[float, float]:
@@ -109,7 +103,6 @@ def build(
             sites.append(_Site(valence.labels[atom], (atom, -1, -1)))
             sites += _lone_pairs(topology, atom, valence.labels) if lone_pairs else ()
         starts.append(len(sites))
-    sites = _alike(sites)
     indices = np.array([_site_parameters(topology, site, parameters) for site in sites])
     owners = [site.frame[0] for site in sites]
     apart = topology.separations()[np.ix_(owners, owners)]
@@ -139,7 +132,7 @@ def build(
         "terms": terms,
         "factors_of": factors,
         "frames": [site.frame for site in sites],
-        "directions": [site.directions for site in sites],
+        "directions": _directions(sites),
         "offsets_of": indices[:, 4:],
         "pairs": pairs,
         "has_well": has_well,

@@ -62,7 +62,7 @@ class ForceField(CompiledEngine):
         rows = model.coordinates.reshape(-1, 4)
         bonds = [tuple(model.links[link // 2]) for kind, link, _, _ in rows if kind == BOND]
         fitted = tuple(model.symbols), bonds, round(model.totals.sum())
-        if fitted != (system.symbols, topology.bonds, system.charge):
+        if fitted != (system.symbols, topology.bonds + topology.bridged(), system.charge):
             raise InputError(
                 f"engine.file: {self.file} was fitted for other atoms, bonds or charge than these; "
                 f"its atoms are {' '.join(model.symbols)}, in that order"

@@ -57,12 +57,12 @@ class Valence:
         self._zeros: dict[str, list[float]] = {}
         self._found: list[_Coordinate] = []
         x = topology.system.positions
-        for i, j in topology.bonds:
+        for i, j in [*topology.bonds, *topology.bridged()]:
             self._add(BOND, (i, j), [(i, j)], float(np.linalg.norm(x[i] - x[j])))
         for i, j, k in topology.angles():
             u, v = x[i] - x[j], x[k] - x[j]
             self._add(ANGLE, (i, j, k), [(j, i), (j, k)], u @ v / np.sqrt(u @ u * (v @ v)))
-        for atoms in topology.dihedrals():
+        for atoms in topology.dihedrals() + topology.dihedrals(topology.bridged()):
             self._add(DIHEDRAL, atoms, list(itertools.pairwise(atoms)))
         for centre in topology.graph:
             if len(around := topology.neighbours(centre)) == 3:

@@ -10,7 +10,7 @@ from farm.compiled import kernel
 from farm.vectors import Vector, add_to, cross, difference, dot, mix, row
 
 BOND, ANGLE, DIHEDRAL, IMPROPER, HYDROGEN_BOND = range(5)
-_GUARD, _GUARD_STRAIN = 0.02, 0.35  # hartree, at this strain: no fit can let a bond break
+_GUARD = 0.02  # hartree, where a bond is 1.35 or 0.74 times its length, or an angle as far closed
 
 
 @kernel
@@ -35,6 +35,23 @@ def _coordinate(kind: int, u: Vector, v: Vector, w: Vector, length: float, zero:
     if kind == IMPROPER:
         return dot(u, cross(v, w))
     return ((1 - dot(u, v)) / 2) ** 2 / (1 + (length / zero) ** 6)
+
+
+@kernel
+def _guard(kind: int, q: float, zero: float) -> tuple[float, float]:
+    """A wall of a higher degree than any term, and its slope by the coordinate.
+
+    No fit can then let a bond break, or two atoms fall on to each other.
+    """
+    if kind == BOND:
+        strain, slope = (1 / (1 - q) - (1 - q)) / 0.61, (1 / (1 - q) ** 2 + 1) / 0.61
+    elif kind == ANGLE and q > 0:
+        slope = 1 / (0.45 * (1 - zero))
+        strain = q * slope
+    else:
+        return 0.0, 0.0
+    seventh = _GUARD * strain**7
+    return seventh * strain, 8 * seventh * slope
 
 
 @kernel
@@ -82,16 +99,14 @@ def valence_energy(
     `units`, `pulls` and `q` are zeroed space; `q` holds the values, a 1, and then their slopes.
     """
     _fill_links(x, links, units)
-    count, energy = len(zeros), 0.0
+    count, slopes, energy = len(zeros), len(zeros) + 1, 0.0
     for i in range(count):
         kind, a = coordinates[4 * i], coordinates[4 * i + 1]
         v, w = row(units, coordinates[4 * i + 2]), row(units, coordinates[4 * i + 3])
         q[i] = _coordinate(kind, row(units, a), v, w, units[a, 3], zeros[i])
-        if kind == BOND:
-            strain = (units[a, 3] / zeros[i] - 1) / _GUARD_STRAIN
-            energy += _GUARD * strain**8
-            pulls[a, 3] += 8 * _GUARD * strain**7 / (zeros[i] * _GUARD_STRAIN)
-    q[count], slopes = 1.0, count + 1
+        wall, q[slopes + i] = _guard(kind, q[i], zeros[i])
+        energy += wall
+    q[count] = 1.0
     for t in range(len(factors)):
         i, j, k, m = terms[4 * t], terms[4 * t + 1], terms[4 * t + 2], terms[4 * t + 3]
         first, second = factors[t] * q[i] * q[j], q[k] * q[m]
