@@ -1,5 +1,6 @@
 """Where the next points go. Candidates come from the surface so far."""
 
+import itertools
 import zlib
 from collections.abc import Iterator
 
@@ -19,23 +20,34 @@ from farm.engines.imls.surface import Surface
 from farm.inputs.expressions import Code
 from farm.inputs.job import Job
 from farm.runs.live import Run
-from farm.topology import Topology
+from farm.topology import Atoms, Topology
 from farm.units import ANGSTROM, KCAL_PER_MOL
 
 _STRETCHES = (0.25, -0.12, 0.55)  # angstrom
+_FURTHER = np.arange(0.7, 6, 0.05)
 
 
-def _stretched(topology: Topology, scale: float) -> Iterator[Floats]:
-    """Each kind of bond, pulled and pushed with all that hangs on it."""
-    x, classes = topology.system.positions, topology.classes()
-    kinds = {tuple(sorted((classes[i], classes[j]))): (i, j) for i, j in topology.bonds}
+def _pulled(topology: Topology, bond: Atoms, stretch: float) -> Floats:
+    """With a bond longer by so many angstrom. All that hangs on it goes along."""
+    (i, j), moved = bond, topology.system.positions.copy()
+    side = nx.node_connected_component(nx.restricted_view(topology.graph, [], [bond]), j)
+    along = (moved[j] - moved[i]) / np.linalg.norm(moved[j] - moved[i])
+    moved[[j] if i in side else sorted(side)] += stretch * ANGSTROM * along
+    return moved
+
+
+def _stretched(topology: Topology, scale: float, limits: Code) -> Iterator[Floats]:
+    """Each kind of bond, pulled and pushed. One that `limits` bounds is pulled out to there."""
+    classes = topology.classes()
+    bonds = {
+        tuple(sorted(classes[atom] for atom in bond)): bond for bond in topology.bonds
+    }.values()
     for stretch in _STRETCHES:
-        for i, j in kinds.values():
-            side = nx.node_connected_component(nx.restricted_view(topology.graph, [], [(i, j)]), j)
-            moved = x.copy()
-            along = (x[j] - x[i]) / np.linalg.norm(x[j] - x[i])
-            moved[[j] if i in side else sorted(side)] += scale * stretch * ANGSTROM * along
-            yield moved
+        yield from (_pulled(topology, bond, scale * stretch) for bond in bonds)
+    for bond in bonds:
+        path = [_pulled(topology, bond, stretch) for stretch in _FURTHER]
+        inside = [*itertools.takewhile(lambda x: margin(limits, x) > 0, path)]
+        yield from inside[::-6] if len(inside) < len(path) else ()
 
 
 def _twisted(topology: Topology) -> Iterator[Floats]:
@@ -52,7 +64,7 @@ def seed_points(job: Job, settings: ImlsSettings, limits: Code) -> Floats:
     """As in section II D of Guo et al. (2004): the minimum, stretched bonds, and low points."""
     x, scale = job.system.positions, min(1.0, np.sqrt(settings.max_energy / (85 * KCAL_PER_MOL)))
     topology = Topology(job.system, free_ions=False)
-    seeds = [x, *_stretched(topology, scale), *_twisted(topology)]
+    seeds = [x, *_stretched(topology, scale, limits), *_twisted(topology)]
     # A turn about the axis of a straight chain moves nothing.
     seeds = [x, *(seed for seed in seeds if np.abs(seed - x).max() > 0.02)]
     shakes = job.rng(0).normal(0, 0.27 * scale / np.sqrt(len(x)), (2000, *x.shape))

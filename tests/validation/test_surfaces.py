@@ -1,13 +1,15 @@
 """Guo et al. (2004), on our own model of HOOH."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import assert_within, example
+from support.jobs import example
 
 pytestmark = pytest.mark.validate
 PAPER = {"imls__basis": "paper", "imls__neighbours": 300, "imls__adaptive": False}
+QUICK = {"qct__timestep": "0.2 fs", "qct__sampling_steps": 1000}
 
 
 def rate_on(folder, **overrides):
@@ -18,6 +20,11 @@ def rate_on(folder, **overrides):
 def analytic(**overrides):
     overrides = {"engine": {"name": "hooh"}, "qct__trajectories": 1500} | overrides
     return example("qct-hooh", "analytic", **overrides).results
+
+
+@functools.cache
+def quick_analytic_rate():
+    return analytic(qct__trajectories=3000, **QUICK)["rate"].value
 
 
 def test_the_fitted_surface_gives_the_analytic_rate():
@@ -53,8 +60,6 @@ def test_tables_1_and_2(coordinates, guide, points):
         **PAPER,
         **guide,
     )
-    assert fit.results["rms_energy"].value < 8
-    if points == 502:
-        quick = {"qct__timestep": "0.2 fs", "qct__sampling_steps": 1000}
-        rate = rate_on("run", qct__trajectories=200, **quick)
-        assert_within(rate, analytic(qct__trajectories=600, **quick)["rate"].value, errors=6)
+    assert fit.results["rms_energy"].value < 8 and not fit.warnings
+    rate, exact = rate_on("run", qct__trajectories=250, **QUICK), quick_analytic_rate()
+    assert exact / 3 < rate.value < 3 * exact  # the paper's own worst is 1.4 times
