@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from farm.api import Farm
+    from farm.child.calculator import Answer, Calculator
     from farm.driver import Analysis, Driver, Stage, Value
     from farm.engines.base import Engine, Program
     from farm.errors import EvaluationError, InputError, RunError, Stopped
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "api": ("Farm",),
+    "child.calculator": ("Answer", "Calculator"),
     "driver": ("Analysis", "Driver", "Stage", "Value"),
     "engines.base": ("Engine", "Program"),
     "errors": ("EvaluationError", "InputError", "RunError", "Stopped"),
@@ -35,6 +37,8 @@ _HOMES = {
 
 __all__ = [
     "Analysis",
+    "Answer",
+    "Calculator",
     "Driver",
     "Engine",
     "EvaluationError",

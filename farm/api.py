@@ -73,9 +73,9 @@ class Farm:
         request = Request(np.array(positions, dtype=float), gradients, may_fail)
         return self._coordinator.wait(self._coordinator.submit(request))
 
-    def submit(self, positions: ArrayLike, *, gradient: bool = True) -> Future:
+    def submit(self, positions: ArrayLike, *, gradients: bool = True) -> Future:
         """Queue one geometry, (atoms, 3)."""
-        return Future(self._coordinator, Request(np.array([positions], dtype=float), gradient))
+        return Future(self._coordinator, Request(np.array([positions], dtype=float), gradients))
 
     def as_completed(self, futures: Iterable[Future]) -> Iterator[Future]:
         """The futures, in the order in which they finish."""
@@ -93,7 +93,7 @@ class Farm:
 
     def calculator(self) -> Calculator:
         """An ASE calculator for this system. Each SCF starts from its previous orbitals."""
-        from farm.calculator import FarmCalculator
+        from farm.ase_calculator import FarmCalculator
 
         return FarmCalculator(self._coordinator)
 

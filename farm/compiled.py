@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding, ir
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
@@ -25,17 +26,24 @@ def _text_digest(path: str) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
+@functools.cache
+def _processor() -> str:
+    return f"{binding.get_host_cpu_name()} {numba.core.codegen.get_host_cpu_features()}"
+
+
 def _compile(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
     """Compile with a cache in the user's own folder, so that a read-only install works.
 
     Numba notices changes to a kernel's own file only. The cache folder is therefore named after
     that file and the files of all kernels that it imports, and old machine code is never reused.
+    The name covers the processor too, since unlike nodes could mix up their entries in one folder.
     """
     files = {__file__, function.__code__.co_filename}
     for value in function.__globals__.values():
         if isinstance(value, numba.core.dispatcher.Dispatcher):
             files |= getattr(value, "source_files", set())
-    digest = hashlib.sha256("".join(sorted(map(_text_digest, files))).encode()).hexdigest()
+    name = "".join([_processor(), *sorted(map(_text_digest, files))])
+    digest = hashlib.sha256(name.encode()).hexdigest()
     chosen = numba.config.CACHE_DIR
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     numba.config.CACHE_DIR = os.path.join(chosen or home, "pesfarm", digest[:16])
@@ -90,8 +98,6 @@ else:
 
     @intrinsic
     def _call(typing_context, address, positions, parameters, gradient, wanted):
-        from llvmlite import ir
-
         def generate(context, builder, signature, values):
             x, p, g = (
                 context.make_array(kind)(context, builder, value)

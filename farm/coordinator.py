@@ -163,17 +163,16 @@ class Coordinator:
         return batch.outcome()
 
     def _compute_here(self, batch: Batch) -> None:
-        from farm.compiled import evaluate_all
+        from farm.compiled import predict
 
         assert isinstance(self.engine, CompiledEngine) and self.potential is not None
-        system = batch.request.system
-        is_ours = system is None or (
-            system.molecule == self.system.molecule and not self.engine.reads_geometry
-        )
-        potential = self.potential if is_ours or not system else self.engine.potential(system)
+        system, potential = batch.request.system, self.potential
+        if system and (self.engine.reads_geometry or system.molecule != self.system.molecule):
+            potential = self.engine.potential(system)
         positions, results, started = batch.request.positions, batch.results, time.monotonic()
-        gradients = results.gradients if batch.request.gradients else np.empty(positions.shape)
-        evaluate_all(potential, positions, results.energies, gradients)
+        results.energies, gradients = predict(potential, positions)
+        if batch.request.gradients:
+            results.gradients = gradients
         for index in np.flatnonzero(~np.isfinite(results.energies + gradients.sum(axis=(1, 2)))):
             frame = extxyz_frame(batch.molecule.symbols, positions[index], {})
             batch.fail(int(index), f"the engine gave no finite result. The geometry:\n{frame}")

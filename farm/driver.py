@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from farm.inputs.job import Job
     from farm.runs.live import Run
     from farm.runs.stored import Stored
-    from farm.system import System
 
 Table = TypeVar("Table", bound=Settings)
 
@@ -59,15 +58,12 @@ class Driver(Generic[Table]):
     adjustable: ClassVar[tuple[str, ...]] = ()  # keys that only the analysis reads
     copies: ClassVar[str | None] = None  # the key that counts independent walkers
     uses_guide: ClassVar[bool] = False
-    citations: ClassVar[tuple[str, ...]] = ()
+    uses_every_frame: ClassVar[bool] = False  # of the geometry file, and not the first alone
+    citations: tuple[str, ...] = ()
 
     def __init__(self, job: Job) -> None:
         self.job = job
         self.settings = cast(Table, job.settings)
-
-    def systems(self) -> list[System]:
-        """The molecules that the engine must be able to treat."""
-        return [self.job.system]
 
     def plan(self) -> list[Stage]:
         """The work ahead, for `pesfarm check` and `pesfarm scale`."""

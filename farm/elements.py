@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 import periodictable
-from ase.data import atomic_masses_common, atomic_numbers
+from ase.data import atomic_masses, atomic_masses_common, atomic_numbers
 
 from farm.units import DALTON
 
@@ -32,6 +32,16 @@ def isotope(name: str) -> tuple[str, float]:
     if number not in element.isotopes:
         raise ValueError(f"{symbol} has no isotope of mass number {number}")
     return symbol, float(element[number].mass) * DALTON
+
+
+def isotope_name(symbol: str, daltons: float) -> str:
+    """The isotope of that mass or mass number. The natural mixture's mass is the bare symbol."""
+    if not is_element(symbol) or abs(daltons - atomic_masses[atomic_numbers[symbol]]) < 0.005:
+        return symbol
+    name = f"{symbol}{round(daltons)}"
+    if daltons % 1 and abs(isotope(name)[1] / DALTON - daltons) > 0.02:
+        raise ValueError(f"{symbol} has no isotope of mass {daltons:g}")
+    return name
 
 
 def assign_isotopes(symbols: Sequence[str], table: Mapping[str, str]) -> dict[int, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from farm.arrays import Floats
 
 _BINS, _ROWS, _SAMPLES = 256, 128, 1024
+_SPANNED = 16  # the most bins of the timeline that one task covers
 
 
 class Sample:
@@ -67,7 +68,7 @@ class Meter:
         self.busy_seconds += seconds
         self._first_work.setdefault(worker, now - seconds)
         end = now - self.started
-        while end >= _BINS * self._bin_seconds:
+        while max(end / _BINS, seconds / _SPANNED) >= self._bin_seconds:
             self._bin_seconds *= 2
             for row in self._bins:
                 row[:] = [a + b for a, b in zip(row[::2], row[1::2], strict=True)]

@@ -1,10 +1,15 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import subprocess
+import sys
 import tomllib
+import zipfile
 from pathlib import Path
 
 import pytest
+from support.jobs import write_job
+from support.programs import start_run
 
 import farm
 from farm.inputs.job import load_job
@@ -18,8 +23,22 @@ def blocks(page, language):
 
 
 def test_the_python_page_runs(capsys):
-    exec("\n".join(blocks(ROOT / "docs/python.md", "python")), {"__name__": "manual"})
+    exec("\n".join(blocks(ROOT / "docs/python.md", "python")[:-1]), {"__name__": "manual"})
     assert "-5.070" in capsys.readouterr().out.splitlines()[-1]
+
+
+def test_the_worked_engine_plugs_in(here):
+    page = ROOT / "docs/python.md"
+    Path("tether.py").write_text(blocks(page, "python")[-1])
+    Path("pyproject.toml").write_text(blocks(page, "toml")[-1])
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel"], check=True)
+    zipfile.ZipFile(next(here.glob("dist/*.whl"))).extractall("site")
+    engine = {"name": "tether", "energy_at_one_bohr": "0.5 hartree"}
+    job = write_job({"system": {"geometry": "water.xyz"}, "engine": engine, "evaluate": {}})
+    Path("tether.py").unlink()
+    start_run(job, "local", 1, env={"PYTHONPATH": str(here / "site")}).finish()
+    expected = 0.5 * (farm.System.read("water.xyz").positions ** 2).sum()
+    assert farm.load("job-run").data["energies"] == pytest.approx([expected])
 
 
 def test_the_first_job_is_valid():

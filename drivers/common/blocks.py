@@ -32,6 +32,11 @@ class Blocks(NamedTuple):
         )
 
 
+def blocks_each(walkers: int, most: int = 512) -> int:
+    """Many independent walkers need few blocks each, which keeps their checkpoint small."""
+    return 2 * max(1, min(most // 2, 4 * most // walkers))
+
+
 @kernel
 def next_row(sums: Floats, counts: Integers) -> int:
     """Count a sample, and return the block that it belongs to."""

@@ -10,8 +10,9 @@ from farm.compiled import kernel
 from farm.system import System
 from farm.units import ANGSTROM
 
-_WALL = 'Confine it with a wall, such as wall = "distance(1, 4) < 5"'
+_WALL = 'Confine every part with a wall, such as wall = "distance(1, 4) < 5"'
 _BROKEN = 5 * ANGSTROM
+_ESCAPED = 15 * ANGSTROM  # beyond any usual wall, so a part that the wall leaves out
 
 
 @kernel
@@ -36,9 +37,9 @@ def cluster_warnings(
     system: System, gaps: Iterable[float], has_wall: bool, advice: str = _WALL
 ) -> list[str]:
     """`gaps` has the widest gap that each walker has seen."""
-    if system.is_model or has_wall:
+    if system.is_model:
         return []
-    limit = max(_BROKEN, widest_gap(system.positions) + 3 * ANGSTROM)
+    limit = max(_ESCAPED if has_wall else _BROKEN, widest_gap(system.positions) + 3 * ANGSTROM)
     if not (broken := [gap for gap in gaps if gap > limit]):
         return []
     return [

@@ -5,21 +5,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from farm.arrays import Floats
 from farm.engines.models import SeparableModel
+from farm.inputs.job import Job
 
 _POINTS = 301
 
 
 class Exact(NamedTuple):
-    """For one coordinate."""
+    """For each particle."""
 
-    free_energy: float
-    kinetic_energy: float
+    free_energies: Floats
+    kinetic_energies: Floats
+
+
+def solve(job: Job, masses: Floats, temperature: float) -> Exact | None:
+    """None unless the job is on a model that can be solved."""
+    if not isinstance(job.engine, SeparableModel):
+        return None
+    solved = [_solve(job.engine, float(mass), temperature) for mass in masses]
+    return None if None in solved else Exact(*np.array(solved).T * job.system.positions.shape[1])
 
 
 @functools.lru_cache(4096)
-def solve(model: SeparableModel, mass: float, temperature: float) -> Exact | None:
-    """In the sinc basis of Colbert and Miller (1992). None if it is too classical for the grid."""
+def _solve(model: SeparableModel, mass: float, temperature: float) -> tuple[float, float] | None:
+    """One coordinate, in the basis of Colbert and Miller (1992). None if it is too classical."""
     # The grid reaches 30 kT, and far into the region that the ground state cannot enter.
     reach = np.geomspace(1e-6, 1e6, 2000)
     height = model.curve(reach)
@@ -35,4 +45,4 @@ def solve(model: SeparableModel, mass: float, temperature: float) -> Exact | Non
     weights = np.exp((levels[0] - levels) / temperature)
     each = levels - model.curve(x) @ states**2
     free_energy = levels[0] - temperature * np.log(weights.sum())
-    return Exact(float(free_energy), float(weights @ each / weights.sum()))
+    return float(free_energy), float(weights @ each / weights.sum())

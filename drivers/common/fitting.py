@@ -47,7 +47,8 @@ class _Problem:
         low, middle, high = np.quantile(energies, [0.05, 0.3, 0.55])
 
         def trust(levels: Floats) -> Floats:
-            return 1 / (1 + (np.maximum(levels - middle, 0) / (3 * (high - low) + 1e-12)) ** 2)
+            excess: Floats = np.maximum(levels - middle, 0) / (3 * (high - low) + 1e-12)
+            return 1 / (1 + excess**2)
 
         lower = energies - np.maximum(residuals[: len(energies)], 0)
         of_gradients = trust(energies)[self._has_gradient].repeat(self.points.positions[0].size)

@@ -40,6 +40,17 @@ def _medium(run: Stored) -> _Medium:
     )
 
 
+def _method(run: Stored) -> dict[str, object]:
+    job, driver = run.summary["job"], run.summary["driver"]
+    return {
+        "driver": driver,
+        "engine": str(sorted(job["engine"].items())).lower(),
+        "beads": np.max(run.data.get("beads", 0)),
+        "lambdas": list(run.data.get("lambdas", [0.5])),
+        "switch": job[driver].get("switch", "inverse-sqrt").strip().lower(),
+    }
+
+
 def fractionation(first: Stored, second: Stored) -> Analysis:
     """`alpha` = R1 / R2 and `1000_ln_alpha`, where R is the final isotope over the initial one."""
     one, two = _medium(first), _medium(second)
@@ -61,8 +72,11 @@ def fractionation(first: Stored, second: Stored) -> Analysis:
         and len({r.summary["job"].get("seed", 0) for r in (first, second)}) < 2
     ):
         warnings.append("The runs share a seed, so their errors may not be independent.")
-    if first.summary["driver"] != second.summary["driver"]:
-        warnings.append("The runs use different methods, whose errors do not cancel.")
+    if differences := [key for key, own in _method(first).items() if own != _method(second)[key]]:
+        warnings.append(
+            f"The runs differ in their {' and '.join(differences)}, so their systematic errors do "
+            "not cancel. A small one in delta_a is a large one in alpha."
+        )
     return Analysis(
         {
             "alpha": Value(alpha, alpha * error or None),

@@ -86,7 +86,9 @@ class FittedGuide:
             lambda: fit(self._model, self._parameters, training, self._tolerances),
         )
         dataclasses.replace(self._model, parameters=self._parameters).save(run.folder / GUIDE_FILE)
-        self._measure(points.part(held_out=True))
+        with_gradients = [part for part in self._parts if np.isfinite(part.gradients).any()]
+        for part in (*with_gradients[-1:], points):
+            self._measure(part.part(held_out=True))
 
     def _measure(self, points: Points) -> None:
         if not len(points.energies):

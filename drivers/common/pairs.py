@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drivers.common.blocks import Blocks, next_row
+from drivers.common.blocks import Blocks, blocks_each, next_row
 from drivers.common.coordinates import distance
 from drivers.common.statistics import Samples
 from farm.arrays import Floats, Integers
@@ -34,8 +34,9 @@ class Pairs(NamedTuple):
         ]
         return cls(np.array(rows, dtype=np.int64).reshape(-1, 3), len(names))
 
-    def histogram(self, blocks: int = 16) -> Blocks:
-        return Blocks.empty(self.kinds * BINS, blocks=blocks)
+    def histogram(self, walkers: int) -> Blocks:
+        """For one of so many walkers."""
+        return Blocks.empty(self.kinds * BINS, blocks=blocks_each(walkers, 16))
 
 
 def _name(system: System, i: int, j: int) -> str:

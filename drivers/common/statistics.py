@@ -6,6 +6,7 @@ correction of Politis and Romano (1995). Unlike a windowed sum of the autocorrel
 that is not misled by the oscillations of molecular dynamics.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from farm.arrays import Floats
 OfMeans = Callable[[Floats], Floats]  # (rows, columns) to (rows, quantities)
 
 _FEW = 100  # independent samples
+_CHANCE = 0.005  # that sound replicas are taken to disagree
 _DRIFT = 5.0  # standard errors
 
 
@@ -35,11 +37,11 @@ class Estimate(NamedTuple):
 def _batch_variance(series: Sequence[Floats], window: int) -> Floats:
     """The variance of the sum of all entries, from the sums over every window."""
     total, variance = sum(map(len, series)), np.zeros(series[0].shape[1])
-    for own in series:
-        size = min(window, len(own))
-        running = np.cumsum(np.vstack([np.zeros_like(own[0]), own]), axis=0)
-        sums = running[size:] - running[:-size]
-        variance += len(own) / size * np.mean(sums**2, axis=0) / (1 - size / total)
+    for length, alike in itertools.groupby(sorted(series, key=len), len):
+        size, running = min(window, length), np.cumsum(np.array(list(alike)), axis=1)
+        sums = running[:, size - 1 :].copy()
+        sums[:, 1:] -= running[:, :-size]
+        variance += length / size * np.mean(sums**2, axis=1).sum(axis=0) / (1 - size / total)
     return variance
 
 
@@ -56,7 +58,26 @@ def variance_of_sum(series: Sequence[Floats]) -> Floats:
         best = np.where(settled, best, variance)
         settled |= window * uncorrelated >= 4 * variance
         window *= 2
-    return best
+    return np.maximum(best, _disagreement(series))
+
+
+def _disagreement(series: Sequence[Floats]) -> Floats:
+    """The variance that the replicas' scatter gives, where their own noise cannot explain that."""
+    from scipy.special import fdtri
+
+    count, shortest = len(series), min(map(len, series))
+    if not 1 < count <= 32 or shortest < 16:  # with more, a window spans whole replicas anyway
+        return np.zeros(series[0].shape[1])
+    between = np.sum([own.sum(axis=0) ** 2 for own in series], axis=0) * count / (count - 1)
+    within = _batch_variance([own - own.mean(axis=0) for own in series], shortest // 8) * 8 / 7
+    return np.where(between > fdtri(count - 1, 10 * count, 1 - _CHANCE) * within, between, 0.0)
+
+
+def pooled_mean(sums: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The mean over all samples and its error, from each independent walker's sums and count."""
+    mean = sums.sum(axis=0) / counts.sum()
+    squares = np.sum((sums - np.outer(counts, mean)) ** 2, axis=0)
+    return mean, np.sqrt(squares * len(counts) / np.float64(len(counts) - 1)) / counts.sum()
 
 
 def drift(series: Sequence[Floats]) -> Floats:
@@ -97,12 +118,12 @@ class Samples:
     @np.errstate(all="ignore")
     def estimate(self, function: OfMeans = lambda means: means) -> Estimate:
         value = function(self._means(self._total, self.count))[0]
-        series, covered = [], 0
-        for blocks, sums in zip(self._replicas, self._sums, strict=True):
-            count, size = blocks.counts
-            without = self._means(self._total - sums[: count // size], self.count - size)
-            series.append((value - function(without)) * (1 - size / self.count))
-            covered += count - count % size
+        counts, sizes = np.array([blocks.counts for blocks in self._replicas]).T
+        full, covered = counts // sizes, np.sum(counts - counts % sizes)
+        sums = np.vstack([own[:count] for own, count in zip(self._sums, full, strict=True)])
+        left = self.count - sizes.repeat(full)
+        without = function(self._means(self._total - sums, left))
+        series = np.split((value - without) * (left / self.count)[:, None], np.cumsum(full)[:-1])
         blocks_in_all, unknown = sum(map(len, series)), np.full(len(value), np.nan)
         if blocks_in_all < 2:
             return Estimate(value, unknown, np.ones(len(value)), unknown)

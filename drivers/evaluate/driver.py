@@ -46,15 +46,13 @@ class _Frame(Walker):
 class Evaluate(Driver[EvaluateSettings]):
     settings_type = EvaluateSettings
     extendable = ()
+    uses_every_frame = True
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         if job.coordinates:
             raise InputError("coordinates: the evaluate driver uses none; remove the table")
         self._frames = [_Frame(system, self.settings.gradients) for system in job.frames]
-
-    def systems(self) -> list[System]:
-        return self.job.frames
 
     def plan(self) -> list[Stage]:
         return [Stage("frames", len(self._frames), 1, 1, self.settings.gradients)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from drivers.common.fitting import Points
+from drivers.common.statistics import pooled_mean
 from farm import units
 from farm.arrays import Floats
 from farm.compiled import Potential, predict
@@ -25,17 +26,13 @@ def errors_of(potential: Potential, points: Points) -> tuple[Floats, Floats]:
     return (energies - points.energies) / units.KCAL_PER_MOL, lengths / _PER_LENGTH
 
 
+@np.errstate(all="ignore")
 def rms(errors: Floats) -> tuple[float, float]:
     """With its error, from the scatter between the chains that took turns to give the points."""
     at = np.flatnonzero(np.isfinite(errors))
-    if not len(at):
-        return np.nan, np.nan
-    squares = errors[at] ** 2
-    root = float(np.sqrt(squares.mean()))
-    sums = np.bincount(at % CHAINS, squares - squares.mean())
-    if len(sums) < 2 or not root:
-        return root, np.nan
-    return root, float(np.sqrt(sums @ sums * len(sums) / (len(sums) - 1)) / (2 * root * len(at)))
+    sums, counts = (np.bincount(at % CHAINS, own).astype(float) for own in (errors[at] ** 2, None))
+    (square,), (error,) = pooled_mean(sums[:, None], counts)
+    return float(np.sqrt(square)), float(error / (2 * np.sqrt(square)))
 
 
 def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str, Any]:
@@ -67,11 +64,9 @@ def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str,
     return found
 
 
-def analyse(
-    surface: Surface, guide: Potential | None, tests: Points | None, floor: float
-) -> Analysis:
+def analyse(surface: Surface, guide: Potential | None, tests: Points, floor: float) -> Analysis:
     analysis, samples = Analysis(), surface.samples
-    if tests is not None and len(tests.energies):
+    if len(tests.energies):
         energies, gradients = errors_of(surface.potential(guide), tests)
         analysis.results = {
             "rms_energy": Value(*rms(energies), "kcal/mol"),
@@ -90,11 +85,6 @@ def analyse(
         if failed := int(np.isnan(tests.energies).sum()):
             analysis.warnings.append(
                 f"The engine failed on {failed} test points, which are left out."
-            )
-        if holes := int(np.isnan(energies).sum()) - failed:
-            analysis.warnings.append(
-                f"{holes} test points lie in holes, where the fixed cut-off holds too few data. "
-                "The errors leave them out. Raise neighbours, or use the variable cut-off."
             )
     analysis.results |= {
         "points": Value(len(samples.energies)),

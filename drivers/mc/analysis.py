@@ -1,6 +1,5 @@
 """From the chains' samples to means, potentials of mean force and rates."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from drivers.mc.windows import window_warnings
 from farm import units
 from farm.arrays import Floats
 from farm.driver import Analysis, Value
+from farm.inputs.expressions import Op
 from farm.inputs.job import Job
 
 Ensembles = dict[str, list[MarkovChain]]
@@ -25,8 +25,12 @@ _STUCK = 100  # rejections in a row
 _POOR = 0.2  # the acceptance below which the paper finds a guide inefficient
 
 
+def every_chain(ensembles: Ensembles) -> list[MarkovChain]:
+    return [one for chains in ensembles.values() for one in chains]
+
+
 def _join(layout: Layout, ensembles: Ensembles) -> tuple[Joined, Floats]:
-    samples = np.concatenate([c.series for chains in ensembles.values() for c in chains])
+    samples = np.concatenate([one.series for one in every_chain(ensembles)])
     bias = np.column_stack([layout.bias(samples, name) for name in ensembles])
     return Joined([[len(c.series) for c in own] for own in ensembles.values()], bias), samples
 
@@ -44,7 +48,7 @@ class _Analyst:
         self, job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles
     ) -> None:
         self.job, self.settings, self.layout, self.ensembles = job, settings, layout, ensembles
-        self.chains = [one for chains in ensembles.values() for one in chains]
+        self.chains = every_chain(ensembles)
         self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
         self.stride = max(int(one.state.counts[chain.STRIDE]) for one in self.chains)
         self.joined, self.samples = _join(layout, ensembles)
@@ -109,6 +113,14 @@ class _Analyst:
                 np.array(drifts),
             )
         self.analysis.warnings += sampling_warnings(estimates)
+        for name in names:
+            q = self.layout.values(self.samples, name)
+            if self.job.coordinates[name][-1][0] == Op.DIHEDRAL and np.ptp(q) > 340:
+                self.analysis.warnings.append(
+                    f"The dihedral {name} passes through 180 degrees, where it jumps. mean_{name} "
+                    "is then meaningless, and a rate along it misses that way out of the reactant. "
+                    "Use abs(dihedral(...)), or limit the rate to one side with only_if."
+                )
 
     def _evenly(self, one: MarkovChain) -> Floats:
         return one.series[:: self.stride // int(one.state.counts[chain.STRIDE])]
@@ -135,7 +147,7 @@ class _Analyst:
     def add_data(self, on_guide: Ensembles) -> None:
         data, layout = self.analysis.data, self.layout
         size, unit = units.shown("kcal/mol", self.job.natural)
-        is_ready = on_guide and all(len(c.series) for own in on_guide.values() for c in own)
+        is_ready = on_guide and all(len(c.series) for c in every_chain(on_guide))
         sources = {"engine": (self.joined, self.samples)}
         sources |= {"guide": _join(layout, on_guide)} if is_ready else {}
         data["mean_force"], data["kT"] = (
@@ -171,7 +183,7 @@ def _thinned(series: Floats) -> Floats:
 def analyse(
     job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles, on_guide: Ensembles
 ) -> Analysis:
-    chains: Sequence[MarkovChain] = [one for own in ensembles.values() for one in own]
+    chains = every_chain(ensembles)
     if not chains or not all(len(one.series) for one in chains):
         return Analysis()
     analyst = _Analyst(job, settings, layout, ensembles)

@@ -7,18 +7,17 @@ from drivers.common.fitting import Points
 from drivers.common.guide import FittedGuide, classical_sampler, training_stages
 from drivers.common.pairs import Pairs, pair_figures
 from drivers.common.streams import key_of
+from drivers.common.warming import warm_up
 from drivers.mc import analysis, figures
-from drivers.mc.analysis import Ensembles
+from drivers.mc.analysis import Ensembles, every_chain
 from drivers.mc.chain import Rules
 from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain
 from farm.driver import Analysis, Driver, Stage
-from farm.engines.base import CompiledEngine
 from farm.engines.forcefield.engine import NESTED_PAPER
 from farm.errors import RunError
 from farm.inputs.job import Job
-from farm.requests import Results
 from farm.runs.live import Run
 
 _KEPT = 600  # proposals from each half of the equilibration, for refining the guide
@@ -48,12 +47,7 @@ class Mc(Driver[McSettings]):
         return [*training_stages(self.job), Stage("chains", chains, 1, steps, gradients=False)]
 
     def prepare(self) -> None:
-        trial = MarkovChain(self.job.system, self._rules, 1)
-        if isinstance(self.job.engine, CompiledEngine):
-            trial.advance(self.job.engine.potential(self.job.system), 0)
-        else:
-            for _ in range(2):
-                trial.tell(Results(np.zeros(1), np.empty(0)))
+        warm_up(self.job, MarkovChain(self.job.system, self._rules, 1))
 
     def run(self, run: Run) -> None:
         settings, system = self.settings, self.job.system
@@ -74,7 +68,7 @@ class Mc(Driver[McSettings]):
                     self._rules_for(3, name, copy),
                     settings.steps,
                     one.state,
-                    pairs=None if name else Pairs.of(system).histogram(),
+                    pairs=None if name else Pairs.of(system).histogram(len(chains)),
                     tape=run.tape(f"trajectories/{name and f'window-{name}-'}chain-{copy + 1}.xyz")
                     if every
                     else None,
@@ -82,7 +76,7 @@ class Mc(Driver[McSettings]):
                 )
                 for copy, one in enumerate(chains)
             ]
-        run.walk("sampling", _all(self._ensembles))
+        run.walk("sampling", every_chain(self._ensembles))
         if self.job.guide and self.job.coordinates:
             self._sample_the_guide(run, settled)
 
@@ -113,9 +107,9 @@ class Mc(Driver[McSettings]):
                 ]
                 for name, count in counts.items()
             }
-            run.walk(f"equilibration {half} of 2", _all(ensembles))
+            run.walk(f"equilibration {half} of 2", every_chain(ensembles))
             if self._fitted and keeps:
-                kept = np.concatenate([one.state.kept for one in _all(ensembles)])
+                kept = np.concatenate([one.state.kept for one in every_chain(ensembles)])
                 positions = kept[:, 1:].reshape(-1, *self.job.system.positions.shape)
                 self._fitted.refine(run, Points(positions, kept[:, 0], positions * np.nan))
         self._take_guide(run)
@@ -136,7 +130,7 @@ class Mc(Driver[McSettings]):
                 self._on_guide[name].append(
                     MarkovChain(self.job.system, rules, self.settings.steps, start)
                 )
-        run.walk("the guide alone", _all(self._on_guide), on=self._rules.guide)
+        run.walk("the guide alone", every_chain(self._on_guide), on=self._rules.guide)
 
     def analyse(self) -> Analysis:
         found = analysis.analyse(
@@ -144,7 +138,3 @@ class Mc(Driver[McSettings]):
         )
         found.results |= self._fitted.results if self._fitted else {}
         return found
-
-
-def _all(ensembles: Ensembles) -> list[MarkovChain]:
-    return [one for chains in ensembles.values() for one in chains]

@@ -43,6 +43,7 @@ class Joined:
         rows = np.concatenate(block_of)
         self._sum: Any = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
         self._sizes = np.bincount(rows)[:, None]
+        self._by_block = self._sum @ self._shares
 
     def average(self, values: Any) -> Average:
         """`values` is (samples, quantities), and may be sparse."""
@@ -51,11 +52,11 @@ class Joined:
         direct = (self._sum @ weighted).toarray() - np.outer(self._sum @ self.weights, mean)
         totals = np.einsum("n,nk->k", self.weights, self._shares)
         by_ensemble = (weighted.T @ self._shares).T - np.outer(totals, mean)
-        return Average(mean, direct + (self._sum @ self._shares) @ self._response @ by_ensemble)
+        return Average(mean, direct + self._by_block @ self._response @ by_ensemble)
 
     def strays(self) -> list[int]:
         """The ensembles whose samples are not where the others say that they should be."""
-        by_block, found = self._sum @ self._shares, []
+        by_block, found = self._by_block, []
         for index, chains in enumerate(self._chains):
             own = slice(chains[0].start, chains[-1].stop)
             count = self._sizes[own].sum()

@@ -1,16 +1,18 @@
 """Potentials of mean force and transition-state rates: eqs. 5 to 10 of Iftimie et al. (2000)."""
 
+import itertools
 import math
 
 import numpy as np
 from scipy import sparse
 
-from drivers.mc.joining import Joined
+from drivers.mc.joining import Average, Joined
 from drivers.mc.settings import RateSettings
 from farm.arrays import Floats
 
 _BINS = 60
 _NEAR, _FEWEST = 300, 8  # distinct samples around a dividing surface: wanted, and needed
+_NARROWER, _AGREE = 0.6, 2.0  # from one fit to the next; in standard errors of their difference
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
@@ -51,6 +53,56 @@ def _fitted_density(moments: Floats, low: float, high: float) -> tuple[float, Fl
     return None
 
 
+class _Surface:
+    """The samples' distances from a dividing surface, positive on the reactant's side."""
+
+    def __init__(self, joined: Joined, offset: Floats, speeds: Floats, holds: Floats) -> None:
+        self._joined, self._offset, self._speeds, self._holds = joined, offset, speeds, holds
+        self.distinct = np.unique(offset[holds > 0])
+        self._nearest = np.sort(np.abs(self.distinct))
+
+    def widest_reach(self) -> float:
+        spread = self.distinct.std()
+        reach = max(spread * len(self.distinct) ** (-1 / 9), self._nearest[:_NEAR][-1])
+        typical = np.median(np.abs(self._offset[self._holds > 0]))
+        return float(min(reach, max(spread, typical / 2.5)))
+
+    def log_flux(self, reach: float, is_fitted: bool) -> Average | None:
+        """Eq. 5's average, from the samples within reach: by a fit, or by counting them (eq. 9)."""
+        if self._nearest[_FEWEST - 1] > reach * (0.6 if is_fitted else 1):
+            return None
+        u, holds = self._offset / reach, self._holds
+        flux = self._speeds * holds * (np.abs(u) <= 1) / reach
+        sums = self._joined.average(np.column_stack([flux, flux * u, flux * u**2, holds * (u > 0)]))
+        # A wall, or the end of the coordinate's range, may cut the slab short.
+        ends = self.distinct[[0, -1]] / reach
+        low, high = (end if abs(end) < 0.8 else math.copysign(1, end) for end in ends)
+        if low > 0.1 or high <= low:
+            return None
+        counted = sums.value[0] / (high - low), np.eye(3)[0] / (high - low)
+        if (found := _fitted_density(sums.value[:3], low, high) if is_fitted else counted) is None:
+            return None
+        (density, slopes), reactant = found, sums.value[3]
+        relative = sums.influence @ np.append(slopes / density, -1 / reactant)
+        return Average(np.log([density / reactant]), relative[:, None])
+
+    def unbiased_log_flux(self) -> Average | None:
+        """A fit may span a well, so it is narrowed until the next two agree with it.
+
+        It could still be off by its own error bar. The next has an eighth of that bias.
+        """
+        reaches = self.widest_reach() * _NARROWER ** np.arange(12)
+        fits = itertools.takewhile(bool, (self.log_flux(reach, True) for reach in reaches))
+        best, *narrower = [*itertools.islice(fits, 3)] or [None]
+        while best and any(own and self._differ(best, own) for own in narrower):
+            best, *narrower = [*narrower, *itertools.islice(fits, 1)]
+        return narrower[0] if narrower else best
+
+    def _differ(self, one: Average, other: Average) -> bool:
+        error = self._joined.error(one.influence - other.influence)
+        return bool(abs(one.value - other.value)[0] > _AGREE * error[0])
+
+
 def rate(
     joined: Joined,
     settings: RateSettings,
@@ -61,31 +113,13 @@ def rate(
 ) -> tuple[float, float] | None:
     """The rate and its error, or None if too few samples lie near the surface."""
     offset = (q - settings.surface) * (1 if settings.reactant == "above" else -1)
-    distinct = np.unique(offset[holds > 0])
-    if len(distinct) < _FEWEST or distinct[-1] <= 0:
+    surface = _Surface(joined, offset, speeds, holds)
+    if len(surface.distinct) < _FEWEST or surface.distinct[-1] <= 0:
         return None
-    nearest, spread = np.sort(np.abs(distinct)), distinct.std()
-    reach = max(spread * len(distinct) ** (-1 / 9), nearest[:_NEAR][-1])
-    # It stays clear of the wells, whose shape says nothing of the barrier's.
-    reach = min(reach, max(spread, np.median(np.abs(offset[holds > 0])) / 2.5))
-    reach = settings.width / 2 if settings.width else reach
-    if nearest[_FEWEST - 1] > reach * (1 if settings.width else 0.6):
+    width = settings.width
+    if (
+        found := surface.log_flux(width / 2, False) if width else surface.unbiased_log_flux()
+    ) is None:
         return None
-    u = offset / reach
-    flux = speeds * holds * (np.abs(u) <= 1) / reach
-    sums = joined.average(np.column_stack([flux, flux * u, flux * u**2, holds * (offset > 0)]))
-    # A wall, or the end of the coordinate's range, may cut the slab short.
-    low, high = (
-        end if abs(end) < 0.8 else math.copysign(1, end) for end in distinct[[0, -1]] / reach
-    )
-    if low > 0.1 or high <= low:
-        return None
-    found: tuple[float, Floats] | None = sums.value[0] / (high - low), np.eye(3)[0] / (high - low)
-    if not settings.width:  # and otherwise it is eq. 9
-        found = _fitted_density(sums.value[:3], low, high)
-    if found is None:
-        return None
-    (density, slopes), reactant = found, sums.value[3]
-    relative = sums.influence @ np.append(slopes / density, -1 / reactant)
-    value = math.sqrt(temperature / (2 * math.pi)) * density / reactant
-    return value, value * float(joined.error(relative[:, None])[0])
+    value = math.sqrt(temperature / (2 * math.pi)) * math.exp(found.value[0])
+    return value, value * float(joined.error(found.influence)[0])

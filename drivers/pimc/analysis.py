@@ -14,7 +14,6 @@ from drivers.pimc.settings import PimcSettings
 from drivers.pimc.walker import PathChain
 from farm import units
 from farm.driver import Analysis, Value
-from farm.engines.models import SeparableModel
 from farm.inputs.job import Job
 
 
@@ -51,13 +50,9 @@ def analyse(job: Job, settings: PimcSettings, chains: Sequence[PathChain]) -> An
         )
         analysis.data["running"][name] = running[:, index] / size
     analysis.results |= _acceptances(chains)
-    if isinstance(model := job.engine, SeparableModel):
-        solved = [
-            exact.solve(model, float(mass), settings.temperature) for mass in job.system.masses
-        ]
-        if None not in solved:
-            kinetic = np.array(solved)[:, 1].sum() * job.system.positions.shape[1]
-            analysis.results["kinetic_energy_exact"] = Value(kinetic, None, "natural")
+    if solved := exact.solve(job, job.system.masses, settings.temperature):
+        kinetic = solved.kinetic_energies.sum()
+        analysis.results["kinetic_energy_exact"] = Value(kinetic, None, "natural")
     analysis.warnings += sampling_warnings({n: estimate.part(i) for i, n in enumerate(columns)})
     gaps = [chain.state.gap[0] for chain in chains]
     analysis.warnings += cluster_warnings(job.system, gaps, settings.wall is not None)

@@ -1,20 +1,17 @@
 """The `pimc` driver."""
 
-import numpy as np
-
 from drivers.common import papers
 from drivers.common.coordinates import coordinates_of, wall_of
 from drivers.common.moves import Moves
 from drivers.common.pairs import Pairs, pair_figures
 from drivers.common.streams import key_of
+from drivers.common.warming import warm_up
 from drivers.pimc import analysis, figures
 from drivers.pimc.settings import PimcSettings
 from drivers.pimc.sweeps import Rules
 from drivers.pimc.walker import PathChain
 from farm.driver import Analysis, Driver, Stage
-from farm.engines.base import CompiledEngine
 from farm.inputs.job import Job
-from farm.requests import Results
 from farm.runs.live import Run
 from farm.topology import Topology
 
@@ -57,12 +54,7 @@ class Pimc(Driver[PimcSettings]):
         return [staging] * (beads > 1) + [whole]
 
     def prepare(self) -> None:
-        trial = PathChain(self.job.system, self.settings, self._rules)
-        if isinstance(self.job.engine, CompiledEngine):
-            trial.advance(self.job.engine.potential(self.job.system), 0)
-        else:
-            for _ in range(2):
-                trial.tell(Results(np.zeros(self.settings.beads), trial.state.gradients))
+        warm_up(self.job, PathChain(self.job.system, self.settings, self._rules))
 
     def run(self, run: Run) -> None:
         self._chains = [

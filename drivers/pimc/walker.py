@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from drivers.common.blocks import Blocks
+from drivers.common.blocks import Blocks, blocks_each
 from drivers.common.moves import FIRST_SIZES
 from drivers.common.pairs import Pairs
 from drivers.pimc import sweeps
@@ -32,8 +32,10 @@ class PathChain(CompiledWalker):
             sizes=np.array([*FIRST_SIZES, min(settings.beads / 8, 16)]),
             tally=np.zeros((2, 5)),
             gap=np.zeros(1),
-            samples=Blocks.empty(sweeps.COORDINATES + rules.coordinates.outputs),
-            pairs=Pairs.of(system).histogram(),
+            samples=Blocks.empty(
+                sweeps.COORDINATES + rules.coordinates.outputs, blocks=blocks_each(settings.chains)
+            ),
+            pairs=Pairs.of(system).histogram(settings.chains),
         )
 
     def progress(self) -> tuple[float, float]:

@@ -14,19 +14,20 @@ from drivers.common.statistics import Estimate, OfMeans, Samples, sampling_warni
 from drivers.pimd import dynamics
 from drivers.pimd.estimators import NAMES, kinetic_energies, second_derivatives
 from drivers.pimd.guided import Correction
-from drivers.pimd.reweighting import Paired
+from drivers.pimd.reweighting import FEWEST, Paired
 from drivers.pimd.settings import PimdSettings
-from drivers.pimd.switch import SWITCHES, quadrature
+from drivers.pimd.switch import SWITCHES, quadrature, quadrature_warnings
 from drivers.pimd.walker import RingPolymer
 from farm import units
 from farm.arrays import Floats
 from farm.driver import Analysis, Value
-from farm.engines.models import SeparableModel
 from farm.inputs.job import Job
 
 # In kT for each degree of freedom: what the conserved quantity may wander by, and gain in each
 # thermostat time. Water at 0.5 fs gains 1e-5; at 1.5 fs it gains 0.03, and delta_a is 0.6% off.
 _WANDER, _LEAK = 0.15, 0.002
+# The fourth order's share of the quantum effect. What is still missing is about its square.
+_UNCONVERGED = 0.15
 
 
 Corrections = Mapping[RingPolymer, list[Correction]]
@@ -139,6 +140,27 @@ class _Analyst:
     def fewest_weights(self) -> float:
         return min(point.samples.effective_weights() for point in self.grid[-1])
 
+    def bead_warnings(self) -> list[str]:
+        ring, name = self.grid[-1][0].ring, "kinetic_energy" if self.final is None else "derivative"
+        if self.final is None and len(ring.times) == 1:  # classical on purpose
+            return []
+        factors = [
+            len(self.job.system.masses) if self.final is None else -p.ring.masses.slopes.sum()
+            for p in self.grid[-1]
+        ]
+        classical = (
+            self.job.system.positions.shape[1] / (2 * ring.beta) * np.dot(self.weights, factors)
+        )
+        value, error = (part[-1] * self.size for part in self.integral(name))
+        correction, quantum = abs(value[3] - value[1]), abs(value[3] - classical)
+        if not correction > _UNCONVERGED * (quantum + 2 * error[3]):
+            return []
+        return [
+            f"Too few beads: the second and fourth orders differ by {correction / quantum:.0%} of "
+            "the quantum effect, so even the fourth is probably off by more than 2% of it. No "
+            "error bar includes that. Use more beads, or scan them with a list."
+        ]
+
     def warnings(self) -> list[str]:
         settings, points = self.settings, [point for row in self.grid for point in row]
         watched = {"kinetic_energy": ("kinetic_energy", 1)}
@@ -152,7 +174,9 @@ class _Analyst:
         }
         steps = min(point.samples.count for point in points) / settings.replicas
         spans = steps * settings.timestep / settings.relaxation
-        warnings = sampling_warnings(estimates, is_brief=spans < 10)
+        warnings = sampling_warnings(estimates, is_brief=spans < 10) + self.bead_warnings()
+        if self.final is not None:
+            warnings += quadrature_warnings(settings.switch, settings.lambdas)
         for beads, row in zip(settings.beads, self.grid, strict=True):
             effective, count = min((p.samples.effective_weights(), p.samples.count) for p in row)
             if effective < max(100, count / 100):
@@ -203,17 +227,15 @@ class _Analyst:
 
 
 def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floats | None) -> None:
-    model, initial = job.engine, job.system.masses
-    if not isinstance(model, SeparableModel):
-        return
+    initial = job.system.masses
     points = sorted({*settings.lambdas, *np.linspace(0, 1, 9).tolist()})
     path = [
         SWITCHES[settings.switch](initial, initial if final is None else final, p) for p in points
     ]
-    solved = [[exact.solve(model, float(m), settings.temperature) for m in p.values] for p in path]
-    if any(None in row for row in solved):
+    solved = [own for p in path if (own := exact.solve(job, p.values, settings.temperature))]
+    if len(solved) < len(path):
         return
-    free, kinetic = np.moveaxis(np.array(solved) * job.system.positions.shape[1], 2, 0)
+    free, kinetic = np.moveaxis(np.array(solved), 1, 0)
     if final is None:
         analysis.results["kinetic_energy_exact"] = Value(kinetic[0].sum(), None, "natural")
         return
@@ -232,7 +254,7 @@ def analyse(
     grid = [[Point(replicas, corrections) for replicas in row] for row in walkers]
     if not grid or not all(point.samples.count for row in grid for point in row):
         return Analysis()
-    if any(point.paired and point.paired.count < 2 for row in grid for point in row):
+    if any(point.paired and point.paired.count < FEWEST for row in grid for point in row):
         return Analysis()  # the guide's own numbers must not pass for the engine's
     analyst = _Analyst(job, settings, final, grid)
     analysis = Analysis(analyst.results(), analyst.warnings(), analyst.data())

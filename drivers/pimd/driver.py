@@ -1,14 +1,14 @@
 """The `pimd` driver: every bead count, lambda and replica runs at once."""
 
-import numpy as np
-
 from drivers.common import papers
 from drivers.common.coordinates import wall_of
 from drivers.common.guide import FittedGuide, training_stages
 from drivers.common.hessian import hessian, hessian_on, hessian_stage
 from drivers.common.pairs import pair_figures
+from drivers.common.warming import warm_up
 from drivers.pimd import analysis, figures, guided
 from drivers.pimd.guided import Correction
+from drivers.pimd.reweighting import FEWEST
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import SWITCHES
 from drivers.pimd.training import quantum_sampler
@@ -16,10 +16,8 @@ from drivers.pimd.walker import RingPolymer, make_ring
 from farm.arrays import Floats
 from farm.compiled import Potential
 from farm.driver import Analysis, Driver, Stage
-from farm.engines.base import CompiledEngine
 from farm.errors import InputError
 from farm.inputs.job import Job
-from farm.requests import Results
 from farm.runs.live import Run
 
 
@@ -46,8 +44,8 @@ class Pimd(Driver[PimdSettings]):
         self._fitted = FittedGuide(job, settings.temperature) if training_stages(job) else None
         self._guide: Potential | None = None
         self._corrections: dict[RingPolymer, list[Correction]] = {}
-        if job.guide and settings.steps < 4 * settings.correct_every:
-            raise InputError("pimd.steps: with a guide, take at least 4 times correct_every")
+        if job.guide and settings.steps < FEWEST * settings.correct_every:
+            raise InputError(f"pimd.steps: with a guide, take {FEWEST} times correct_every or more")
         keys = {"guided", "correct_every", "contracted_beads", "outer_steps"}
         if not job.guide and (given := keys & settings.model_fields_set):
             raise InputError(f"pimd.{min(given)} needs a [guide]")
@@ -66,12 +64,8 @@ class Pimd(Driver[PimdSettings]):
         return training_stages(self.job) + [contracted] * (settings.guided == "contract") + [whole]
 
     def prepare(self) -> None:
-        trial = RingPolymer(self.job, self.settings, self._rings[0][0], None, self.job.rng())
-        path = trial.state.motion.path
-        if self.job.guide or isinstance(self.job.engine, CompiledEngine):
-            trial.advance(Potential(0, np.zeros(1)), 0)
-        else:
-            trial.tell(Results(np.zeros(len(path)), np.zeros(path.shape)))
+        ring, rng = self._rings[0][0], self.job.rng()
+        warm_up(self.job, RingPolymer(self.job, self.settings, ring, None, rng))
 
     def run(self, run: Run) -> None:
         settings, curvature = self.settings, None

@@ -16,6 +16,7 @@ from farm.arrays import Floats
 
 _MISMATCH = 1.0  # kT: beyond that, rare paths carry the weight, and a sample misses them
 _FEW = 15
+FEWEST = 4  # paths, for any result at all
 
 
 class Paired:
@@ -23,7 +24,7 @@ class Paired:
         self._columns = columns
         series = [done for own in replicas if (done := [c.state for c in own if c.state.size])]
         self.count = sum(map(len, series))
-        if self.count < 2:
+        if self.count < FEWEST:
             return
         rows = np.concatenate(series)  # (paths, guide and engine, columns)
         logs = rows[:, :, -2:]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.blocks import Blocks
+from drivers.common.blocks import Blocks, blocks_each
 from drivers.common.coordinates import coordinates_of
 from drivers.common.pairs import Pairs
 from drivers.common.trajectory import until_frame, write_frame
@@ -89,8 +89,12 @@ class RingPolymer(CompiledWalker):
             velocities=rng.standard_normal((count, beads)) / np.sqrt(ring.beta * ring.mode_masses),
             chain=rng.standard_normal((links, count * beads)) / np.tile(ring.times, count),
             ledger=np.zeros(4),
-            samples=Blocks.empty(columns.weight, columns.total - columns.primitive_ti),
-            pairs=Pairs.of(job.system).histogram() if counts_pairs else Blocks.empty(0),
+            samples=Blocks.empty(
+                columns.weight, columns.total - columns.primitive_ti, blocks_each(settings.replicas)
+            ),
+            pairs=Pairs.of(job.system).histogram(settings.replicas)
+            if counts_pairs
+            else Blocks.empty(0),
         )
         self.state = State(motion, rng, [], [], np.zeros(1))
 

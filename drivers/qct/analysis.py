@@ -8,6 +8,7 @@ import numpy as np
 from drivers.common.cluster import cluster_warnings
 from drivers.common.coordinates import unit_of
 from drivers.common.pairs import pair_data
+from drivers.common.statistics import pooled_mean
 from drivers.qct import dynamics, rates
 from drivers.qct.minima import Minima
 from drivers.qct.settings import QctSettings
@@ -21,13 +22,6 @@ _DRIFT = 0.03  # of the energy above the minimum
 _TIMES = 200
 
 
-def _ratio(sums: Floats, counts: Floats) -> tuple[Floats, Floats]:
-    """The mean over all samples, from each trajectory's sums and count, and its error."""
-    mean = sums.sum(axis=0) / counts.sum()
-    squares = np.sum((sums - np.outer(counts, mean)) ** 2, axis=0)
-    return mean, np.sqrt(squares * len(counts) / np.float64(len(counts) - 1)) / counts.sum()
-
-
 class _Group:
     """The trajectories at one energy."""
 
@@ -38,7 +32,7 @@ class _Group:
         self.reacted = (self.fates == dynamics.REACTED) * 1.0
         self.counts = np.array([state.samples.counts[0] for state in self.states], dtype=float)
         sums = np.array([state.samples.sums.sum(axis=0) for state in self.states])
-        self.means, self.errors = _ratio(sums, self.counts)
+        self.means, self.errors = pooled_mean(sums, self.counts)
         self.start = settings.fit_from
         if self.start is None:
             self.start = rates.slow_part(self.times, self.reacted, settings.duration)
@@ -49,9 +43,8 @@ class _Group:
         total = np.zeros((len(samples), len(self.means)))
         for state, count in zip(self.states, self.counts, strict=True):
             sums, size = state.samples.sums, state.samples.counts[1]
-            ends = np.minimum(size * np.arange(len(sums) + 1), count)
-            for column, own in enumerate(np.cumsum(sums, axis=0).T):
-                total[:, column] += np.interp(samples, ends, np.append(0, own))
+            filled = np.clip(count - size * np.arange(len(sums)), 1, size)
+            total += np.clip((samples[:, None] - size * np.arange(len(sums))) / filled, 0, 1) @ sums
         return np.asarray(total / np.minimum.outer(samples, self.counts).sum(axis=1)[:, None])
 
 
@@ -124,7 +117,7 @@ class _Analyst:
         if any(state.samples.counts[0] for state in counted):
             counts = np.array([state.samples.counts[0] for state in counted], dtype=float)
             self.analysis.data |= pair_data(
-                job.system, *_ratio(np.array([s.pairs for s in counted]), counts)
+                job.system, *pooled_mean(np.array([s.pairs for s in counted]), counts)
             )
 
     def add_monitors(self, floor: float) -> None:
@@ -140,7 +133,11 @@ class _Analyst:
         size, unit = units.shown("1/cm", job.natural)
         above = ledgers[dynamics.FIRST_ENERGY] - floor
         drift = np.abs(ledgers[dynamics.ENERGY] - ledgers[dynamics.FIRST_ENERGY]).max()
-        results["total_energy"] = Value(above.mean() / size, None, unit)
+        firsts = [
+            np.mean([s.ledger[dynamics.FIRST_ENERGY] for s in group.states if s.samples.counts[0]])
+            for group in self.groups
+        ]
+        self.report("total_energy", (np.array(firsts) - floor) / size, None, unit)
         results["energy_drift"] = Value(drift / size, None, unit)
         results["angular_momentum"] = Value(ledgers[dynamics.SPIN].max(), None, "hbar")
         if self.settings.zpe_constraint:
@@ -157,7 +154,7 @@ class _Analyst:
                 "to then in averages and rates, and not at all in reacted. See run.log."
             )
         has_stop = self.settings.stop_when is not None
-        advice = "End such trajectories with stop_when"
+        advice = "End such trajectories with a stop_when that covers every part"
         warnings += cluster_warnings(job.system, ledgers[dynamics.GAP], has_stop, advice)
 
 

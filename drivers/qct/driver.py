@@ -10,6 +10,7 @@ from drivers.common.moves import Moves
 from drivers.common.pairs import BINS, Pairs
 from drivers.common.streams import key_of
 from drivers.common.vibrations import Modes, internal_motions, moves_freely
+from drivers.common.warming import warm_up
 from drivers.qct import analysis, figures, starts
 from drivers.qct.dynamics import Rules
 from drivers.qct.minima import Minima, relabellings
@@ -17,11 +18,10 @@ from drivers.qct.settings import QctSettings
 from drivers.qct.walker import Trajectory
 from farm.arrays import Floats
 from farm.driver import Analysis, Driver, Stage
-from farm.engines.base import CompiledEngine
+from farm.engines.imls.engine import IMLS_PAPER
 from farm.errors import InputError, RunError
 from farm.inputs.expressions import assemble
 from farm.inputs.job import Job
-from farm.requests import Results
 from farm.runs.live import Run
 from farm.system import System
 from farm.topology import Topology
@@ -34,13 +34,15 @@ class Qct(Driver[QctSettings]):
     extendable = ("duration", "trajectories")
     adjustable = ("fit_from", "barrier")
     copies = "trajectories"
-    citations = (papers.ZERO_POINT,)
+    citations: tuple[str, ...] = (papers.ZERO_POINT,)
     overlays = staticmethod(figures.overlays)
     figures = staticmethod(figures.figures)
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         settings, system = self.settings, job.system
+        if settings.energy:
+            self.citations = (IMLS_PAPER,)
         if len(system.symbols) == 1 and not job.natural:
             raise InputError("system.geometry: a single atom has no vibrations to follow")
         modes = internal_motions(system.positions, system.masses, not job.natural).shape[1]
@@ -93,12 +95,8 @@ class Qct(Driver[QctSettings]):
         return [*search, first, Stage("trajectories", self._count, 1, rounds)]
 
     def prepare(self) -> None:
-        system = self.job.system
-        trial = Trajectory(system, self.settings, self._rules, np.array([system.positions] * 2))
-        if isinstance(self.job.engine, CompiledEngine):
-            trial.advance(self.job.engine.potential(system), 0)
-        elif trial.ask():
-            trial.tell(Results(np.zeros(1), system.positions[None]))
+        start = np.array([self.job.system.positions, self.job.system.positions * 0])
+        warm_up(self.job, Trajectory(self.job.system, self.settings, self._rules, start))
 
     def run(self, run: Run) -> None:
         job, settings = self.job, self.settings

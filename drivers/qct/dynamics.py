@@ -62,9 +62,13 @@ class Motion(NamedTuple):
 def _constrain(rules: Rules, motion: Motion, values: Floats, first: int) -> None:
     x, v, minima = motion.x, motion.v, rules.minima
     frame = frame_of(minima, motion.quaternion, rules.conserves, x, v)
+    is_flipped = False
     for mode, action in enumerate(actions(minima, frame)):
         before, low, high = motion.actions[mode], rules.windows[mode, 0], rules.windows[mode, 1]
-        if (action < low and action < before) or (action > high and action > before):  # eq. 5
+        is_leaving = (action < low and action < before) or (action > high and action > before)
+        # Without their rotations, both halves of a bend have one direction: two flips would cancel.
+        is_flipped = is_leaving and not (is_flipped and rules.conserves and minima.is_twin[mode])
+        if is_flipped:  # eq. 5
             flip(minima, frame, motion.quaternion, mode, rules.conserves, x, v)
             motion.counts[FLIPS] += 1
         values[first + mode] = motion.actions[mode] = action

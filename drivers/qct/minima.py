@@ -7,13 +7,14 @@ import numpy as np
 
 from drivers.common import rigid
 from drivers.common.vibrations import Modes
-from farm.arrays import Floats
+from farm.arrays import Floats, Integers
 from farm.compiled import kernel
 from farm.errors import InputError
 from farm.system import System
 from farm.topology import Atoms, Topology
 
 MAX_RELABELLINGS = 1000
+_DEGENERATE = 2e-3
 _SAME = 0.02  # bohr: the rms distance within which two minima are one
 
 
@@ -26,6 +27,7 @@ class Minima(NamedTuple):
     masses: Floats
     is_free: bool  # to translate and rotate
     is_linear: bool
+    is_twin: Integers  # 1 for the second half of a linear molecule's bend
 
     @classmethod
     def of(cls, system: System, modes: Modes, orders: list[Atoms], is_free: bool) -> "Minima":
@@ -44,7 +46,11 @@ class Minima(NamedTuple):
                 images.append((image, sign * directions[:, list(order)]))
         arrays = (np.ascontiguousarray(part) for part in zip(*images, strict=True))
         is_linear = is_free and x.size - len(directions) == 5
-        return cls(next(arrays), next(arrays), modes.frequencies, masses, is_free, is_linear)
+        spacings = np.diff(np.log(modes.frequencies), prepend=-np.inf)
+        is_twin = (is_linear & (spacings < _DEGENERATE)).astype(np.int64)
+        return cls(
+            next(arrays), next(arrays), modes.frequencies, masses, is_free, is_linear, is_twin
+        )
 
 
 def relabellings(system: System) -> list[Atoms]:

@@ -9,7 +9,6 @@ from drivers.qct.settings import QctSettings
 from farm.arrays import Floats
 from farm.runs.live import Run
 
-_DEGENERATE = 2e-3
 _MATCHED = 1e-4  # of the energy
 
 
@@ -33,9 +32,8 @@ def _kinetic(velocities: Floats, masses: Floats) -> Floats:
 
 
 def _from_modes(minima: Minima, energies: Floats, phases: Floats, scale: float) -> Floats:
-    if minima.is_linear:  # both parts of a bend in phase, or it would spin about the axis
-        is_twin = np.append(False, np.diff(np.log(minima.frequencies)) < _DEGENERATE)
-        phases = np.where(is_twin, np.roll(phases, 1), phases)
+    # Both halves of a linear molecule's bend are in phase, or it would spin about the axis.
+    phases = np.where(minima.is_twin, np.roll(phases, 1), phases)
     speeds = scale * np.sqrt(2 * energies)
     amounts = [speeds * np.cos(phases) / minima.frequencies, -speeds * np.sin(phases)]
     start: Floats = np.einsum("sk,kad->sad", amounts, minima.directions[0], order="C")

@@ -57,6 +57,7 @@ class Dask:
                 self._cluster = dask_clusters.start(settings, slurm, folder, undo)
                 self._client = distributed.Client(self._cluster.cluster, set_as_default=False)
                 undo.callback(self._client.close)
+            dask_worker.unbatch(self._client.scheduler_comm)
             self._loop = self._client.loop.asyncio_loop
             undo.callback(asyncio.run_coroutine_threadsafe(self._call_roll(), self._loop).cancel)
             self._undo = undo.pop_all()

@@ -57,6 +57,8 @@ class Cluster:
         if time.monotonic() > self._next_turn:
             self._next_turn = time.monotonic() + 1
             self._adjust(demand)
+            scheduler = self.cluster.scheduler
+            dask_worker.unbatch(*scheduler.stream_comms.values(), *scheduler.client_comms.values())
 
     def _adjust(self, demand: int) -> None:
         raise NotImplementedError
@@ -119,8 +121,9 @@ class _Elastic(Cluster):
             spare = [name for name in self.cluster.worker_spec if name not in busy]
             surplus = len(self.cluster.worker_spec) - self._wanted
             self.cluster.sync(self.cluster.scale_down, spare[: max(surplus, 0)])
-        if len(self.cluster.worker_spec) < self._wanted:
-            self.cluster.scale(jobs=self._wanted)
+        # A worker whose job has ended stays in the specification, and `scale` submits it again.
+        if len(self.cluster.workers) < (jobs := max(self._wanted, len(self.cluster.worker_spec))):
+            self.cluster.scale(jobs=jobs)
 
 
 def _make_keys(parent: Path | None, undo: contextlib.ExitStack) -> Path:

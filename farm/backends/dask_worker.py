@@ -75,6 +75,12 @@ def _start_reaper() -> None:
     threading.Thread(target=reap, daemon=True).start()
 
 
+def unbatch(*streams: Any) -> None:
+    """Dask holds a message back for up to 10 ms, to batch it. Ours are batches already."""
+    for stream in streams:
+        stream.interval = 0
+
+
 def security(keys: Path) -> Any:
     """TLS for every role, from the folder of one run's keys."""
     certificate, key = str(keys / "certificate.pem"), str(keys / "key.pem")
@@ -102,6 +108,7 @@ async def _serve(options: argparse.Namespace) -> None:
         dashboard_address=f"{LOOPBACK}:0",
         death_timeout=120,
     )
+    unbatch(worker.batched_stream)
     while worker.status.name in ("running", "paused", "closing_gracefully"):
         await asyncio.sleep(0.25)
     os._exit(0)  # without waiting for a task, whose engine ends with this process

@@ -1,5 +1,6 @@
 """Whole caches: listing, checking, merging and exporting."""
 
+import functools
 import json
 import os
 from collections.abc import Iterator
@@ -137,8 +138,9 @@ def export(folder: Path, target: Path, group: int | None) -> int:
 def results_for(folder: Path, system: System) -> tuple[Floats, Floats, Floats]:
     """One molecule's positions, energies and gradients, which are NaN where there are none."""
     wanted, found = plain(system.molecule._asdict()), dict[bytes, list[Record]]()
+    is_wanted = functools.cache(lambda text: wanted.items() <= json.loads(text).items())
     for context, record in contents(folder):
-        if wanted.items() <= json.loads(context.text).items():
+        if is_wanted(context.text):
             found.setdefault(context.digest, []).append(record)
     if len(found) != 1:
         raise InputError(

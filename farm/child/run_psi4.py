@@ -6,6 +6,8 @@ import contextlib
 import glob
 import io
 import os
+import shutil
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -46,11 +48,15 @@ class Psi4(Calculator):
 
     def check(self, molecule: Molecule) -> None:
         method = self.options["method"]
-        if method not in psi4.driver.procedures["energy"]:
+        procedures = psi4.driver.procedures["energy"]
+        if method != "mp2" and procedures.get(method) is not procedures["hf"]:
             raise Refusal(
-                f"method: Psi4 has no method '{method}'; write hf, mp2, or a functional such as "
-                "pbe or b3lyp"
+                f"method: '{method}' is not one that we run on Psi4; write hf, mp2, or a "
+                "functional such as pbe or b3lyp"
             )
+        has_d3 = shutil.which("dftd3") or shutil.which("s-dftd3") or find_spec("dftd3")
+        if "-d3" in method and not has_d3:
+            raise Refusal(f"method: for '{method}', install dftd3 and put it on the PATH")
         self._set_options(molecule, {})
 
     def __call__(
@@ -59,7 +65,8 @@ class Psi4(Calculator):
         frozen, _, has_potentials, _ = self._basis(molecule)
         # Psi4 has no analytic gradient in these cases, or one that omits the core potential.
         conventional = self.options["method"] == "mp2" and not self.options["density_fit"]
-        numerical = has_potentials or (conventional and frozen > 0)
+        is_analytic = self.options["method"] in psi4.driver.procedures["gradient"]
+        numerical = has_potentials or (conventional and frozen > 0) or not is_analytic
         if self.is_broken:  # never the walker's orbitals, which would stay restricted once they are
             orbitals = self._broken(molecule, positions)
         answer = self._converge(molecule, positions, gradient and not numerical, orbitals)

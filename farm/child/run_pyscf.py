@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,13 @@ import pyscf
 from pyscf import gto, lib, mp, scf
 
 _RESPONSE_TOLERANCE = 1e-6
+# Bases whose core potentials PySCF files under another name.
+_POTENTIALS = {
+    r"(?:aug-)?cc-p(?:wc)?(v.z)-pp": r"cc-p\1-pp",
+    r"(ccecp.*?)-?(?:aug-)?cc-pv.z": r"\1",
+    r"bfd-?v.z": "bfd-pp",
+    r"qavg-vszps": "ecp-q-vszp",
+}
 _unchecked_krylov = lib.krylov
 
 
@@ -69,6 +77,10 @@ class PySCF(Calculator):
         super().__init__(options, threads)
         self.method: str = options["method"]
         self.is_dft = self.method not in ("hf", "mp2")
+        if self.is_dft and "-" in self.method and _subtracts(self.method) is not False:
+            with contextlib.suppress(KeyError, ValueError):  # libxc's own names have underscores
+                _terms(self.method.replace("-", "_"))
+                self.method = self.method.replace("-", "_")
         self.is_broken = bool(options.get("broken_symmetry"))
         self._molecules: dict[Molecule, Any] = {}
 
@@ -77,7 +89,10 @@ class PySCF(Calculator):
         field = self._mean_field(self._mole(molecule, line))
         if self.is_dft:
             try:
-                field._numint.libxc.parse_xc(field.xc)
+                if field._numint.libxc.needs_laplacian(field.xc):
+                    raise NotImplementedError("it needs the density's Laplacian")
+                if _subtracts(field.xc):
+                    raise ValueError("it would read the hyphen as a minus sign")
                 if field.do_disp():
                     field.get_dispersion()
             except (KeyError, ValueError, NotImplementedError, RuntimeError) as error:
@@ -134,7 +149,8 @@ class PySCF(Calculator):
             mole.basis = {symbol: _basis(basis, symbol) for symbol in set(molecule.symbols)}
             mole.ecp = _core_potentials(basis, set(molecule.symbols))
             _configure(mole, self.options["options"].get("mol", {}), "mol.")
-            self._molecules[molecule] = mole.build(dump_input=False, parse_arg=False)
+            _check_cores(mole.build(dump_input=False, parse_arg=False), basis)
+            self._molecules[molecule] = mole
         return self._molecules[molecule].set_geom_(positions, unit="bohr", inplace=False)
 
     def _mean_field(self, mole: Any) -> Any:
@@ -171,6 +187,20 @@ class PySCF(Calculator):
         raise Refusal("the SCF did not converge, even with damping and a second-order solver")
 
 
+def _terms(functional: str) -> list[float]:
+    from pyscf.dft import libxc
+
+    exchange, parts = libxc.parse_xc(functional)
+    return [exchange[0], *(factor for _, factor in parts)]
+
+
+def _subtracts(functional: str) -> bool | None:
+    """To PySCF, pbe0-2 is PBE0 less libxc's functional number 2. None for an unknown name."""
+    with contextlib.suppress(KeyError, ValueError, NotImplementedError):
+        return bool(re.fullmatch(r"\w+(-\w+)+", functional)) and min(_terms(functional)) < 0
+    return None
+
+
 def _basis(name: str, symbol: str) -> Any:
     try:
         with warnings.catch_warnings():
@@ -185,18 +215,36 @@ def _basis(name: str, symbol: str) -> Any:
 
 def _core_potentials(basis: str, symbols: set[str]) -> dict[str, Any]:
     """PySCF applies the core potentials of a basis only when told to."""
-    # The augmented Dunning sets share the potentials of the plain ones.
-    names = [basis, basis[len("aug-") :]] if basis.startswith("aug-") else [basis]
+    plain = re.sub(r"^unc-?|@.*", "", basis)
+    matches = [(re.fullmatch(form, plain), name) for form, name in _POTENTIALS.items()]
+    names = [plain, *(match.expand(name) for match, name in matches if match)]
     found: dict[str, Any] = {}
     for symbol in symbols:
         for name in names:
             with contextlib.suppress(Exception), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 found[symbol] = found.get(symbol) or gto.basis.load_ecp(name, symbol)
-        needs_one = "def2" in basis and gto.charge(symbol) > 36
-        if not found.get(symbol) and (needs_one or basis.startswith("gth")):
-            raise Refusal(f"basis: '{basis}' needs a core potential for {symbol} that PySCF lacks")
     return {symbol: potential for symbol, potential in found.items() if potential}
+
+
+def _check_cores(mole: Any, basis: str) -> None:
+    """Refuse a valence basis without its potential: it has no room for a 1s orbital."""
+    kinetic, overlap = mole.intor("int1e_kin"), mole.intor("int1e_ovlp")
+    for atom, (*_, start, stop) in enumerate(mole.aoslice_by_atom()):
+        symbol, own = mole.elements[atom], np.s_[start:stop, start:stop]
+        number = gto.charge(symbol)
+        if number < 3 or mole.atom_nelec_core(atom) or symbol in mole.elements[:atom]:
+            continue
+        with mole.with_rinv_at_nucleus(atom):
+            bare = kinetic[own] - number * mole.intor("int1e_rinv")[own]
+        sizes, vectors = np.linalg.eigh(overlap[own])
+        orthonormal = vectors[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])
+        lowest = np.linalg.eigvalsh(orthonormal.T @ bare @ orthonormal)[0]
+        if lowest > -0.85 * number**2 / 2 or re.search(r"-pp\b|^gth", basis):
+            raise Refusal(
+                f"basis: '{basis}' needs a core potential for {symbol} that PySCF does not supply; "
+                "name one in options.mol.ecp"
+            )
 
 
 def _occupied(field: Any) -> bytes:

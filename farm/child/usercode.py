@@ -6,6 +6,7 @@ cache key. What it reads later is stored with each result, and compared when tha
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import hashlib
 import importlib
@@ -15,7 +16,7 @@ import os
 import sys
 import sysconfig
 import time
-from typing import Any
+from typing import Any, Iterator
 
 from farm.child.calculator import Refusal
 
@@ -54,7 +55,7 @@ class UserCode:
         self._avoid_bytecode()
         sys.addaudithook(self._audit)
         module, self.target = self._load(reference)
-        self.version = _library_versions(module)
+        self.version = _library_versions(module, [p for p in self._read if p.endswith(".py")])
         for path in [*files, *filter(None, [getattr(module, "__file__", None)])]:
             self._read[path] = file_digest(path)
         loaded = sorted(self._inputs().items())
@@ -120,7 +121,9 @@ class UserCode:
         if writing:
             self._written.add(path)
         elif path not in self._written and os.path.isfile(path):
-            if path not in self._read and os.path.getmtime(path) > self._call_started - 0.01:
+            # A time in the future comes from a file server's clock, and says nothing.
+            is_new = self._call_started - 0.01 < os.path.getmtime(path) < time.time() + 0.01
+            if path not in self._read and is_new:
                 self._written.add(path)  # the output of a program that this call ran
             else:
                 self._read[path] = file_digest(path)
@@ -145,24 +148,36 @@ class UserCode:
         return module, getattr(module, name)
 
 
-def _library_versions(module: Any) -> str:
-    """The versions of the installed packages that the module belongs to or imports."""
-    names = {module.__name__}
+def _library_versions(module: Any, sources: list[str]) -> str:
+    """Of the installed packages that the module belongs to, or that the user's sources import."""
+    names = {module.__name__, *(name for path in sources for name in _imports(path))}
     for value in vars(module).values():
         names.add(getattr(value, "__name__" if type(value) is type(sys) else "__module__", ""))
     packages = {str(name).partition(".")[0] for name in names} - {"numpy", "scipy", "numba", "farm"}
     versions = []
     for name in sorted(packages):
-        package = sys.modules.get(name)
-        if "-packages" + os.sep in (getattr(package, "__file__", None) or ""):
-            versions.append(f"{name} {getattr(package, '__version__', None) or _installed(name)}")
+        with contextlib.suppress(ImportError, ValueError):
+            spec = importlib.util.find_spec(name)
+            if spec and spec.origin and "-packages" + os.sep in spec.origin:
+                stated = getattr(sys.modules.get(name), "__version__", None)
+                versions.append(f"{name} {stated or _installed(name, spec.origin)}")
     return ", ".join(versions)
 
 
-def _installed(name: str) -> str:
+def _imports(path: str) -> Iterator[str]:
+    """Also those inside functions, which have not happened yet."""
+    with contextlib.suppress(OSError, SyntaxError, ValueError), open(path, "rb") as file:
+        for node in ast.walk(ast.parse(file.read())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                yield node.module
+
+
+def _installed(name: str, origin: str) -> str:
     from importlib import metadata
 
     try:
         return metadata.version(name)
     except metadata.PackageNotFoundError:
-        return str(file_digest(sys.modules[name].__file__ or ""))
+        return str(file_digest(origin))

@@ -53,6 +53,6 @@ def main() -> None:
     except FarmError as error:
         click.echo(f"pesfarm: {'' if isinstance(error, Stopped) else 'error: '}{error}", err=True)
         sys.exit(error.exit_status)
-    except OSError as error:
-        click.echo(f"pesfarm: error: {error}", err=True)
+    except (OSError, MemoryError) as error:
+        click.echo(f"pesfarm: error: {str(error) or 'out of memory'}", err=True)
         sys.exit(1)

@@ -44,6 +44,7 @@ def run(
         if launched_tasks() > 1 and workers is None:  # a count meant for a laptop wastes no ranks
             job = job.with_farm(workers=None)
         folder = out or default_folder(job)
+        display.show_warnings(job.notes)
         try:
             with display.watching() as watch:
                 stored = execute(job, folder, watch)
@@ -53,7 +54,8 @@ def run(
 
                 requeue_this_job(requeue)
             raise
-        display.show_summary(stored.summary)
+        later = [warning for warning in stored.warnings if warning not in job.notes]
+        display.show_summary({**stored.summary, "warnings": later})
         print(f"Results are in {folder}; open {folder / REPORT}")
         if stored.status == "failed":
             raise RunError(stored.summary["message"])

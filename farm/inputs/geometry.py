@@ -1,10 +1,7 @@
 """Geometry files of any format, checked before any work is done on them."""
 
-import io
 import itertools
-import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -12,26 +9,30 @@ from ase.data import atomic_numbers, covalent_radii
 from farm.arrays import Floats
 from farm.elements import isotope
 from farm.errors import InputError
-from farm.inputs.text import read_text
-from farm.inputs.xyz import Frame, read_xyz
+from farm.inputs.gaussian import read_gaussian
+from farm.inputs.other_formats import format_of, read_with_ase
+from farm.inputs.pdb import read_pdb
+from farm.inputs.text import read_text, uncompressed_suffix
+from farm.inputs.xyz import MAX_ATOMS, Frame, read_xyz
 from farm.system import System
 from farm.units import ANGSTROM
 
 MAX_MEGABYTES = 500
 _OVERLAP = 0.1 * ANGSTROM
 _VACUUM = 5 * ANGSTROM  # between periodic images, for a cluster to count as isolated
+_UNBONDED = frozenset(["He", "Ne", "Ar", "Kr", "Xe", "Rn"])
 
 
 def read_systems(
-    path: Path, charge: int | None, multiplicity: int | None, notes: list[str]
+    path: Path,
+    charge: int | None,
+    multiplicity: int | None,
+    notes: list[str],
+    unit: float | None = None,
 ) -> list[System]:
-    """Every frame of a file. A given charge or multiplicity overrides the file's."""
+    """Every frame of a file. A given charge, multiplicity or unit overrides the file's."""
     try:
-        if path.suffix.lower() in (".xyz", ".extxyz", ".txt", ""):
-            frames = read_xyz(read_text(path, MAX_MEGABYTES))
-        else:
-            frames = _read_with_ase(path)
-        if not frames:
+        if not (frames := _frames(path, unit)):
             raise ValueError("the file holds no geometry")
     except InputError:
         raise
@@ -47,15 +48,40 @@ def read_systems(
             raise InputError(f"{path}{where}: {error}") from None
     if any(frame.cell is not None for frame in frames):
         notes.append(f"The box in {path.name} is ignored: the system is treated as isolated.")
-    if _looks_like_bohr(systems[0]):
-        notes.append(
+    if not (unit or frames[0].has_unit) and all(map(_looks_like_bohr, systems)):
+        doubt = (
             f"No two atoms in {path.name} are bonded, but they would be if the coordinates were "
-            'in bohr. If they are, write "units=bohr" in the comment line.'
+            'in bohr. Say which they are: length_unit = "bohr" or "angstrom" in [system], or '
+            "units=bohr in an XYZ file's comment."
         )
+        if len(systems[0].symbols) > 2:  # two atoms are often pulled apart on purpose
+            raise InputError(doubt)
+        notes.append(doubt)
     return systems
 
 
+def _frames(path: Path, unit: float | None) -> list[Frame]:
+    suffix = uncompressed_suffix(path)
+    kind = None if suffix in (".xyz", ".extxyz", ".pdb", ".ent") else format_of(path)
+    if suffix in (".pdb", ".ent"):
+        frames = read_pdb(read_text(path, MAX_MEGABYTES))
+    elif kind == "gaussian-in":
+        frames = [read_gaussian(read_text(path, MAX_MEGABYTES))]
+    elif kind and kind != "extxyz" and path.is_file():
+        frames = read_with_ase(path, kind, MAX_MEGABYTES)
+    else:
+        text = read_text(path, MAX_MEGABYTES)
+        if "xyz" not in suffix and not text.lstrip()[:1].isdecimal():
+            raise ValueError("its format is unknown; use .xyz, .pdb, .gjf or another of ASE's")
+        return read_xyz(text, unit)
+    for frame in frames if unit else ():
+        frame.positions = frame.positions * (unit or 1) / (1 if frame.has_unit else ANGSTROM)
+    return frames
+
+
 def _system(frame: Frame, charge: int | None, multiplicity: int | None) -> System:
+    if len(frame.names) > MAX_ATOMS:
+        raise ValueError(f"it has {len(frame.names):,} atoms; the limit is {MAX_ATOMS:,}")
     symbols, masses = zip(*map(isotope, frame.names), strict=True)
     if multiplicity is None and charge in (None, frame.charge or 0):
         multiplicity = frame.multiplicity
@@ -67,53 +93,6 @@ def _system(frame: Frame, charge: int | None, multiplicity: int | None) -> Syste
         charge=(frame.charge or 0) if charge is None else charge,
         multiplicity=multiplicity or 1,
     )
-
-
-def _read_with_ase(path: Path) -> list[Frame]:
-    from ase.io import read
-    from ase.io.formats import UnknownFileTypeError, filetype, ioformats
-
-    if not path.is_file():
-        raise ValueError("there is no such file")
-    try:
-        kind = ioformats[filetype(str(path.with_suffix(path.suffix.lower())), read=False)]
-    except (UnknownFileTypeError, KeyError):
-        raise ValueError(
-            "its format is unknown; use .xyz, .pdb, .gjf or another of ASE's"
-        ) from None
-    is_text = kind.acceptsfd and not kind.isbinary and path.suffix not in (".gz", ".bz2", ".xz")
-    text = read_text(path, MAX_MEGABYTES) if is_text else ""
-    try:
-        source: Any = io.StringIO(text) if is_text else path
-        images = read(source, ":", kind.name, parallel=False, do_not_split_by_at_sign=True)
-    except Exception as error:  # ASE's readers raise whatever their parsing runs into
-        raise ValueError(f"it is not a valid {kind.name} file ({error!r})") from None
-    frames = [_frame_of(atoms) for atoms in images if len(atoms)]
-    if kind.name == "gaussian-in":
-        _apply_gaussian_header(text, frames)
-    return frames
-
-
-def _frame_of(atoms: Any) -> Frame:
-    # PDB files mark "no cell" with a cube of 1 angstrom.
-    periodic = atoms.pbc.any() and atoms.cell.lengths().max() > 1
-    return Frame(
-        atoms.get_chemical_symbols(),
-        atoms.positions * ANGSTROM,
-        atoms.info.get("charge"),
-        atoms.info.get("multiplicity"),
-        atoms.cell.complete()[:] * ANGSTROM if periodic else None,
-    )
-
-
-def _apply_gaussian_header(text: str, frames: list[Frame]) -> None:
-    state = re.search(r"\n\s*\n *([-+]?\d+)[ ,]+(\d+)[-+\d ,]*\n *\w", text)
-    in_bohr = re.search(r"^\s*#.*\bunits?\s*[=(]+\s*(au|bohrs?)\b", text, re.I | re.M)
-    for frame in frames:
-        if state:
-            frame.charge, frame.multiplicity = int(state[1]), int(state[2])
-        if in_bohr:
-            frame.positions = frame.positions / ANGSTROM
 
 
 def _nearest(points: Floats, others: Floats, skip_own: bool) -> tuple[float, int, int]:
@@ -136,11 +115,15 @@ def _check_distances(system: System, cell: Floats | None) -> None:
         raise ValueError(
             f"atoms {i + 1} and {j + 1} overlap: they are {distance / ANGSTROM:.3f} angstrom apart"
         )
-    if cell is None or not cell.any():
+    if cell is None:
         return
-    for shift in itertools.product((-1, 0, 1), repeat=3):
+    for shift in itertools.product((-1, 0, 1), repeat=len(cell)):
         image = positions + np.array(shift) @ cell
-        if shift > (0, 0, 0) and _nearest(positions, image, skip_own=False)[0] < _VACUUM:
+        if (
+            shift > (0,) * len(cell)
+            and np.any(shift @ cell)
+            and _nearest(positions, image, skip_own=False)[0] < _VACUUM
+        ):
             raise ValueError(
                 "the system is periodic, with images less than 5 angstrom apart; pesfarm treats "
                 "isolated molecules and clusters only. Remove the cell to treat it as one"
@@ -148,8 +131,9 @@ def _check_distances(system: System, cell: Floats | None) -> None:
 
 
 def _looks_like_bohr(system: System) -> bool:
-    if len(system.symbols) < 2:
+    atoms = [atom for atom, symbol in enumerate(system.symbols) if symbol not in _UNBONDED]
+    if len(atoms) < 2:
         return False
-    distance, i, j = _nearest(system.positions, system.positions, skip_own=True)
-    bond = sum(covalent_radii[atomic_numbers[system.symbols[atom]]] for atom in (i, j)) * ANGSTROM
+    distance, *pair = _nearest(system.positions[atoms], system.positions[atoms], skip_own=True)
+    bond = sum(covalent_radii[atomic_numbers[system.symbols[atoms[at]]]] for at in pair) * ANGSTROM
     return bool(1.5 * bond < distance < 2.3 * bond)

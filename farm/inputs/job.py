@@ -23,6 +23,7 @@ from farm.inputs.settings import Context, Settings, label
 from farm.inputs.tables import FarmSettings, SlurmSettings, SystemSettings, TopLevel
 from farm.inputs.text import read_text
 from farm.system import PARTICLE, System
+from farm.units import UNITS
 
 if TYPE_CHECKING:
     from farm.driver import Driver
@@ -97,7 +98,7 @@ def load_job(
         path = Path(source)
         name, folder = path.stem, path.absolute().parent
         try:
-            tables = tomllib.loads(read_text(path, megabytes=10))
+            tables = _toml(read_text(path, megabytes=10))
         except InputError:
             raise
         except (ValueError, RecursionError) as error:
@@ -107,6 +108,13 @@ def load_job(
     for key, value in (overrides or {}).items():
         _override(tables, key, value)
     return _validate(name, folder, tables, driver)
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # text from a web page or a PDF has these
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
 
 
 def _override(tables: dict[str, Any], key: str, value: Any) -> None:
@@ -149,6 +157,8 @@ def _validate(
         raise InputError(f"guide: the {driver_name} driver uses no guide; remove the table")
     notes: list[str] = []
     frames = _frames(SystemSettings.parse("system", tables["system"], context), context, notes)
+    if len(frames) > 1 and not driver_type.uses_every_frame:
+        notes.append(f"The geometry file has {len(frames)} frames, and only the first is used.")
     return Job(
         name=name,
         tables=tables,
@@ -182,7 +192,8 @@ def _frames(table: SystemSettings, context: Context, notes: list[str]) -> list[S
         raise InputError('system: masses and positions need units = "natural" at the top')
     if table.geometry is None:
         raise InputError('system.geometry: this key is required, as in geometry = "water.xyz"')
-    frames = read_systems(table.geometry, table.charge, table.multiplicity, notes)
+    unit = UNITS["length"][table.length_unit] if table.length_unit else None
+    frames = read_systems(table.geometry, table.charge, table.multiplicity, notes, unit)
     try:
         for atom, mass in assign_isotopes(frames[0].symbols, table.isotopes).items():
             frames[0].masses[atom] = mass

@@ -39,6 +39,8 @@ class SystemSettings(Settings):
     """The total charge. By default what the file states, or 0."""
     multiplicity: Count | None = None
     """2S + 1. By default what the file states, or 1."""
+    length_unit: Annotated[Literal["angstrom", "bohr"], any_case] | None = None
+    """Of the geometry file. By default what the file states, or angstrom."""
     isotopes: dict[str, str] = Field(default_factory=dict)
     """Isotopes by element or atom number, as in `{ Li = "Li6" }`. By default the most abundant."""
     masses: list[Positive] | None = None

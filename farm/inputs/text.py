@@ -1,7 +1,13 @@
 """The one place where users' files become text."""
 
+import bz2
 import codecs
+import gzip
+import lzma
+import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from farm.errors import InputError
 
@@ -11,15 +17,22 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+
+
+def uncompressed_suffix(path: Path) -> str:
+    """In lower case: .xyz for a.XYZ.gz."""
+    return (path.with_suffix("") if path.suffix.lower() in _OPENERS else path).suffix.lower()
 
 
 def read_text(path: Path, megabytes: int) -> str:
     """Decode a file by its byte-order mark, else as UTF-8, else as Windows-1252."""
     try:
-        with path.open("rb") as file:
-            data = file.read(megabytes * 2**20 + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
+        with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
+            data: bytes = file.read(megabytes * 2**20 + 1)
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path}: {cause}") from error
     if len(data) > megabytes * 2**20:
         raise InputError(f"{path} is over the limit of {megabytes} MB")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)

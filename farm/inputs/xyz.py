@@ -1,16 +1,16 @@
 """XYZ and extended XYZ files, as programs and people write them."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from ase.data import chemical_symbols
 
 from farm.arrays import Floats
-from farm.elements import is_element
+from farm.elements import is_element, isotope_name
 from farm.units import ANGSTROM, UNITS
 
-MAX_ATOMS = 100_000
+MAX_ATOMS = 5000
 
 # Two capitals that are an element, and also a common force-field or PDB label of another one.
 _AMBIGUOUS = {"CA", "CD", "CE", "CO", "HE", "HG", "HO", "HS", "NB", "ND", "NE", "NH", "OG", "SG"}
@@ -27,11 +27,12 @@ _LENGTHS = {name.lower(): size for name, size in UNITS["length"].items()} | {
 class Frame:
     """What a file says of one geometry."""
 
-    names: list[str]  # element symbols, or D and T
+    names: list[str]  # elements, or isotopes such as D and O18
     positions: Floats  # bohr
     charge: int | None = None
     multiplicity: int | None = None
-    cell: Floats | None = field(default=None)  # bohr, if the file declares it periodic
+    cell: Floats | None = None  # in bohr, the vectors along which the file declares it periodic
+    has_unit: bool = False  # the file states its unit of length
 
 
 def element(label: str) -> str:
@@ -49,10 +50,10 @@ def element(label: str) -> str:
     raise ValueError(f"'{label}' is not an element")
 
 
-def _number(text: str) -> float:
+def number(text: str) -> float:
     plain = text.lower().replace("d", "e").replace("\N{MINUS SIGN}", "-")
     if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", plain) or abs(float(plain)) > 1e9:
-        raise ValueError(f"'{text}' is not a coordinate")
+        raise ValueError(f"'{text}' is not a number")
     return float(plain)
 
 
@@ -74,41 +75,65 @@ def _whole(comment: str, key: str) -> int | None:
     return None if text is None else int(float(text))
 
 
-def _length_unit(comment: str) -> float:
-    braces = re.search(r"positions\{(\w+)\}", comment)
-    name = braces[1] if braces else _value(comment, "units?")
-    if name is None:
-        return 1.0 if re.search(r"(\bin |\()bohrs?\b|^\s*bohrs?\s*$", comment, re.I) else ANGSTROM
+def _named_unit(name: str) -> float:
     if name.lower() not in _LENGTHS:
         raise ValueError(f"'{name}' is not a unit of length; write angstrom or bohr")
     return _LENGTHS[name.lower()]
 
 
-def _columns(comment: str) -> tuple[int, int]:
-    """The columns of the element and of x."""
+def _length_unit(comment: str) -> float | None:
+    braces = re.search(r"positions\{(\w+)\}", comment)
+    if name := braces[1] if braces else _value(comment, "units?"):
+        return _named_unit(name)
+    words = re.search(r"(?:\bin |[(\[]|^\s*(?=\w+\s*$))(bohr|angstrom)s?\b", comment, re.I)
+    return _named_unit(words[1]) if words else None
+
+
+def _columns(comment: str) -> tuple[int, int, int | None]:
+    """The columns of the element, of x and of the mass."""
     parts = (_value(comment, "Properties") or "").split(":")
     if len(parts) < 3:
-        return 0, 1
+        return 0, 1, None
     starts, column = {}, 0
     for name, width in zip(parts[::3], parts[2::3], strict=False):
         starts[name.lower()] = column
-        column += int(width) if width.isdecimal() else 1
+        column += int(width) if width.isdecimal() and len(width) < 9 else 1
     if "pos" not in starts or not {"species", "z"} & starts.keys():
         raise ValueError("Properties must name the columns species and pos")
-    return starts["species" if "species" in starts else "z"], starts["pos"]
+    return starts["species" if "species" in starts else "z"], starts["pos"], starts.get("masses")
+
+
+def cell_of(edges: list[float], unit: float) -> Floats:
+    """From three lengths and three angles."""
+    from ase.geometry import cellpar_to_cell
+
+    try:
+        return np.asarray(cellpar_to_cell(np.reshape(edges, 6)) * unit)
+    except (AssertionError, ValueError):
+        raise ValueError("the cell needs three lengths and three angles that fit") from None
+
+
+def _cell(comment: str, unit: float) -> Floats | None:
+    """As extended XYZ or i-PI writes it."""
+    if edges := re.search(r"CELL\(abcABC\):((?:\s+\S+){6})", comment):
+        own = re.search(r"cell\{(\w+)\}", comment)
+        return cell_of([*map(number, edges[1].split())], _named_unit(own[1]) if own else unit)
+    if len(lattice := (_value(comment, "Lattice") or "").split()) != 9:
+        return None
+    flags = [word[0] in "Tt1" for word in (_value(comment, "pbc") or "T").split() or "T"]
+    vectors = np.reshape([*map(number, lattice)], (3, 3))[np.resize(flags, 3)]
+    return vectors * unit if vectors.any() else None
 
 
 def _header(comment: str, unit: float) -> Frame:
     frame = Frame([], np.empty(0), _whole(comment, "charge"), _whole(comment, "multiplicity|mult"))
     if pair := re.fullmatch(r"\s*([-+]?\d)[\s,]+([1-9])\s*", comment):
         frame.charge, frame.multiplicity = int(pair[1]), int(pair[2])
-    lattice = (_value(comment, "Lattice") or "").split()
-    if len(lattice) == 9 and "T" in (_value(comment, "pbc") or "T").upper():
-        frame.cell = np.array([_number(text) for text in lattice]).reshape(3, 3) * unit
+    frame.cell = _cell(comment, unit)
     return frame
 
 
-def read_xyz(text: str) -> list[Frame]:
+def read_xyz(text: str, given_unit: float | None = None) -> list[Frame]:
     """Every frame of the text. Raises ValueError, naming the line."""
     lines = text.rstrip().split("\n")
     frames: list[Frame] = []
@@ -125,14 +150,17 @@ def read_xyz(text: str) -> list[Frame]:
             if end > len(lines):
                 raise ValueError(f"the file ends before this frame's comment and {count[1]} atoms")
             at += 1
-            unit, (name, x) = _length_unit(lines[at]), _columns(lines[at])
-            frame, rows = _header(lines[at], unit), []
+            stated, (name, x, mass) = given_unit or _length_unit(lines[at]), _columns(lines[at])
+            frame, rows = _header(lines[at], unit := stated or ANGSTROM), []
+            frame.has_unit = stated is not None
             while (at := at + 1) < end:
                 fields = _fields(lines[at])
-                if len(fields) < max(name + 1, x + 3):
+                if len(fields) < max(name + 1, x + 3, (mass or 0) + 1):
                     raise ValueError("expected an element and three coordinates")
                 frame.names.append(element(fields[name]))
-                rows.append([_number(text) for text in fields[x : x + 3]])
+                if mass is not None:
+                    frame.names[-1] = isotope_name(frame.names[-1], number(fields[mass]))
+                rows.append([number(text) for text in fields[x : x + 3]])
             frame.positions = np.array(rows) * unit
             frames.append(frame)
     except ValueError as error:

@@ -42,7 +42,8 @@ class Checked(NamedTuple):
     @classmethod
     def of(cls, job: Job) -> "Checked":
         driver = job.driver_type(job)
-        engine = Prepared.of(job.engine, driver.systems(), job.farm)
+        systems = job.frames if driver.uses_every_frame else [job.system]
+        engine = Prepared.of(job.engine, systems, job.farm)
         guide = Prepared.of(job.guide, [job.system], job.farm, "guide") if job.guide else None
         return cls(driver, engine, guide, plain(physics.describe(job, engine, guide)))
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from support import pes
 
-from benchmarks import kernels, overhead, storage
+from benchmarks import coordinator, engines, kernels, overhead, storage
 from drivers import examples
 
 BENCHMARKS = [
@@ -17,6 +17,11 @@ BENCHMARKS = [
     overhead.requests_local,
     overhead.requests_mpi,
     overhead.requests_dask,
+    engines.pimd_on_mp2,
+    engines.dft_trajectory,
+    coordinator.results_each_second,
+    coordinator.waiting,
+    coordinator.help_page,
     kernels.guide_step,
     kernels.imls_gradient,
     storage.million_results,

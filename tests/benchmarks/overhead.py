@@ -97,11 +97,8 @@ def requests_mpi():
     def launched(*arguments):
         return float(subprocess.check_output([*mpich(3), sys.executable, *arguments]))
 
-    head = "from benchmarks.overhead import *\nfrom mpi4py.futures import MPIPoolExecutor\n"
-    peers = launched(
-        "-m", "mpi4py.futures", "-c", head + "with MPIPoolExecutor() as e: print(theirs(e))"
-    )
-    own = launched("-c", "from benchmarks.overhead import ours; print(ours())")
+    peers = launched("-m", "mpi4py.futures", "-m", __name__, "theirs")
+    own = launched("-m", __name__, "ours")
     return compared(own, peers, "mpi4py.futures")
 
 
@@ -115,3 +112,13 @@ def requests_dask():
     ):
         peers = theirs(client, pure=False)
     return compared(ours(backend="dask"), peers, "Client.submit")
+
+
+if __name__ == "__main__":  # under mpiexec
+    from mpi4py.futures import MPIPoolExecutor
+
+    if sys.argv[1] == "ours":
+        print(ours())
+    else:
+        with MPIPoolExecutor() as pool:
+            print(theirs(pool))

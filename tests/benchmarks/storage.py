@@ -25,14 +25,18 @@ print(f"opens in {seconds:.2f} s, with a peak of {peak() - before:.0f} MB more",
 """
 
 
-def million_results():
+def fill_cache(folder, count):
     context = Context.of({})
-    with Cache(Path("cache")) as cache:
-        for number in range(10**6):
+    with Cache(folder) as cache:
+        for number in range(count):
             data = np.full(18, float(number)).tobytes()
             cache.put(
                 context, Record(context.key(data), context.digest, 0.0, 1.0, data, data, None)
             )
+
+
+def million_results():
+    fill_cache(Path("cache"), 10**6)
     sizes = [path.stat().st_size for path in Path("cache").iterdir()]
     opened = subprocess.check_output([sys.executable, "-c", _OPEN], text=True)
     return f"{opened}; {len(sizes)} files, {sum(sizes) / 1e6:.0f} MB"

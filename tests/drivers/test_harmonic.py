@@ -70,5 +70,7 @@ def test_the_fractionation_factor_favours_the_stiffer_site():
     error = sampled.results["delta_a"].error * KCAL_PER_MOL / (300 * KELVIN)
     found = drivers.fractionation(sampled, soft).results
     assert found["1000_ln_alpha"].error == pytest.approx(1000 * error)
+    finer = run(pimd_job(substitute={"2": "D"}, beads=8), "finer")
+    assert "differ in their beads," in drivers.fractionation(sampled, finer).warnings[-1]
     with pytest.raises(farm.InputError, match="temperatures"):
         drivers.fractionation(run(pimd_job(temperature="200 K"), "cold"), soft)

@@ -54,6 +54,12 @@ def test_an_extended_surface_equals_one_grown_at_once_and_gradients_help():
     assert better.results["rms_energy"].value < whole.results["rms_energy"].value / 2
 
 
+def test_even_a_small_surface_has_data_out_to_its_limits():
+    run(hooh(points=50, max_energy="85 kcal/mol", limits="distance(2, 3) < 3.3", test_points=0))
+    positions = file.load(Path("run/surface.h5")).surface.samples.positions / farm.units.ANGSTROM
+    assert 3 < np.linalg.norm(positions[:, 1] - positions[:, 2], axis=1).max() < 3.3
+
+
 def test_a_zeroth_order_surface_goes_into_the_file(here):
     job = hooh(points=70, basis="paper", coordinates="inverse-distance", adaptive=False)
     plain = run(job, "plain").results["rms_energy"].value

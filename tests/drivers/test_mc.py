@@ -60,9 +60,9 @@ def test_means_and_rates(name):
     assert found.warnings == []
 
 
-@pytest.mark.parametrize("name", sorted(set(REMEDIES) - {"plain"}))
-def test_that_test_fails_without_the_correction_of_eq_20(name, monkeypatch):
-    """The steps are driven from Python here, so that the guide's part can be struck out."""
+@pytest.fixture
+def without_eq_20(monkeypatch):
+    """The steps are driven from Python, so that the guide's part can be struck out."""
 
     def uncorrected(rules, state, potential, count):
         scratch = np.empty(state.x.shape)
@@ -74,6 +74,10 @@ def test_that_test_fails_without_the_correction_of_eq_20(name, monkeypatch):
         return count
 
     monkeypatch.setattr(chain, "steps", uncorrected)
+
+
+@pytest.mark.parametrize("name", sorted(set(REMEDIES) - {"plain"}))
+def test_that_test_fails_without_the_correction_of_eq_20(name, without_eq_20):
     found = run(well(**REMEDIES[name] | {"steps": 2000, "equilibration": 100})).results
     with pytest.raises(AssertionError):
         assert_within(found["rate_hop"], exact()[1])
@@ -145,19 +149,17 @@ def test_the_error_bars_of_joined_rates_are_honest():
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.45
 
 
-@pytest.mark.parametrize(
-    "mc",
-    [
-        {"moves": {"atom": 1}},
-        {"moves": {"atom": 1, "torsion": 3}},
-        {"moves": {"atom": 1, "translation": 3}},
-        {"moves": {"atom": 1, "rotation": 3}},
-        {"groups": True},
-        {"groups": True, "plain_fraction": 0.3},
-    ],
-    ids=str,
-)
-def test_every_move_on_a_molecule_with_its_jacobians_and_masses(mc):
+MOVES = [
+    {"moves": {"atom": 1}},
+    {"moves": {"atom": 1, "torsion": 3}},
+    {"moves": {"atom": 1, "translation": 3}},
+    {"moves": {"atom": 1, "rotation": 3}},
+    {"groups": True},
+    {"groups": True, "plain_fraction": 0.3},
+]
+
+
+def molecule_and_quadrature(mc):
     Path("chain.xyz").write_text(toys.CHAIN_XYZ)
     rates = {"out": RATE | {"coordinate": "r", "surface": 4.5, "only_if": "abs(phi) > 90"}}
     usual = {"temperature": "300 K", "chains": 2, "equilibration": 200, "steps": 12_000}
@@ -177,9 +179,22 @@ def test_every_move_on_a_molecule_with_its_jacobians_and_masses(mc):
     speed = np.sqrt(thermal / (2 * np.pi) * np.sum(1 / job.system.masses[[0, 4]]))
     rate = speed * np.interp(4.5 * ANGSTROM, r, radial) / (radial[r < 4.5 * ANGSTROM].sum() * 1e-3)
     rate *= 1e15 * FEMTOSECOND
-    assert_within(found["mean_r"], radial @ r / radial.sum() / ANGSTROM, precision=0.04)
-    assert_within(found["mean_turn"], np.degrees(angular @ turn / angular.sum()), precision=4)
+    means = radial @ r / radial.sum() / ANGSTROM, np.degrees(angular @ turn / angular.sum())
+    return found, *means, rate
+
+
+@pytest.mark.parametrize("mc", MOVES, ids=str)
+def test_every_move_on_a_molecule_with_its_jacobians_and_masses(mc):
+    found, r, turn, rate = molecule_and_quadrature(mc)
+    assert_within(found["mean_r"], r, precision=0.04)
+    assert_within(found["mean_turn"], turn, precision=4)
     assert_within(found["rate_out"], rate, precision=0.1 * rate)
+
+
+@pytest.mark.parametrize("mc", MOVES, ids=str)
+def test_and_fails_for_every_move_without_that_correction(mc, without_eq_20):
+    found, r, *_ = molecule_and_quadrature(mc | {"steps": 4000})
+    assert abs(found["mean_r"].value - r) > 4 * found["mean_r"].error
 
 
 def test_the_weight_of_eq_6_gives_eq_22():

@@ -8,6 +8,7 @@ import farm
 from drivers.pimd.switch import SWITCHES, quadrature
 
 THERMOSTATS = ["langevin", "nose-hoover"]
+HOT = {"temperature": "900 K", "steps": 20_000}
 WATER = {"name": "qtip4pf"}
 MODELS = {
     "harmonic": {"temperature": 0.1, "timestep": 0.05},
@@ -98,12 +99,17 @@ def test_water_in_three_dimensions_is_near_its_harmonic_value():
     [
         ({"steps": 100}, "short"),
         ({"beads": 2, "steps": 3000}, "few effective samples"),
-        ({"temperature": "900 K", "steps": 20_000}, "broke up"),
+        ({"beads": 8, "steps": 3000}, "Too few beads"),
+        ({"beads": 4, "steps": 3000, "substitute": {}}, "Too few beads"),
+        ({"switch": "linear"}, "three lambda points"),
+        ({"lambdas": [0, 0.2]}, "extrapolation"),
+        (HOT, "broke up"),
+        (HOT | {"thermostat_time": "1 ps", "wall": "distance(1, 2) < 5"}, "broke up"),
         ({"timestep": "1.5 fs", "steps": 3000, "beads": 16}, "conserved quantity"),
     ],
 )
 def test_warnings(changes, warning):
-    found = run(pimd_job(WATER, "water-dimer.xyz", lambdas=1, **changes))
+    found = run(pimd_job(WATER, "water-dimer.xyz", **{"lambdas": 1} | changes))
     assert any(warning in text for text in found.warnings)
 
 

@@ -79,3 +79,14 @@ def threads(symbols, positions):
 
 def trivial(symbols, positions):
     return 0.0, positions * 0.0
+
+
+def straight(symbols, positions):
+    """Like CO2, whose bend is in resonance with a stretch."""
+    arms = positions[[0, 2]] - positions[1]
+    lengths = np.linalg.norm(arms, axis=1, keepdims=True)
+    units = arms / lengths
+    cosine = units[0] @ units[1]
+    pulls = (lengths - 2.2) * units + 0.18 * (units[::-1] - cosine * units) / lengths
+    energy = np.sum((lengths - 2.2) ** 2) / 2 + 0.18 * (1 + cosine)
+    return energy, np.array([pulls[0], -pulls.sum(axis=0), pulls[1]])

@@ -75,3 +75,25 @@ def test_the_kinetic_energy_of_water_agrees_with_i_pi():
 def test_the_thermochemistry_row_of_table_2(geometry, value):
     found = example("harmonic-dimer", system__geometry=f"{geometry}.xyz")
     assert found.results["delta_a"].value == pytest.approx(value, abs=0.005)
+
+
+@pytest.mark.parametrize(("geometry", "oxygens"), [("water-dimer", "1, 4"), ("zundel", "1, 2")])
+def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, oxygens):
+    usual = {"beads": 16, "lambdas": 1, "timestep": "0.5 fs", "equilibration": 1000}
+    job = pimd_job({"name": "xtb"}, f"{geometry}.xyz", wall=f"distance({oxygens}) < 5", **usual)
+
+    def measured(out, **changes):
+        """The result, and the evaluations that an error bar of 1 would take."""
+        found = run(job, out, farm__cache=False, **changes)
+        result, computed = found.results["delta_a"], found.summary["farm"]["computed"]
+        print(f"\n{geometry} {out}: {result} for {computed}", found.results.get("guide_mismatch"))
+        print(*found.warnings, sep="\n")
+        return result, computed * result.error**2
+
+    guide = {"guide": {"name": "forcefield"}, "pimd__steps": 200_000, "pimd__correct_every": 500}
+    guided, cost = measured("reweight", **guide)
+    _, other_cost = measured("contract", **guide | {"pimd__steps": 50_000}, pimd__guided="contract")
+    full, full_cost = measured("full", pimd__steps=6000, pimd__replicas=2, seed=2)
+    assert guided.value == pytest.approx(full.value, rel=0.01)
+    assert_within(guided._replace(error=np.hypot(guided.error, full.error)), full.value)
+    assert cost < min(full_cost / 20, other_cost)

@@ -2,6 +2,7 @@
 
 from typing import Annotated
 
+import numpy as np
 from ase.data import atomic_numbers
 from pydantic import Field, StrictBool
 
@@ -13,7 +14,7 @@ from farm.engines.forcefield.valence import BOND
 from farm.errors import InputError
 from farm.inputs.settings import Count, Location, Whole
 from farm.system import System
-from farm.topology import Topology
+from farm.topology import IONS, Topology
 
 NESTED_PAPER = (
     "R. Iftimie, D. Salahub, D. Wei and J. Schofield, J. Chem. Phys. 113 (2000): "
@@ -71,16 +72,27 @@ class ForceField(CompiledEngine):
 
     def _charges(self, topology: Topology) -> list[int]:
         system, count = topology.system, len(topology.molecules)
-        numbers = [atomic_numbers[symbol] for symbol in system.symbols]
-        odd = [sum([numbers[atom] for atom in molecule]) % 2 for molecule in topology.molecules]
-        charges, ions = self.charges, odd.count(1)
-        if charges is None and (count == 1 or not system.charge):
-            charges = [system.charge] * count
-        elif charges is None and ions and system.charge % ions == 0:
-            charges = [is_odd * system.charge // ions for is_odd in odd]
+        charges = _usual_charges(topology) if self.charges is None else self.charges
         if charges is None or len(charges) != count or sum(charges) != system.charge:
             raise InputError(
                 f"engine.charges: give a charge for each of the {count} molecules, with the sum "
                 f"{system.charge}"
             )
         return charges
+
+
+def _usual_charges(topology: Topology) -> list[int] | None:
+    """Closed shells where the electrons can be shared out so in one way alone, or else None."""
+    system, molecules = topology.system, topology.molecules
+    if len(molecules) == 1:
+        return [system.charge]
+    odd = np.array([sum(atomic_numbers[system.symbols[a]] for a in own) % 2 for own in molecules])
+    is_metal = np.array([system.symbols[own[0]] in IONS for own in molecules])
+    takers, charges = odd * ~is_metal, is_metal * (2 - odd)
+    if not takers.any():
+        takers, charges = is_metal * 1, np.zeros(len(molecules), dtype=int)
+    if left := system.charge - charges.sum():
+        is_even = takers.any() and left % takers.sum() == 0
+        return list(map(int, charges + takers * left // takers.sum())) if is_even else None
+    # Two odd parts of a singlet could be radicals, or a pair of ions either way round.
+    return None if (odd * ~is_metal).sum() >= system.multiplicity else list(map(int, charges))

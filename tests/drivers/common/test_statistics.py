@@ -42,6 +42,16 @@ def test_error_bars_cover_the_truth_two_times_in_three(poles, replicas):
     assert np.mean(hits, axis=0) == pytest.approx(0.683, abs=0.09)
 
 
+def test_replicas_that_are_stuck_apart_widen_the_error_bar():
+    """Four replicas are Student's t with 3 degrees of freedom, which covers 61%."""
+    rng, hits = np.random.default_rng(4), []
+    for _ in range(200):
+        series = rng.standard_normal((4, 512)) + rng.normal(0, 0.3, (4, 1))
+        found = samples_of(*series).estimate().part(0)
+        hits.append(abs(found.value) < found.error)
+    assert np.mean(hits) == pytest.approx(0.61, abs=0.1)
+
+
 def test_the_correlation_time_and_the_effective_weights():
     rng = np.random.default_rng(2)
     times = [samples_of(correlated(rng, 50_000, [0.8])).correlation_times() for _ in range(40)]

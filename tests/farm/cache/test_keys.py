@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ def files(here):
 def ask(system=ATOM, options=None, **settings):
     engine = {"name": "python", "function": "user.py:f", "options": options or {}}
     with farm.Farm(system, engine, **{"cache": "cache", "workers": 1} | settings) as workers:
-        energy = workers.submit(system.positions, gradient=False).result().energy
+        energy = workers.submit(system.positions, gradients=False).result().energy
     return energy, workers.cost["computed"]
 
 
@@ -44,6 +45,22 @@ def test_an_edit_is_noticed_even_with_the_same_size_and_time(name):
     Path(name).write_text(FILES[name].replace("1", "2"))
     os.utime(name, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert ask() == (5, 1)
+
+
+def test_an_edit_is_noticed_on_a_file_server_whose_clock_is_ahead():
+    for value in (1, 2):
+        Path("late.txt").write_text(f"{value}\n")
+        os.utime("late.txt", (time.time() + 120,) * 2)
+        assert ask() == (3 + value, 1)
+
+
+def test_a_new_version_of_a_package_that_the_function_itself_imports(here, monkeypatch):
+    Path("site-packages").mkdir()
+    monkeypatch.setenv("PYTHONPATH", str(here / "site-packages"))
+    Path("user.py").write_text("def f(*_):\n    import learned\n    return learned.ENERGY\n")
+    for value in (1, 22):
+        Path("site-packages/learned.py").write_text(f"ENERGY = {value}\n")
+        assert ask() == (value, 1)
 
 
 def test_physics_is_in_the_key():

@@ -73,6 +73,17 @@ def test_elastic_workers_come_as_jobs_and_go():
     wait_until(lambda: not slurm("squeue", "--noheader"), 30)
 
 
+def test_an_elastic_worker_whose_job_ends_is_replaced():
+    settings = LOOPBACK["farm"] | {"dask_workers": "elastic", "workers": 1}
+    job = write_job(pimd_job(python_engine("timed", seconds=0.02)) | {"farm": settings})
+    started = Started("run", job, env={"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "1s"})
+    started.until(lambda: list(Path("job-run/cache").glob("*.log")))
+    slurm("scancel", slurm("squeue", "--noheader", "--format=%i").strip())
+    started.finish(seconds=90)
+    assert farm.load("job-run").results == run(pimd_job()).results
+    wait_until(lambda: not slurm("squeue", "--noheader"), 30)
+
+
 def test_slurms_refusal_is_passed_on():
     with pytest.raises(farm.InputError, match="partition"):
         command("submit", write_job(pimd_job()), "--partition", "absent")

@@ -57,9 +57,9 @@ def test_broken_symmetry_gives_two_radicals_and_leaves_a_bond_alone(name):
     with farm.Farm(peroxide(), engine | {"broken_symmetry": True}, workers=1) as workers:
         found = workers.evaluate(shapes)
     with farm.Farm(peroxide(), engine, workers=1) as workers:
-        bonded = workers.submit(shapes[0], gradient=False).result().energy
+        bonded = workers.submit(shapes[0], gradients=False).result().energy
     with farm.Farm(farm.System("HO", shapes[0][:2]), engine, workers=1) as workers:
-        radical = workers.submit(shapes[0][:2], gradient=False).result().energy
+        radical = workers.submit(shapes[0][:2], gradients=False).result().energy
     assert found.energies[0] == pytest.approx(bonded, abs=1e-7)
     assert found.energies[1] == pytest.approx(2 * radical, abs=2e-3)
     assert [found.details[n]["s_squared"] for n in (0, 1)] == pytest.approx([0, 1], abs=0.02)

@@ -25,7 +25,7 @@ def opened(system, engine, **settings):
 def single_point(system, engine, gradient=False, **settings):
     system, workers = opened(system, engine, **settings)
     with workers:
-        return workers.submit(system.positions, gradient=gradient).result()
+        return workers.submit(system.positions, gradients=gradient).result()
 
 
 @pytest.mark.parametrize(
@@ -124,6 +124,10 @@ def test_an_scf_starts_from_the_previous_orbitals(name):
         (ab_initio("pyscf", "hf", "6-31X"), "no basis"),
         (ab_initio("pyscf", "pbx"), "cannot use 'pbx'"),
         (ab_initio("pyscf", "hf", options={"conv_tool": 1}), "conv_tool"),
+        (ab_initio("pyscf", "PBE0-2"), "minus sign"),
+        (ab_initio("pyscf", "scanl"), "Laplacian"),
+        (ab_initio("pyscf", "hf", "bfd-vdz", options={"mol": {"ecp": {}}}), "core potential for O"),
+        (ab_initio("psi4", "ccsd"), "write hf, mp2"),
         (ab_initio("psi4", "hf", "6-31X"), "no basis"),
         (ab_initio("psi4", "hf", executable="nowhere"), "cannot find the program"),
         (python_engine("nothing"), "no function"),
@@ -135,6 +139,15 @@ def test_an_scf_starts_from_the_previous_orbitals(name):
 def test_a_wrong_engine_is_refused_at_the_start(engine, message):
     with pytest.raises(farm.InputError, match=message):
         opened("water.xyz", engine)
+
+
+def test_pyscf_takes_a_name_for_what_chemists_mean_by_it():
+    def energy(*physics, **more):
+        return single_point("water.xyz", ab_initio("pyscf", *physics, **more)).energy
+
+    assert energy("pbe0-13", "sto-3g") == pytest.approx(energy("pbe0_13", "sto-3g"))
+    stated = energy("hf", "ccECP-cc-pVDZ", options={"mol": {"ecp": "ccecp"}})
+    assert -17 < energy("hf", "ccECP-cc-pVDZ") == pytest.approx(stated)
 
 
 def test_ase_units_are_converted():

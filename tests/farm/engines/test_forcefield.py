@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 from pathlib import Path
 
@@ -51,6 +52,43 @@ def test_equivalent_atoms_can_be_exchanged():
     images = np.array([x[list(order)] for order in Topology(system).permutations(by_mass=True)])
     assert len(images) == 8
     assert np.ptp(predict(model.potential(), images)[0]) < 1e-12
+
+
+@pytest.mark.parametrize("stretch", [0.45, 2.2])
+def test_no_parameters_let_a_bond_break_or_collapse(stretch):
+    system = system_of("water.xyz")
+    model, _ = shaken(system)
+    x = system.positions.copy()
+    x[1] = x[0] + stretch * (x[1] - x[0])
+    usual, strained = predict(model.potential(), np.array([system.positions, x]))[0]
+    assert strained > usual + 1
+
+
+def test_a_shared_proton_belongs_to_both_sides_and_a_hydrogen_bond_does_not():
+    for name in ("zundel.xyz", "hydroxide-water.xyz"):
+        topology = Topology(system := system_of(name))
+        ((first, second),) = topology.bridged()
+        assert system.symbols[first] == system.symbols[second] == "O"
+        assert len(topology.molecules) == 1
+    assert Topology(system_of("water-dimer.xyz")).molecules == [[0, 1, 2], [3, 4, 5]]
+
+
+@pytest.mark.parametrize(
+    ("atoms", "state", "charges"),
+    [
+        ("Na Cl", {}, [1, -1]),
+        ("Mg Cl", {"charge": 1}, [2, -1]),
+        ("Mg Ar", {"charge": 2}, [2, 0]),
+        ("Ar Cl", {"charge": -1}, [0, -1]),
+        ("Na Ar", {"multiplicity": 2}, [0, 0]),
+        ("F Cl", {"multiplicity": 3}, [0, 0]),
+        ("F Cl", {}, None),
+    ],
+)
+def test_each_molecules_charge_is_found_or_asked_for(atoms, state, charges):
+    system = farm.System(atoms.split(), [[0, 0, 0], [0, 0, 7]], **state)
+    with contextlib.nullcontext() if charges else pytest.raises(farm.InputError, match="charge"):
+        assert ForceField(name="forcefield").model(system).totals.tolist() == charges
 
 
 def test_the_charges_follow_eqs_14_to_19():

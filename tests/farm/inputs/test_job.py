@@ -43,6 +43,12 @@ def test_an_error_names_the_key_and_the_remedy(key, value, message):
         checked({key: value})
 
 
+def test_no_break_spaces_from_a_web_page():
+    path = Path(write_job(pimd_job()))
+    path.write_text(path.read_text().replace(" ", "\N{NO-BREAK SPACE}"), encoding="utf-8")
+    assert load_job(path).settings == load_job(pimd_job()).settings
+
+
 _scalars = st.booleans() | st.integers() | st.floats() | st.text(max_size=8)
 _values = st.recursive(
     _scalars, lambda v: st.lists(v) | st.dictionaries(st.text(), v), max_leaves=4
