@@ -77,10 +77,10 @@ def test_the_thermochemistry_row_of_table_2(geometry, value):
     assert found.results["delta_a"].value == pytest.approx(value, abs=0.005)
 
 
-@pytest.mark.parametrize(("geometry", "oxygens"), [("water-dimer", "1, 4"), ("zundel", "1, 2")])
-def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, oxygens):
+@pytest.mark.parametrize("geometry", ["water-dimer", "zundel"])
+def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry):
     usual = {"beads": 16, "lambdas": 1, "timestep": "0.5 fs", "equilibration": 1000}
-    job = pimd_job({"name": "xtb"}, f"{geometry}.xyz", wall=f"distance({oxygens}) < 5", **usual)
+    job = pimd_job({"name": "xtb"}, f"{geometry}.xyz", wall="distance(1, 4) < 5", **usual)
 
     def measured(out, **changes):
         """The result, and the evaluations that an error bar of 1 would take."""

@@ -45,6 +45,9 @@ def test_constrained_bonds_are_as_wide_as_quantum_ones_and_classical_ones_are_no
         )
     )
     quantum = widths(example("pimc-water-dimer", "pimc", **(cold if is_cold else {})))
+    if not is_cold:  # the canonical ensemble, which trajectories that stop do not sample
+        canonical = example("pimc-water-dimer", "one-bead", pimc__beads=1, pimc__steps=300_000)
+        assert classical[0] < widths(canonical)[0] < 1.1 * quantum[0]
     assert held[1] == pytest.approx(quantum[1], rel=0.15)
     assert classical[1] < quantum[1] / 2
 

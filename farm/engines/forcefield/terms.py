@@ -50,7 +50,7 @@ class _Coordinate(NamedTuple):
 
 class Valence:
     def __init__(self, topology: Topology, hydrogen_bonds: bool) -> None:
-        self._topology, symbols = topology, topology.system.symbols
+        symbols = topology.system.symbols
         self.labels = [f"{symbols[first]}{first + 1}" for first in topology.classes()]
         self.links: list[Atoms] = []
         self.rows: list[Atoms] = []

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 from support import reference
+from support.browser import shown_in_a_browser
 from support.jobs import pimd_job, python_engine, write_job
-from support.programs import PESFARM, Started, command, need
+from support.programs import PESFARM, Started, command
 
 import farm
 from farm import examples
@@ -69,20 +70,12 @@ def test_a_terminal_gets_live_progress():
     assert b"\x1b[2K" in shown and b"left" in shown and b"delta_a_virial" in shown
 
 
-def test_the_report_opens_in_a_browser_and_users_text_stays_text(here):
+def test_the_report_opens_in_a_browser_and_users_text_stays_text():
     name = "<img src=x onerror=alert(1)>$a_$"
     farm.run(write_job(pimd_job(beads=[2, 4]), f"{name}.toml"), "run")
     Path("run/report.html").unlink()
     command("report", "run", "run")
-    quiet = ["--disable-background-networking", "--disable-component-update", "--no-first-run"]
-    flags = ["--headless", "--disable-gpu", f"--user-data-dir={here / 'profile'}", *quiet]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    page = subprocess.check_output(
-        [need("chromium"), *flags, "--dump-dom", (here / "run/report.html").as_uri()],
-        text=True,
-        stderr=subprocess.DEVNULL,
-        timeout=120,
-    )
+    page = shown_in_a_browser(Path("run/report.html"))
     assert "<h1>&lt;img src=x" in page and "Marsalek" in page and "short" in page
     assert page.count("<img ") == page.count('src="data:image/png') >= 6
 
