@@ -132,21 +132,22 @@ class _Analyst:
         ledgers = np.array([state.ledger for state in self.states if state.samples.counts[0]]).T
         size, unit = units.shown("1/cm", job.natural)
         above = ledgers[dynamics.FIRST_ENERGY] - floor
-        drift = np.abs(ledgers[dynamics.ENERGY] - ledgers[dynamics.FIRST_ENERGY]).max()
+        drifts = np.abs(ledgers[dynamics.ENERGY] - ledgers[dynamics.FIRST_ENERGY])
         firsts = [
             np.mean([s.ledger[dynamics.FIRST_ENERGY] for s in group.states if s.samples.counts[0]])
             for group in self.groups
         ]
         self.report("total_energy", (np.array(firsts) - floor) / size, None, unit)
-        results["energy_drift"] = Value(drift / size, None, unit)
+        results["energy_drift"] = Value(drifts.max() / size, None, unit)
         results["angular_momentum"] = Value(ledgers[dynamics.SPIN].max(), None, "hbar")
         if self.settings.zpe_constraint:
             flips = sum(int(state.counts[dynamics.FLIPS]) for state in self.states)
             duration = max(self.groups[0].times.sum(), self.settings.timestep) / self.time
             results["flips"] = Value(flips / duration, None, f"per {self.time_unit}")
-        if drift > _DRIFT * above.mean():
+        if drifted := np.sum(drifts > _DRIFT * above.mean()):
             warnings.append(
-                f"A trajectory's energy drifted by {drift / above.mean():.0%}. Shorten timestep."
+                f"The energy drifted by over {_DRIFT:.0%} in {drifted} of {len(drifts)} "
+                "trajectories, which count in averages and rates like the rest. Shorten timestep."
             )
         if failed:
             warnings.append(

@@ -116,6 +116,14 @@ def test_the_order_of_the_integrators(integrator, order):
     assert np.log2((coarse - middle) / (middle - fine)) == pytest.approx(order, abs=0.3)
 
 
+@pytest.mark.parametrize(("timestep", "warned"), [(0.01, False), (1.0, True)])
+def test_trajectories_whose_energy_drifts_are_counted(timestep, warned):
+    found = run(
+        model_job("harmonic", qct={"trajectories": 40, "timestep": timestep, "duration": 7})
+    )
+    assert any("of 40 trajectories" in warning for warning in found.warnings) == warned
+
+
 INSTANT = {"timestep": "1e-6 fs", "duration": "1e-6 fs", "trajectories": 1500}
 
 
