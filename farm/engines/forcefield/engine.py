@@ -10,7 +10,7 @@ from farm.compiled import Potential
 from farm.engines.base import CompiledEngine
 from farm.engines.forcefield.build import build
 from farm.engines.forcefield.model import Model
-from farm.engines.forcefield.valence import BOND
+from farm.engines.forcefield.valence import BOND, HALF_BOND
 from farm.errors import InputError
 from farm.inputs.settings import Count, Location, Whole
 from farm.system import System
@@ -61,7 +61,9 @@ class ForceField(CompiledEngine):
             return build(topology, self._charges(topology), *options)
         model = Model.load(self.file)
         rows = model.coordinates.reshape(-1, 4)
-        bonds = [tuple(model.links[link // 2]) for kind, link, _, _ in rows if kind == BOND]
+        bonds = [
+            tuple(model.links[link // 2]) for kind, link, _, _ in rows if kind in (BOND, HALF_BOND)
+        ]
         fitted = tuple(model.symbols), bonds, round(model.totals.sum())
         if fitted != (system.symbols, topology.bonds + topology.bridged(), system.charge):
             raise InputError(

@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farm.engines.forcefield.valence import ANGLE, BOND, DIHEDRAL, HYDROGEN_BOND, IMPROPER
+from farm.engines.forcefield.valence import (
+    ANGLE,
+    BOND,
+    DIHEDRAL,
+    HALF_BOND,
+    HYDROGEN_BOND,
+    IMPROPER,
+)
 from farm.topology import Atoms, Topology
 from farm.units import ANGSTROM
 
@@ -57,6 +64,7 @@ class Valence:
         self._zeros: dict[str, list[float]] = {}
         self._found: list[_Coordinate] = []
         x = topology.system.positions
+        self._shared = {j for _, j, _ in topology.angles() if symbols[j] == "H"}
         for i, j in [*topology.bonds, *topology.bridged()]:
             self._add(BOND, (i, j), [(i, j)], float(np.linalg.norm(x[i] - x[j])))
         for i, j, k in topology.angles():
@@ -126,7 +134,8 @@ class Valence:
             if (link := (min(i, j), max(i, j))) not in self.links:
                 self.links.append(link)
             rows.append(2 * self.links.index(link) + (i > j))
-        self.rows.append((kind, *rows, *rows[:1] * (3 - len(rows))))
+        is_half = kind == BOND and not self._shared.isdisjoint(atoms)
+        self.rows.append((HALF_BOND if is_half else kind, *rows, *rows[:1] * (3 - len(rows))))
         self._zeros.setdefault(name, []).append(zero)
         self._found.append(_Coordinate(kind, atoms, name))
 

@@ -9,8 +9,9 @@ from farm.arrays import Floats, Integers
 from farm.compiled import kernel
 from farm.vectors import Vector, add_to, cross, difference, dot, mix, row
 
-BOND, ANGLE, DIHEDRAL, IMPROPER, HYDROGEN_BOND = range(5)
+BOND, ANGLE, DIHEDRAL, IMPROPER, HYDROGEN_BOND, HALF_BOND = range(6)
 _GUARD = 0.02  # hartree, where a bond is 1.35 or 0.74 times its length, or an angle as far closed
+_SLACK, _HALF_SLACK = 0.61, 1.1  # 1.35 - 0.74; a shared proton's bonds may go from 0.59 to 1.7
 
 
 @kernel
@@ -26,7 +27,7 @@ def _fill_links(x: Floats, links: Integers, units: Floats) -> None:
 
 @kernel
 def _coordinate(kind: int, u: Vector, v: Vector, w: Vector, length: float, zero: float) -> float:
-    if kind == BOND:
+    if kind in (BOND, HALF_BOND):
         return 1 - zero / length
     if kind == ANGLE:
         return dot(u, v) - zero
@@ -43,8 +44,9 @@ def _guard(kind: int, q: float, zero: float) -> tuple[float, float]:
 
     No fit can then let a bond break, or two atoms fall on to each other.
     """
-    if kind == BOND:
-        strain, slope = (1 / (1 - q) - (1 - q)) / 0.61, (1 / (1 - q) ** 2 + 1) / 0.61
+    if kind in (BOND, HALF_BOND):
+        slack = _SLACK if kind == BOND else _HALF_SLACK
+        strain, slope = (1 / (1 - q) - (1 - q)) / slack, (1 / (1 - q) ** 2 + 1) / slack
     elif kind == ANGLE and q > 0:
         slope = 1 / (0.45 * (1 - zero))
         strain = q * slope
@@ -61,7 +63,7 @@ def _pull_links(
     """The chain rule from a coordinate to its links' unit vectors and lengths."""
     a, b, c = rows
     u, v, w, length = row(units, a), row(units, b), row(units, c), units[a, 3]
-    if kind == BOND:
+    if kind in (BOND, HALF_BOND):
         pulls[a, 3] += slope * zero / length**2
     elif kind == DIHEDRAL:
         add_to(pulls, a, slope, mix(dot(v, w), v, -1.0, w))

@@ -164,3 +164,14 @@ def test_a_saved_force_field_is_the_same_and_damage_is_refused():
         Path("guide.json").write_text(text[:at] + "x" * (at % 2) + "-" + text[at:])
         with pytest.raises(farm.InputError):
             farm.Farm(system, {"name": "forcefield", "file": "guide.json"})
+
+
+def test_no_wall_keeps_a_shared_proton_from_settling_on_one_side():
+    system = system_of("zundel.xyz")
+    model, x = shaken(system)[0], system.positions.copy()
+    walls = model.potential(np.zeros_like(model.parameters), has_charges=False)
+    along = (x[3] - x[0]) / np.linalg.norm(x[3] - x[0])
+    shapes = np.array([x, x, x])
+    shapes[1:, 6] = x[0] + np.outer([0.9, 0.5], along) * ANGSTROM
+    middle, settled, crushed = predict(walls, shapes)[0]
+    assert settled - middle < 1e-4 and crushed - middle > 0.1
