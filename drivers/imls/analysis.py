@@ -80,7 +80,8 @@ def analyse(surface: Surface, guide: Potential | None, tests: Points, floor: flo
         if np.any(-energies * units.KCAL_PER_MOL > (surface.span[1] - surface.span[0]) / 2):
             analysis.warnings.append(
                 "The surface has a false valley: a test point lies far below its true energy. Use "
-                "the variable cut-off, more neighbours, or more points."
+                "the variable cut-off, more neighbours, or more points. The data can also be the "
+                "cause, if the engine's SCF fell into another state at some of them."
             )
         if failed := int(np.isnan(tests.energies).sum()):
             analysis.warnings.append(

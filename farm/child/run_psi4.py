@@ -15,14 +15,15 @@ import psi4
 
 from farm.child.calculator import Answer, Calculator, Molecule, Refusal, differences, in_a_row
 from farm.child.cores import frozen_orbitals
-from farm.child.spin import broken_guess, s_squared, weakest_bond
+from farm.child.spin import TRIAL_CYCLES, TRIAL_TOLERANCE, broken_guesses, s_squared
 
 if TYPE_CHECKING:
     from farm.arrays import Floats
 
 _SAFER = (
     {"guess": "sad", "maxiter": 300, "damping_percentage": 30.0},
-    {"guess": "sad", "maxiter": 100, "soscf": True},
+    # The usual five inner steps cannot follow a flat direction, as when a radical's orbital turns.
+    {"guess": "sad", "maxiter": 100, "soscf": True, "soscf_max_iter": 60, "soscf_conv": 1e-4},
 )
 
 
@@ -79,38 +80,49 @@ class Psi4(Calculator):
         return answer
 
     def _broken(self, molecule: Molecule, positions: Floats) -> bytes:
-        """A broken-symmetry guess, as the file that Psi4 reads orbitals from."""
-        self._set_options(molecule, {"guess": "sad", "maxiter": 0})
-        psi4.set_options({"fail_on_maxiter": False})
-        method = "hf" if self.options["method"] == "mp2" else self.options["method"]
-        wave = psi4.energy(method, molecule=_geometry(molecule, positions), return_wfn=True)[1]
-        stored, overlap, basis = wave.to_file(), np.array(wave.S()), wave.basisset()
+        """The better broken-symmetry guess, as the file that Psi4 reads orbitals from."""
+        wave = self._unfinished(molecule, positions, {"guess": "sad", "maxiter": 0})
+        basis, count = wave.basisset(), wave.nalpha()
         owners = np.array([basis.function_to_center(n) for n in range(basis.nbf())])
         radii = [self.options["radii"][symbol] for symbol in molecule.symbols]
-        ends = [np.flatnonzero(owners == atom) for atom in weakest_bond(positions, radii)]
         # One level more is filled, so that both ends have their part of the bond.
-        filled = np.array(wave.Ca())[:, : wave.nalpha() + 1]
-        spins = broken_guess(np.array(wave.Fa()), filled @ filled.T, overlap, *ends)
-        psi4.core.clean()
-        for name, orbitals in zip(("Ca", "Cb"), spins):
-            stored["matrix"][name] = np.array(stored["matrix"][name])
-            stored["matrix"][name][:, : wave.nalpha()] = orbitals[:, : wave.nalpha()]
-        file = io.BytesIO()
-        np.save(file, stored)  # it stays in this process's scratch folder
-        return file.getvalue()
+        filled = np.array(wave.Ca())[:, : count + 1]
+        loose = {"e_convergence": TRIAL_TOLERANCE, "d_convergence": TRIAL_TOLERANCE**0.5}
+        trials = []
+        for spins in broken_guesses(
+            np.array(wave.Fa()), filled @ filled.T, np.array(wave.S()), owners, positions, radii
+        ):
+            stored = wave.to_file()
+            for name, orbitals in zip(("Ca", "Cb"), spins):
+                stored["matrix"][name] = np.array(stored["matrix"][name])
+                stored["matrix"][name][:, :count] = orbitals[:, :count]
+            changes = {"guess": "read", "maxiter": TRIAL_CYCLES, **loose}
+            trials.append(self._unfinished(molecule, positions, changes, _as_file(stored)))
+        return _as_file(min(trials, key=lambda trial: trial.energy()).to_file())
+
+    def _unfinished(
+        self,
+        molecule: Molecule,
+        positions: Floats,
+        changes: dict[str, Any],
+        orbitals: bytes | None = None,
+    ) -> Any:
+        """The wavefunction of an SCF that need not converge."""
+        geometry = _geometry(molecule, positions)
+        _offer(orbitals, geometry)
+        self._set_options(molecule, changes)
+        psi4.set_options({"fail_on_maxiter": False})
+        method = "hf" if self.options["method"] == "mp2" else self.options["method"]
+        try:
+            return psi4.energy(method, molecule=geometry, return_wfn=True)[1]
+        finally:
+            psi4.core.clean()
 
     def _converge(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
-        # Psi4 keeps orbitals in a scratch file whose name has the process id in it.
-        for old in glob.glob("*.180.np*"):
-            os.remove(old)
         geometry = _geometry(molecule, positions)
-        name = psi4.core.get_writer_file_prefix(geometry.name())
-        orbital_file = f"{os.path.basename(name)}.180.npy"
-        if orbitals:
-            with open(orbital_file, "wb") as file:
-                file.write(orbitals)
+        orbital_file = _offer(orbitals, geometry)
         for safer in ({}, *_SAFER):
             self._set_options(molecule, safer, warm=bool(orbitals))
             try:
@@ -187,6 +199,23 @@ class Psi4(Calculator):
                 psi4.set_options({key: value})
             except Exception as error:
                 raise Refusal(f"options.{key}: Psi4 refuses {value!r}: {error}") from None
+
+
+def _as_file(stored: Any) -> bytes:
+    file = io.BytesIO()
+    np.save(file, stored)  # it stays in this process's scratch folder
+    return file.getvalue()
+
+
+def _offer(orbitals: bytes | None, geometry: Any) -> str:
+    """Put them in the scratch file that Psi4 keeps orbitals in. Its name has the process id."""
+    for old in glob.glob("*.180.np*"):
+        os.remove(old)
+    path = f"{os.path.basename(psi4.core.get_writer_file_prefix(geometry.name()))}.180.npy"
+    if orbitals:
+        with open(path, "wb") as file:
+            file.write(orbitals)
+    return path
 
 
 def _occupied(wave: Any) -> tuple[Any, Any]:

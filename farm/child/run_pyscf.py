@@ -12,7 +12,8 @@ import numpy as np
 
 from farm.child.calculator import Answer, Calculator, Molecule, Refusal, in_a_row
 from farm.child.cores import frozen_orbitals
-from farm.child.spin import broken_guess, weakest_bond
+from farm.child.history import History
+from farm.child.spin import TRIAL_CYCLES, TRIAL_TOLERANCE, broken_guesses
 
 if TYPE_CHECKING:
     from farm.arrays import Floats
@@ -105,9 +106,13 @@ class PySCF(Calculator):
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
         mole = self._mole(molecule, positions)
-        field = self._converge(
-            mole, self._broken(mole) if self.is_broken else _density(mole, orbitals)
-        )
+        if self.is_broken:
+            field = self._converge(mole, self._broken(mole))
+        else:
+            counts = mole.nelec if mole.spin else mole.nelec[:1]
+            history = History(orbitals, positions, mole.intor_symmetric("int1e_ovlp"), counts)
+            field = self._converge(mole, _density(history.densities()))
+            orbitals = history.with_latest(_occupied(field))
         solver = field
         if self.method == "mp2":
             atoms = [
@@ -125,20 +130,24 @@ class PySCF(Calculator):
         details = (
             {"s_squared": float(field.spin_square()[0])} if mole.spin or self.is_broken else None
         )
-        return Answer(solver.e_tot, slope, None if self.is_broken else _occupied(field), details)
+        return Answer(solver.e_tot, slope, orbitals, details)
 
     def _broken(self, mole: Any) -> Any:
-        """Never the walker's orbitals, which would stay restricted once they are."""
+        """The density from the better guess. A walker's own would stay restricted once it is."""
         field = self._mean_field(mole)
+        field.set(max_cycle=TRIAL_CYCLES, conv_tol=TRIAL_TOLERANCE, conv_tol_grad=None)
+        field.set(conv_check=False, verbose=0)
         atomic = scf.hf.init_guess_by_minao(mole)
         fock = field.get_fock(dm=np.array([atomic / 2] * 2))[0]
-        radii = [self.options["radii"][symbol] for symbol in mole.elements]
-        ends = [
-            np.arange(*mole.aoslice_by_atom()[atom, 2:])
-            for atom in weakest_bond(mole.atom_coords(), radii)
-        ]
-        spins = broken_guess(fock, atomic, field.get_ovlp(), *ends)
-        return np.array([c[:, : mole.nelec[0]] @ c[:, : mole.nelec[0]].T for c in spins])
+        owners = np.array([label[0] for label in mole.ao_labels(fmt=False)])
+        radii, trials = [self.options["radii"][symbol] for symbol in mole.elements], []
+        for spins in broken_guesses(
+            fock, atomic, field.get_ovlp(), owners, mole.atom_coords(), radii
+        ):
+            occupied = [orbitals[:, : mole.nelec[0]] for orbitals in spins]
+            energy = field.kernel(dm0=np.array([c @ c.T for c in occupied]))
+            trials.append((energy, field.make_rdm1()))
+        return min(trials, key=lambda trial: trial[0])[1]
 
     def _mole(self, molecule: Molecule, positions: Floats) -> Any:
         if molecule not in self._molecules:
@@ -247,21 +256,14 @@ def _check_cores(mole: Any, basis: str) -> None:
             )
 
 
-def _occupied(field: Any) -> bytes:
+def _occupied(field: Any) -> list[Any]:
     spins = (
         zip(field.mo_coeff, field.mo_occ) if field.mol.spin else [(field.mo_coeff, field.mo_occ)]
     )
-    return bytes(np.hstack([orbitals[:, filled > 0] for orbitals, filled in spins]).tobytes())
+    return [orbitals[:, filled > 0] for orbitals, filled in spins]
 
 
-def _density(mole: Any, orbitals: bytes | None) -> Any:
-    """The density of the previous orbitals, made orthonormal at this geometry."""
-    if not orbitals:
+def _density(spins: list[Any]) -> Any:
+    if not spins:
         return None
-    columns = np.frombuffer(orbitals).reshape(mole.nao, -1)
-    overlap = mole.intor_symmetric("int1e_ovlp")
-    densities = [
-        occupied @ np.linalg.solve(occupied.T @ overlap @ occupied, occupied.T)
-        for occupied in (np.hsplit(columns, [mole.nelec[0]]) if mole.spin else [columns])
-    ]
-    return np.array(densities) if mole.spin else 2 * densities[0]
+    return np.array(spins) if len(spins) == 2 else 2 * spins[0]

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
-_SHIFT = 0.25  # hartree
+_BOND_SHIFT, _SIDE_SHIFT = 0.25, 0.1  # hartree
+TRIAL_CYCLES, TRIAL_TOLERANCE = 30, 1e-5  # enough of an SCF to tell which guess is the lower
 
 
-def weakest_bond(positions: Any, radii: Any) -> tuple[int, int]:
-    """The longest link, for its atoms' sizes, in the shortest tree that joins all atoms."""
+def _weakest_link(positions: Any, radii: Any) -> tuple[int, int, list[int]]:
+    """The longest link, for its atoms' sizes, in the shortest tree that joins all atoms.
+
+    Returns its two ends, and all the atoms on the second one's side.
+    """
     strain = np.linalg.norm(positions[:, None] - positions, axis=-1) / np.add.outer(radii, radii)
     joined, links = [0], [(0.0, 0, 0)]
     while len(joined) < len(radii):
@@ -18,7 +22,11 @@ def weakest_bond(positions: Any, radii: Any) -> tuple[int, int]:
             min((strain[i, j], i, j) for i in joined for j in range(len(radii)) if j not in joined)
         )
         joined.append(links[-1][2])
-    return max(links)[1:]
+    _, one, two = max(links)
+    side = [two]
+    for _, parent, atom in links[1:]:
+        side += [atom] * (parent in side)
+    return one, two, side
 
 
 def _power(matrix: Any, exponent: float) -> Any:
@@ -27,20 +35,42 @@ def _power(matrix: Any, exponent: float) -> Any:
     return vectors[:, kept] * values[kept] ** exponent
 
 
-def broken_guess(fock: Any, density: Any, overlap: Any, one: Any, two: Any) -> list[Any]:
-    """Orbitals of each spin, with one bond's electrons pushed to its two ends.
-
-    `fock` and `density` are those of free atoms. `one` and `two` select the basis functions of
-    the bond's atoms. Mixing the highest and the lowest orbital instead can pick a lone pair.
-    """
+def _along_bond(density: Any, overlap: Any, one: Any, two: Any) -> Any:
+    """A potential of opposite signs on the hybrids of two atoms that overlap most."""
     left, right = (_power(density[np.ix_(own, own)], 0.5) for own in (one, two))
     u, _, v = np.linalg.svd(left.T @ overlap[np.ix_(one, two)] @ right)
-    push = np.zeros(fock.shape)
+    push = np.zeros(overlap.shape)
     for sign, own, hybrid in ((1, one, left @ u[:, 0]), (-1, two, right @ v[0])):
         reach = overlap[:, own] @ hybrid
-        push += sign * _SHIFT * np.outer(reach, reach) / (reach[own] @ hybrid)
+        push += sign * _BOND_SHIFT * np.outer(reach, reach) / (reach[own] @ hybrid)
+    return push
+
+
+def _between_sides(overlap: Any, is_on_side: Any) -> Any:
+    """A potential of opposite signs on two parts of the basis, after Lowdin's orthogonalisation."""
+    values, vectors = np.linalg.eigh(overlap)
+    root = vectors * np.sqrt(np.abs(values)) @ vectors.T
+    return root * np.where(is_on_side, _SIDE_SHIFT, -_SIDE_SHIFT) @ root
+
+
+def broken_guesses(
+    fock: Any, density: Any, overlap: Any, owners: Any, positions: Any, radii: Any
+) -> list[list[Any]]:
+    """Two sets of orbitals of each spin, with the spins pushed apart across the weakest link.
+
+    `fock` and `density` are those of free atoms, and `owners` has each basis function's atom. The
+    first push is on all of each side, and leaves the radicals' orbitals to the SCF: the link may be
+    a mere contact, as in OH...OH. The second is on the link's own hybrids, and is strong enough for
+    a polar bond. Mixing the highest and the lowest orbital instead can pick a lone pair.
+    """
+    one, two, side = _weakest_link(positions, radii)
+    ends = np.flatnonzero(owners == one), np.flatnonzero(owners == two)
+    pushes = _between_sides(overlap, np.isin(owners, side)), _along_bond(density, overlap, *ends)
     basis = _power(overlap, -0.5)
-    return [basis @ np.linalg.eigh(basis.T @ (fock + sign * push) @ basis)[1] for sign in (1, -1)]
+    return [
+        [basis @ np.linalg.eigh(basis.T @ (fock + sign * push) @ basis)[1] for sign in (1, -1)]
+        for push in pushes
+    ]
 
 
 def s_squared(alpha: Any, beta: Any, overlap: Any) -> float:

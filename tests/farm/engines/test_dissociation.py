@@ -63,3 +63,16 @@ def test_broken_symmetry_gives_two_radicals_and_leaves_a_bond_alone(name):
     assert found.energies[0] == pytest.approx(bonded, abs=1e-7)
     assert found.energies[1] == pytest.approx(2 * radical, abs=2e-3)
     assert [found.details[n]["s_squared"] for n in (0, 1)] == pytest.approx([0, 1], abs=0.02)
+
+
+@pytest.mark.parametrize("name", ["pyscf", "psi4"])
+def test_two_radicals_that_touch_are_in_their_ground_state(name):
+    need("psi4") if name == "psi4" else None
+    engine = {"name": name, "method": "hf", "basis": "6-31G"}
+    shape = np.array([[0.17, 0, 0.955], [0, 0, 0], [0, 0, 2.8], [0.48, 0.827, 2.965]]) * ANGSTROM
+    with farm.Farm(farm.System("HOOH", shape), engine | {"broken_symmetry": True}, workers=1) as f:
+        pair = f.submit(shape, gradients=False).result().energy
+    with farm.Farm(farm.System("HO", shape[:2]), engine, workers=1) as f:
+        apart = f.evaluate([shape[:2], shape[:1:-1]], gradients=False).energies.sum()
+    # The hydrogen bond holds only if it points at a lone pair, and not at the unpaired electron.
+    assert -0.01 < pair - apart < -0.002
