@@ -30,7 +30,7 @@ class History:
         for steps in zip(*map(self._orbitals, self._frames)):
             # Projecting the latest orbitals removes each step's arbitrary signs and rotations.
             reach = self._overlap @ steps[-1]
-            guess = sum(weight * c @ (c.T @ reach) for weight, c in zip(self._weights, steps))
+            guess = np.tensordot(self._weights, [c @ (c.T @ reach) for c in steps], axes=1)
             densities.append(guess @ np.linalg.solve(guess.T @ self._overlap @ guess, guess.T))
         return densities
 
