@@ -25,7 +25,8 @@ def _weakest_link(positions: Any, radii: Any) -> tuple[int, int, list[int]]:
     _, one, two = max(links)
     side = [two]
     for _, parent, atom in links[1:]:
-        side += [atom] * (parent in side)
+        if parent in side:
+            side.append(atom)
     return one, two, side
 
 
@@ -48,8 +49,8 @@ def _along_bond(density: Any, overlap: Any, one: Any, two: Any) -> Any:
 
 def _between_sides(overlap: Any, is_on_side: Any) -> Any:
     """A potential of opposite signs on two parts of the basis, after Lowdin's orthogonalisation."""
-    values, vectors = np.linalg.eigh(overlap)
-    root = vectors * np.sqrt(np.abs(values)) @ vectors.T
+    factor = _power(overlap, 0.25)
+    root = factor @ factor.T
     return root * np.where(is_on_side, _SIDE_SHIFT, -_SIDE_SHIFT) @ root
 
 
