@@ -175,4 +175,4 @@ def test_no_wall_keeps_a_shared_proton_from_settling_on_one_side():
     shapes[1:, 6] = x[0] + np.outer([0.9, 0.5], along) * ANGSTROM
     middle, settled, crushed = predict(walls, shapes)[0]
     thermal = 9.5e-4  # kT at 300 K
-    assert settled - middle < thermal / 4 and crushed - middle > 100 * thermal
+    assert settled - middle < thermal / 4 and crushed - middle > 0.1
