@@ -6,10 +6,9 @@ An archive is never made again: a new format adds one.
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 from support.browser import shown_in_a_browser
-from support.jobs import run
+from support.jobs import assert_same, run
 from support.programs import command
 
 import farm
@@ -25,16 +24,10 @@ LONGER = {
 
 
 @pytest.fixture(
-    autouse=True, params=sorted(Path(__file__).parent.glob("*.tar.xz")), ids=lambda p: p.name
+    autouse=True, params=sorted(Path(__file__).parent.glob("format-*.xz")), ids=lambda p: p.name
 )
 def unpacked(request, here):
     shutil.unpack_archive(request.param, filter="data")
-
-
-def assert_same(found, stored):
-    for name, result in stored.results.items():
-        ours, theirs = (np.array(own.value, dtype=float) for own in (found.results[name], result))
-        assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-9, nan_ok=True), name
 
 
 @pytest.mark.parametrize("name", ["evaluate", "harmonic", *LONGER])
@@ -43,7 +36,7 @@ def test_a_run_folder_opens_and_resumes_from_its_checkpoint(name):
     arrays = set(stored.data)
     again = run(f"{name}.toml", name, farm__cache=False)
     assert again.summary["farm"]["computed"] == 0 and arrays <= set(again.data)
-    assert_same(again, stored)
+    assert_same(again, stored.results)
     if name in LONGER:
         longer = run(f"{name}.toml", name, **LONGER[name]).summary
         assert 0 < longer["farm"]["computed"] < 0.6 * stored.summary["farm"]["computed"]
@@ -52,7 +45,7 @@ def test_a_run_folder_opens_and_resumes_from_its_checkpoint(name):
 @pytest.mark.parametrize("name", ["on-guide", "on-surface"])
 def test_a_fitted_model_gives_the_same_energy_and_gradient(name):
     found, stored = run(f"{name}.toml"), farm.load(name)
-    assert_same(found, stored)
+    assert_same(found, stored.results)
     assert found.data["gradients"] == pytest.approx(stored.data["gradients"], abs=1e-8)
 
 
@@ -62,7 +55,7 @@ def test_a_cache_answers(has_index):
         next(Path("evaluate/cache").glob("*.idx")).unlink()
     found = run("evaluate.toml", farm__cache="evaluate/cache")
     assert found.summary["farm"]["cache_hits"] == 1
-    assert_same(found, farm.load("evaluate"))
+    assert_same(found, farm.load("evaluate").results)
 
 
 @pytest.mark.parametrize("name", ["evaluate", "harmonic", "pimc", "mc", "qct", "imls"])

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from farm import examples
 from farm.inputs.job import load_job
@@ -52,6 +53,15 @@ def assert_within(result, exact, errors=4.0, precision=None):
     """`precision` bounds the error bar, so that a wide one cannot hide a fault."""
     assert np.all(np.abs(np.subtract(result.value, exact)) < errors * np.asarray(result.error))
     assert precision is None or np.all(np.asarray(result.error) < precision)
+
+
+def assert_same(found, results):
+    """But for rounding, which differs between processors."""
+    for name, result in results.items():
+        for ours, theirs in zip(found.results[name][:2], result[:2], strict=True):
+            ours, theirs = np.array(ours, dtype=float), np.array(theirs, dtype=float)
+            assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-9, nan_ok=True), name
+        assert found.results[name].unit == result.unit, name
 
 
 def numerical_gradient(energies, positions, step=1e-4):

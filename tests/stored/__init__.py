@@ -1,0 +1,1 @@
+"""What releases stored and offered, and the tests that today's code still honours it."""
