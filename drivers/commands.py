@@ -8,7 +8,7 @@ import click
 @click.argument("second", metavar="RUN2")
 def fractionation(first: str, second: str) -> None:
     """Give the isotope fractionation factor between two finished runs."""
-    from drivers.common import fractionation as method
+    from drivers.common.isotopes import fractionation as method
     from farm import load
     from farm.cli.display import show_table, show_warnings
     from farm.report.wording import number_text

@@ -9,30 +9,30 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from farm.api import Farm
+    from farm.api import Farm, run
+    from farm.basics.errors import EvaluationError, InputError, RunError, Stopped
+    from farm.chemistry.system import System
     from farm.child.calculator import Answer, Calculator
-    from farm.driver import Analysis, Driver, Stage, Value
     from farm.engines.base import Engine, Program
-    from farm.errors import EvaluationError, InputError, RunError, Stopped
     from farm.inputs.settings import Settings, quantity
-    from farm.requests import Request
-    from farm.runs.runner import run
+    from farm.runs.driver import Driver
+    from farm.runs.results import Analysis, Stage, Value
     from farm.runs.stored import load
-    from farm.system import System
-    from farm.walkers import Walker
+    from farm.scheduling.requests import Request
+    from farm.scheduling.walkers import Walker
 
 _HOMES = {
-    "api": ("Farm",),
+    "api": ("Farm", "run"),
     "child.calculator": ("Answer", "Calculator"),
-    "driver": ("Analysis", "Driver", "Stage", "Value"),
+    "runs.driver": ("Driver",),
+    "runs.results": ("Analysis", "Stage", "Value"),
     "engines.base": ("Engine", "Program"),
-    "errors": ("EvaluationError", "InputError", "RunError", "Stopped"),
+    "basics.errors": ("EvaluationError", "InputError", "RunError", "Stopped"),
     "inputs.settings": ("Settings", "quantity"),
-    "requests": ("Request",),
-    "runs.runner": ("run",),
+    "scheduling.requests": ("Request",),
     "runs.stored": ("load",),
-    "system": ("System",),
-    "walkers": ("Walker",),
+    "chemistry.system": ("System",),
+    "scheduling.walkers": ("Walker",),
 }
 
 __all__ = [

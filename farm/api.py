@@ -1,8 +1,9 @@
-"""The farm, for use from Python."""
+"""Farms and jobs, for use from Python."""
 
 from __future__ import annotations
 
 import contextlib
+import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -11,15 +12,23 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from farm.arrays import Floats
 from farm.backends.choose import join_launcher
-from farm.coordinator import Coordinator, Prepared, open_cache
+from farm.basics import stopping
+from farm.basics.arrays import Floats
+from farm.basics.errors import RunError
+from farm.chemistry.system import System
 from farm.engines.base import parse_engine
-from farm.errors import RunError
 from farm.inputs.settings import Context
 from farm.inputs.tables import FarmSettings, SlurmSettings
-from farm.requests import Request, Results
-from farm.system import System
+from farm.report.page import write_report
+from farm.runs.driver import Driver
+from farm.runs.folder import default_folder
+from farm.runs.job_file import JobSource, load_job
+from farm.runs.runner import execute
+from farm.runs.stored import Stored
+from farm.scheduling.coordinator import Coordinator, open_cache
+from farm.scheduling.prepared import Prepared
+from farm.scheduling.requests import Request, Results
 
 if TYPE_CHECKING:
     from ase.calculators.calculator import Calculator
@@ -104,7 +113,6 @@ class Farm:
 
     def close(self) -> None:
         self._undo.close()
-        self._coordinator.tick = _refuse_closed
 
     def __enter__(self) -> Self:
         return self
@@ -113,5 +121,22 @@ class Farm:
         self.close()
 
 
-def _refuse_closed() -> None:
-    raise RunError("this farm is closed")
+def run(
+    job: JobSource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    driver: type[Driver[Any]] | None = None,
+) -> Stored:
+    """Run or resume a job file, or its tables as a mapping, and return what `load` would.
+
+    `overrides` has keys such as "pimd.steps". `driver` is a class of your own, whose table is its
+    name in lower case. Raises InputError, RunError or Stopped.
+    """
+    with stopping.on_signals():
+        join_launcher()
+        loaded = load_job(job, overrides, driver)
+        stored = execute(loaded, Path(out) if out else default_folder(loaded), write_report)
+    if stored.status == "failed":
+        raise RunError(stored.summary["message"])
+    return stored

@@ -4,10 +4,10 @@ from typing import Any
 
 from ase.calculators.calculator import Calculator, all_changes
 
-from farm.coordinator import Coordinator
-from farm.errors import InputError
-from farm.requests import Request
-from farm.units import ANGSTROM, EV
+from farm.basics.errors import InputError
+from farm.chemistry.units import ANGSTROM, EV
+from farm.scheduling.coordinator import Coordinator
+from farm.scheduling.requests import Request
 
 
 class FarmCalculator(Calculator):

@@ -12,7 +12,7 @@ from support.jobs import write_job
 from support.programs import start_run
 
 import farm
-from farm.inputs.job import load_job
+from farm.runs.job_file import load_job
 
 ROOT = Path(farm.__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

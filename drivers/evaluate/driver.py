@@ -1,28 +1,42 @@
 """The `evaluate` driver. A frame that fails is null, and is tried again by the next invocation."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from drivers.evaluate.settings import EvaluateSettings
-from farm import units
-from farm.driver import Analysis, Driver, Stage, Value
-from farm.errors import InputError
-from farm.files import replacing
-from farm.inputs.job import Job
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.basics.files import replacing
+from farm.chemistry import units
+from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.system import System
 from farm.report.plots import Figure, panels
-from farm.requests import Request, Results
+from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
+from farm.runs.results import Analysis, Stage, Value
 from farm.runs.stored import Stored
-from farm.system import System, extxyz_frame
-from farm.walkers import Walker
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.walkers import Walker
+
+
+class _Found(NamedTuple):
+    """What the engine gave for a frame. The energy is None until it has."""
+
+    energy: float | None = None
+    gradient: Floats | None = None
+    s_squared: float | None = None
 
 
 class _Frame(Walker):
+    """A failure is not part of the state, so that the next invocation tries again."""
+
+    state: _Found
+
     def __init__(self, system: System, gradients: bool) -> None:
         self.system, self._gradients = system, gradients
-        self.state: dict[str, Any] = {}
+        self.state = _Found()
         self.error: str | None = None
 
     def ask(self) -> Request | None:
@@ -33,14 +47,12 @@ class _Frame(Walker):
     def tell(self, results: Results) -> None:
         self.error = results.errors.get(0)
         if self.error is None:
-            self.state = {"energy": results.energies[0]}
-            if self._gradients:
-                self.state["gradient"] = results.gradients[0]
-            if "s_squared" in results.details.get(0, {}):
-                self.state["s_squared"] = results.details[0]["s_squared"]
+            gradient = results.gradients[0] if self._gradients else None
+            s_squared = results.details.get(0, {}).get("s_squared")
+            self.state = _Found(results.energies[0], gradient, s_squared)
 
     def progress(self) -> tuple[float, float]:
-        return float(bool(self.state or self.error)), 1.0
+        return float(self.state.energy is not None or self.error is not None), 1.0
 
 
 class Evaluate(Driver[EvaluateSettings]):
@@ -63,23 +75,24 @@ class Evaluate(Driver[EvaluateSettings]):
             for frame in self._frames:
                 system, found = frame.system, frame.state
                 info = system.state | ({"failed": "T"} if frame.error else {})
-                values = found.get("energy"), found.get("gradient")
+                values = found.energy, found.gradient
                 file.write(extxyz_frame(system.symbols, system.positions, info, *values))
 
     def analyse(self) -> Analysis:
         frames = self._frames
-        energies = np.array([frame.state.get("energy", np.nan) for frame in frames])
+        energies = np.array([frame.state.energy for frame in frames], dtype=float)
         unit = units.shown("hartree", self.job.natural)[1]
         analysis = Analysis({"energies": Value(energies, None, unit)}, data={"energies": energies})
-        if any("s_squared" in frame.state for frame in frames):
-            analysis.results["s_squared"] = Value([f.state.get("s_squared") for f in frames])
+        if any(frame.state.s_squared is not None for frame in frames):
+            analysis.results["s_squared"] = Value([f.state.s_squared for f in frames])
         if self.settings.gradients:
             shape = max(frame.system.positions.shape for frame in frames)
             gradients = analysis.data["gradients"] = np.full((len(frames), *shape), np.nan)
             for rows, frame in zip(gradients, frames, strict=True):
-                rows[: len(frame.system.symbols)] = frame.state.get("gradient", np.nan)
+                if frame.state.gradient is not None:
+                    rows[: len(frame.system.symbols)] = frame.state.gradient
         if failed := [number for number, frame in enumerate(frames, start=1) if frame.error]:
-            listed = ", ".join(map(str, failed[:20])) + ", ..." * (len(failed) > 20)
+            listed = ", ".join(map(str, failed[:20])) + (", ..." if len(failed) > 20 else "")
             analysis.warnings.append(f"These frames failed, and are null: {listed}. See run.log.")
             analysis.failure = (
                 f"{len(failed)} of {len(frames)} frames failed; the others are stored. "

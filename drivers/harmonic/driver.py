@@ -1,25 +1,24 @@
 """The `harmonic` driver."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from drivers.common import minimum
-from drivers.common.exchange import exchange_data
-from drivers.common.hessian import hessian_stage
-from drivers.common.vibrations import Modes, internal_motions, moves_freely
+from drivers.common.isotopes.exchange import exchange_data
+from drivers.common.structure import minimum
+from drivers.common.structure.hessian import hessian_stage
+from drivers.common.structure.vibrations import Modes, internal_motions, moves_freely
 from drivers.harmonic import thermochemistry
 from drivers.harmonic.settings import HarmonicSettings
-from farm import units
-from farm.arrays import Floats
-from farm.driver import Analysis, Driver, Stage, Value
-from farm.files import replace_text
-from farm.inputs.job import Job
+from farm.basics.arrays import Floats
+from farm.basics.files import replace_text
+from farm.chemistry import units
+from farm.chemistry.formats.extxyz import extxyz_frame, spatial
 from farm.report.plots import Figure, panels
+from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
+from farm.runs.results import Analysis, Stage, Value
 from farm.runs.stored import Stored
-from farm.system import extxyz_frame, spatial
 
 _FAR = 4.5e-4  # hartree/bohr: a force beyond any program's usual threshold
 
@@ -31,7 +30,8 @@ class Harmonic(Driver[HarmonicSettings]):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._final = self.settings.masses_after(job)
-        self._found: dict[str, Any] = {}
+        self._positions = job.system.positions
+        self._found: minimum.Expansion | None = None
 
     def plan(self) -> list[Stage]:
         search = minimum.minimum_stages(self.job) if self.settings.optimize else []
@@ -44,20 +44,19 @@ class Harmonic(Driver[HarmonicSettings]):
             start = x
             x = run.once("optimisation", lambda: minimum.optimise(run, job, start, *limits))
 
-        self._found = run.once("Hessian", lambda: minimum.expansion(run, x, settings.displacement))
-        self._found = self._found | {"positions": x}
+        self._positions, self._found = x, minimum.expansion(run, x, settings.displacement)
         if settings.optimize:
-            frame = extxyz_frame(job.system.symbols, x, job.system.state, self._found["energy"])
+            frame = extxyz_frame(job.system.symbols, x, job.system.state, self._found.energy)
             replace_text(run.folder / "minimum.xyz", frame)
 
     def analyse(self) -> Analysis:
         if not self._found:
             return Analysis()
-        job, x, hessian = self.job, self._found["positions"], self._found["hessian"]
+        job, x, hessian = self.job, self._positions, self._found.hessian
         is_free = moves_freely(job, hessian)
         modes = Modes.of(hessian, x, job.system.masses, is_free)
         real = modes.frequencies > 0
-        analysis = Analysis(data=self._found | {"positions": spatial(x, job.natural)})
+        analysis = Analysis(data=self._found._asdict() | {"positions": spatial(x, job.natural)})
         analysis.data["modes"] = modes.vectors.reshape(-1, *x.shape)
 
         def report(name: str, value: Floats | float, unit: str) -> None:
@@ -74,7 +73,7 @@ class Harmonic(Driver[HarmonicSettings]):
             ]
             report("delta_a", energies[1] - energies[0], "kcal/mol")
             analysis.data["exchange"] = exchange_data(job, temperature, self._final)
-        report("energy", self._found["energy"], "hartree")
+        report("energy", self._found.energy, "hartree")
         report("zero_point_energy", modes.frequencies[real].sum() / 2, "kcal/mol")
         report("frequencies", modes.frequencies, "1/cm")
         if "exchange" in analysis.data:
@@ -88,7 +87,7 @@ class Harmonic(Driver[HarmonicSettings]):
                 "and optimise again."
             )
         basis = internal_motions(x, np.ones(len(x)), is_free)
-        if (force := np.abs(basis @ (self._found["gradient"].ravel() @ basis)).max()) > _FAR:
+        if (force := np.abs(basis @ (self._found.gradient.ravel() @ basis)).max()) > _FAR:
             analysis.warnings.append(
                 f"The largest force is {force:.2g} atomic units, so this is no stationary point "
                 "and its frequencies mean little."

@@ -4,9 +4,9 @@ from typing import Self
 
 from pydantic import StrictBool, model_validator
 
-from drivers.common.exchange import ExchangeSettings
-from drivers.common.hessian import DISPLACEMENT
-from drivers.common.minimum import MAX_FORCE
+from drivers.common.isotopes.exchange import ExchangeSettings
+from drivers.common.structure.hessian import DISPLACEMENT
+from drivers.common.structure.minimum import MAX_FORCE
 from farm.inputs.settings import Count, Force, Length, Temperature
 
 

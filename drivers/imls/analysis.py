@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.fitting import Points
-from drivers.common.statistics import pooled_mean
-from farm import units
-from farm.arrays import Floats
-from farm.compiled import Potential, predict
-from farm.driver import Analysis, Value
+from drivers.common.guides.fitting import Points
+from drivers.common.statistics.estimates import pooled_mean
+from farm.basics.arrays import Floats
+from farm.chemistry import units
 from farm.engines.imls.surface import Surface
+from farm.kernels.potential import Potential, predict
+from farm.runs.results import Analysis, Value
 
 _PER_LENGTH = units.KCAL_PER_MOL / units.ANGSTROM
 CHAINS = 32

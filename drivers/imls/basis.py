@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from farm.arrays import Floats, Integers
+from farm.basics.arrays import Floats, Integers
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Samples
 
@@ -62,7 +62,7 @@ def _sizes(samples: Samples, terms: Integers, probes: Floats) -> Floats:
         apart, near = samples.tree.query(rho, count)
         roots = 1 / (apart**2 + apart[count // 8] ** 2) ** 1.5
         shift = (rows[near, 0, 1:] - samples.space.fitting(rho))[:, None]
-        # A complex step along each tangent gives the terms' slopes.
+        # A complex step along each tangent gives the terms' derivatives.
         stepped = np.concatenate([shift, shift + 1e-20j * rows[near, 1:, 1:]], axis=1)
         values = np.ones((*stepped.shape[:2], len(terms)), dtype=complex)
         for k, powers in enumerate(terms.T):

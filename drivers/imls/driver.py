@@ -2,30 +2,31 @@
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from drivers.common.coordinates import margin, wall_of
-from drivers.common.ensembles import Ensemble
-from drivers.common.fitting import Points
-from drivers.common.moves import Moves
+from drivers.common.guides.fitting import Points
+from drivers.common.sampling.ensembles import Ensemble
+from drivers.common.sampling.moves import Moves
+from drivers.common.structure.coordinates import margin, wall_of
 from drivers.imls import analysis, figures, growth
 from drivers.imls.fit import Fitter, quick
 from drivers.imls.known import read_points
 from drivers.imls.settings import ImlsSettings
-from farm.arrays import Floats
-from farm.compiled import Potential
-from farm.driver import Analysis, Driver, Stage, Value
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError, RunError
+from farm.basics.files import plain
+from farm.chemistry.topology import Topology
+from farm.chemistry.units import KCAL_PER_MOL
 from farm.engines.imls import file
 from farm.engines.imls.engine import IMLS_PAPER
 from farm.engines.imls.surface import Surface
-from farm.errors import InputError, RunError
-from farm.inputs.job import Job
+from farm.kernels.potential import Potential
+from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.stored import plain
-from farm.topology import Topology
-from farm.units import KCAL_PER_MOL
+from farm.runs.results import Analysis, Stage, Value
 
 SURFACE_FILE = "surface.h5"
 _FAR_ABOVE = 3.0  # times max_energy: such a point would only bend the fit
@@ -130,21 +131,22 @@ class Imls(Driver[ImlsSettings]):
                     f"imls.data: {path} is not from this engine: its lowest energy is off by "
                     f"{offset:.3g} hartree"
                 )
-        return Points.joined(self._known)
+        return Points.concatenated(self._known)
 
     def _add(self, points: Points, is_new: bool = True) -> None:
-        self._spent += len(points.energies) * is_new
+        if is_new:
+            self._spent += len(points.energies)
         self._failed += int(np.isnan(points.energies).sum())
-        every = Points.joined([self._points, points.where(np.isfinite(points.energies))])
+        every = Points.concatenated([self._points, points.where(np.isfinite(points.energies))])
         if not len(every.energies):
             raise RunError("the engine failed on every seed point; see run.log")
         self._points = every.where(
             every.energies < every.energies.min() + _FAR_ABOVE * self.settings.max_energy
         )
 
-    def _farm(self, run: Run, name: str, choose: Any) -> Points:
+    def _farm(self, run: Run, name: str, choose: Callable[[], Floats]) -> Points:
         def farmed() -> tuple[Floats, ...]:
-            positions, wanted = choose(), self.settings.gradients
+            positions, wanted = run.once(f"geometries for {name}", choose), self.settings.gradients
             results = run.evaluate(positions, gradients=wanted, may_fail=True)
             return positions, results.energies, results.gradients if wanted else positions * np.nan
 

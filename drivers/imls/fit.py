@@ -7,17 +7,17 @@ import networkx as nx
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drivers.common.fitting import Points
+from drivers.common.guides.fitting import Points
 from drivers.imls import basis
 from drivers.imls.settings import ImlsSettings
-from farm.compiled import Potential, predict
+from farm.basics.errors import InputError, RunError
+from farm.chemistry.topology import Atoms, Topology
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Samples, Surface, Weighting
 from farm.engines.imls.weights import smooth_count
-from farm.errors import InputError
 from farm.inputs.expressions import Op, parse
-from farm.inputs.job import Job
-from farm.topology import Atoms, Topology
+from farm.kernels.potential import Potential, predict
+from farm.runs.driver import Job
 
 _RIDGE = 1e-10  # of the weight at the cut-off: it only keeps redundant terms solvable
 _MAX_TERMS = 1000
@@ -78,15 +78,17 @@ class Fitter:
                     'imls.basis: "paper" is for a chain of four atoms, in named coordinates'
                 )
             self._fixed = basis.papers(self.space, chains[0])
-        sets = 1 + settings.gradients * self.space.freedom
+        sets = 1 + self.space.freedom if settings.gradients else 1
         self.fewest = math.ceil(2 * len(self._fixed or basis.diagonal(width)) / sets)
 
     def fit(self, points: Points, guide: Potential | None, is_final: bool = True) -> Surface:
         """While it grows, a surface has a variable cut-off and no more terms than its data bear."""
         settings, energies, gradients = self._settings, points.energies, points.gradients
         if guide:
-            zeroth, slopes = predict(guide, points.positions)
-            energies, gradients = energies - zeroth, gradients - slopes
+            zeroth, zeroth_gradients = predict(guide, points.positions)
+            if not np.isfinite(zeroth).all():
+                raise RunError("the guide has no finite energy at one of the surface's points")
+            energies, gradients = energies - zeroth, gradients - zeroth_gradients
         samples = Samples(
             self.space, points.positions, energies, gradients if settings.gradients else np.zeros(0)
         )

@@ -8,20 +8,20 @@ import networkx as nx
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from drivers.common.coordinates import margin
-from drivers.common.ensembles import Ensemble, Series
-from drivers.common.streams import key_of
+from drivers.common.sampling.ensembles import Ensemble, Series
+from drivers.common.sampling.streams import key_of
+from drivers.common.structure.coordinates import margin
 from drivers.imls.fit import lower_degree
 from drivers.imls.settings import ImlsSettings
-from farm.arrays import Floats
-from farm.compiled import Potential, predict
+from farm.basics.arrays import Floats
+from farm.chemistry.topology import Atoms, Topology
+from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Surface
 from farm.inputs.expressions import Code
-from farm.inputs.job import Job
+from farm.kernels.potential import Potential, predict
+from farm.runs.driver import Job
 from farm.runs.live import Run
-from farm.topology import Atoms, Topology
-from farm.units import ANGSTROM, KCAL_PER_MOL
 
 _STRETCHES = (0.25, -0.12, 0.55)  # angstrom
 _FURTHER = np.arange(0.7, 6, 0.05)

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.common.fitting import Points
+from drivers.common.guides.fitting import Points
+from farm.basics.errors import InputError
+from farm.basics.text import read_text
 from farm.cache import tools
+from farm.chemistry.system import System
+from farm.chemistry.units import ANGSTROM, EV
 from farm.engines.imls import file
-from farm.errors import InputError
-from farm.inputs.text import read_text
-from farm.system import System
-from farm.units import ANGSTROM, EV
 
 
 def _from_extxyz(path: Path, system: System) -> Points:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
-from farm.errors import suggest
+from farm.basics.errors import suggest
 from farm.inputs.settings import (
     Count,
     CountOrZero,

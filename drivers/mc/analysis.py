@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.cluster import cluster_warnings
-from drivers.common.coordinates import unit_of
-from drivers.common.pairs import pooled_pair_data
-from drivers.common.statistics import Estimate, drift, sampling_warnings
+from drivers.common.statistics.estimates import Estimate, drift, sampling_warnings
+from drivers.common.statistics.mbar import Mbar, correlation_time
+from drivers.common.structure.cluster import cluster_warnings
+from drivers.common.structure.coordinates import unit_of
+from drivers.common.structure.pairs import pooled_pair_data
 from drivers.mc import chain, rates
-from drivers.mc.joining import Joined, correlation_time
 from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain
 from drivers.mc.windows import window_warnings
-from farm import units
-from farm.arrays import Floats
-from farm.driver import Analysis, Value
+from farm.basics.arrays import Floats
+from farm.chemistry import units
 from farm.inputs.expressions import Op
-from farm.inputs.job import Job
+from farm.runs.driver import Job
+from farm.runs.results import Analysis, Value
 
 Ensembles = dict[str, list[MarkovChain]]
 _STUCK = 100  # rejections in a row
@@ -29,17 +29,17 @@ def every_chain(ensembles: Ensembles) -> list[MarkovChain]:
     return [one for chains in ensembles.values() for one in chains]
 
 
-def _join(layout: Layout, ensembles: Ensembles) -> tuple[Joined, Floats]:
+def _reweighted(layout: Layout, ensembles: Ensembles) -> tuple[Mbar, Floats]:
     samples = np.concatenate([one.series for one in every_chain(ensembles)])
     bias = np.column_stack([layout.bias(samples, name) for name in ensembles])
-    return Joined([[len(c.series) for c in own] for own in ensembles.values()], bias), samples
+    return Mbar([[len(c.series) for c in own] for own in ensembles.values()], bias), samples
 
 
-def _profiles(layout: Layout, joined: Joined, samples: Floats, name: str, edges: Floats) -> Any:
+def _profiles(layout: Layout, mbar: Mbar, samples: Floats, name: str, edges: Floats) -> Any:
     q, speeds = layout.values(samples, name), layout.speeds(samples, name)
     return {
-        "plain": rates.mean_force(joined, q, np.ones(len(q)), edges),
-        "weighted": rates.mean_force(joined, q, speeds, edges),
+        "plain": rates.mean_force(mbar, q, np.ones(len(q)), edges),
+        "weighted": rates.mean_force(mbar, q, speeds, edges),
     }
 
 
@@ -51,7 +51,7 @@ class _Analyst:
         self.chains = every_chain(ensembles)
         self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
         self.stride = max(int(one.state.counts[chain.STRIDE]) for one in self.chains)
-        self.joined, self.samples = _join(layout, ensembles)
+        self.mbar, self.samples = _reweighted(layout, ensembles)
         self.analysis = Analysis()
 
     def add_acceptance(self) -> None:
@@ -84,12 +84,12 @@ class _Analyst:
 
     def add_means(self) -> None:
         results, names, estimates = self.analysis.results, self.layout.names, {}
-        means = self.joined.average(
+        means = self.mbar.average(
             self.samples[:, : 1 + len(names)] - self.samples[0, : 1 + len(names)]
         )
         values, errors = (
             means.value + self.samples[0, : 1 + len(names)],
-            self.joined.error(means.influence),
+            self.mbar.error(means.influence),
         )
         for column, name in [*enumerate(names, start=1), (0, "")]:
             groups = [[self._evenly(c)[:, column] for c in own] for own in self.ensembles.values()]
@@ -131,10 +131,10 @@ class _Analyst:
             q = self.layout.values(self.samples, settings.coordinate)
             speeds = self.layout.speeds(self.samples, settings.coordinate)
             holds = self.layout.holds(self.samples, f"rates.{name}.only_if")
-            found = rates.rate(self.joined, settings, q, speeds, holds, self.settings.temperature)
+            found = rates.rate(self.mbar, settings, q, speeds, holds, self.settings.temperature)
             value, error = per_time * np.array(found or (np.nan, np.nan))
             self.analysis.results[f"rate_{name}"] = Value(value, error, unit)
-            # Eq. 11, on the logarithm, so that it stays positive.
+            # Two standard errors either way, on the logarithm, so that it stays positive.
             interval = value * np.exp(np.array([-2, 2]) * error / value)
             self.analysis.results[f"interval_{name}"] = Value(interval, None, unit)
             if not error < 0.3 * value:
@@ -148,8 +148,8 @@ class _Analyst:
         data, layout = self.analysis.data, self.layout
         size, unit = units.shown("kcal/mol", self.job.natural)
         is_ready = on_guide and all(len(c.series) for c in every_chain(on_guide))
-        sources = {"engine": (self.joined, self.samples)}
-        sources |= {"guide": _join(layout, on_guide)} if is_ready else {}
+        sources = {"engine": (self.mbar, self.samples)}
+        sources |= {"guide": _reweighted(layout, on_guide)} if is_ready else {}
         data["mean_force"], data["kT"] = (
             {},
             {"value": self.settings.temperature / size, "unit": unit},
@@ -161,7 +161,7 @@ class _Analyst:
         data["samples"] = {
             "stride": self.stride,
             "chain": np.repeat(range(len(self.chains)), [len(one.series) for one in self.chains]),
-            "weight": self.joined.weights,
+            "weight": self.mbar.weights,
             "energy": self.samples[:, 0],
             "coordinates": {name: layout.values(self.samples, name) for name in layout.names},
         }
@@ -192,13 +192,13 @@ def analyse(
     analyst.add_means()
     analyst.add_data(on_guide)
     analysis = analyst.analysis
-    if not analyst.joined.is_connected:
+    if not analyst.mbar.is_connected:
         analysis.failure = (
             "the windows do not overlap, so their relative weights, and all averages, are unknown. "
             "Widen them, add more, or raise steps"
         )
     else:
-        analysis.warnings += window_warnings(layout, analyst.joined, analyst.samples)
-    gaps = [one.state.ledger[1] for one in ensembles.get("", chains)]
+        analysis.warnings += window_warnings(layout, analyst.mbar, analyst.samples)
+    gaps = [one.state.ledger[chain.GAP] for one in ensembles.get("", chains)]
     analysis.warnings += cluster_warnings(job.system, gaps, settings.wall is not None)
     return analysis

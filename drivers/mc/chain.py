@@ -5,24 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.blocks import Blocks
-from drivers.common.cluster import widest_gap
-from drivers.common.coordinates import evaluate
-from drivers.common.moves import TRANSLATION, Moves, metropolis, tune
-from drivers.common.pairs import count_path
-from drivers.common.streams import pick, stream, uniform
-from farm.arrays import Floats, Integers
-from farm.compiled import Potential, energy_at, kernel
+from drivers.common.sampling.moves import TRANSLATION, Moves, metropolis, tune
+from drivers.common.sampling.streams import pick, stream, uniform
+from drivers.common.statistics.blocks import Blocks
+from drivers.common.structure.cluster import widest_gap
+from drivers.common.structure.coordinates import evaluate
+from drivers.common.structure.pairs import count_path
+from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
+from farm.kernels.compiled import kernel
+from farm.kernels.potential import Potential, energy_at
 
 STEP, ACCEPTED, NESTED, NESTED_ACCEPTED, FAILED, STUCK, LONGEST, STRIDE, ROWS = range(9)
+ENERGY, GAP = range(2)  # the entries of a ledger
 MAX_ROWS = 2**16  # beyond that, every second sample is dropped
-DIFFERENCES = np.linspace(-10, 10, 101)  # the edges of the histogram of eq. 20, in kT
+DIFFERENCES = np.linspace(-10, 10, 101)  # the edges of the histogram of `difference`, in kT
 _NUDGE = 1e-6
 
 
 class Rules(NamedTuple):
-    """What does not change."""
+    """What stays the same throughout a chain."""
 
     key: int
     moves: Moves
@@ -39,6 +41,8 @@ class Rules(NamedTuple):
 
 
 class Chain(NamedTuple):
+    """A chain's state: its geometry, its move sizes, and its samples so far."""
+
     counts: Integers
     x: Floats
     ledger: Floats  # the energy of x, and the widest gap so far
@@ -50,11 +54,13 @@ class Chain(NamedTuple):
 
 
 class Proposal(NamedTuple):
+    """Where an inner chain on the guide has ended."""
+
     x: Floats
     has_moved: bool
     is_plain: bool
     guide_change: float
-    allowance: float  # eq. 20's difference is accepted up to this, in kT
+    allowance: float  # a `difference` is accepted up to this, in kT
     tally: Floats
 
 
@@ -66,7 +72,8 @@ def propose(rules: Rules, step: int, x: Floats, sizes: Floats) -> Proposal:
     if rules.groups:
         chosen, weights = pick(weights, rng), weights.copy()
         for kind in range(len(weights)):
-            weights[kind] *= kind == chosen or max(kind, chosen) < TRANSLATION
+            if kind != chosen and max(kind, chosen) >= TRANSLATION:  # the others are one group
+                weights[kind] = 0.0
     guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters)
     y, tally, count = x.copy(), np.zeros((2, len(weights))), 1 if is_plain else rules.guide_steps
     change = metropolis(rules.moves, weights, guide, y, sizes[int(is_plain)], count, rng, tally)
@@ -75,12 +82,17 @@ def propose(rules: Rules, step: int, x: Floats, sizes: Floats) -> Proposal:
 
 @kernel
 def difference(beta: float, proposal: Proposal, before: float, after: float) -> float:
-    """Eq. 20, in kT."""
+    """The engine's change of energy less the guide's, in kT (eq. 20).
+
+    A proposal is accepted with the probability min(1, exp(-difference)), which makes the chain
+    sample the engine's distribution whatever the guide is.
+    """
     return beta * (after - before - proposal.guide_change)
 
 
 @kernel
 def retune(sizes: Floats, step: int, proposal: Proposal, is_accepted: bool) -> None:
+    """Move the step sizes towards 40% acceptance, by less and less as the chain goes on."""
     tally = proposal.tally.copy()
     if proposal.is_plain and not is_accepted:
         tally[1] = 0.0
@@ -90,7 +102,11 @@ def retune(sizes: Floats, step: int, proposal: Proposal, is_accepted: bool) -> N
 
 @kernel
 def speeds(code: Code, masses: Floats, x: Floats, out: Floats) -> None:
-    """Eq. 6 over the root of hydrogen's mass: the length of each gradient, weighted by mass."""
+    """Each coordinate's mass-weighted gradient, sqrt(sum over atoms of |dq/dr|^2 / m) (eq. 6).
+
+    Times sqrt(kT / 2 pi), this is the mean forward velocity of q, which a transition-state rate
+    needs.
+    """
     values, moved = evaluate(code, x), x.copy()
     for atom in range(len(x)):
         for axis in range(x.shape[1]):
@@ -108,6 +124,7 @@ def speeds(code: Code, masses: Floats, x: Floats, out: Floats) -> None:
 
 @kernel
 def _record(rules: Rules, chain: Chain) -> None:
+    """Add a row to the series. A full series drops every second row first."""
     counts, series, x, count = chain.counts, chain.series, chain.x, rules.coordinates.outputs
     if counts[ROWS] == MAX_ROWS:
         for at in range(MAX_ROWS // 2):
@@ -117,27 +134,27 @@ def _record(rules: Rules, chain: Chain) -> None:
     sample = series[counts[ROWS]]
     counts[ROWS] += 1
     values, margins = evaluate(rules.coordinates, x), evaluate(rules.conditions, x)
-    sample[0] = chain.ledger[0]
+    sample[0] = chain.ledger[ENERGY]
     for i in range(count):
         sample[1 + i], sample[1 + count + i] = values[i], 0.0
     for i in range(rules.conditions.outputs):
         sample[1 + 2 * count + i] = margins[i]
     if count:
         speeds(rules.coordinates, rules.masses, x, sample[1 + count : 1 + 2 * count])
-    chain.ledger[1] = max(chain.ledger[1], widest_gap(x))
+    chain.ledger[GAP] = max(chain.ledger[GAP], widest_gap(x))
 
 
 @kernel
 def settle(rules: Rules, chain: Chain, proposal: Proposal, energy: float) -> None:
     """Accept or reject. Either way, the state counts once more in every average."""
     counts, step = chain.counts, chain.counts[STEP]
-    excess = difference(rules.moves.beta, proposal, chain.ledger[0], energy)
+    excess = difference(rules.moves.beta, proposal, chain.ledger[ENERGY], energy)
     is_accepted = proposal.has_moved and excess < proposal.allowance
     if is_accepted:
         for atom in range(len(chain.x)):
             for axis in range(chain.x.shape[1]):
                 chain.x[atom, axis] = proposal.x[atom, axis]
-        chain.ledger[0] = energy
+        chain.ledger[ENERGY] = energy
     counts[ACCEPTED] += is_accepted
     counts[FAILED] += not math.isfinite(energy)
     counts[STUCK] = 0 if is_accepted else counts[STUCK] + 1
@@ -166,12 +183,14 @@ def settle(rules: Rules, chain: Chain, proposal: Proposal, energy: float) -> Non
 def steps(rules: Rules, chain: Chain, potential: Potential, count: int) -> int:
     """The whole loop, on a compiled engine. Returns the evaluations made."""
     scratch, evaluations = np.empty(chain.x.shape), 0
-    if math.isnan(chain.ledger[0]):
-        chain.ledger[0], evaluations = energy_at(potential, chain.x, scratch), 1
+    if math.isnan(chain.ledger[ENERGY]):
+        chain.ledger[ENERGY], evaluations = energy_at(potential, chain.x, scratch), 1
     for _ in range(count):
         proposal = propose(rules, chain.counts[STEP], chain.x, chain.sizes)
         energy = (
-            energy_at(potential, proposal.x, scratch) if proposal.has_moved else chain.ledger[0]
+            energy_at(potential, proposal.x, scratch)
+            if proposal.has_moved
+            else chain.ledger[ENERGY]
         )
         settle(rules, chain, proposal, energy)
         evaluations += proposal.has_moved

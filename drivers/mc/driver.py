@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from drivers.common.coordinates import margin
-from drivers.common.fitting import Points
-from drivers.common.guide import FittedGuide, classical_sampler, training_stages
-from drivers.common.pairs import Pairs, pair_figures
-from drivers.common.streams import key_of
-from drivers.common.warming import warm_up
+from drivers.common.guides.fitting import Points
+from drivers.common.guides.training import FittedGuide, classical_sampler, training_stages
+from drivers.common.sampling.streams import key_of
+from drivers.common.sampling.warming import warm_up
+from drivers.common.structure.coordinates import margin
+from drivers.common.structure.pairs import Pairs, pair_figures
 from drivers.mc import analysis, figures
 from drivers.mc.analysis import Ensembles, every_chain
 from drivers.mc.chain import Rules
 from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain
-from farm.driver import Analysis, Driver, Stage
+from farm.basics.errors import RunError
 from farm.engines.forcefield.engine import NESTED_PAPER
-from farm.errors import RunError
-from farm.inputs.job import Job
+from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
+from farm.runs.results import Analysis, Stage
 
 _KEPT = 600  # proposals from each half of the equilibration, for refining the guide
 _ON_GUIDE = 10  # the chains on the guide alone take this many times shorter steps
@@ -120,7 +120,7 @@ class Mc(Driver[McSettings]):
         self._rules = self._rules._replace(guide=guide or self._rules.guide)
 
     def _sample_the_guide(self, run: Run, settled: Ensembles) -> None:
-        """For the guide's own potentials of mean force. Eq. 20 is then zero."""
+        """Run chains with the guide as their engine too, for its potentials of mean force."""
         shorter = -(-self.settings.guide_steps // _ON_GUIDE)
         for name, chains in settled.items():
             self._on_guide[name] = []

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drivers.common.pairs import pair_figures
+from drivers.common.structure.pairs import pair_figures
 from farm.report.plots import Figure, panels
 from farm.runs.stored import Stored
 

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from drivers.common.coordinates import coordinates_of, wall_of
-from drivers.common.moves import Moves, Restraint, umbrella
-from drivers.common.pairs import Pairs
+from drivers.common.sampling.moves import Moves, Restraint, umbrella
+from drivers.common.structure.coordinates import coordinates_of, wall_of
+from drivers.common.structure.pairs import Pairs
 from drivers.mc.chain import Rules
 from drivers.mc.settings import McSettings
-from farm.arrays import Floats
-from farm.compiled import Potential
-from farm.errors import InputError, suggest
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError, suggest
+from farm.chemistry.topology import Topology
 from farm.inputs.expressions import Op, assemble
-from farm.inputs.job import Job
-from farm.topology import Topology
+from farm.kernels.potential import Potential
+from farm.runs.driver import Job
 
 
 class Layout:
@@ -59,7 +59,7 @@ class Layout:
             restraint = Restraint(assemble([self._conditions[f"windows.{name}.inside"]]))
         if window and window.coordinate and window.width and window.center is not None:
             expression = job.coordinates[window.coordinate]
-            period = 360.0 * ([instruction.op for instruction in expression] == [Op.DIHEDRAL])
+            period = 360.0 if [own.op for own in expression] == [Op.DIHEDRAL] else 0.0
             shape = float(window.center), float(window.width), period
             restraint = Restraint(restraint.inside, assemble([expression]), *shape)
         return restraint

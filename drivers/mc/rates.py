@@ -6,9 +6,9 @@ import math
 import numpy as np
 from scipy import sparse
 
-from drivers.mc.joining import Average, Joined
+from drivers.common.statistics.mbar import Average, Mbar
 from drivers.mc.settings import RateSettings
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
 
 _BINS = 60
 _NEAR, _FEWEST = 300, 8  # distinct samples around a dividing surface: wanted, and needed
@@ -21,19 +21,19 @@ def bin_edges(values: Floats) -> Floats:
     bins = int(np.clip(math.sqrt(len(values)) / 1.5, 4, _BINS))
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
-    room = 0.5 * (high - low < 1e-9 * max(1, abs(low)))  # for a constant
+    room = 0.5 if high - low < 1e-9 * max(1, abs(low)) else 0.0  # for a constant
     return np.linspace(low - room, high + room, bins + 1)
 
 
 @np.errstate(all="ignore")
-def mean_force(joined: Joined, values: Floats, factors: Floats, edges: Floats) -> dict[str, Floats]:
-    """-ln <factor delta(q)>, in kT above its minimum."""
+def mean_force(mbar: Mbar, values: Floats, factors: Floats, edges: Floats) -> dict[str, Floats]:
+    """The potential of mean force -ln <factor delta(q - bin)>, in kT above its minimum."""
     at = np.flatnonzero((edges[0] <= values) & (values <= edges[-1]))
     bins = np.minimum(np.searchsorted(edges, values[at], "right") - 1, len(edges) - 2)
     shape = len(values), len(edges) - 1
-    density = joined.average(sparse.csr_array((factors[at], (at, bins)), shape=shape))
+    density = mbar.average(sparse.csr_array((factors[at], (at, bins)), shape=shape))
     level = np.where(density.value > 0, np.log(density.value.max() / density.value), np.nan)
-    return {"value": level, "error": joined.error(density.influence) / density.value}
+    return {"value": level, "error": mbar.error(density.influence) / density.value}
 
 
 def _fitted_density(moments: Floats, low: float, high: float) -> tuple[float, Floats] | None:
@@ -56,8 +56,8 @@ def _fitted_density(moments: Floats, low: float, high: float) -> tuple[float, Fl
 class _Surface:
     """The samples' distances from a dividing surface, positive on the reactant's side."""
 
-    def __init__(self, joined: Joined, offset: Floats, speeds: Floats, holds: Floats) -> None:
-        self._joined, self._offset, self._speeds, self._holds = joined, offset, speeds, holds
+    def __init__(self, mbar: Mbar, offset: Floats, speeds: Floats, holds: Floats) -> None:
+        self._mbar, self._offset, self._speeds, self._holds = mbar, offset, speeds, holds
         self.distinct = np.unique(offset[holds > 0])
         self._nearest = np.sort(np.abs(self.distinct))
 
@@ -68,12 +68,16 @@ class _Surface:
         return float(min(reach, max(spread, typical / 2.5)))
 
     def log_flux(self, reach: float, is_fitted: bool) -> Average | None:
-        """Eq. 5's average, from the samples within reach: by a fit, or by counting them (eq. 9)."""
+        """ln (<speed delta(q - surface)> / <on the reactant's side>), as in eq. 5.
+
+        The delta function comes from the samples within reach: by a fit to their density, or by
+        counting those in a slab (eq. 9).
+        """
         if self._nearest[_FEWEST - 1] > reach * (0.6 if is_fitted else 1):
             return None
         u, holds = self._offset / reach, self._holds
         flux = self._speeds * holds * (np.abs(u) <= 1) / reach
-        sums = self._joined.average(np.column_stack([flux, flux * u, flux * u**2, holds * (u > 0)]))
+        sums = self._mbar.average(np.column_stack([flux, flux * u, flux * u**2, holds * (u > 0)]))
         # A wall, or the end of the coordinate's range, may cut the slab short.
         ends = self.distinct[[0, -1]] / reach
         low, high = (end if abs(end) < 0.8 else math.copysign(1, end) for end in ends)
@@ -82,8 +86,8 @@ class _Surface:
         counted = sums.value[0] / (high - low), np.eye(3)[0] / (high - low)
         if (found := _fitted_density(sums.value[:3], low, high) if is_fitted else counted) is None:
             return None
-        (density, slopes), reactant = found, sums.value[3]
-        relative = sums.influence @ np.append(slopes / density, -1 / reactant)
+        (density, derivatives), reactant = found, sums.value[3]
+        relative = sums.influence @ np.append(derivatives / density, -1 / reactant)
         return Average(np.log([density / reactant]), relative[:, None])
 
     def unbiased_log_flux(self) -> Average | None:
@@ -99,21 +103,24 @@ class _Surface:
         return narrower[0] if narrower else best
 
     def _differ(self, one: Average, other: Average) -> bool:
-        error = self._joined.error(one.influence - other.influence)
+        error = self._mbar.error(one.influence - other.influence)
         return bool(abs(one.value - other.value)[0] > _AGREE * error[0])
 
 
 def rate(
-    joined: Joined,
+    mbar: Mbar,
     settings: RateSettings,
     q: Floats,
     speeds: Floats,
     holds: Floats,
     temperature: float,
 ) -> tuple[float, float] | None:
-    """The rate and its error, or None if too few samples lie near the surface."""
+    """The transition-state rate and its error, or None if too few samples lie near the surface.
+
+    k = sqrt(kT / 2 pi) <speed delta(q - surface)> / <on the reactant's side>
+    """
     offset = (q - settings.surface) * (1 if settings.reactant == "above" else -1)
-    surface = _Surface(joined, offset, speeds, holds)
+    surface = _Surface(mbar, offset, speeds, holds)
     if len(surface.distinct) < _FEWEST or surface.distinct[-1] <= 0:
         return None
     width = settings.width
@@ -122,4 +129,4 @@ def rate(
     ) is None:
         return None
     value = math.sqrt(temperature / (2 * math.pi)) * math.exp(found.value[0])
-    return value, value * float(joined.error(found.influence)[0])
+    return value, value * float(mbar.error(found.influence)[0])

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from drivers.common.moves import WEIGHTS
+from drivers.common.sampling.moves import WEIGHTS
 from farm.inputs.settings import (
     Count,
     CountOrZero,

@@ -8,19 +8,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drivers.common.blocks import Blocks
-from drivers.common.moves import FIRST_SIZES
-from drivers.common.trajectory import until_frame, write_frame
+from drivers.common.sampling.moves import FIRST_SIZES
+from drivers.common.sampling.trajectory import until_frame, write_frame
+from drivers.common.statistics.blocks import Blocks
 from drivers.mc import chain
 from drivers.mc.chain import Chain, Proposal, Rules
-from farm.arrays import Floats
-from farm.compiled import Potential
-from farm.errors import RunError
-from farm.requests import Request, Results
-from farm.runs.live import Tape
-from farm.speculation import Guess, Speculator
-from farm.system import System
-from farm.walkers import CompiledWalker
+from farm.basics.arrays import Floats
+from farm.basics.errors import RunError
+from farm.chemistry.system import System
+from farm.kernels.potential import Potential
+from farm.runs.tape import Tape
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.speculation import Guess, Speculator
+from farm.scheduling.walkers import CompiledWalker
 
 _HOPELESS = 10  # failures, once they are also half of all steps
 
@@ -50,7 +50,7 @@ class MarkovChain(CompiledWalker, Speculator):
         self.state = Chain(
             counts=counts,
             x=(before.x if before else system.positions).copy(),
-            ledger=np.array([before.ledger[0] if before else math.nan, 0.0]),
+            ledger=np.array([before.ledger[chain.ENERGY] if before else math.nan, 0.0]),
             sizes=np.array(before.sizes if before else [FIRST_SIZES] * 2),
             series=np.zeros((0, 1 + 2 * rules.coordinates.outputs + rules.conditions.outputs)),
             differences=np.zeros(len(chain.DIFFERENCES) + 3),
@@ -58,7 +58,7 @@ class MarkovChain(CompiledWalker, Speculator):
             pairs=pairs or Blocks.empty(0),
         )
         self._proposals: dict[int, dict[bytes, Proposal]] = {}  # by step, then by their start
-        self._recent: deque[float] = deque(maxlen=200)  # eq. 20's differences
+        self._recent: deque[float] = deque(maxlen=200)  # of `chain.difference`
 
     @property
     def step(self) -> int:
@@ -77,13 +77,13 @@ class MarkovChain(CompiledWalker, Speculator):
     def ask(self) -> Request | None:
         if self.is_finished():
             return None
-        if math.isnan(self.state.ledger[0]):
+        if math.isnan(self.state.ledger[chain.ENERGY]):
             return Request(self.state.x[None], gradients=False)
         return _request(self._proposal(self.step, self.state.x, self.state.sizes))
 
     def tell(self, results: Results) -> None:
-        if math.isnan(before := self.state.ledger[0]):
-            self.state.ledger[0] = results.energies[0]
+        if math.isnan(before := self.state.ledger[chain.ENERGY]):
+            self.state.ledger[chain.ENERGY] = results.energies[0]
             return
         proposal = self._proposal(self.step, self.state.x, self.state.sizes)
         del self._proposals[self.step]
@@ -99,7 +99,7 @@ class MarkovChain(CompiledWalker, Speculator):
         rounds = until_frame(self.step, self._every, min(rounds, self._steps - self.step))
         self._prepare(rounds)
         evaluations = chain.steps(self.rules, self.state, potential, rounds)
-        if not math.isfinite(self.state.ledger[0]):
+        if not math.isfinite(self.state.ledger[chain.ENERGY]):
             raise RunError("the energy of the chain's geometry is not a finite number")
         return evaluations
 
@@ -107,9 +107,16 @@ class MarkovChain(CompiledWalker, Speculator):
         """A best-first search. A node is a later state, whose energy may not be known yet."""
         order, recent = itertools.count(), np.array(self._recent)
         nodes = [
-            (-1.0, next(order), self.step, self.state.x, self.state.sizes, self.state.ledger[0])
+            (
+                -1.0,
+                next(order),
+                self.step,
+                self.state.x,
+                self.state.sizes,
+                self.state.ledger[chain.ENERGY],
+            )
         ]
-        while nodes and not math.isnan(self.state.ledger[0]):
+        while nodes and not math.isnan(self.state.ledger[chain.ENERGY]):
             chance, _, step, x, sizes, before = heapq.heappop(nodes)
             if step >= self._steps:
                 continue
@@ -149,4 +156,6 @@ class MarkovChain(CompiledWalker, Speculator):
 
 
 def _request(proposal: Proposal) -> Request:
-    return Request(proposal.x[None][: int(proposal.has_moved)], gradients=False, may_fail=True)
+    """A proposal that has not moved asks for nothing."""
+    positions = proposal.x[None] if proposal.has_moved else np.empty((0, *proposal.x.shape))
+    return Request(positions, gradients=False, may_fail=True)

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers.common import exact
-from drivers.common.cluster import cluster_warnings
-from drivers.common.coordinates import unit_of
-from drivers.common.pairs import pooled_pair_data
-from drivers.common.statistics import Samples, sampling_warnings
+from drivers.common.paths import exact
+from drivers.common.statistics.estimates import Samples, sampling_warnings
+from drivers.common.structure.cluster import cluster_warnings
+from drivers.common.structure.coordinates import unit_of
+from drivers.common.structure.pairs import pooled_pair_data
 from drivers.pimc import sweeps
 from drivers.pimc.settings import PimcSettings
 from drivers.pimc.walker import PathChain
-from farm import units
-from farm.driver import Analysis, Value
-from farm.inputs.job import Job
+from farm.chemistry import units
+from farm.runs.driver import Job
+from farm.runs.results import Analysis, Value
 
 
 def _acceptances(chains: Sequence[PathChain]) -> dict[str, Value]:

@@ -1,19 +1,19 @@
 """The `pimc` driver."""
 
 from drivers.common import papers
-from drivers.common.coordinates import coordinates_of, wall_of
-from drivers.common.moves import Moves
-from drivers.common.pairs import Pairs, pair_figures
-from drivers.common.streams import key_of
-from drivers.common.warming import warm_up
+from drivers.common.sampling.moves import Moves
+from drivers.common.sampling.streams import key_of
+from drivers.common.sampling.warming import warm_up
+from drivers.common.structure.coordinates import coordinates_of, wall_of
+from drivers.common.structure.pairs import Pairs, pair_figures
 from drivers.pimc import analysis, figures
 from drivers.pimc.settings import PimcSettings
 from drivers.pimc.sweeps import Rules
 from drivers.pimc.walker import PathChain
-from farm.driver import Analysis, Driver, Stage
-from farm.inputs.job import Job
+from farm.chemistry.topology import Topology
+from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.topology import Topology
+from farm.runs.results import Analysis, Stage
 
 
 class Pimc(Driver[PimcSettings]):
@@ -51,7 +51,7 @@ class Pimc(Driver[PimcSettings]):
         whole = Stage(
             "whole paths", settings.chains, beads, sweeps * settings.path_moves, gradients
         )
-        return [staging] * (beads > 1) + [whole]
+        return [staging, whole] if beads > 1 else [whole]
 
     def prepare(self) -> None:
         warm_up(self.job, PathChain(self.job.system, self.settings, self._rules))

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drivers.common.blocks import Blocks, add_sample
-from drivers.common.cluster import widest_gap
-from drivers.common.coordinates import add_path_means, margin
-from drivers.common.moves import Moves, choose, make, pick_kind, tune
-from drivers.common.pairs import count_path
-from drivers.common.streams import normal_pair, stream, uniform
-from drivers.pimd.dynamics import find_centroids
-from drivers.pimd.estimators import primitive, virial
-from farm.arrays import Floats, Integers
-from farm.compiled import Potential, evaluate_all, kernel
+from drivers.common.paths.estimators import find_centroids, primitive, virial
+from drivers.common.sampling.moves import Moves, choose, make, pick_kind, tune
+from drivers.common.sampling.streams import normal_pair, stream, uniform
+from drivers.common.statistics.blocks import Blocks, add_sample
+from drivers.common.structure.cluster import widest_gap
+from drivers.common.structure.coordinates import add_path_means, margin
+from drivers.common.structure.pairs import count_path
+from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
+from farm.kernels.compiled import kernel
+from farm.kernels.potential import Potential, evaluate_all
 
 MOVE, SWEEP, WITHIN = range(3)
 STAGING = 4  # its place in `sizes` and `tally`, after the kinds of whole-path move
@@ -23,6 +23,8 @@ KINETIC, POTENTIAL, COORDINATES = range(3)
 
 
 class Rules(NamedTuple):
+    """What stays the same throughout a chain."""
+
     key: int
     moves: Moves
     masses: Floats
@@ -35,6 +37,8 @@ class Rules(NamedTuple):
 
 
 class Path(NamedTuple):
+    """A chain's state: its beads with their energies, its move sizes, and its averages so far."""
+
     counts: Integers  # all moves so far, sweeps, and the moves within this sweep
     beads: Floats
     centroids: Floats
@@ -48,6 +52,8 @@ class Path(NamedTuple):
 
 
 class Trial(NamedTuple):
+    """A proposed move of consecutive beads, from `first` on."""
+
     beads: Floats  # none if the move hit the wall
     first: int
     kind: int  # -1 is not counted
@@ -56,6 +62,7 @@ class Trial(NamedTuple):
 
 @kernel
 def segment_of(rules: Rules, path: Path) -> int:
+    """The number of beads that a staging move regrows."""
     return rules.segment or min(len(path.beads) - 1, max(1, round(path.sizes[STAGING])))
 
 
@@ -87,14 +94,18 @@ def _centroids_after(path: Path, moved: Floats, first: int, out: Floats) -> None
         for axis in range(out.shape[1]):
             change = 0.0
             for k in range(len(moved)):
-                at = first + k - count * (first + k >= count)
+                at = first + k - count if first + k >= count else first + k
                 change += moved[k, atom, axis] - path.beads[at, atom, axis]
             out[atom, axis] = path.centroids[atom, axis] + change / count
 
 
 @kernel
 def propose(rules: Rules, path: Path) -> Trial:
-    """Both kinds of move leave the springs out of the acceptance."""
+    """The next move: a regrown segment, or a rigid move of whole paths.
+
+    Staging samples the springs exactly and rigid moves leave them unchanged, so only the potential
+    decides whether the move is accepted.
+    """
     rng, first, kind = stream(rules.key, path.counts[MOVE]), 0, STAGING
     if path.counts[WITHIN] < _staging_moves(rules, path):
         first = int(uniform(rng) * len(path.beads))
@@ -108,12 +119,13 @@ def propose(rules: Rules, path: Path) -> Trial:
             make(move, rules.moves.members, moved[bead])
     centroids = np.empty(path.centroids.shape)
     _centroids_after(path, moved, first, centroids)
-    kept = len(moved) * (margin(rules.moves.wall, centroids) > 0)
+    kept = len(moved) if margin(rules.moves.wall, centroids) > 0 else 0
     return Trial(moved[:kept], first, kind, -math.log(uniform(rng)))
 
 
 @kernel
 def _end_sweep(rules: Rules, path: Path) -> None:
+    """Tune the moves during the equilibration, and take a sample afterwards."""
     sweep, beads, beta = path.counts[SWEEP], path.beads, rules.moves.beta
     find_centroids(beads, path.centroids)
     if sweep < rules.equilibration:
@@ -141,6 +153,7 @@ def _end_sweep(rules: Rules, path: Path) -> None:
 
 @kernel
 def settle(rules: Rules, path: Path, trial: Trial, energies: Floats, gradients: Floats) -> None:
+    """Accept the trial with the probability min(1, exp(-beta / P sum_k dV_k)), or reject it."""
     count, moved, change = len(path.beads), trial.beads, 0.0
     for k in range(len(moved)):
         change += energies[k] - path.energies[(trial.first + k) % count]

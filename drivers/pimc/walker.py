@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from drivers.common.blocks import Blocks, blocks_each
-from drivers.common.moves import FIRST_SIZES
-from drivers.common.pairs import Pairs
+from drivers.common.sampling.moves import FIRST_SIZES
+from drivers.common.statistics.blocks import Blocks, blocks_each
+from drivers.common.structure.pairs import Pairs
 from drivers.pimc import sweeps
 from drivers.pimc.settings import PimcSettings
 from drivers.pimc.sweeps import Path, Rules
-from farm.compiled import Potential
-from farm.errors import RunError
-from farm.requests import Request, Results
-from farm.system import System
-from farm.walkers import CompiledWalker
+from farm.basics.errors import RunError
+from farm.chemistry.system import System
+from farm.kernels.potential import Potential
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.walkers import CompiledWalker
 
 
 class PathChain(CompiledWalker):

@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common import exact
-from drivers.common.cluster import cluster_warnings
-from drivers.common.coordinates import unit_of
-from drivers.common.exchange import exchange_data
-from drivers.common.pairs import pooled_pair_data
-from drivers.common.statistics import Estimate, OfMeans, Samples, sampling_warnings
+from drivers.common.isotopes.exchange import exchange_data
+from drivers.common.paths import exact
+from drivers.common.statistics.estimates import Estimate, OfMeans, Samples, sampling_warnings
+from drivers.common.structure.cluster import cluster_warnings
+from drivers.common.structure.coordinates import unit_of
+from drivers.common.structure.pairs import pooled_pair_data
 from drivers.pimd import dynamics
 from drivers.pimd.estimators import NAMES, kinetic_energies, second_derivatives
 from drivers.pimd.guided import Correction
-from drivers.pimd.reweighting import FEWEST, Paired
+from drivers.pimd.reweighting import FEWEST, ControlVariate
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import SWITCHES, quadrature, quadrature_warnings
 from drivers.pimd.walker import RingPolymer
-from farm import units
-from farm.arrays import Floats
-from farm.driver import Analysis, Value
-from farm.inputs.job import Job
+from farm.basics.arrays import Floats
+from farm.chemistry import units
+from farm.runs.driver import Job
+from farm.runs.results import Analysis, Value
 
 # In kT for each degree of freedom: what the conserved quantity may wander by, and gain in each
 # thermostat time. Water at 0.5 fs gains 1e-5; at 1.5 fs it gains 0.03, and delta_a is 0.6% off.
@@ -38,27 +38,33 @@ class Point:
 
     def __init__(self, replicas: Sequence[RingPolymer], corrections: Corrections | None) -> None:
         self.replicas, self.ring = replicas, replicas[0].ring
-        self.paired = None
+        self.control_variate = None
         if corrections is not None:
-            self.paired = Paired(self.ring.columns, [corrections.get(own, []) for own in replicas])
+            self.control_variate = ControlVariate(
+                self.ring.columns, [corrections.get(own, []) for own in replicas]
+            )
         self.samples = Samples(replica.state.motion.samples for replica in replicas)
 
     def _kinetic(self, means: Floats) -> Floats:
         return kinetic_energies(self.ring.columns, means)
 
-    def slopes(self, means: Floats) -> Floats:
-        """Eq. 5, for each estimator."""
-        return -self._kinetic(means) @ self.ring.masses.slopes
+    def derivatives(self, means: Floats) -> Floats:
+        """dA/dlambda = -sum over atoms of K m' / m, by each estimator of K (eq. 5)."""
+        return -self._kinetic(means) @ self.ring.masses.log_derivatives
 
     def totals(self, means: Floats) -> Floats:
+        """The kinetic energy of all atoms, by each estimator."""
         return np.asarray(self._kinetic(means).sum(axis=2))
 
     def estimates(self) -> dict[str, Estimate]:
+        """Every average with its error, corrected to the engine if there is a guide."""
         ring, columns = self.ring, self.ring.columns
         freedom = ring.mode_masses.size // len(ring.masses.values)
         functions = {
-            "derivative": self.slopes,
-            "derivative_by_atom": lambda m: -self._kinetic(m)[:, -1] * ring.masses.slopes + 0.0,
+            "derivative": self.derivatives,
+            "derivative_by_atom": lambda m: (
+                -self._kinetic(m)[:, -1] * ring.masses.log_derivatives + 0.0
+            ),
             "second_derivative": lambda m: second_derivatives(
                 columns, ring.masses, ring.beta, freedom, m
             ),
@@ -68,14 +74,18 @@ class Point:
             "coordinates": lambda m: m[:, columns.coordinates : columns.weight],
         }
         found = {name: self.samples.estimate(function) for name, function in functions.items()}
-        if self.paired:
-            return {name: self.paired.correct(found[name], functions[name]) for name in found}
+        if self.control_variate:
+            return {
+                name: self.control_variate.correct(found[name], functions[name]) for name in found
+            }
         return found
 
     def history(self, function: OfMeans) -> tuple[Floats, Floats]:
         """With a guide, its running average, moved by the final correction."""
         steps, values = self.samples.history(function)
-        return steps, values + (self.paired.correction(function).value if self.paired else 0)
+        return steps, values + (
+            self.control_variate.correction(function).value if self.control_variate else 0
+        )
 
     def leak(self) -> float:
         """The conserved quantity's largest change, in kT for each degree of freedom."""
@@ -101,7 +111,10 @@ class _Analyst:
         }
 
     def integral(self, name: str) -> tuple[Floats, Floats]:
-        """Eq. 4, by bead count and quantity. The points are independent."""
+        """A quantity's integral over lambda and its error, for each bead count (eq. 4).
+
+        The points are independent runs, so their errors add in squares.
+        """
         value, error = (field / self.size for field in self.table[name][:2])
         return self.weights @ value, np.sqrt(self.weights**2 @ error**2)
 
@@ -132,9 +145,15 @@ class _Analyst:
         results["effective_samples"] = Value(round(self.fewest_weights()))
         leak = max(point.leak() for row in self.grid for point in row)
         results["conserved_drift"] = Value(leak, None, "kT per degree of freedom")
-        if paired := [point.paired for point in self.grid[-1] if point.paired]:
-            results["effective_corrections"] = Value(round(min(own.effective for own in paired)))
-            results["guide_mismatch"] = Value(max(own.mismatch for own in paired), None, "kT")
+        if control_variate := [
+            point.control_variate for point in self.grid[-1] if point.control_variate
+        ]:
+            results["effective_corrections"] = Value(
+                round(min(own.effective for own in control_variate))
+            )
+            results["guide_mismatch"] = Value(
+                max(own.mismatch for own in control_variate), None, "kT"
+            )
         return results
 
     def fewest_weights(self) -> float:
@@ -145,7 +164,9 @@ class _Analyst:
         if self.final is None and len(ring.times) == 1:  # classical on purpose
             return []
         factors = [
-            len(self.job.system.masses) if self.final is None else -p.ring.masses.slopes.sum()
+            len(self.job.system.masses)
+            if self.final is None
+            else -p.ring.masses.log_derivatives.sum()
             for p in self.grid[-1]
         ]
         classical = (
@@ -190,7 +211,9 @@ class _Analyst:
                 "The conserved quantity drifts fast enough to heat the system. Shorten the time "
                 "step, or check that the engine's gradient is that of its energy."
             )
-        warnings += sorted({text for p in points if p.paired for text in p.paired.warnings()})[:2]
+        warnings += sorted(
+            {text for p in points if p.control_variate for text in p.control_variate.warnings()}
+        )[:2]
         gaps = [r.state.motion.ledger[dynamics.GAP] for point in points for r in point.replicas]
         return warnings + cluster_warnings(self.job.system, gaps, settings.wall is not None)
 
@@ -210,7 +233,7 @@ class _Analyst:
                 p.samples.correlation_times()[p.ring.columns.potential] for p in top
             ]
         }
-        runs = [p.history(p.totals if self.final is None else p.slopes) for p in top]
+        runs = [p.history(p.totals if self.final is None else p.derivatives) for p in top]
         steps = min((own for own, _ in runs), key=lambda own: own[-1])
         curves = [[np.interp(steps, own, curve) for curve in values.T] for own, values in runs]
         data["running"] = {
@@ -227,6 +250,7 @@ class _Analyst:
 
 
 def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floats | None) -> None:
+    """For a model system, add the results of diagonalising its Hamiltonian."""
     initial = job.system.masses
     points = sorted({*settings.lambdas, *np.linspace(0, 1, 9).tolist()})
     path = [
@@ -240,8 +264,8 @@ def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floa
         analysis.results["kinetic_energy_exact"] = Value(kinetic[0].sum(), None, "natural")
         return
     analysis.results["delta_a_exact"] = Value(free[-1].sum() - free[0].sum(), None, "natural")
-    slopes = [-own @ masses.slopes for own, masses in zip(kinetic, path, strict=True)]
-    analysis.data["exact"] = {"lambdas": points, "derivative": slopes}
+    derivatives = [-own @ masses.log_derivatives for own, masses in zip(kinetic, path, strict=True)]
+    analysis.data["exact"] = {"lambdas": points, "derivative": derivatives}
 
 
 def analyse(
@@ -254,7 +278,11 @@ def analyse(
     grid = [[Point(replicas, corrections) for replicas in row] for row in walkers]
     if not grid or not all(point.samples.count for row in grid for point in row):
         return Analysis()
-    if any(point.paired and point.paired.count < FEWEST for row in grid for point in row):
+    if any(
+        point.control_variate and point.control_variate.count < FEWEST
+        for row in grid
+        for point in row
+    ):
         return Analysis()  # the guide's own numbers must not pass for the engine's
     analyst = _Analyst(job, settings, final, grid)
     analysis = Analysis(analyst.results(), analyst.warnings(), analyst.data())

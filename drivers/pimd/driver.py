@@ -1,11 +1,11 @@
 """The `pimd` driver: every bead count, lambda and replica runs at once."""
 
 from drivers.common import papers
-from drivers.common.coordinates import wall_of
-from drivers.common.guide import FittedGuide, training_stages
-from drivers.common.hessian import hessian, hessian_on, hessian_stage
-from drivers.common.pairs import pair_figures
-from drivers.common.warming import warm_up
+from drivers.common.guides.training import FittedGuide, training_stages
+from drivers.common.sampling.warming import warm_up
+from drivers.common.structure.coordinates import wall_of
+from drivers.common.structure.hessian import hessian, hessian_on, hessian_stage
+from drivers.common.structure.pairs import pair_figures
 from drivers.pimd import analysis, figures, guided
 from drivers.pimd.guided import Correction
 from drivers.pimd.reweighting import FEWEST
@@ -13,15 +13,17 @@ from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import SWITCHES
 from drivers.pimd.training import quantum_sampler
 from drivers.pimd.walker import RingPolymer, make_ring
-from farm.arrays import Floats
-from farm.compiled import Potential
-from farm.driver import Analysis, Driver, Stage
-from farm.errors import InputError
-from farm.inputs.job import Job
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.kernels.potential import Potential
+from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
+from farm.runs.results import Analysis, Stage
 
 
 class Pimd(Driver[PimdSettings]):
+    """Path-integral molecular dynamics, with thermodynamic integration over the masses."""
+
     settings_type = PimdSettings
     copies = "replicas"
     uses_guide = True
@@ -57,11 +59,12 @@ class Pimd(Driver[PimdSettings]):
         beads = round(sum(settings.beads) / len(settings.beads))
         dynamics = Stage("dynamics", walkers, beads, settings.equilibration + settings.steps)
         if not self.job.guide:
-            return [hessian_stage(self.job)] * settings.harmonic_start + [dynamics]
+            return [hessian_stage(self.job), dynamics] if settings.harmonic_start else [dynamics]
         rounds = dynamics.rounds // settings.outer_steps
         contracted = Stage("contracted rings", walkers, settings.contracted_beads, rounds)
         whole = Stage("corrections", walkers * (settings.steps // settings.correct_every), beads, 1)
-        return training_stages(self.job) + [contracted] * (settings.guided == "contract") + [whole]
+        on_engine = [contracted, whole] if settings.guided == "contract" else [whole]
+        return training_stages(self.job) + on_engine
 
     def prepare(self) -> None:
         ring, rng = self._rings[0][0], self.job.rng()
@@ -109,7 +112,7 @@ class Pimd(Driver[PimdSettings]):
             return RingPolymer(*common, counts_pairs, tape)
         if settings.guided == "reweight":
             return guided.GuidedRing(*common, False, tape)
-        return guided.ContractedRing(*common, False, tape).on(self._guide)
+        return guided.ContractedRing(*common, tape, self._guide)
 
     def analyse(self) -> Analysis:
         corrections = self._corrections if self.job.guide else None

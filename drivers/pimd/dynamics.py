@@ -1,27 +1,32 @@
-"""One ring polymer's time step, in the Hamiltonian of eq. 9 at the physical temperature."""
+"""One ring polymer's time step, at the physical temperature (eq. 9 of Marsalek et al., 2014).
+
+Each of the P beads feels V / P, and springs of frequency sqrt(P) / beta join it to its neighbours.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.blocks import Blocks, add_sample
-from drivers.common.cluster import widest_gap
-from drivers.common.coordinates import add_path_means, margin
-from drivers.common.pairs import count_path
+from drivers.common.paths.estimators import find_centroids
+from drivers.common.statistics.blocks import Blocks, add_sample
+from drivers.common.structure.cluster import widest_gap
+from drivers.common.structure.coordinates import add_path_means, margin
+from drivers.common.structure.pairs import count_path
 from drivers.pimd.estimators import Columns, measure
 from drivers.pimd.modes import Variables, mode_forces, to_path
 from drivers.pimd.switch import Masses
 from drivers.pimd.thermostats import chain_energy, chain_step, langevin_step, spring_steps
-from farm.arrays import Floats, Integers
-from farm.compiled import Potential, evaluate_all, kernel
+from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
+from farm.kernels.compiled import kernel
+from farm.kernels.potential import Potential, evaluate_all
 
 HEAT, REFERENCE, LATEST, GAP = range(4)  # the entries of a ledger
 _WALL_STEP = 1e-5
 
 
 class Ring(NamedTuple):
-    """What does not change."""
+    """What stays the same throughout a ring polymer's dynamics."""
 
     beta: float
     timestep: float
@@ -40,7 +45,9 @@ class Ring(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """The path awaits its forces, and the velocities are half a step behind it."""
+    """A ring polymer's state. The path awaits its forces, and the velocities are half a step behind
+    it.
+    """
 
     step: Integers
     path: Floats  # (beads, atoms, dimensions)
@@ -66,24 +73,15 @@ def wall_energy(wall: Code, stiffness: float, centroids: Floats, gradient: Float
             centroids[atom, axis] = original - _WALL_STEP
             behind = margin(wall, centroids)
             centroids[atom, axis] = original + _WALL_STEP
-            slope = (behind - margin(wall, centroids)) / (2 * _WALL_STEP)
+            derivative = (behind - margin(wall, centroids)) / (2 * _WALL_STEP)
             centroids[atom, axis] = original
-            gradient[atom * dimensions + axis] = stiffness * outside * slope
+            gradient[atom * dimensions + axis] = stiffness * outside * derivative
     return stiffness * outside**2 / 2
 
 
 @kernel
-def find_centroids(path: Floats, centroids: Floats) -> None:
-    for atom in range(path.shape[1]):
-        for axis in range(path.shape[2]):
-            total = 0.0
-            for bead in range(len(path)):
-                total += path[bead, atom, axis]
-            centroids[atom, axis] = total / len(path)
-
-
-@kernel
 def kick(velocities: Floats, forces: Floats, masses: Floats, step: float) -> None:
+    """Change the velocities by force / mass times the step."""
     for i in range(len(forces)):
         for k in range(forces.shape[1]):
             velocities[i, k] += step * forces[i, k] / masses[i, k]
@@ -102,6 +100,7 @@ def _spring_and_kinetic(
 
 @kernel
 def _record(ring: Ring, motion: Motion, potential: float, gradients: Floats) -> None:
+    """Add this path's estimators, coordinates and pair distances to the averages."""
     columns, ledger, path = ring.columns, motion.ledger, motion.path
     if motion.step[0] == ring.equilibration:
         ledger[REFERENCE] = ledger[LATEST]
@@ -130,9 +129,9 @@ def step(
     )
     count, beads = modes.shape
     find_centroids(motion.path, motion.centroids)
-    push = np.zeros(count)
-    wall = wall_energy(ring.wall, 1 / (beta * ring.wall_width**2), motion.centroids, push)
-    forces = mode_forces(ring.variables, gradients.reshape(beads, count), push)
+    wall_gradient = np.zeros(count)
+    wall = wall_energy(ring.wall, 1 / (beta * ring.wall_width**2), motion.centroids, wall_gradient)
+    forces = mode_forces(ring.variables, gradients.reshape(beads, count), wall_gradient)
     kick(velocities, forces, masses, dt / 2 if motion.step[0] else 0.0)
 
     potential = 0.0

@@ -7,48 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drivers.common.paths.estimators import primitive, takahashi_imada, virial
 from drivers.pimd.switch import Masses
-from farm.arrays import Floats
-from farm.compiled import kernel
+from farm.basics.arrays import Floats
+from farm.kernels.compiled import kernel
 
 NAMES = ("primitive", "virial", "primitive_ti", "virial_ti")
 
 
-@kernel
-def primitive(path: Floats, atom: int, mass: float, beta: float) -> float:
-    """Eq. 11."""
-    beads, _, dimensions = path.shape
-    stretch = 0.0
-    for k in range(beads):
-        for axis in range(dimensions):
-            stretch += (path[k, atom, axis] - path[k - 1, atom, axis]) ** 2
-    return float(beads / (2 * beta) * (dimensions - mass * stretch / beta))
-
-
-@kernel
-def virial(path: Floats, centroids: Floats, gradients: Floats, atom: int, beta: float) -> float:
-    """Eq. 12."""
-    beads, _, dimensions = path.shape
-    work = 0.0
-    for k in range(beads):
-        for axis in range(dimensions):
-            work += (path[k, atom, axis] - centroids[atom, axis]) * gradients[k, atom, axis]
-    return float((dimensions / beta + work / beads) / 2)
-
-
-@kernel
-def takahashi_imada(gradients: Floats, atom: int, mass: float, beta: float) -> float:
-    """One atom's share of eq. 16."""
-    beads, _, dimensions = gradients.shape
-    squares = 0.0
-    for k in range(beads):
-        for axis in range(dimensions):
-            squares += gradients[k, atom, axis] ** 2
-    return float(squares * beta**2 / (24 * mass * beads**3))
-
-
 class Columns(NamedTuple):
-    """Where a sample's values go. Those from `primitive_ti` on carry the weight of eq. 17."""
+    """Where a sample's values go. Those from `primitive_ti` on carry the fourth-order weight."""
 
     potential: int
     conserved: int
@@ -59,7 +27,7 @@ class Columns(NamedTuple):
     weight: int
     primitive_ti: int
     square_ti: int
-    bend_ti: int  # the term that V_TI adds to the second derivative
+    curvature_ti: int  # the term that V_TI adds to the second derivative
     total: int
 
     @classmethod
@@ -78,26 +46,37 @@ def measure(
     gradients: Floats,
     values: Floats,
 ) -> float:
-    """Fill in a sample's estimators. Returns the logarithm of its weight."""
-    correction = slope = slope_ti = 0.0
+    """Fill in a sample's estimators, and return the logarithm of its fourth-order weight.
+
+    The weight is exp(-beta V_TI), with V_TI summed over all atoms (eq. 17). An atom's fourth-order
+    primitive estimator is the second-order one plus its own share of V_TI (eq. 19).
+    """
+    correction = derivative = derivative_ti = 0.0
     for atom in range(len(centroids)):
-        mass, rate = masses.values[atom], masses.slopes[atom]
+        mass, rate = masses.values[atom], masses.log_derivatives[atom]
         kinetic, share = (
             primitive(path, atom, mass, beta),
             takahashi_imada(gradients, atom, mass, beta),
         )
         values[columns.primitive + atom] = kinetic
         values[columns.virial + atom] = virial(path, centroids, gradients, atom, beta)
-        values[columns.primitive_ti + atom] = kinetic + share  # eq. 19
-        values[columns.bend_ti] += 2 * rate**2 * share
-        slope, slope_ti = slope - rate * kinetic, slope_ti - rate * (kinetic + share)
+        values[columns.primitive_ti + atom] = kinetic + share
+        values[columns.curvature_ti] += 2 * rate**2 * share
+        derivative, derivative_ti = (
+            derivative - rate * kinetic,
+            derivative_ti - rate * (kinetic + share),
+        )
         correction += share
-    values[columns.square], values[columns.square_ti] = slope**2, slope_ti**2
+    values[columns.square], values[columns.square_ti] = derivative**2, derivative_ti**2
     return -beta * correction
 
 
 def kinetic_energies(columns: Columns, means: Floats) -> Floats:
-    """(rows, estimators, atoms), in the order of NAMES. The last is eq. 22."""
+    """Each atom's kinetic energy by each estimator: (rows, estimators in NAMES' order, atoms).
+
+    The fourth-order virial value is the virial one plus the difference between the two primitive
+    ones, which needs no second derivatives of the potential (eq. 22).
+    """
     atoms = columns.virial - columns.primitive
     second, centroid, fourth = (
         means[:, first : first + atoms]
@@ -109,10 +88,17 @@ def kinetic_energies(columns: Columns, means: Floats) -> Floats:
 def second_derivatives(
     columns: Columns, masses: Masses, beta: float, freedom: int, means: Floats
 ) -> Floats:
-    """Eq. A.6 for many atoms, at second and at fourth order. `freedom` is dimensions x beads."""
+    """d2A/dlambda2 at second and at fourth order: eq. A.6, for many atoms.
+
+        d P / (2 beta) sum (m' / m)^2 - sum K m'' / m - beta var(dA/dlambda)
+
+    The sums are over atoms, with the primitive estimator for K. `freedom` is d P.
+    """
     kinetic = kinetic_energies(columns, means)[:, [0, 2]]
-    variances = means[:, [columns.square, columns.square_ti]] - (kinetic @ masses.slopes) ** 2
-    free = freedom / (2 * beta) * np.sum(masses.slopes**2)
+    variances = (
+        means[:, [columns.square, columns.square_ti]] - (kinetic @ masses.log_derivatives) ** 2
+    )
+    free = freedom / (2 * beta) * np.sum(masses.log_derivatives**2)
     derivatives = free - kinetic @ masses.curvatures - beta * variances
-    derivatives[:, 1] += means[:, columns.bend_ti]
+    derivatives[:, 1] += means[:, columns.curvature_ti]
     return np.asarray(derivatives)

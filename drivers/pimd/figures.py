@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.pairs import pair_figures
+from drivers.common.structure.pairs import pair_figures
 from drivers.pimd.switch import quadrature
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
 from farm.report.plots import Figure, panels
 from farm.runs.stored import Stored
 
@@ -56,7 +56,7 @@ def _by_lambda(run: Stored, unit: str) -> Figure:
 
 
 def _by_points(run: Stored, reference: float) -> Figure:
-    """Eq. 32, for the evenly spaced subsets of the points."""
+    """The relative error of the integral over lambda, from evenly spaced subsets of the points."""
     figure, (axes,) = panels()
     lambdas = run.data["lambdas"]
     value, error = (run.data["derivative"][key][-1] for key in ("value", "error"))

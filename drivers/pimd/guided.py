@@ -1,24 +1,26 @@
 """Ring polymers that move on a guide, and the engine's evaluations that correct them."""
 
 import functools
-from typing import Self
 
 import numpy as np
 
-from drivers.common.coordinates import add_path_means
+from drivers.common.structure.coordinates import add_path_means
 from drivers.pimd import dynamics
 from drivers.pimd.dynamics import Ring
 from drivers.pimd.estimators import measure
 from drivers.pimd.modes import mode_forces
+from drivers.pimd.settings import PimdSettings
 from drivers.pimd.walker import RingPolymer
-from farm.arrays import Floats
-from farm.compiled import Potential, predict
-from farm.requests import Request, Results
-from farm.walkers import Walker
+from farm.basics.arrays import Floats
+from farm.kernels.potential import Potential, predict
+from farm.runs.driver import Job
+from farm.runs.tape import Tape
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.walkers import Walker
 
 
 class GuidedRing(RingPolymer):
-    """It keeps its path every so many steps."""
+    """A ring polymer on the guide, which keeps its path every `correct_every` steps."""
 
     def advance(self, potential: Potential, rounds: int) -> int:
         every, counted = self._settings.correct_every, self.step - self._settings.equilibration
@@ -41,11 +43,20 @@ class ContractedRing(GuidedRing):
 
     is_compiled = False
 
-    def on(self, guide: Potential) -> Self:
-        self._end += -self._end % self._settings.outer_steps
+    def __init__(
+        self,
+        job: Job,
+        settings: PimdSettings,
+        ring: Ring,
+        hessian: Floats | None,
+        rng: np.random.Generator,
+        tape: Tape | None,
+        guide: Potential,
+    ) -> None:
+        super().__init__(job, settings, ring, hessian, rng, False, tape)
+        self._end += -self._end % settings.outer_steps
         self._guide = guide
-        self._matrix = contraction(len(self.ring.times), self._settings.contracted_beads)
-        return self
+        self._matrix = contraction(len(ring.times), settings.contracted_beads)
 
     def ask(self) -> Request | None:
         return Request(self._contracted()) if self.step < self._end else None
@@ -56,9 +67,13 @@ class ContractedRing(GuidedRing):
         excess = np.mean(results.energies - energies)
         motion.ledger[dynamics.HEAT] += excess - self.state.excess[0]
         self.state.excess[0] = excess
-        (fewer, beads), slopes = self._matrix.shape, results.gradients - gradients
-        spread = np.einsum("jk,jad->kad", self._matrix * beads / fewer, slopes).reshape(beads, -1)
-        forces = mode_forces(ring.variables, np.ascontiguousarray(spread), np.zeros(slopes[0].size))
+        (fewer, beads), excess_gradients = self._matrix.shape, results.gradients - gradients
+        spread = np.einsum("jk,jad->kad", self._matrix * beads / fewer, excess_gradients).reshape(
+            beads, -1
+        )
+        forces = mode_forces(
+            ring.variables, np.ascontiguousarray(spread), np.zeros(excess_gradients[0].size)
+        )
         dynamics.kick(motion.velocities, forces, ring.mode_masses, outer * ring.timestep)
         until = self.step + outer
         while self.step < until:

@@ -1,4 +1,4 @@
-"""Variables in which the springs of eq. 9 decouple: normal modes, or staging variables.
+"""Variables in which a ring polymer's springs decouple: normal modes, or staging variables.
 
 Modes are arrays (coordinates, beads). A path is an array (beads, coordinates).
 """
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farm.arrays import Floats
-from farm.compiled import kernel
+from farm.basics.arrays import Floats
+from farm.kernels.compiled import kernel
 
 
 class Variables(NamedTuple):

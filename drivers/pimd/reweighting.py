@@ -8,18 +8,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers.common.blocks import Blocks, add_sample
-from drivers.common.statistics import Estimate, OfMeans, Samples
+from drivers.common.statistics.blocks import Blocks, add_sample
+from drivers.common.statistics.estimates import Estimate, OfMeans, Samples
 from drivers.pimd.estimators import Columns
 from drivers.pimd.guided import Correction
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
 
 _MISMATCH = 1.0  # kT: beyond that, rare paths carry the weight, and a sample misses them
 _FEW = 15
 FEWEST = 4  # paths, for any result at all
 
 
-class Paired:
+class ControlVariate:
+    """The paths that were evaluated on both surfaces, with the guide as the control variate.
+
+    <A>_engine = <A>_guide, long run + (<A>_engine - <A>_guide), on those paths
+    """
+
     def __init__(self, columns: Columns, replicas: Sequence[Sequence[Correction]]) -> None:
         self._columns = columns
         series = [done for own in replicas if (done := [c.state for c in own if c.state.size])]
@@ -43,6 +48,7 @@ class Paired:
         self._samples = Samples(blocks)
 
     def correction(self, function: OfMeans) -> Estimate:
+        """The engine's average less the guide's, on the same paths."""
         first = self._columns.weight
 
         def difference(means: Floats) -> Floats:
@@ -57,6 +63,7 @@ class Paired:
         return self._samples.estimate(difference)
 
     def correct(self, on_guide: Estimate, function: OfMeans) -> Estimate:
+        """The long run's estimate plus the correction, with the errors of both."""
         change = self.correction(function)
         error = np.hypot(on_guide.error, change.error)
         return on_guide._replace(value=on_guide.value + change.value, error=error)

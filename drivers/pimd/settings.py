@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
-from drivers.common.exchange import ExchangeSettings
+from drivers.common.isotopes.exchange import ExchangeSettings
 from farm.inputs.settings import (
     Count,
     CountOrZero,

@@ -1,29 +1,32 @@
-"""Mass switches and the quadrature over them. Equation numbers are those of Marsalek et al."""
+"""Mass switches and the quadrature over them. Equations are from Marsalek et al. (2014)."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
 
 
 class Masses(NamedTuple):
-    """The masses at one lambda."""
+    """The masses at one lambda, which runs from 0 at the initial isotopes to 1 at the final."""
 
     values: Floats
-    slopes: Floats  # m' / m
+    log_derivatives: Floats  # m' / m
     curvatures: Floats  # m'' / m
 
 
 def inverse_sqrt(initial: Floats, final: Floats, at: float) -> Masses:
-    """Eq. 28, which keeps dA/dlambda flat for a cold harmonic system."""
+    """1 / sqrt(m) is linear in lambda, which keeps dA/dlambda flat for a cold harmonic system (eq.
+    28).
+    """
     mixed = at * np.sqrt(initial) + (1 - at) * np.sqrt(final)
-    slopes = 2 * (np.sqrt(final) - np.sqrt(initial)) / mixed
-    return Masses(initial * final / mixed**2, slopes, 1.5 * slopes**2)
+    log_derivatives = 2 * (np.sqrt(final) - np.sqrt(initial)) / mixed
+    return Masses(initial * final / mixed**2, log_derivatives, 1.5 * log_derivatives**2)
 
 
 def linear(initial: Floats, final: Floats, at: float) -> Masses:
+    """The mass itself is linear in lambda."""
     values = initial + at * (final - initial)
     return Masses(values, (final - initial) / values, np.zeros(len(values)))
 
@@ -47,7 +50,7 @@ def quadrature_warnings(switch: str, points: Sequence[float]) -> list[str]:
 
 
 def quadrature(points: Sequence[float]) -> Floats:
-    """Weights for eq. 4: the integral from 0 to 1 of the cubic spline through the points."""
+    """Weights that integrate the cubic spline through the points, from lambda = 0 to 1."""
     if len(points) == 1:
         return np.ones(1)
     from scipy.interpolate import CubicSpline

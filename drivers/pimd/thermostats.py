@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from farm.arrays import Floats
-from farm.compiled import kernel
+from farm.basics.arrays import Floats
+from farm.kernels.compiled import kernel
 
 _YOSHIDA = 1 / (2 - 2 ** (1 / 3))
 SUZUKI_YOSHIDA = (_YOSHIDA, 1 - 2 * _YOSHIDA, _YOSHIDA)  # of fourth order
@@ -35,15 +35,15 @@ def langevin_step(
     for k in range(len(frequencies)):
         square = frequencies[k] ** 2
         norm = 1 / math.sqrt(4 + square * timestep**2)
-        same, drift, pull = 2 * norm, timestep * norm, -square * timestep * norm
+        same, drift, restoring = 2 * norm, timestep * norm, -square * timestep * norm
         memory = math.exp(-timestep / times[k])
         noise = math.sqrt((1 - memory**2) / beta)
         for i in range(len(modes)):
             u, v = modes[i, k], velocities[i, k]
-            u, v = same * u + drift * v, pull * u + same * v
+            u, v = same * u + drift * v, restoring * u + same * v
             bathed = memory * v + noise / math.sqrt(masses[i, k]) * rng.standard_normal()
             heat += masses[i, k] * (v * v - bathed * bathed) / 2
-            modes[i, k], velocities[i, k] = same * u + drift * bathed, pull * u + same * bathed
+            modes[i, k], velocities[i, k] = same * u + drift * bathed, restoring * u + same * bathed
     return heat
 
 
@@ -57,8 +57,8 @@ def _exp(x: float) -> float:
 @kernel
 def _drive_link(chain: Floats, damping: Floats, targets: Floats, link: int, step: float) -> None:
     for i in range(len(targets)):
-        push = step * (chain[link - 1, i] ** 2 - targets[i])
-        chain[link, i] = (chain[link, i] * damping[link, i] + push) * damping[link, i]
+        drive = step * (chain[link - 1, i] ** 2 - targets[i])
+        chain[link, i] = (chain[link, i] * damping[link, i] + drive) * damping[link, i]
 
 
 @kernel

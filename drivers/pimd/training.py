@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drivers.common.guide import Sampler, classical_sampler
-from drivers.common.hessian import hessian_on
+from drivers.common.guides.training import Sampler, classical_sampler
+from drivers.common.structure.hessian import hessian_on
 from drivers.pimd import dynamics
 from drivers.pimd.dynamics import Ring
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.walker import RingPolymer, make_ring
-from farm.arrays import Floats
-from farm.compiled import Potential
-from farm.inputs.job import Job
+from farm.basics.arrays import Floats
+from farm.kernels.potential import Potential
+from farm.runs.driver import Job
 
 _HEAT = (1.0, 1.5, 2.0, 1.0, 1.5, 2.0)  # of each ring: the hotter find false valleys first
 _LEAP = 3.0  # bohr: no bead is so far from where another was ten steps ago

@@ -5,25 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.blocks import Blocks, blocks_each
-from drivers.common.coordinates import coordinates_of
-from drivers.common.pairs import Pairs
-from drivers.common.trajectory import until_frame, write_frame
+from drivers.common.sampling.trajectory import until_frame, write_frame
+from drivers.common.statistics.blocks import Blocks, blocks_each
+from drivers.common.structure.coordinates import coordinates_of
+from drivers.common.structure.pairs import Pairs
 from drivers.pimd import dynamics
 from drivers.pimd.dynamics import Motion, Ring
 from drivers.pimd.estimators import Columns
 from drivers.pimd.modes import Variables, harmonic_path
 from drivers.pimd.settings import PimdSettings
 from drivers.pimd.switch import Masses
-from farm.arrays import Floats
-from farm.compiled import Potential
-from farm.errors import RunError
+from farm.basics.arrays import Floats
+from farm.basics.errors import RunError
+from farm.chemistry.units import WAVENUMBER
 from farm.inputs.expressions import Code
-from farm.inputs.job import Job
-from farm.requests import Request, Results
-from farm.runs.live import Tape
-from farm.units import WAVENUMBER
-from farm.walkers import CompiledWalker
+from farm.kernels.potential import Potential
+from farm.runs.driver import Job
+from farm.runs.tape import Tape
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.walkers import CompiledWalker
 
 SOFTEST = 660 * WAVENUMBER
 
@@ -125,7 +125,7 @@ class RingPolymer(CompiledWalker):
 
     def _check(self) -> None:
         if not math.isfinite(self.state.motion.ledger[dynamics.LATEST]):
-            other = ", or improve the guide" * bool(self._job.guide)
+            other = ", or improve the guide" if self._job.guide else ""
             raise RunError(
                 f"the dynamics blew up at step {self.step}; shorten pimd.timestep{other}"
             )

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common import rigid
+from drivers.common.structure import rigid
 from drivers.qct.minima import Minima, align
-from farm.arrays import Floats
-from farm.compiled import kernel
-from farm.vectors import (
+from farm.basics.arrays import Floats
+from farm.kernels.compiled import kernel
+from farm.kernels.vectors import (
     UNIT,
     Matrix,
     add_to,
@@ -62,6 +62,7 @@ def _orthonormalising(x: Floats, spins: Floats, masses: Floats) -> Matrix:
 
 @kernel
 def frame_of(minima: Minima, quaternion: Floats, conserves: bool, x: Floats, v: Floats) -> Frame:
+    """Turn positions and velocities into the frame of the nearest equivalent minimum."""
     nearest, masses, mixing = (
         align(minima, x, quaternion),
         minima.masses,
@@ -89,7 +90,12 @@ def frame_of(minima: Minima, quaternion: Floats, conserves: bool, x: Floats, v: 
 
 @kernel
 def actions(minima: Minima, frame: Frame) -> Floats:
-    """Eqs. 2 to 4."""
+    """Each mode's harmonic action, which is 0 at its zero-point energy (eqs. 2 to 4).
+
+        n = (P^2 + w^2 Q^2) / (2 w) - 1/2
+
+    Q and P are the projections of the displacement and the momenta on the mode.
+    """
     nearest, x, v, spins, mixing = frame
     found, momenta, total = np.empty(len(spins)), np.zeros(len(spins)), (0.0, 0.0, 0.0)
     for mode in range(len(spins)):
@@ -116,15 +122,15 @@ def flip(
     x: Floats,
     v: Floats,
 ) -> None:
-    """Eqs. 5 and 6, as a reflection of the velocity.
+    """Reverse one mode's momentum, by reflecting the velocities along its direction (eqs. 5 and 6).
 
     Without the rotations in its direction, it keeps the angular momentum too. The directions must
     then be made orthogonal again: otherwise each flip kicks the other modes, which freezes them.
     """
     nearest, masses, direction = frame.nearest, minima.masses, np.zeros(x.shape)
-    pull = times(frame.mixing, row(frame.spins, mode))
+    mixed_spin = times(frame.mixing, row(frame.spins, mode))
     for other in range(len(frame.spins)):
-        share = (other == mode) + dot(row(frame.spins, other), pull)
+        share = (other == mode) + dot(row(frame.spins, other), mixed_spin)
         for atom in range(len(x)):
             for axis in range(x.shape[1]):
                 direction[atom, axis] += share * minima.directions[nearest, other, atom, axis]

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.cluster import cluster_warnings
-from drivers.common.coordinates import unit_of
-from drivers.common.pairs import pair_data
-from drivers.common.statistics import pooled_mean
+from drivers.common.statistics.estimates import pooled_mean
+from drivers.common.structure.cluster import cluster_warnings
+from drivers.common.structure.coordinates import unit_of
+from drivers.common.structure.pairs import pair_data
 from drivers.qct import dynamics, rates
 from drivers.qct.minima import Minima
 from drivers.qct.settings import QctSettings
 from drivers.qct.walker import Trajectory
-from farm import units
-from farm.arrays import Floats
-from farm.driver import Analysis, Value
-from farm.inputs.job import Job
+from farm.basics.arrays import Floats
+from farm.chemistry import units
+from farm.runs.driver import Job
+from farm.runs.results import Analysis, Value
 
 _DRIFT = 0.03  # of the energy above the minimum
 _TIMES = 200

@@ -2,29 +2,30 @@
 
 import numpy as np
 
-from drivers.common import minimum, papers
-from drivers.common.coordinates import coordinates_of, margin, wall_of
-from drivers.common.ensembles import Draw, Ensemble
-from drivers.common.hessian import hessian_stage
-from drivers.common.moves import Moves
-from drivers.common.pairs import BINS, Pairs
-from drivers.common.streams import key_of
-from drivers.common.vibrations import Modes, internal_motions, moves_freely
-from drivers.common.warming import warm_up
+from drivers.common import papers
+from drivers.common.sampling.ensembles import Draw, Ensemble
+from drivers.common.sampling.moves import Moves
+from drivers.common.sampling.streams import key_of
+from drivers.common.sampling.warming import warm_up
+from drivers.common.structure import minimum
+from drivers.common.structure.coordinates import coordinates_of, margin, wall_of
+from drivers.common.structure.hessian import hessian_stage
+from drivers.common.structure.pairs import BINS, Pairs
+from drivers.common.structure.vibrations import Modes, internal_motions, moves_freely
 from drivers.qct import analysis, figures, starts
 from drivers.qct.dynamics import Rules
 from drivers.qct.minima import Minima, relabellings
 from drivers.qct.settings import QctSettings
 from drivers.qct.walker import Trajectory
-from farm.arrays import Floats
-from farm.driver import Analysis, Driver, Stage
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError, RunError
+from farm.chemistry.system import System
+from farm.chemistry.topology import Topology
 from farm.engines.imls.engine import IMLS_PAPER
-from farm.errors import InputError, RunError
 from farm.inputs.expressions import assemble
-from farm.inputs.job import Job
+from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.system import System
-from farm.topology import Topology
+from farm.runs.results import Analysis, Stage
 
 _WITH_PAIRS = 500  # the trajectories that count pair distances
 
@@ -101,10 +102,10 @@ class Qct(Driver[QctSettings]):
     def run(self, run: Run) -> None:
         job, settings = self.job, self.settings
         x = run.once("optimisation", lambda: minimum.optimise(run, job, job.system.positions))
-        found = run.once("Hessian", lambda: minimum.expansion(run, x))
-        self._floor, is_free = found["energy"], moves_freely(job, found["hessian"])
+        found = minimum.expansion(run, x)
+        self._floor, is_free = found.energy, moves_freely(job, found.hessian)
         lowest = System(job.system.symbols, x, masses=job.system.masses, **job.system.state)
-        modes = Modes.of(found["hessian"], x, lowest.masses, is_free)
+        modes = Modes.of(found.hessian, x, lowest.masses, is_free)
         if modes.frequencies[0] <= 0:
             raise RunError(
                 "the optimisation ended on a saddle point, which has an imaginary frequency. Break "
@@ -172,7 +173,7 @@ class Qct(Driver[QctSettings]):
         )
         tape = run.tape(f"trajectories/{index + 1}.xyz") if settings.trajectory_every else None
         has_pairs = index % energies == 0 and index < _WITH_PAIRS * energies
-        bins = BINS * (1 + self._rules.pairs[:, 2].max(initial=-1)) * has_pairs
+        bins = BINS * (1 + self._rules.pairs[:, 2].max(initial=-1)) if has_pairs else 0
         return Trajectory(system, settings, self._rules, start, bins, tape)
 
     def analyse(self) -> Analysis:

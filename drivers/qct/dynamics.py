@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.blocks import Blocks, add_sample
-from drivers.common.cluster import widest_gap
-from drivers.common.coordinates import evaluate, margin
-from drivers.common.pairs import count_pairs
-from drivers.common.rigid import angular_momentum
+from drivers.common.statistics.blocks import Blocks, add_sample
+from drivers.common.structure.cluster import widest_gap
+from drivers.common.structure.coordinates import evaluate, margin
+from drivers.common.structure.pairs import count_pairs
+from drivers.common.structure.rigid import angular_momentum
 from drivers.qct.actions import actions, flip, frame_of
 from drivers.qct.minima import Minima
-from farm.arrays import Floats, Integers
-from farm.compiled import Potential, gradient_at, kernel
+from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
-from farm.vectors import dot
+from farm.kernels.compiled import kernel
+from farm.kernels.potential import Potential, gradient_at
+from farm.kernels.vectors import dot
 
 STEP, STAGE, FATE, FLIPS = range(4)
 RUNNING, REACTED, FAILED = range(3)
@@ -33,6 +34,8 @@ GILL = np.array(
 
 
 class Rules(NamedTuple):
+    """What stays the same throughout a trajectory."""
+
     timestep: float
     is_verlet: bool
     sample_every: int
@@ -45,12 +48,12 @@ class Rules(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """`x` awaits its gradient. Under Verlet, `v` is half a step behind it."""
+    """A trajectory's state. `x` awaits its gradient, and under Verlet `v` is half a step behind."""
 
     counts: Integers
     x: Floats
     v: Floats
-    stages: Floats  # Runge-Kutta's slopes of x and v, and then the step's start
+    stages: Floats  # Runge-Kutta's derivatives of x and v, and then the step's start
     quaternion: Floats
     actions: Floats  # at the last sample
     ledger: Floats
@@ -60,6 +63,7 @@ class Motion(NamedTuple):
 
 @kernel
 def _constrain(rules: Rules, motion: Motion, values: Floats, first: int) -> None:
+    """Measure the actions, and flip each mode that is outside its window and moving away."""
     x, v, minima = motion.x, motion.v, rules.minima
     frame = frame_of(minima, motion.quaternion, rules.conserves, x, v)
     is_flipped = False
@@ -68,7 +72,7 @@ def _constrain(rules: Rules, motion: Motion, values: Floats, first: int) -> None
         is_leaving = (action < low and action < before) or (action > high and action > before)
         # Without their rotations, both halves of a bend have one direction: two flips would cancel.
         is_flipped = is_leaving and not (is_flipped and rules.conserves and minima.is_twin[mode])
-        if is_flipped:  # eq. 5
+        if is_flipped:
             flip(minima, frame, motion.quaternion, mode, rules.conserves, x, v)
             motion.counts[FLIPS] += 1
         values[first + mode] = motion.actions[mode] = action
@@ -76,6 +80,7 @@ def _constrain(rules: Rules, motion: Motion, values: Floats, first: int) -> None
 
 @kernel
 def _observe(rules: Rules, motion: Motion, energy: float) -> None:
+    """Take a sample if one is due, note the conserved quantities, and look for a reaction."""
     x, v, masses, ledger, step = (
         motion.x,
         motion.v,

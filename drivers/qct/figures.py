@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from drivers.common.pairs import pair_figures
+from drivers.common.structure.pairs import pair_figures
 from farm.report.plots import Figure, logarithmic, panels
 from farm.runs.stored import Stored
 
@@ -60,7 +60,7 @@ def _decay(runs: Sequence[Stored]) -> Iterator[tuple[str, Figure]]:
             zip(decay["left"], decay["fit_from"], rates, strict=True)
         ):
             energy = [f"{own:.4g} {decay['unit']}" for own in decay["energies"][index : index + 1]]
-            label = ", ".join([name] * (len(runs) > 1 or not energy) + energy)
+            label = ", ".join([name, *energy] if len(runs) > 1 or not energy else energy)
             time, logs = decay["time"][left > 0], np.log(left[left > 0])
             (line,) = axes.plot(time, logs, label=label)
             ends = np.array([start, time[-1]])

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common import rigid
-from drivers.common.vibrations import Modes
-from farm.arrays import Floats, Integers
-from farm.compiled import kernel
-from farm.errors import InputError
-from farm.system import System
-from farm.topology import Atoms, Topology
+from drivers.common.structure import rigid
+from drivers.common.structure.vibrations import Modes
+from farm.basics.arrays import Floats, Integers
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.chemistry.topology import Atoms, Topology
+from farm.kernels.compiled import kernel
 
 MAX_RELABELLINGS = 1000
 _DEGENERATE = 2e-3
@@ -33,7 +33,8 @@ class Minima(NamedTuple):
     def of(cls, system: System, modes: Modes, orders: list[Atoms], is_free: bool) -> "Minima":
         """With no `orders`, the system's own geometry is the only one."""
         x, masses = system.positions, system.masses
-        x = x - is_free * masses @ x / masses.sum()
+        if is_free:
+            x = x - masses @ x / masses.sum()
         directions = modes.vectors.reshape(-1, *x.shape) / np.sqrt(masses)[:, None]
         images, matrix = [(x, directions)], np.empty((4, 4))
         same = np.sum(masses @ x**2) - masses.sum() * _SAME**2 / 2
@@ -41,7 +42,7 @@ class Minima(NamedTuple):
         def is_new(image: Floats) -> bool:
             return all(_overlap(image, known, masses, matrix) < same for known, _ in images)
 
-        for order, sign in itertools.product(orders * is_free, (1, -1)):
+        for order, sign in itertools.product(orders if is_free else [], (1, -1)):
             if is_new(image := sign * x[list(order)]):
                 images.append((image, sign * directions[:, list(order)]))
         arrays = (np.ascontiguousarray(part) for part in zip(*images, strict=True))
@@ -54,6 +55,7 @@ class Minima(NamedTuple):
 
 
 def relabellings(system: System) -> list[Atoms]:
+    """Every exchange of like atoms that keeps the bonds and the masses."""
     if system.is_model:
         return []
     orders = [*itertools.islice(Topology(system).permutations(by_mass=True), MAX_RELABELLINGS + 1)]
@@ -73,7 +75,10 @@ def _overlap(x: Floats, reference: Floats, masses: Floats, matrix: Floats) -> fl
 
 @kernel
 def align(minima: Minima, x: Floats, quaternion: Floats) -> int:
-    """Eq. 1, weighted by mass: the nearest minimum, and in `quaternion` its proper rotation."""
+    """The minimum that lies nearest to `x`, and in `quaternion` the rotation that takes it there.
+
+    It minimises sum m |x - R x_minimum|^2 over the minima and the proper rotations R (eq. 1).
+    """
     if not minima.is_free:
         return 0
     matrix, nearest, best = np.empty((4, 4)), 0, -np.inf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
 
 
 class Rate(NamedTuple):
@@ -15,7 +15,10 @@ class Rate(NamedTuple):
 
 
 def first_order(times: Floats, reacted: Floats, start: float, end: float = math.inf) -> Rate:
-    """The most likely rate between two times. A trajectory that has not reacted is censored."""
+    """The most likely rate between two times: the reactions over the time spent at risk.
+
+    A trajectory that has not reacted counts for as long as it ran.
+    """
     events = int(np.sum(reacted * (start < times) * (times <= end)))
     exposure = np.sum(np.clip(times, start, end) - start)
     if not events:

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from drivers.common.ensembles import Draw, Ensemble
-from drivers.common.rigid import remove_rotation
+from drivers.common.sampling.ensembles import Draw, Ensemble
+from drivers.common.structure.rigid import remove_rotation
 from drivers.qct.minima import Minima
 from drivers.qct.settings import QctSettings
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
 from farm.runs.live import Run
 
 _MATCHED = 1e-4  # of the energy
 
 
 def thermal_quanta(frequencies: Floats, temperature: float) -> Floats:
+    """The Bose-Einstein occupation of each mode, 1 / (exp(w / kT) - 1)."""
     if not temperature:
         return np.zeros(len(frequencies))
     return np.exp(-frequencies / temperature) / -np.expm1(-frequencies / temperature)
@@ -46,7 +47,10 @@ def _from_modes(minima: Minima, energies: Floats, phases: Floats, scale: float) 
 def normal_mode_starts(
     run: Run, minima: Minima, energies: Floats, phases: Floats, floor: float | None
 ) -> Floats:
-    """Given the minimum's energy as `floor`, each start is scaled to the energy it should have."""
+    """Starts with these energies in the modes, one for each row of phases.
+
+    Given the minimum's energy as `floor`, each is scaled until its true energy is the modes' sum.
+    """
     scales, starts = (
         np.ones(len(phases)),
         np.array([_from_modes(minima, energies, p, 1) for p in phases]),
@@ -59,8 +63,8 @@ def normal_mode_starts(
         found = run.evaluate(starts[left, 0], gradients=False, may_fail=True).energies
         excess = np.log((found - floor + _kinetic(starts[left, 1], minima.masses)) / energies.sum())
         # The secant method on the logarithms: the last step expected to remove `before`.
-        slope = powers[left] * (1 - excess / before[left])
-        powers[left] = np.clip(np.nan_to_num(slope, nan=2.0), 1, 8)
+        power = powers[left] * (1 - excess / before[left])
+        powers[left] = np.clip(np.nan_to_num(power, nan=2.0), 1, 8)
         before[left], is_off = excess, np.abs(excess) > _MATCHED
         left = left[is_off]
         scales[left] *= np.exp(-before[left] / powers[left])
@@ -73,7 +77,8 @@ def sampled_start(ensemble: Ensemble, draw: Draw, rng: np.random.Generator) -> F
     """Maxwell's velocities, or random ones of no spin that make up the total energy."""
     x, masses = draw.state.x, ensemble.masses
     v = rng.standard_normal(x.shape) / np.sqrt(masses[:, None])
-    v -= ensemble.is_free * masses @ v / masses.sum()
+    if ensemble.is_free:
+        v -= masses @ v / masses.sum()
     if ensemble.moves.beta:
         return np.array([x, v / np.sqrt(ensemble.moves.beta)])
     if ensemble.is_free:

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from drivers.common.blocks import Blocks
-from drivers.common.trajectory import until_frame, write_frame
+from drivers.common.sampling.trajectory import until_frame, write_frame
+from drivers.common.statistics.blocks import Blocks
 from drivers.qct import dynamics
 from drivers.qct.dynamics import Motion, Rules
 from drivers.qct.settings import QctSettings
-from farm.arrays import Floats
-from farm.compiled import Potential
-from farm.requests import Request, Results
-from farm.runs.live import Tape
-from farm.system import System
-from farm.walkers import CompiledWalker
+from farm.basics.arrays import Floats
+from farm.chemistry.system import System
+from farm.kernels.potential import Potential
+from farm.runs.tape import Tape
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.walkers import CompiledWalker
 
 
 class Trajectory(CompiledWalker):

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
-from farm.child.calculator import Molecule
+from farm.chemistry.molecule import Molecule
 from farm.engines.base import Program
 
 Task = tuple[tuple[Any, ...], bytes, bool, bytes | None]  # molecule, positions, gradient?, orbitals
@@ -14,7 +14,8 @@ class Identity(NamedTuple):
     """What an engine process says that it runs."""
 
     version: str
-    content: str
+    content: str  # a digest of the user's files that it loaded
+    files: tuple[tuple[str, str], ...] = ()  # their names and digests, for messages
 
 
 class Launch(NamedTuple):
@@ -27,7 +28,7 @@ class Launch(NamedTuple):
     molecules: tuple[Molecule, ...] = ()  # checked at the start
 
 
-class Joined(NamedTuple):
+class Arrival(NamedTuple):
     worker: Hashable
     host: str
 
@@ -44,7 +45,7 @@ class Lost(NamedTuple):
     worker: Hashable
 
 
-Event = Joined | Report | Lost
+Event = Arrival | Report | Lost
 
 
 class Backend(Protocol):

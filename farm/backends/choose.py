@@ -1,18 +1,10 @@
-"""Which backend a run uses."""
+"""Starting the backend that a run uses."""
 
 from pathlib import Path
 
 from farm.backends.base import Backend, Launch
-from farm.backends.machine import allowed_cores, launched_tasks
-from farm.inputs.tables import BackendName, FarmSettings, SlurmSettings
-
-
-def backend_name(settings: FarmSettings) -> BackendName:
-    """Several launched tasks always mean MPI: anything else would run the job several times."""
-    if launched_tasks() > 1:
-        return "mpi"
-    wants_dask = settings.scheduler or settings.dask_workers != "local"
-    return settings.backend or ("dask" if wants_dask else "local")
+from farm.backends.machine import backend_name, local_workers
+from farm.inputs.tables import FarmSettings, SlurmSettings
 
 
 def join_launcher(settings: FarmSettings | None = None) -> None:
@@ -21,12 +13,6 @@ def join_launcher(settings: FarmSettings | None = None) -> None:
         from farm.backends import mpi
 
         mpi.join()
-
-
-def local_workers(settings: FarmSettings) -> int:
-    if backend_name(settings) == "serial":
-        return 1
-    return settings.workers or max(1, allowed_cores() // settings.threads)
 
 
 def start_backend(

@@ -15,9 +15,9 @@ import distributed
 from distributed.comm.addressing import get_address_host
 
 from farm.backends import dask_clusters, dask_worker
-from farm.backends.base import Event, Joined, Launch, Lost, Report, Task
+from farm.backends.base import Arrival, Event, Launch, Lost, Report, Task
+from farm.basics.errors import InputError, RunError
 from farm.child import wire
-from farm.errors import InputError, RunError
 from farm.inputs.tables import FarmSettings, SlurmSettings
 
 Slot = tuple[str, int]  # a Dask worker's address, and one of its threads
@@ -120,9 +120,9 @@ class Dask:
             for slot in ((address, thread) for thread in range(threads)):
                 if slot not in self._slots and len(self._slots) != self._limit:
                     self._slots[slot] = None
-                    events.append(Joined(slot, get_address_host(address)))
+                    events.append(Arrival(slot, get_address_host(address)))
         if self._cluster:
-            self._cluster.present = {slot[0]: bool(work) for slot, work in self._slots.items()}
+            self._cluster.take_roll({slot[0]: bool(work) for slot, work in self._slots.items()})
         return events
 
     def _end_engines(self) -> None:

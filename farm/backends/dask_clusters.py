@@ -20,14 +20,13 @@ import dask
 import distributed
 import psutil
 
-from farm import stopping
 from farm.backends import dask_worker
-from farm.backends.choose import local_workers
 from farm.backends.dask_worker import LOOPBACK
-from farm.backends.machine import environment_for_children
-from farm.cluster import scripts
-from farm.errors import InputError, RunError
-from farm.files import PARTIAL
+from farm.backends.machine import environment_for_children, local_workers
+from farm.backends.slurm import directives, sbatch
+from farm.basics import stopping
+from farm.basics.errors import InputError, RunError
+from farm.basics.files import PARTIAL
 from farm.inputs.tables import FarmSettings, SlurmSettings
 
 _SPARE_SECONDS = 60.0  # an elastic worker that was not needed for this long is given back
@@ -49,8 +48,11 @@ def wait_for_file(path: Path, seconds: float) -> None:
 class Cluster:
     def __init__(self, cluster: Any) -> None:
         self.cluster = cluster
-        self.present: dict[str, bool] = {}  # the workers' addresses, and whether each is busy
+        self._present: dict[str, bool] = {}  # the workers' addresses, and whether each is busy
         self._next_turn = 0.0
+
+    def take_roll(self, present: dict[str, bool]) -> None:
+        self._present = present
 
     def maintain(self, demand: int) -> None:
         """Replace or add workers, at most once a second."""
@@ -80,7 +82,7 @@ class _Children(Cluster):
         )
 
     def _adjust(self, demand: int) -> None:
-        if self.present:
+        if self._present:
             self._restarts = 0
         for index, process in enumerate(self._processes):
             if process.poll() is not None:
@@ -116,7 +118,7 @@ class _Elastic(Cluster):
             self._wanted, self._needed_at = max(demand, 1), now
             workers = self.cluster.scheduler_info["workers"]
             busy = {
-                workers[a]["name"] for a, works in self.present.items() if works and a in workers
+                workers[a]["name"] for a, works in self._present.items() if works and a in workers
             }
             spare = [name for name in self.cluster.worker_spec if name not in busy]
             surplus = len(self.cluster.worker_spec) - self._wanted
@@ -198,17 +200,15 @@ def _start_elastic(
     if not settings.workers:
         raise InputError("farm.workers: give the largest number of elastic workers")
     one_task = slurm.model_copy(update={"nodes": 1, "ntasks": 1})
-    directives = scripts.directives(
-        one_task, "pesfarm-worker", settings.threads, folder / "workers.log"
-    )
-    scripts.sbatch(["#!/bin/bash", *directives, "true"], "--test-only")
+    header = directives(one_task, "pesfarm-worker", settings.threads, folder / "workers.log")
+    sbatch(["#!/bin/bash", *header, "true"], "--test-only")
 
     class Job(SLURMJob):  # type: ignore[misc]
         def job_script(self) -> str:
             """Written here, because dask-jobqueue does not quote paths."""
             command = [*_worker_command(self.scheduler), *arguments, "--name", str(self.name)]
             modules = [shlex.join(["module", "load", name]) for name in slurm.modules]
-            lines = ["#!/bin/bash -l" if modules else "#!/bin/bash", *directives, *modules]
+            lines = ["#!/bin/bash -l" if modules else "#!/bin/bash", *header, *modules]
             return "\n".join([*lines, "exec " + shlex.join(command), ""])
 
     cluster = SLURMCluster(

@@ -6,7 +6,7 @@ import selectors
 import socket
 import time
 
-from farm.backends.base import Event, Joined, Launch, Report, Task
+from farm.backends.base import Arrival, Event, Launch, Report, Task
 from farm.backends.process import EngineProcess
 
 _DEADLINE_CHECK = 0.1  # seconds
@@ -23,7 +23,7 @@ class Local:
         self._selector = selectors.DefaultSelector()
         self._processes = [EngineProcess(launch, self._selector) for _ in range(workers)]
         host = socket.gethostname()
-        self._arrivals: list[Event] = [Joined(process, host) for process in self._processes]
+        self._arrivals: list[Event] = [Arrival(process, host) for process in self._processes]
         self._next_check = 0.0
 
     def send(self, worker: EngineProcess, tasks: list[Task], timeout: float) -> None:

@@ -1,9 +1,11 @@
-"""What this process was given: its cores, and the launcher that started it."""
+"""What this process was given: its cores and its launcher, and so its backend and workers."""
 
 import contextlib
 import math
 import os
 from pathlib import Path
+
+from farm.inputs.tables import BackendName, FarmSettings
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -61,3 +63,17 @@ def environment_for_children(threads: int) -> dict[str, str]:
         entries = inherited["PYTHONPATH"].split(os.pathsep)
         inherited["PYTHONPATH"] = os.pathsep.join(os.path.abspath(entry) for entry in entries)
     return inherited | dict.fromkeys(_THREAD_VARIABLES, str(threads))
+
+
+def backend_name(settings: FarmSettings) -> BackendName:
+    """Several launched tasks always mean MPI: anything else would run the job several times."""
+    if launched_tasks() > 1:
+        return "mpi"
+    wants_dask = settings.scheduler or settings.dask_workers != "local"
+    return settings.backend or ("dask" if wants_dask else "local")
+
+
+def local_workers(settings: FarmSettings) -> int:
+    if backend_name(settings) == "serial":
+        return 1
+    return settings.workers or max(1, allowed_cores() // settings.threads)

@@ -1,22 +1,26 @@
-"""The `mpi` backend. Rank 0 coordinates, and every other rank supervises one engine process.
+"""The `mpi` backend. Rank 0 coordinates, and every other rank supervises an engine process.
 
-A blocking receive would spin, so both sides probe and sleep.
+Several farms may be open at once. Each has its own engine process on every rank, and its number
+is in each of its messages. A blocking receive would spin, so both sides probe and sleep.
 """
 
 import atexit
 import functools
+import itertools
 import os
+import selectors
 import socket
 import sys
 import time
 import traceback
+from collections import deque
 from typing import Any
 
-from farm import stopping
-from farm.backends.base import Event, Joined, Launch, Outcome, Report, Task
+from farm.backends.base import Arrival, Event, Launch, Outcome, Report, Task
 from farm.backends.machine import launched_rank, launched_tasks
 from farm.backends.process import EngineProcess
-from farm.errors import InputError, RunError
+from farm.basics import stopping
+from farm.basics.errors import InputError, RunError
 
 _LAUNCH, _TASKS, _CLOSE, _QUIT = range(4)
 _HEARTBEAT = 5.0  # seconds between a busy rank's signs of life
@@ -93,36 +97,75 @@ _unanswered: set[int] = set()  # ranks that never confirmed the end of a farm
 
 
 def _dismiss() -> None:
+    for farm in [*_open_farms.values()]:
+        farm.close()
     if _unanswered:  # finalising would wait for them for ever
         sys.stdout.flush()
         _world().Abort(RunError.exit_status)
     for rank in range(1, _world().size):
-        _send((_QUIT,), rank)
+        _send((_QUIT, None), rank)
+
+
+class _Engine:
+    """One farm's engine process on a worker's rank, and what rank 0 has yet to hear of it."""
+
+    def __init__(self, launch: Launch, selector: selectors.BaseSelector) -> None:
+        self.process = EngineProcess(launch, selector)
+        self._unsent: list[Outcome] = []
+        self._reported = 0.0
+
+    def begin(self, tasks: list[Task], timeout: float) -> None:
+        self.process.begin(tasks, timeout)
+        self._reported = time.monotonic()
+
+    def report(self) -> tuple[list[Outcome], bool] | None:
+        """The outcomes and whether it is idle, when those or a sign of life are due."""
+        was_busy = self.process.busy
+        self._unsent += self.process.collect()
+        quiet = time.monotonic() - self._reported
+        is_due = quiet > (2 * Mpi.chunk_seconds if self._unsent else _HEARTBEAT)
+        if not was_busy or (self.process.busy and not is_due):
+            return None
+        outcomes, self._unsent, self._reported = self._unsent, [], time.monotonic()
+        return outcomes, not self.process.busy
 
 
 def _work() -> None:
-    rank = _world().rank
-    while (message := _receive(float("inf")))[0] != _QUIT:
-        with EngineProcess(message[1]) as process:
-            _send(Joined(rank, socket.gethostname()), 0)
-            while (message := _receive(float("inf")))[0] == _TASKS:
-                _run_chunk(process, rank, *message[1:])
-        if message[0] == _QUIT:
+    """A rank never waits for rank 0 to receive, since that may be sending it another's tasks."""
+    world, selector, engines = _world(), selectors.PollSelector(), dict[int, _Engine]()
+    rank, in_flight = world.rank, deque[Any]()
+
+    def post(farm: int, message: object) -> None:
+        in_flight.append(world.isend((farm, message), 0))
+        while in_flight and in_flight[0].Test():
+            in_flight.popleft()
+
+    while True:
+        if is_busy := any(engine.process.busy for engine in engines.values()):
+            wait = 0.25 if len(engines) == 1 and not in_flight else _LONGEST_NAP
+            ready = [key.data for key, _ in selector.select(wait)]
+            for farm, engine in engines.items():
+                if (engine.process.busy or engine.process in ready) and (news := engine.report()):
+                    post(farm, (rank, *news))
+        if (message := _receive(0 if is_busy else float("inf"))) is None:
+            continue
+        kind, farm, *arguments = message
+        if kind == _TASKS:
+            engines[farm].begin(*arguments)
+        elif kind == _LAUNCH:
+            engines[farm] = _Engine(arguments[0], selector)
+            post(farm, Arrival(rank, socket.gethostname()))
+        elif kind == _CLOSE:
+            engines.pop(farm).process.close()
+            post(farm, rank)
+        else:
+            for engine in engines.values():
+                engine.process.close()
             return
-        _send(rank, 0)
 
 
-def _run_chunk(process: EngineProcess, rank: int, tasks: list[Task], timeout: float) -> None:
-    unsent: list[Outcome] = []
-    last = time.monotonic()
-    for outcomes in process.run(tasks, timeout):
-        unsent += outcomes
-        quiet = time.monotonic() - last
-        if not process.busy or quiet > (2 * Mpi.chunk_seconds if unsent else _HEARTBEAT):
-            _send((rank, unsent, not process.busy), 0)
-            unsent, last = [], time.monotonic()
-        if process.busy and not outcomes and _world().iprobe():
-            return  # the farm is closing
+_farm_numbers = itertools.count()
+_open_farms: dict[int, "Mpi"] = {}
 
 
 class Mpi:
@@ -140,17 +183,27 @@ class Mpi:
         self._ranks = range(1, (workers or available) + 1)
         self._heard: dict[int, float] = {}  # from the busy ranks
         self._next_check = 0.0
+        self._number, self._inbox = next(_farm_numbers), deque[Any]()
+        _open_farms[self._number] = self
         for rank in self._ranks:
-            _send((_LAUNCH, launch), rank)
+            _send((_LAUNCH, self._number, launch), rank)
+
+    def _next_message(self, seconds: float) -> Any:
+        """This farm's, or None. Those of other farms go to their own inboxes."""
+        deadline = time.monotonic() + seconds
+        while not self._inbox and (received := _receive(deadline - time.monotonic())) is not None:
+            if farm := _open_farms.get(received[0]):
+                farm._inbox.append(received[1])
+        return self._inbox.popleft() if self._inbox else None
 
     def send(self, worker: int, tasks: list[Task], timeout: float) -> None:
-        _send((_TASKS, tasks, timeout), worker)
+        _send((_TASKS, self._number, tasks, timeout), worker)
         self._heard[worker] = time.monotonic()
 
     def poll(self, seconds: float, demand: int) -> list[Event]:
         events: list[Event] = []
-        while (message := _receive(0 if events else seconds)) is not None:
-            events.append(message if isinstance(message, Joined) else Report(*message))
+        while (message := self._next_message(0 if events else seconds)) is not None:
+            events.append(message if isinstance(message, Arrival) else Report(*message))
         now = time.monotonic()
         for event in events:
             if isinstance(event, Report) and isinstance(event.worker, int):
@@ -165,9 +218,12 @@ class Mpi:
         return events
 
     def close(self) -> None:
+        if self._number not in _open_farms:
+            return
         _unanswered.update(self._ranks)
         for rank in self._ranks:
-            _send((_CLOSE,), rank)
-        while _unanswered and (message := _receive(20)) is not None:
+            _send((_CLOSE, self._number), rank)
+        while _unanswered and (message := self._next_message(20)) is not None:
             if isinstance(message, int):
                 _unanswered.discard(message)
+        del _open_farms[self._number]

@@ -2,6 +2,7 @@
 
 import contextlib
 import fcntl
+import math
 import os
 import selectors
 import shutil
@@ -14,13 +15,13 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from farm.backends.base import Identity, Launch, Outcome, Task
 from farm.backends.machine import environment_for_children
+from farm.basics.errors import InputError
+from farm.chemistry.units import duration_text
 from farm.child import guard, wire
-from farm.errors import InputError
-from farm.units import duration_text
 
 _START_SECONDS = 600.0  # imports from a busy network file system are slow
 _OUTPUT_BYTES = 4000
@@ -114,7 +115,7 @@ class EngineProcess:
             self._cannot_spawn, self.deadline = f"its process could not be made: {error}", 0.0
             return
         self._selector.register(self._child.channel, selectors.EVENT_READ, self)
-        self._set_deadline(max(timeout, _START_SECONDS))
+        self._set_deadline(max(timeout, _START_SECONDS) if timeout < math.inf else 3600.0)
         program = self.launch.program
         molecules = [tuple(molecule) for molecule in self.launch.molecules]
         options = program.options | program.setup
@@ -184,10 +185,10 @@ class EngineProcess:
         self._child.send(self._tasks)
         self._set_deadline(self._timeout)
 
-    def _ready(self, pid: int, version: str, content: str) -> str | None:
+    def _ready(self, pid: int, version: str, content: str, files: Any) -> str | None:
         assert self._child is not None
         self._child.engine_pid = pid
-        expected = self.launch.expected or Identity(version, content)
+        expected = self.launch.expected or Identity(version, content, files)
         if version != expected.version:
             return f"it runs {version}, but the run began with {expected.version}"
         if content != expected.content:
@@ -216,7 +217,7 @@ def _exit_text(status: int) -> str:
     number = -status if status < 0 else status - 128
     if number not in set(signal.Signals):
         return f"its process exited with status {status}"
-    hint = ", as happens when memory runs out" * (number == signal.SIGKILL)
+    hint = ", as happens when memory runs out" if number == signal.SIGKILL else ""
     return f"its process was ended by {signal.Signals(number).name}{hint}"
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from farm.basics.files import write_all
 from farm.cache import records
-from farm.files import write_all
 
 Entries = NDArray[np.uint64]  # (results, 2): the start of each key, and its record's offset
 
@@ -27,6 +27,10 @@ def prefix(key: bytes) -> int:
 def logs_in(folder: Path) -> list[Path]:
     """Oldest first."""
     return sorted(folder.glob("results-*.log"))
+
+
+def unreadable(path: Path, error: OSError) -> str:
+    return f"The cache's log {path} cannot be read ({error.strerror}), so its results are left out."
 
 
 class Writer:
@@ -84,10 +88,19 @@ class Reader:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.error: OSError | None = None  # why it could not be read last time
         self._end, self._size = len(records.HEADER), -1
 
     def news(self) -> Entries:
-        """The results that have appeared since the last call."""
+        """The results that have appeared since the last call. After an error, none as yet."""
+        before, self.error = (self._end, self._size), None
+        try:
+            return self._read_news()
+        except OSError as error:
+            (self._end, self._size), self.error = before, error
+            return np.empty((0, 2), dtype=np.uint64)
+
+    def _read_news(self) -> Entries:
         parts = [np.empty((0, 2), dtype=np.uint64)]
         with contextlib.suppress(FileNotFoundError), records.open_log(self.path) as file:
             size = os.fstat(file.fileno()).st_size

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from farm.errors import InputError
+from farm.basics.errors import InputError
 
 FORMAT = 1
 HEADER = b"pesfarm cache %d\n" % FORMAT
@@ -88,7 +88,11 @@ def decode(body: bytes) -> Record:
 
 def open_log(path: Path) -> BinaryIO:
     file = path.open("rb")
-    version = re.match(rb"pesfarm cache (\d+)\n", file.read(32))
+    try:
+        version = re.match(rb"pesfarm cache (\d+)\n", file.read(32))
+    except OSError:
+        file.close()
+        raise
     if version and int(version[1]) > FORMAT:
         file.close()
         raise InputError(f"{path} was written by a later pesfarm (cache format {int(version[1])})")

@@ -1,6 +1,7 @@
 """Looking results up and storing them. Memory holds 16 bytes for each; the rest stays on disk."""
 
 import bisect
+import logging
 import os
 import time
 from collections.abc import Iterator
@@ -9,16 +10,18 @@ from typing import BinaryIO, Self
 
 import numpy as np
 
+from farm.basics.digests import file_digest
+from farm.basics.errors import InputError
 from farm.cache import records
-from farm.cache.logs import Entries, Reader, Writer, logs_in, prefix
+from farm.cache.logs import Entries, Reader, Writer, logs_in, prefix, unreadable
 from farm.cache.records import Context, Record
-from farm.child.usercode import file_digest
-from farm.errors import InputError
 
 _OFFSET_BITS = 44  # a location is a log's number, then an offset in it
 _RECENT = 32768
 _OPEN_FILES = 64
 _REFRESH_SECONDS = 2.0
+
+log = logging.getLogger("pesfarm")
 
 
 class _Index:
@@ -77,6 +80,7 @@ class Cache:
         if not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"farm.cache: cannot write to {folder}")
         self.folder, self._job_folder = folder, job_folder or Path.cwd()
+        self.warnings: list[str] = []
         self._index = _Index()
         self._paths: list[Path] = []
         self._readers: dict[Path, tuple[int, Reader]] = {}
@@ -122,6 +126,9 @@ class Cache:
                 self._paths.append(path)
             number, reader = self._readers[path]
             parts.append(reader.news())
+            if reader.error and (text := unreadable(path, reader.error)) not in self.warnings:
+                self.warnings.append(text)
+                log.warning("%s", text)
             parts[-1][:, 1] |= np.uint64(number << _OFFSET_BITS)
         entries = np.concatenate(parts)
         del parts

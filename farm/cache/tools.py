@@ -2,23 +2,24 @@
 
 import functools
 import json
+import logging
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.basics.files import plain, replacing
 from farm.cache import records
-from farm.cache.logs import logs_in
+from farm.cache.logs import logs_in, unreadable
 from farm.cache.records import Context, Record
 from farm.cache.store import Cache
-from farm.errors import InputError
-from farm.files import replacing
-from farm.runs.stored import plain
-from farm.system import System, extxyz_frame
+from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.system import System
 
 # Stands in for a context whose own record is damaged. Its results still answer requests.
 _UNKNOWN = b"{}"
@@ -32,17 +33,27 @@ def locate(path: Path) -> Path:
     raise InputError(f"{path} is not a cache, nor a run folder with one: it holds no results")
 
 
+def _readable_logs(folder: Path) -> Iterator[tuple[Path, BinaryIO]]:
+    for path in logs_in(folder):
+        try:
+            file = records.open_log(path)
+        except OSError as error:
+            logging.getLogger("pesfarm").warning("%s", unreadable(path, error))
+            continue
+        with file:
+            yield path, file
+
+
 def contents(folder: Path) -> Iterator[tuple[Context, Record]]:
     """Every sound result, oldest first."""
     contexts: dict[bytes, Context] = {}
-    for path in logs_in(folder):
-        with records.open_log(path) as file:
-            for _, _, body in records.scan(file):
-                if body.startswith(records.CONTEXT):
-                    contexts[records.key_of(body)] = records.decode_context(body)
-                elif body.startswith(records.RESULT):
-                    record = records.decode(body)
-                    yield contexts.get(record.context) or Context(record.context, _UNKNOWN), record
+    for _, file in _readable_logs(folder):
+        for _, _, body in records.scan(file):
+            if body.startswith(records.CONTEXT):
+                contexts[records.key_of(body)] = records.decode_context(body)
+            elif body.startswith(records.RESULT):
+                record = records.decode(body)
+                yield contexts.get(record.context) or Context(record.context, _UNKNOWN), record
 
 
 @dataclass
@@ -76,17 +87,16 @@ class Soundness:
 
 def verify(folder: Path) -> Soundness:
     found = Soundness()
-    for path in logs_in(folder):
-        with records.open_log(path) as file:
-            expected, skipped = len(records.HEADER), 0
-            for start, end, body in records.scan(file):
-                skipped, expected = skipped + start - expected, end
-                found.results += body.startswith(records.RESULT)
-            tail = os.fstat(file.fileno()).st_size - expected
-            if tail > 0 and records.is_cut_short(file, expected):
-                found.unfinished += 1
-            elif tail > 0:
-                skipped += tail
+    for path, file in _readable_logs(folder):
+        expected, skipped = len(records.HEADER), 0
+        for start, end, body in records.scan(file):
+            skipped, expected = skipped + start - expected, end
+            found.results += body.startswith(records.RESULT)
+        tail = os.fstat(file.fileno()).st_size - expected
+        if tail > 0 and records.is_cut_short(file, expected):
+            found.unfinished += 1
+        elif tail > 0:
+            skipped += tail
         if skipped:
             found.damaged[path.name] = skipped
     return found

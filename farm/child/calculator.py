@@ -6,17 +6,12 @@ from typing import TYPE_CHECKING, Any, Callable, NamedTuple
 
 import numpy as np
 
+from farm.chemistry.molecule import Molecule
+
 if TYPE_CHECKING:
-    from farm.arrays import Floats
+    from farm.basics.arrays import Floats
 
 DIFFERENCE_STEP = 2e-3  # bohr
-
-
-class Molecule(NamedTuple):
-    symbols: tuple[str, ...]
-    charge: int
-    multiplicity: int
-    dimensions: int
 
 
 class Answer(NamedTuple):

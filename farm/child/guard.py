@@ -15,6 +15,9 @@ import signal
 import sys
 import threading
 
+# SLURM signals every process of a step. Stopping is the coordinator's business.
+_DISREGARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+
 
 def _kill_group(leader: int) -> None:
     with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -50,10 +53,26 @@ def _die_with_guard() -> None:
         ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
 
 
+def _disregard_signals() -> None:
+    """With a handler that does nothing, since an ignored signal stays ignored in every child."""
+
+    def restore() -> None:
+        for number in _DISREGARDED:
+            if signal.getsignal(number) is disregard:
+                signal.signal(number, signal.SIG_DFL)
+
+    def disregard(number: int, frame: object) -> None:
+        pass
+
+    for number in _DISREGARDED:
+        signal.signal(number, disregard)
+        signal.siginterrupt(number, False)  # compiled code need not expect EINTR
+    os.register_at_fork(after_in_child=restore)
+
+
 def main() -> None:
     channel, scratch = int(sys.argv[1]), sys.argv[2]
-    # SLURM signals every process of a step. Stopping is the coordinator's business.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2):
+    for number in _DISREGARDED:
         signal.signal(number, signal.SIG_IGN)
     engine = os.fork()
     with contextlib.suppress(OSError):  # both sides do this, so neither has to wait
@@ -64,6 +83,7 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.set_inheritable(channel, False)
     _die_with_guard()
+    _disregard_signals()
     here = os.path.dirname(os.path.realpath(__file__))
     sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != here]
     _import_farm()

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from farm.chemistry.molecule import Molecule
 from farm.child import wire
-from farm.child.calculator import Answer, Calculator, Molecule, Refusal
+from farm.child.calculator import Answer, Calculator, Refusal
 
 _CHUNK_SECONDS = 1.0  # a chunk that turns out slower than this is handed back, to be shared out
 
@@ -27,9 +28,8 @@ def serve(descriptor: int) -> None:
     started = time.perf_counter()
     try:
         calculator = _start(*wire.read(stream))
-        channel.sendall(
-            wire.pack((wire.READY, os.getpid(), calculator.version, calculator.content))
-        )
+        identity = calculator.version, calculator.content, getattr(calculator, "loaded_files", ())
+        channel.sendall(wire.pack((wire.READY, os.getpid(), *identity)))
         while (tasks := wire.read(stream)) is not None:
             os.ftruncate(1, 0)  # the output kept for a failure report is this chunk's alone
             chunk_started = time.perf_counter()

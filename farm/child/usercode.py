@@ -18,25 +18,8 @@ import sysconfig
 import time
 from typing import Any, Iterator
 
+from farm.basics.digests import file_digest
 from farm.child.calculator import Refusal
-
-_digests: dict[str, tuple[tuple[int, int, int], str]] = {}
-
-
-def file_digest(path: str) -> str | None:
-    """The digest of a file's present content, or None if it cannot be read."""
-    try:
-        status = os.stat(path)
-        stamp = (status.st_mtime_ns, status.st_ctime_ns, status.st_size)
-        if path not in _digests or _digests[path][0] != stamp:
-            digest = hashlib.sha256()
-            with open(path, "rb") as file:
-                for block in iter(lambda: file.read(2**20), b""):
-                    digest.update(block)
-            _digests[path] = stamp, digest.hexdigest()[:32]
-    except OSError:
-        return None
-    return _digests[path][1]
 
 
 class UserCode:
@@ -66,6 +49,7 @@ class UserCode:
         )
         self.content = hashlib.sha256(repr(named).encode()).hexdigest()[:32]
         self._loaded = dict(loaded)
+        self.loaded_files = tuple((self._name(path), digest) for path, digest in loaded)
 
     def begin_call(self) -> None:
         self._call_started = time.time()
@@ -74,13 +58,16 @@ class UserCode:
         """The files read since loading, by path from the job's folder where they lie in it."""
         if self._read == self._loaded:
             return None
-        inside = self._folder + os.sep
         later = {
-            path[len(inside) :] if path.startswith(inside) else path: digest
+            self._name(path): digest
             for path, digest in self._inputs().items()
             if self._loaded.get(path) != digest
         }
         return {"files": later} if later else None
+
+    def _name(self, path: str) -> str:
+        inside = self._folder + os.sep
+        return path[len(inside) :] if path.startswith(inside) else path
 
     def _inputs(self) -> dict[str, str]:
         return {p: digest for p, digest in self._read.items() if digest and p not in self._written}

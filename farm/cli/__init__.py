@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from farm import plugins
+from farm.basics import plugins
+from farm.basics.errors import FarmError, Stopped
 from farm.cli import cache, cluster, jobs, runs
-from farm.errors import FarmError, Stopped
 
 
 class _Commands(click.Group):
@@ -20,6 +20,12 @@ class _Commands(click.Group):
         if cmd_name in self.commands or cmd_name not in plugins.available("command"):
             return self.commands.get(cmd_name)
         return plugins.load("command", cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except EOFError as error:  # Click would take it for Ctrl-D, and say only "Aborted!"
+            raise RuntimeError(f"a file ended too early: {error}") from error
 
 
 @click.group(

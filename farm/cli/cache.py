@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from farm.basics.errors import InputError, RunError
 from farm.cli.options import PATH
-from farm.errors import InputError, RunError
 
 _folder = click.argument("folder", metavar="CACHE", type=PATH)
 
@@ -25,8 +25,8 @@ def stats(folder: Path) -> None:
     from ase.formula import Formula
 
     from farm.cache import tools
+    from farm.chemistry.units import duration_text
     from farm.cli.display import show_table
-    from farm.units import duration_text
 
     folder, rows = tools.locate(folder), []
     groups = tools.groups(folder)

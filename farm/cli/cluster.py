@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from farm import stopping
+from farm.basics import stopping
 from farm.cli import options
 
 
@@ -37,6 +37,7 @@ def submit(
     **slurm: Any,
 ) -> None:
     """Submit a job to SLURM. It requeues itself until it is done."""
+    from farm.backends.slurm import sbatch
     from farm.cluster import scripts
     from farm.cluster.submit import Submission
     from farm.runs.folder import make_folder
@@ -51,7 +52,7 @@ def submit(
         print("\n".join(lines))
         return
     make_folder(submission.folder)
-    number = scripts.sbatch(lines, "--parsable").partition(";")[0]
+    number = sbatch(lines, "--parsable").partition(";")[0]
     print(f"Submitted batch job {number}. Its output is in {submission.folder / scripts.LOG}")
 
 

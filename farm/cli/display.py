@@ -54,14 +54,24 @@ def watching() -> Iterator[Watcher]:
     terminal, started = console(), time.monotonic()
     due = 5.0
 
+    shown: set[str] = set()
+
+    def show_news(summary: dict[str, Any]) -> None:
+        """What has gone wrong in the farm cannot wait for the end of the run."""
+        with contextlib.suppress(OSError):
+            show_warnings([text for text in summary["progress"]["warnings"] if text not in shown])
+        shown.update(summary["progress"]["warnings"])
+
     def print_line(summary: dict[str, Any]) -> None:
         nonlocal due
+        show_news(summary)
         if (elapsed := time.monotonic() - started) >= due:
             due = elapsed + min(max(10, elapsed / 4), 600)
             with contextlib.suppress(OSError):  # a log that cannot be written is no reason to stop
                 print(time.strftime("%H:%M:%S"), wording.progress_text(summary))
 
     def redraw(summary: dict[str, Any]) -> None:
+        show_news(summary)
         row = Table.grid(padding=(0, 1))
         bar = ProgressBar(1, summary["progress"]["fraction"] or 0, width=16)
         row.add_row(bar, Text(wording.progress_text(summary)))

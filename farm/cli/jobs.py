@@ -11,7 +11,7 @@ from farm.cli import options
 @click.argument("example", required=False)
 def init(example: str | None) -> None:
     """List the examples, or copy one here."""
-    from farm import examples
+    from farm.cli import examples
 
     if example is None:
         listed = examples.available()
@@ -29,10 +29,10 @@ def init(example: str | None) -> None:
 def check(job_file: Path, overrides: tuple[str, ...]) -> None:
     """Validate a job, time one evaluation, and estimate the cost."""
     from farm.backends.machine import allowed_cores
+    from farm.chemistry.units import duration_text
     from farm.cli import display
     from farm.cluster.estimate import seconds_per_evaluation, useful_workers
-    from farm.runs.runner import Checked
-    from farm.units import duration_text
+    from farm.runs.checked import Checked
 
     job = options.read_job(job_file, overrides, {})
     checked = Checked.of(job)

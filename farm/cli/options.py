@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from farm.inputs.job import Job
+    from farm.runs.driver import Job
 
 PATH = click.Path(path_type=Path)
 
@@ -36,7 +36,7 @@ class Counts(click.ParamType):  # type: ignore[type-arg]
 
 def read_job(path: Path, texts: tuple[str, ...], flags: dict[str, Any]) -> Job:
     """`flags` are further overrides, of which those not given are None."""
-    from farm.inputs.job import load_job, parse_override
+    from farm.runs.job_file import load_job, parse_override
 
     given = {key: value for key, value in flags.items() if value is not None}
     return load_job(path, dict(map(parse_override, texts)) | given)
@@ -45,7 +45,7 @@ def read_job(path: Path, texts: tuple[str, ...], flags: dict[str, Any]) -> Job:
 def join_launcher(backend: str | None) -> None:
     """Under mpirun or srun, go on as rank 0 alone."""
     from farm.backends import choose, machine
-    from farm.errors import InputError
+    from farm.basics.errors import InputError
 
     choose.join_launcher()
     if machine.launched_tasks() > 1 and backend not in (None, "mpi"):

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import click
 
-from farm import stopping
+from farm.basics import stopping
+from farm.basics.errors import RunError, Stopped
 from farm.cli import options
-from farm.errors import RunError, Stopped
 
 
 @click.command()
@@ -35,6 +35,7 @@ def run(
         options.join_launcher(backend)
         from farm.backends.machine import launched_tasks
         from farm.cli import display
+        from farm.report.page import write_report
         from farm.runs.folder import REPORT, default_folder
         from farm.runs.runner import execute
 
@@ -47,7 +48,7 @@ def run(
         display.show_warnings(job.notes)
         try:
             with display.watching() as watch:
-                stored = execute(job, folder, watch)
+                stored = execute(job, folder, write_report, watch)
         except Stopped as stop:
             if requeue is not None and stop.reason in ("SIGUSR1", stopping.TIME_LIMIT):
                 from farm.cluster.scripts import requeue_this_job
@@ -65,11 +66,11 @@ def run(
 @click.argument("folder", metavar="DIR", type=options.PATH)
 def status(folder: Path) -> None:
     """Show a run's progress and current estimate. Safe while it runs."""
+    from farm.chemistry.units import duration_text
     from farm.cli import display
     from farm.report.wording import progress_text
     from farm.runs.lock import is_held
     from farm.runs.stored import load
-    from farm.units import duration_text
 
     is_live = is_held(folder)
     summary = load(folder).summary

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from farm.arrays import Floats
-from farm.coordinator import Coordinator, Prepared
-from farm.driver import Stage
-from farm.inputs.job import Job
-from farm.requests import Request
+from farm.basics.arrays import Floats
+from farm.runs.driver import Job
+from farm.runs.results import Stage
+from farm.scheduling.coordinator import Coordinator
+from farm.scheduling.prepared import Prepared
+from farm.scheduling.requests import Request
 
 
 def useful_workers(plan: Sequence[Stage]) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from farm.driver import Stage
+from farm.runs.results import Stage
 
 _EVENTS = 20_000  # simulated for one stage; the rest is extrapolated
 _CHUNK_SECONDS = 0.02

@@ -6,15 +6,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from farm import stopping
-from farm.backends.choose import backend_name
-from farm.backends.machine import allowed_cores, launched_tasks
+from farm.backends.machine import allowed_cores, backend_name, launched_tasks
+from farm.basics import stopping
+from farm.basics.errors import InputError, RunError, Stopped, counted
 from farm.cluster.prediction import predicted_seconds
-from farm.driver import Stage
 from farm.engines.base import CompiledEngine
-from farm.errors import InputError, RunError, Stopped
-from farm.inputs.job import Job
+from farm.runs.driver import Job
 from farm.runs.folder import RECORD, make_folder
+from farm.runs.results import Stage
 from farm.runs.runner import execute
 from farm.runs.stored import Stored
 
@@ -102,12 +101,10 @@ class Study:
         return dataclasses.replace(job, settings=job.settings.model_copy(update={key: copies}))
 
     def _plan(self, mode: str, count: int) -> list[Stage]:
-        driver = self._job.driver_type(self._job)
-        driver.settings = self._widened(mode, count).settings
-        return driver.plan()
+        return self._job.driver_type(self._widened(mode, count)).plan()
 
     def _run(self, mode: str, count: int) -> Stored:
-        self._say(f"Measuring {mode} scaling on {count} worker{'s' * (count > 1)} ...")
+        self._say(f"Measuring {mode} scaling on {counted(count, 'worker')} ...")
         folder = self._folder / f"{mode}-{count}"
         if (folder / RECORD).exists():  # an earlier study's measurement
             shutil.rmtree(folder)

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import matplotlib
 
+from farm.basics.errors import counted
+from farm.basics.files import replacing
+from farm.chemistry.units import duration_text
 from farm.cluster.scaling import Row
-from farm.files import replacing
 from farm.report import plots
 from farm.report.page import write_page
 from farm.report.plots import Figure
 from farm.runs.folder import REPORT
-from farm.units import duration_text
 
 _GOOD = 0.8  # the efficiency down to which more workers are recommended
 _COLUMNS = ("workers", "time", "speed-up", "efficiency", "core-hours", "")
@@ -39,7 +40,7 @@ def verdicts(rows: Sequence[Row]) -> list[str]:
         best = [row for row in own if row.efficiency >= _GOOD][-1]
         what = "this job" if mode == "strong" else "this job with copies in proportion"
         lines.append(
-            f"Recommended for {what}: {best.workers:,} worker{'s' * (best.workers > 1)}, at "
+            f"Recommended for {what}: {counted(best.workers, 'worker')}, at "
             f"{best.efficiency:.0%} efficiency ({best.source})."
         )
     return lines

@@ -5,19 +5,20 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from farm.backends.slurm import directives, slurm_command
+from farm.basics.errors import InputError
 from farm.cluster import scaling, scripts
 from farm.cluster.estimate import useful_workers
 from farm.engines.base import CompiledEngine
-from farm.errors import InputError
-from farm.inputs.job import Job
+from farm.runs.checked import Checked
+from farm.runs.driver import Job
 from farm.runs.folder import default_folder, inspect
 from farm.runs.lock import is_held
-from farm.runs.runner import Checked
 
 
 def _cores_per_node(partition: str | None) -> int | None:
     with contextlib.suppress(InputError, ValueError):
-        listing = scripts.slurm_command("sinfo", "--noheader", "--Node", "--format=%P %c")
+        listing = slurm_command("sinfo", "--noheader", "--Node", "--format=%P %c")
         rows = [line.split() for line in listing.splitlines()]
         return min(
             int(cores)
@@ -40,7 +41,7 @@ class Submission:
             checked = Checked.of(job)
             driver = checked.driver
             if not scale:
-                inspect(self.folder, job, checked.physics)
+                inspect(self.folder, checked)
         if is_held(self.folder):
             raise InputError(f"another run is using {self.folder}; wait, or choose another --out")
         farm = job.farm
@@ -94,5 +95,5 @@ class Submission:
             slurm = slurm.model_copy(update={"directives": [*warning, *slurm.directives]})
         if kind == "node" and job.farm.backend == "mpi":
             arguments.append("--backend=local")
-        header = scripts.directives(slurm, job.name, cores, self.folder / scripts.LOG)
+        header = directives(slurm, job.name, cores, self.folder / scripts.LOG)
         return scripts.fill(kind, header, slurm.modules, variables, arguments)

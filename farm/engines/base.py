@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import BeforeValidator, JsonValue
 
-from farm import plugins
-from farm.errors import InputError
+from farm.basics import plugins
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
 from farm.inputs.settings import Context, Name, Settings
-from farm.system import System
 
 if TYPE_CHECKING:
-    from farm.compiled import Potential
+    from farm.kernels.potential import Potential
 
 
 def _plain(value: Any) -> Any:
@@ -75,6 +75,14 @@ class CompiledEngine(Engine):
     reads_geometry: ClassVar[bool] = False  # its potential depends on which atoms start bonded
 
     def potential(self, system: System) -> Potential:
+        raise NotImplementedError
+
+    def zeroth_order(self) -> tuple[Engine, System] | None:
+        """The engine that this one is a correction to, if any, and the system to set it up for."""
+        return None
+
+    def potential_over(self, zeroth_order: Potential) -> Potential:
+        """In the place of `potential`, for an engine that has a zeroth order."""
         raise NotImplementedError
 
     def warnings(self, potential: Potential) -> list[str]:

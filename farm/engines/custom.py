@@ -6,8 +6,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
+from farm.basics.errors import InputError, suggest
 from farm.engines.base import Engine, Options, Program
-from farm.errors import InputError, suggest
 from farm.inputs.settings import Location, context_of
 
 
@@ -42,7 +42,7 @@ class _Custom(Engine):
 
         where, _, name = reference.rpartition(":")
         return Program(
-            f"farm.child.run_custom:{calculator}",
+            f"farm.child.programs.custom:{calculator}",
             {key: name if where.endswith(".py") else reference, "options": self.options},
             setup={
                 "reference": reference,

@@ -5,27 +5,43 @@ frequencies are set to those of Koput, Carter and Handy (1998), and De(O-O) to 5
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
 from pydantic import StrictBool
 
-from farm.compiled import Potential, kernel
+from farm.basics.errors import InputError
+from farm.chemistry.internals import COSINE, DISTANCE, TWIST, add_chain_rule, internals
+from farm.chemistry.system import System
+from farm.chemistry.units import KCAL_PER_MOL
 from farm.engines.base import CompiledEngine
-from farm.engines.internals import COSINE, DISTANCE, TWIST, add_chain, internals
-from farm.errors import InputError
-from farm.packing import floats_in, integers_in, packed
-from farm.system import System
-from farm.units import KCAL_PER_MOL
+from farm.kernels.compiled import kernel
+from farm.kernels.packing import floats_in, integers_in, packed
+from farm.kernels.potential import Potential
 
 OO, OH = 1.452, 0.963  # angstrom
 BEND = math.cos(math.radians(99.9))
 TORSION = (1 - BEND**2) * math.cos(math.radians(112.5))
 DEPTH_OO, DEPTH_OH = 54.7 * KCAL_PER_MOL, 107.0 * KCAL_PER_MOL
-# Both Morse exponents; the bend and the torsion's three powers; then the couplings: of the bends,
-# of O-O with a bend, and the fading with O-O and with O-H. In hartree and angstrom.
-CONSTANTS = (2.342, 2.334, 0.1102, 0.005201, 0.0007658, 0.0001702, 0.01218, 0.03001, 0.45, 0.6)
+
+
+class Constants(NamedTuple):
+    """In hartree and angstrom."""
+
+    morse_oo: float = 2.342  # the exponents of the bonds
+    morse_oh: float = 2.334
+    bend: float = 0.1102
+    torsion_square: float = 0.005201
+    torsion_cube: float = 0.0007658
+    torsion_fourth: float = 0.0001702
+    bend_bend: float = 0.01218  # the couplings
+    stretch_bend: float = 0.03001
+    fading_oo: float = 0.45  # of bends and torsion, as a bond stretches
+    fading_oh: float = 0.6
+
+
+_TABLE, _CONSTANTS = range(2)  # the packed arrays
 
 
 @kernel
@@ -38,29 +54,29 @@ def _energy(
     positions: Any, atoms: int, dimensions: int, parameters: Any, out: Any, wanted: int
 ) -> float:
     p = carray(parameters, int(parameters[0]))
-    q, slopes, by = np.empty(6), np.zeros((6, 4, 3)), np.zeros(6)
-    internals(carray(positions, (4, 3)), integers_in(p, 0), q, slopes)
+    q, jacobian, derivatives = np.empty(6), np.zeros((6, 4, 3)), np.zeros(6)
+    internals(carray(positions, (4, 3)), integers_in(p, _TABLE), q, jacobian)
     of_oo, of_oh, bend, square, cube, fourth, bends, stretch_bend, fade_oo, fade_oh = floats_in(
-        p, 1
+        p, _CONSTANTS
     )
-    energy, by[0] = _morse(DEPTH_OO, of_oo, q[0] - OO)
+    energy, derivatives[0] = _morse(DEPTH_OO, of_oo, q[0] - OO)
     fading, twist = math.exp(-fade_oo * (q[0] ** 2 - OO**2)), q[5] - TORSION
     one, two = q[3] - BEND, q[4] - BEND
     soft = twist**2 * (square + twist * (cube + twist * fourth)) + bends * one * two
-    by[3], by[4] = fading * bends * two, fading * bends * one
-    by[5] = fading * twist * (2 * square + twist * (3 * cube + 4 * twist * fourth))
+    derivatives[3], derivatives[4] = fading * bends * two, fading * bends * one
+    derivatives[5] = fading * twist * (2 * square + twist * (3 * cube + 4 * twist * fourth))
     for side in (1, 2):
-        bond, by[side] = _morse(DEPTH_OH, of_oh, q[side] - OH)
+        bond, derivatives[side] = _morse(DEPTH_OH, of_oh, q[side] - OH)
         bent, own = q[2 + side] - BEND, bend * math.exp(-fade_oh * (q[side] ** 2 - OH**2))
         energy += bond
         soft += bent * (own * bent - stretch_bend * (q[0] - OO))
-        by[0] -= fading * bent * stretch_bend
-        by[side] -= fading * own * bent**2 * 2 * fade_oh * q[side]
-        by[2 + side] += fading * (2 * own * bent - stretch_bend * (q[0] - OO))
-    by[0] -= 2 * fade_oo * q[0] * fading * soft
+        derivatives[0] -= fading * bent * stretch_bend
+        derivatives[side] -= fading * own * bent**2 * 2 * fade_oh * q[side]
+        derivatives[2 + side] += fading * (2 * own * bent - stretch_bend * (q[0] - OO))
+    derivatives[0] -= 2 * fade_oo * q[0] * fading * soft
     gradient = carray(out, (4, 3))
     gradient[:] = 0.0
-    add_chain(slopes, by, gradient)
+    add_chain_rule(jacobian, derivatives, gradient)
     return float(energy + fading * soft)
 
 
@@ -95,5 +111,7 @@ class Hooh(CompiledEngine):
         h, o, p, g = _chain(system)
         table = [(DISTANCE, i, j, 0, 0) for i, j in ((o, p), (o, h), (p, g))]
         table += [(COSINE, h, o, p, 0), (COSINE, g, p, o, 0), (TWIST, h, o, p, g)]
-        constants = CONSTANTS if self.couplings else (*CONSTANTS[:6], 0, 0, 0.3, 0)
+        constants = Constants()
+        if not self.couplings:
+            constants = Constants(bend_bend=0, stretch_bend=0, fading_oo=0.3, fading_oh=0)
         return Potential.of(_energy, packed(table, constants))

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from farm.arrays import Floats
-from farm.compiled import Potential
+from farm.basics.arrays import Floats
+from farm.chemistry.system import System
 from farm.engines.base import CompiledEngine
 from farm.inputs.settings import Positive
-from farm.system import System
+from farm.kernels.potential import Potential
 
 
 def _polynomial(

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from numba import carray
 
-from farm.arrays import Floats
-from farm.compiled import Potential, kernel
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL
 from farm.engines.base import CompiledEngine
-from farm.errors import InputError
-from farm.system import System
-from farm.units import ANGSTROM, KCAL_PER_MOL
-from farm.vectors import Vector, add_to, difference, dot, mix, row
+from farm.kernels.compiled import kernel
+from farm.kernels.potential import Potential
+from farm.kernels.vectors import Vector, add_to, difference, dot, mix, row
 
 DEPTH = 116.09 * KCAL_PER_MOL
 STEEPNESS = 2.287 / ANGSTROM
@@ -44,11 +45,11 @@ def _monomer(x: Floats, water: Water, gradient: Floats) -> float:
     by_cosine = -BEND * bent / math.sqrt(max(1 - cosine * cosine, 1e-24))
     energy = BEND * bent * bent / 2
     for hydrogen, own, other, length in ((first, u, v, r), (second, v, u, s)):
-        stretch, slope = _stretch(length)
-        along = (slope - by_cosine * cosine / length) / length
-        pull = mix(along, own, by_cosine / (r * s), other)
-        add_to(gradient, hydrogen, 1.0, pull)
-        add_to(gradient, oxygen, -1.0, pull)
+        stretch, derivative = _stretch(length)
+        along = (derivative - by_cosine * cosine / length) / length
+        vector = mix(along, own, by_cosine / (r * s), other)
+        add_to(gradient, hydrogen, 1.0, vector)
+        add_to(gradient, oxygen, -1.0, vector)
         energy += stretch
     return energy
 
@@ -63,13 +64,15 @@ def _site(x: Floats, water: Water, site: int) -> Vector:
 
 
 @kernel
-def _pull_site(gradient: Floats, water: Water, site: int, factor: float, pull: Vector) -> None:
+def _add_site_gradient(
+    gradient: Floats, water: Water, site: int, factor: float, vector: Vector
+) -> None:
     if site:
-        add_to(gradient, water[site], factor, pull)
+        add_to(gradient, water[site], factor, vector)
     else:
-        add_to(gradient, water[0], factor * GAMMA, pull)
-        add_to(gradient, water[1], factor * (1 - GAMMA) / 2, pull)
-        add_to(gradient, water[2], factor * (1 - GAMMA) / 2, pull)
+        add_to(gradient, water[0], factor * GAMMA, vector)
+        add_to(gradient, water[1], factor * (1 - GAMMA) / 2, vector)
+        add_to(gradient, water[2], factor * (1 - GAMMA) / 2, vector)
 
 
 @kernel
@@ -78,17 +81,17 @@ def _pair(x: Floats, one: Water, two: Water, gradient: Floats) -> float:
     square = dot(apart, apart)
     sixth = (SIGMA * SIGMA / square) ** 3
     energy = 4 * EPSILON * sixth * (sixth - 1)
-    slope = 24 * EPSILON * sixth * (1 - 2 * sixth) / square
-    add_to(gradient, one[0], slope, apart)
-    add_to(gradient, two[0], -slope, apart)
+    derivative = 24 * EPSILON * sixth * (1 - 2 * sixth) / square
+    add_to(gradient, one[0], derivative, apart)
+    add_to(gradient, two[0], -derivative, apart)
     charges = (-2 * CHARGE_H, CHARGE_H, CHARGE_H)
     for i in range(3):
         for j in range(3):
             apart = difference(_site(x, one, i), _site(x, two, j))
             inverse_square = 1 / dot(apart, apart)
             coulomb = charges[i] * charges[j] * math.sqrt(inverse_square)
-            _pull_site(gradient, one, i, -coulomb * inverse_square, apart)
-            _pull_site(gradient, two, j, coulomb * inverse_square, apart)
+            _add_site_gradient(gradient, one, i, -coulomb * inverse_square, apart)
+            _add_site_gradient(gradient, two, j, coulomb * inverse_square, apart)
             energy += coulomb
     return energy
 

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal, Self
 from ase.data import chemical_symbols, covalent_radii
 from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
 from farm.engines.base import Engine, Options, Program
-from farm.errors import InputError
 from farm.inputs.settings import Location, Name
-from farm.system import System
 
 _RADII = dict(zip(chemical_symbols, covalent_radii.tolist(), strict=False))
 
@@ -74,7 +74,7 @@ class PySCF(_AbInitio):
         options = dict(self.options)
         memory = {"max_memory": options.pop("max_memory")} if "max_memory" in options else {}
         return Program(
-            "farm.child.run_pyscf:PySCF",
+            "farm.child.programs.pyscf:PySCF",
             self._physics(False) | {"options": options},
             setup={"options": options | memory, "radii": _RADII},
         )
@@ -98,7 +98,7 @@ class Psi4(_AbInitio):
         python, paths = self._interpreter()
         options = {key.lower(): value for key, value in self.options.items()}
         return Program(
-            "farm.child.run_psi4:Psi4",
+            "farm.child.programs.psi4:Psi4",
             self._physics(self.method == "mp2") | {"options": options},
             setup={"memory": self.memory, "radii": _RADII},
             python=python,
@@ -151,4 +151,6 @@ class Xtb(Engine):
     """tblite's calculator settings, as in `{ accuracy = 1.0 }`. The accuracy is 0.01 by default."""
 
     def program(self) -> Program:
-        return Program("farm.child.run_xtb:Xtb", {"method": self.method, "options": self.options})
+        return Program(
+            "farm.child.programs.xtb:Xtb", {"method": self.method, "options": self.options}
+        )

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from farm.arrays import Floats, Integers
-from farm.errors import suggest
-from farm.system import System
-from farm.units import ANGSTROM
+from farm.basics.arrays import Floats, Integers
+from farm.basics.errors import counted, suggest
+from farm.chemistry.system import System
+from farm.chemistry.units import ANGSTROM
 
 MAX_CHARACTERS = 2000
 MAX_DEPTH = 100
@@ -144,7 +144,8 @@ class _Compiler:
                 self.code += self.names[name]
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 self.value(operand, depth + 1)
-                self.code += [Instruction(Op.NEGATE)] * isinstance(sign, ast.USub)
+                if isinstance(sign, ast.USub):
+                    self.code.append(Instruction(Op.NEGATE))
             case ast.BinOp(left, op, right) if type(op) in _BINARY:
                 self.value(left, depth + 1)
                 self.value(right, depth + 1)
@@ -180,7 +181,7 @@ class _Compiler:
         values = [argument.value for argument in arguments if isinstance(argument, ast.Constant)]
         atoms = [value for value in values if type(value) is int]
         if len(arguments) != count or len(set(atoms)) != count:
-            raise ValueError(f"{name} takes {count} different atom number{'s' * (count > 1)}")
+            raise ValueError(f"{name} takes {counted(count, 'different atom number')}")
         for atom in atoms:
             if not 1 <= atom <= self.atoms:
                 raise ValueError(f"there is no atom {atom}: atoms count from 1 to {self.atoms}")

@@ -11,8 +11,8 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 from pydantic_core import PydanticCustomError
 
-from farm import units
-from farm.errors import InputError, suggest
+from farm.basics.errors import InputError, suggest
+from farm.chemistry import units
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
+from farm.chemistry.units import parse
 from farm.inputs.settings import (
     Count,
     CountOrZero,
@@ -16,7 +17,6 @@ from farm.inputs.settings import (
     Whole,
     any_case,
 )
-from farm.units import parse
 
 BackendName = Literal["serial", "local", "mpi", "dask"]
 
@@ -61,7 +61,8 @@ class FarmSettings(Settings):
     cache: LocationOrSwitch = True
     """The cache folder: true for one inside the run folder, false for none."""
     timeout: Duration | None = None
-    """For one evaluation. By default 100 times the longest so far, and at least an hour."""
+    """For one evaluation. By default 100 times the longest of its kind so far, and at least an
+    hour. The first of its kind has no limit."""
     retries: CountOrZero = 2
     """Further attempts after a failed one, each on a fresh process."""
     scratch: Location | None = None

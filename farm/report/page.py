@@ -8,19 +8,19 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
-import matplotlib
-
-from farm import plugins
-from farm.driver import Driver
-from farm.files import replace_text
+from farm.basics import plugins
+from farm.basics.files import replace_text
 from farm.report import plots, wording
 from farm.report.plots import Figure
+from farm.runs.driver import Driver
 from farm.runs.folder import REPORT
 from farm.runs.stored import Stored
 
 
 def write_page(path: Path, figures: Iterable[tuple[str, Figure]], **content: Any) -> None:
+    import jinja2  # late, so that a run starts without them
+    import matplotlib
+
     pictures = []
     with matplotlib.rc_context(plots.STYLE):
         for caption, figure in figures:

@@ -53,7 +53,9 @@ def timeline(run: Stored) -> Iterator[tuple[str, Figure]]:
     axes.set(xlabel=f"time ({unit})", ylabel="worker")
     axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     figure.colorbar(image, label="busy")
-    shared = " Workers beyond 128 share the rows." * (run.summary["farm"]["workers"] > len(busy))
+    shared = (
+        " Workers beyond 128 share the rows." if run.summary["farm"]["workers"] > len(busy) else ""
+    )
     yield f"When each worker was busy, in the last invocation that computed.{shared}", figure
 
 

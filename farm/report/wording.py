@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from farm.units import duration_text
+from farm.chemistry.units import duration_text
 
 
 def number_text(value: Any, error: Any = None, longest: int = 12) -> str:
@@ -12,7 +12,7 @@ def number_text(value: Any, error: Any = None, longest: int = 12) -> str:
     if isinstance(value, list):
         errors = error if isinstance(error, list) else [None] * len(value)
         items = [number_text(v, e) for v, e in zip(value[:longest], errors, strict=False)]
-        return ", ".join(items) + f", ... ({len(value)} in all)" * (len(value) > longest)
+        return ", ".join(items) + (f", ... ({len(value)} in all)" if len(value) > longest else "")
     if value is None:
         return "none"
     if not isinstance(value, float):
@@ -47,7 +47,7 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     def time(of: Mapping[str, Any]) -> str:
         return f"{duration_text(of['wall_seconds'])}, {of['core_hours']:.3g} core-hours"
 
-    threads = f" of {cost['threads']} threads" * (cost["threads"] > 1)
+    threads = f" of {cost['threads']} threads" if cost["threads"] > 1 else ""
     rows = [
         ("evaluations", counts(cost)),
         (

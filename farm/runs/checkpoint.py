@@ -1,26 +1,50 @@
 """Checkpoints: a zip archive of `state.json`, and of `arrays.bin` into which that points."""
 
+import collections
+import functools
+import io
+import itertools
 import json
+import lzma
 import math
+import struct
+import time
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from farm.errors import InputError
-from farm.files import replacing
+from farm.basics.errors import InputError, RunError
+from farm.basics.files import replacing
 
 FORMAT = 1
 
+_SIGNS_OF_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error),
+    *(EOFError, KeyError, OSError, OverflowError, RuntimeError, ValueError),
+)
+
 
 class DamagedError(Exception):
-    pass
+    """The file was read whole, and is not a checkpoint."""
+
+
+def _name_of(kind: type) -> str:
+    return getattr(kind, "_stands_for", None) or f"{kind.__module__}:{kind.__qualname__}"
+
+
+@functools.cache
+def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
+    """A named tuple that serves until `revive` finds the class, and for good if it cannot."""
+    plain = collections.namedtuple("Record", fields, rename=True)  # type: ignore[misc]
+    return type("Record", (plain,), {"_stands_for": name, "__slots__": ()})
 
 
 def _encode(value: Any, blob: bytearray) -> Any:
-    """JSON in which every object has one key, which says what it holds."""
+    """JSON in which every object's first key says what it holds."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiubc":
         start = len(blob)
         blob += value.tobytes()
@@ -28,7 +52,7 @@ def _encode(value: Any, blob: bytearray) -> Any:
     if isinstance(value, np.random.Generator):
         return {"generator": _encode(value.bit_generator.state, blob)}
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
-        value = value._asdict()
+        return {**_encode(value._asdict(), blob), "type": _name_of(type(value))}
     if isinstance(value, dict):
         return {"table": [[_encode(k, blob), _encode(v, blob)] for k, v in value.items()]}
     if isinstance(value, tuple):
@@ -56,6 +80,9 @@ def _decode(value: Any, blob: bytes) -> Any:
             bits = {kind.__name__: kind for kind in kinds}[state["bit_generator"]]()
             bits.state = state
             return np.random.Generator(bits)
+        case {"table": pairs, "type": name}:
+            fields = tuple(key for key, _ in pairs)
+            return _stand_in(name, fields)(*(_decode(item, blob) for _, item in pairs))
         case {"table": pairs}:
             return {_decode(key, blob): _decode(item, blob) for key, item in pairs}
         case {"tuple": items}:
@@ -74,29 +101,94 @@ def save(path: Path, state: Any) -> None:
 
 
 def load(path: Path) -> Any:
-    """Named tuples come back as dictionaries; see `revive`."""
+    """Named tuples come back with their fields, but not their classes; see `revive`."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            stored, blob = json.loads(archive.read("state.json")), archive.read("arrays.bin")
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, ValueError) as error:
-        raise DamagedError(str(error)) from None
+        content = path.read_bytes()  # apart from parsing, which takes a read error for damage
+    except FileNotFoundError:
+        raise
     except OSError as error:
-        if error.filename:  # it cannot be opened, which says nothing of its content
-            raise
+        raise RunError(
+            f"cannot read {path}: {error.strerror or error}. Nothing was changed; run the same "
+            "command again once the file can be read"
+        ) from error
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            stored, blob = json.loads(archive.read("state.json")), archive.read("arrays.bin")
+    except _SIGNS_OF_DAMAGE as error:
         raise DamagedError(str(error)) from None
     if stored["format"] > FORMAT:
         raise InputError(f"{path} was written by a later pesfarm (format {stored['format']})")
     return _decode(stored["state"], blob)
 
 
+def set_aside(path: Path) -> Path:
+    """Give a checkpoint that is of no use a name of its own. None is ever deleted."""
+    stamp = time.strftime("%Y%m%dT%H%M%S")
+    names = (path.with_stem(f"{path.stem}-set-aside-{stamp}-{n}") for n in itertools.count(1))
+    return path.rename(next(name for name in names if not name.exists()))
+
+
+def _named_tuples(base: type = tuple) -> Iterator[type]:
+    for kind in list[Any](type.__subclasses__(base)):
+        if hasattr(kind, "_fields") and not hasattr(kind, "_stands_for"):
+            yield kind
+        yield from _named_tuples(kind)
+
+
 def revive(fresh: Any, stored: Any) -> Any:
-    """A stored state with the types of a fresh one, which also supplies any field that it lacks."""
-    if hasattr(fresh, "_asdict") and isinstance(stored, dict):
-        merged = revive(fresh._asdict(), stored)
-        return type(fresh)(*(merged[name] for name in fresh._fields))
-    if isinstance(fresh, dict) and isinstance(stored, dict):
-        return fresh | {key: revive(fresh.get(key), item) for key, item in stored.items()}
-    if isinstance(fresh, list | tuple) and isinstance(stored, list | tuple):
-        revived = [revive(a, b) for a, b in zip(fresh, stored, strict=False)]
-        return type(stored)([*revived, *stored[len(fresh) :]])
-    return stored
+    """A stored state, with its named tuples in their classes again.
+
+    A class is that of the same place in the fresh state, or else one of the stored name that is
+    loaded already: nothing is imported. A named tuple that has gained a field since it was stored
+    takes that from the fresh state, or from its defaults. A dictionary has just its stored keys.
+    """
+
+    @functools.cache
+    def class_of(stand_in: Any) -> Any:
+        module, _, name = stand_in._stands_for.partition(":")
+        fields = set(stand_in._fields)
+        fitting = [
+            kind
+            for kind in cast(Iterator[Any], _named_tuples())
+            if kind.__qualname__ == name
+            and fields <= set(kind._fields) <= fields | kind._field_defaults.keys()
+        ]
+        # Its module may have moved, and a class that was defined twice is in use as the later.
+        return max(fitting[::-1], key=lambda kind: kind.__module__ == module, default=stand_in)
+
+    def record(fresh: Any, stored: Any) -> Any:
+        fields = stored if isinstance(stored, dict) else stored._asdict()
+        name = _name_of(type(stored)).partition(":")[2]
+        is_same = hasattr(fresh, "_fields") and (
+            name == type(fresh).__qualname__ or fields.keys() <= set(fresh._fields)
+        )
+        kind = type(fresh) if is_same else type(stored)
+        if hasattr(stored, "_stands_for") and name != kind.__qualname__:
+            found = class_of(cast(Any, type(stored)))
+            kind = kind if found is type(stored) else found
+        usual = fresh._asdict() if kind is type(fresh) else kind._field_defaults
+        values = usual | {key: visit(usual.get(key), item) for key, item in fields.items()}
+        return kind._make(values[key] for key in kind._fields)
+
+    def visit(fresh: Any, stored: Any) -> Any:
+        if hasattr(stored, "_fields"):
+            return record(fresh, stored)
+        if isinstance(stored, dict):
+            # The first release stored a named tuple as a dictionary.
+            if hasattr(fresh, "_fields") and stored.keys() <= set(fresh._fields):
+                return record(fresh, stored)
+            usual = fresh if isinstance(fresh, dict) else {}
+            table = usual.copy()  # of the same class, such as a Counter
+            table.clear()
+            for key, item in stored.items():
+                table[visit(None, key)] = visit(usual.get(key), item)
+            return table
+        if isinstance(stored, list | tuple):
+            # What a list has gained is taken to be like its last fresh entry.
+            like = (fresh if isinstance(fresh, list | tuple) else None) or [None]
+            return type(stored)(
+                visit(like[min(at, len(like) - 1)], item) for at, item in enumerate(stored)
+            )
+        return stored
+
+    return visit(fresh, stored)

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from farm.child.usercode import file_digest
-from farm.errors import InputError
-from farm.files import PARTIAL
-from farm.inputs.job import Job
-from farm.runs import checkpoint, physics
+from farm.basics.errors import InputError
+from farm.basics.files import PARTIAL
+from farm.runs import checkpoint
+from farm.runs.checked import Checked
+from farm.runs.driver import Job
+from farm.runs.saved import Saved
 from farm.runs.stored import DATA, SUMMARY, read_json
 
 RECORD, CHECKPOINT, LOG, REPORT = "run.json", "checkpoint.zip", "run.log", "report.html"
@@ -34,34 +35,48 @@ class Earlier:
     """What earlier invocations left."""
 
     record: dict[str, Any] = field(default_factory=dict)  # run.json
-    saved: dict[str, Any] = field(default_factory=dict)  # the checkpoint
+    saved: Saved = field(default_factory=Saved)  # the checkpoint
     totals: dict[str, float] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    damage: str | None = None  # what is wrong with the checkpoint
 
 
-def inspect(folder: Path, job: Job, described: dict[str, Any]) -> Earlier:
+def inspect(folder: Path, checked: Checked) -> Earlier:
     """Refuse a folder that belongs to another calculation. Changes nothing."""
     if not (folder / RECORD).exists():
         for name in (SUMMARY, DATA, CHECKPOINT, REPORT):
             if (folder / name).exists():
                 raise InputError(f"{folder} holds a {name} but no {RECORD}; choose another --out")
         return Earlier()
-    earlier = Earlier(read_json(folder / RECORD))
+    earlier, status = Earlier(read_json(folder / RECORD)), None
     with contextlib.suppress(InputError):  # it is rebuilt
-        earlier.totals = read_json(folder / SUMMARY)["totals"]
-    has_results = earlier.totals.get("computed", 1) or earlier.totals.get("cache_hits", 1)
-    if not has_results:  # so that a job whose engine never worked can be mended in place
-        return Earlier(totals=earlier.totals)
-    physics.check_unchanged(job, earlier.record["physics"], described, folder)
-    for name, digest in earlier.record["files"].items():
-        if file_digest(str(job.context.folder / name)) != digest:
-            raise physics.changed(f"{name}, which the engine reads,", folder)
+        summary = read_json(folder / SUMMARY)
+        earlier.totals, status = summary["totals"], summary["status"]
     try:
-        earlier.saved = checkpoint.load(folder / CHECKPOINT)
+        earlier.saved = Saved(**checkpoint.load(folder / CHECKPOINT))
     except FileNotFoundError:
         pass
     except checkpoint.DamagedError as error:
-        earlier.notes.append(f"The checkpoint was damaged ({error}), so the run was replayed.")
+        earlier.damage = str(error)
+    totals, saved = earlier.totals, earlier.saved
+    if saved.has_results or totals.get("computed", 1) or totals.get("cache_hits", 1):
+        checked.check_unchanged(earlier.record, folder)
+        return earlier
+
+    # The engine has never answered, so the job can be mended in place. What was sampled on a guide
+    # holds for any engine, and is given up only for another change to a run that has failed.
+    try:
+        checked.check_unchanged(earlier.record, folder)
+    except InputError:
+        earlier.saved = saved.without_engine()
+        try:
+            checked.check_unchanged(earlier.record, folder, but_the_engine=True)
+        except InputError:
+            if earlier.saved and status != "failed":
+                raise
+            return Earlier(totals=totals)
+        earlier.record = {"guide_files": earlier.record.get("guide_files", {})}
+    if totals.get("failed"):  # the walkers may have taken those failures in
+        earlier.saved = saved.without_engine()
     return earlier
 
 

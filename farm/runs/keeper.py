@@ -2,21 +2,24 @@
 
 import functools
 import logging
+import os
 import time
 from collections.abc import Callable
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
-from farm import stopping
-from farm.coordinator import Coordinator
-from farm.driver import Analysis, Driver
-from farm.errors import RunError
+from farm.basics import stopping
+from farm.basics.errors import RunError
+from farm.basics.files import plain
+from farm.basics.hdf5 import read_data, write_data
 from farm.runs import checkpoint
+from farm.runs.checked import Checked
 from farm.runs.folder import CHECKPOINT, RECORD, Earlier
 from farm.runs.live import Run
 from farm.runs.lock import Lock
-from farm.runs.stored import DATA, SUMMARY, plain, read_data, write_data, write_json
+from farm.runs.results import Analysis
+from farm.runs.stored import DATA, SUMMARY, write_json
+from farm.scheduling.coordinator import Coordinator
 
 Watcher = Callable[[dict[str, Any]], None]  # is shown the summary about once a second
 
@@ -40,26 +43,45 @@ class _Chore:
             self.due = now + min(max(self._seconds, 50 * (now - started)), 60 * self._seconds)
 
 
+def _record(checked: Checked, earlier: Earlier) -> dict[str, Any]:
+    """The content of run.json."""
+    before, version = earlier.record, checked.engine.identity.version
+    notes = [*before.get("notes", ())]
+    if before.get("version", version) != version:
+        notes.append(f"The engine changed from {before['version']} to {version} during this run.")
+    return {
+        "physics": checked.physics,
+        "files": before.get("files", {}),
+        "guide_files": before.get("guide_files", {}),
+        "programs": checked.programs(),
+        "version": version,
+        "notes": notes,
+    }
+
+
 class Keeper:
+    """It saves the checkpoint, the summary and the data whenever the coordinator can pause."""
+
     def __init__(
         self,
-        driver: Driver[Any],
+        checked: Checked,
         coordinator: Coordinator,
-        folder: Path,
         lock: Lock,
         earlier: Earlier,
-        record: dict[str, Any],
         started: float,
         watch: Watcher | None,
     ) -> None:
-        self.run = Run(coordinator, folder, earlier.saved)
+        driver, folder = checked.driver, lock.folder.absolute()
+        self.run = Run(coordinator, folder, earlier.saved, lock.check, self._tick)
         self.analysis = Analysis()
         self._driver, self._job, self._coordinator = driver, driver.job, coordinator
-        self._folder, self._lock, self._earlier, self._record = folder, lock, earlier, record
+        self._folder, self._lock, self._totals = folder, lock, earlier.totals
+        self._is_resumed, self._record = bool(earlier.saved), _record(checked, earlier)
         self._started = started
         self._saved_at: object = None
         self._deadline = started + (self._job.farm.time_limit or float("inf"))
         self._chores = [
+            _Chore(lock.check, 5, 5),  # first, so that a run that wakes from a freeze ends at once
             _Chore(self.save, 10, 2),
             _Chore(self._analyse, 5, 2),
             _Chore(lambda: self._publish(self._summary("running")), 5, 2),
@@ -68,30 +90,40 @@ class Keeper:
         if watch:
             self._chores.append(_Chore(lambda: watch(self._summary("running")), 1, 0.5))
         self._next_chore = 0.0
-        coordinator.tick = self._tick
-        if coordinator.scheduler:
-            coordinator.scheduler.on_details = self._note_files
-        if not earlier.saved:
-            (folder / CHECKPOINT).unlink(missing_ok=True)
-        write_json(folder / RECORD, record)
+        lock.check()
+        if not earlier.saved and (folder / CHECKPOINT).exists():
+            kept = checkpoint.set_aside(folder / CHECKPOINT)
+            log.info("The checkpoint cannot be resumed from, and is kept as %s.", kept.name)
+            if earlier.damage is not None:
+                self._record["notes"].append(
+                    f"The checkpoint was damaged ({earlier.damage}), so the run was replayed. The "
+                    f"file is kept as {kept.name}."
+                )
+        self._write_record()
         self._publish(self._summary("running"))
 
     def save(self) -> None:
         """Write a checkpoint, if anything has happened since the last."""
-        self._check_guide()
+        self._coordinator.check_guides()
         meter, progress = self._coordinator.meter, self.run._progress()
         stamp = meter.requests + meter.computed, progress["stage"], progress["fraction"]
         if self._saved_at != stamp:
-            self._check_lock()
-            checkpoint.save(self._folder / CHECKPOINT, self.run._snapshot())
+            self._lock.check()
+            self._note_files()
+            checkpoint.save(self._folder / CHECKPOINT, vars(self.run._snapshot()))
             self._saved_at = stamp
             if not self._coordinator.scheduler and (noted := self._coordinator.warnings()):
                 self._record["notes"] = [*dict.fromkeys([*self._record["notes"], *noted])]
-                write_json(self._folder / RECORD, self._record)
+                self._write_record()
 
     def conclude(self, error: BaseException | None, status: str) -> None:
         self._coordinator.meter.stop()
-        self._analyse()
+        try:
+            self._coordinator.check_guides()
+        except RunError:  # the walkers' states are spoiled, so the last sound analysis stands
+            pass
+        else:
+            self._analyse()
         failure = str(error) if error else self.analysis.failure
         status = "failed" if status == "finished" and failure else status
         log.info("The run has %s.%s", status, f" {failure}" if failure else "")
@@ -101,7 +133,7 @@ class Keeper:
             self._publish(self._summary(status) | {"message": failure})
 
     def _tick(self) -> None:
-        self._check_guide()
+        self._coordinator.check_guides()
         stopping.check()
         if (now := time.monotonic()) >= self._next_chore:
             if now > self._deadline:
@@ -110,36 +142,37 @@ class Keeper:
                 chore.do_if_due()
             self._next_chore = min(now + 0.2, *(chore.due for chore in self._chores))
 
-    def _check_guide(self) -> None:
-        if self._coordinator.guide:
-            self._coordinator.guide.check()
+    def _write_record(self) -> None:
+        self._lock.check()
+        write_json(self._folder / RECORD, self._record)
 
-    def _check_lock(self) -> None:
-        if not self._lock.is_ours():
-            raise RunError(f"another run has taken over {self._folder}, or it has been removed")
-
-    def _note_files(self, details: dict[str, Any]) -> None:
+    def _note_files(self) -> None:
         """A user's function may read files as it goes. The run depends on those too."""
-        known = self._record["files"]
-        for name, digest in details.get("files", {}).items():
-            if name not in known:
-                known[name] = digest
-                write_json(self._folder / RECORD, self._record)
-            elif known[name] != digest:
-                raise RunError(f"{name}, which the engine reads, changed during the run")
+        folder, scheduler = self._job.context.folder, self._coordinator.scheduler
+        by_guide = {
+            text.removeprefix(f"{folder}{os.sep}"): digest
+            for text, digest in self._coordinator.guide_files().items()
+        }
+        for key, read in ("files", scheduler.files if scheduler else {}), ("guide_files", by_guide):
+            known = self._record[key]
+            if changed := [name for name in read if known.get(name, read[name]) != read[name]]:
+                raise RunError(f"{changed[0]} was read during the run, and has changed since")
+            if read.keys() - known.keys():
+                known |= read
+                self._write_record()
 
     def _analyse(self) -> None:
         self.analysis = self._driver.analyse()
 
     def _write_data(self) -> None:
-        self._check_lock()
+        self._lock.check()
         path, timings = self._folder / DATA, self._coordinator.meter.timings()
-        if not self._coordinator.meter.computed and self._earlier.saved and path.exists():
+        if not self._coordinator.meter.computed and self._is_resumed and path.exists():
             timings = read_data(path).get("farm", timings)
         write_data(path, self.analysis.data | {"farm": timings})
 
     def _publish(self, summary: dict[str, Any]) -> None:
-        self._check_lock()
+        self._lock.check()
         write_json(self._folder / SUMMARY, summary)
 
     def _summary(self, status: str) -> dict[str, Any]:
@@ -147,9 +180,10 @@ class Keeper:
         cost = self._coordinator.meter.summary() | {
             "wall_seconds": time.monotonic() - self._started
         }
-        before = self._earlier.totals
+        before = self._totals
         totals = {key: before.get(key, 0) + cost[key] for key in _TOTALS}
-        notes = [*job.notes, *self._record["notes"], *self._coordinator.warnings()]
+        farm_warnings = self._coordinator.warnings()
+        notes = [*job.notes, *self._record["notes"], *farm_warnings]
         citations = [*self._driver.citations, *job.engine.citations]
         summary = {
             "driver": job.driver_name,
@@ -158,7 +192,7 @@ class Keeper:
             "results": {name: value._asdict() for name, value in self.analysis.results.items()},
             "farm": cost,
             "totals": totals | {"invocations": before.get("invocations", 0) + 1},
-            "progress": self.run._progress() | {"updated": time.time()},
+            "progress": self.run._progress() | {"updated": time.time(), "warnings": farm_warnings},
             "name": job.name,
             "job": job.tables,
             "versions": {"pesfarm": _version(), "engine": self._record["version"]},

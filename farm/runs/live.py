@@ -1,52 +1,22 @@
 """A run in progress, as its driver sees it."""
 
-import os
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from farm.arrays import Floats
-from farm.coordinator import Coordinator
-from farm.errors import RunError
-from farm.requests import Request, Results
+from farm.basics.arrays import Floats
 from farm.runs.checkpoint import revive
-from farm.walkers import Walker, walk
+from farm.runs.saved import Saved
+from farm.runs.tape import Tape
+from farm.scheduling.coordinator import Coordinator, Pause
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.walkers import Walker, walk
 
 if TYPE_CHECKING:
-    from farm.compiled import Potential
+    from farm.kernels.potential import Potential
 
 Kept = TypeVar("Kept")
-
-
-class Tape:
-    """A file that only grows. A resumed run cuts it back to its length at the checkpoint."""
-
-    def __init__(self, path: Path, length: int) -> None:
-        self.path, self.length = path, length
-        self._unwritten = bytearray()
-        path.parent.mkdir(exist_ok=True)
-        with path.open("ab") as file:
-            if file.tell() < length:
-                raise RunError(
-                    f"{path} has been cut short or removed. Restore it, or remove the checkpoint "
-                    "beside it to rebuild the run from its cache"
-                )
-            file.truncate(length)
-
-    def write(self, data: bytes) -> None:
-        self._unwritten += data
-        self.length += len(data)
-        if len(self._unwritten) > 2**18:
-            self.flush()
-
-    def flush(self) -> None:
-        if self._unwritten:
-            with self.path.open("ab") as file:
-                file.write(self._unwritten)
-                file.flush()
-                os.fsync(file.fileno())
-            self._unwritten.clear()
 
 
 class _Stage:
@@ -74,10 +44,17 @@ class _Stage:
 class Run:
     """What a driver works with. `saved` is the checkpoint to resume from."""
 
-    def __init__(self, coordinator: Coordinator, folder: Path, saved: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        coordinator: Coordinator,
+        folder: Path,
+        saved: Saved,
+        check_lock: Callable[[], None],
+        pause: Pause,
+    ) -> None:
         self.folder = folder
-        self._coordinator = coordinator
-        self._saved: dict[str, Any] = {"once": {}, "walkers": {}, "tapes": {}} | saved
+        self._coordinator, self._saved, self._check_lock = coordinator, saved, check_lock
+        self._pause, self._unrevived = pause, set(saved.once)
         self._walkers: dict[str, Sequence[Walker]] = {}
         self._tapes: dict[str, Tape] = {}
         self._stage = _Stage("start", lambda: (0, 0))
@@ -97,22 +74,27 @@ class Run:
             self._stage = _Stage(
                 self._computing or self._stage.name, lambda: (count - batch.missing, count)
             )
-        return self._coordinator.wait(batch)
+        return self._coordinator.wait(batch, self._pause)
 
     def once(self, name: str, compute: Callable[[], Kept]) -> Kept:
         """A value that is computed once, and then kept in the checkpoint."""
-        if name not in self._saved["once"]:
+        kept = self._saved.once
+        if name in self._unrevived:
+            self._unrevived.remove(name)
+            kept[name] = revive(None, kept[name])
+        if name not in kept:
             self._stage = _Stage(name, lambda: (0, 0))
-            earlier, self._computing = set(self._walkers), name
-            self._saved["once"][name] = compute()
-            self._computing = ""
+            earlier, outer, self._computing = set(self._walkers), self._computing, name
+            value = compute()
+            self._coordinator.check_guides()
+            kept[name], self._computing = value, outer
             self._walkers = {key: self._walkers[key] for key in self._walkers if key in earlier}
-        return cast(Kept, self._saved["once"][name])
+        return cast(Kept, kept[name])
 
     @property
     def guide(self) -> "Potential | None":
         """The job's guide, unless it has yet to be fitted."""
-        return self._coordinator.guide.potential if self._coordinator.guide else None
+        return self._coordinator.guide
 
     def walk(self, name: str, walkers: Sequence[Walker], on: "Potential | None" = None) -> None:
         """Run fresh walkers to their ends, from their checkpointed states if there are any.
@@ -120,32 +102,40 @@ class Run:
         Compiled walkers can run `on` a guide, in the place of the engine. Inside `once`, their
         states are dropped from the checkpoint afterwards.
         """
-        for walker, state in zip(walkers, self._saved["walkers"].pop(name, ()), strict=False):
+        for walker, state in zip(walkers, self._saved.walkers.pop(name, ()), strict=False):
             walker.state = revive(walker.state, state)
         self._walkers[name] = walkers
+        if on is not None and name not in self._saved.on_guide:
+            self._saved.on_guide.append(name)
 
         def measure() -> tuple[float, float]:
             parts = [walker.progress() for walker in walkers]
             return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
         self._stage = _Stage(name, measure)
-        walk(self._coordinator, walkers, on)
+        walk(self._coordinator, walkers, on, self._pause)
+        self._coordinator.check_guides()
 
     def tape(self, name: str) -> Tape:
         """A file in the run folder for one walker to append to, such as a trajectory."""
         if name not in self._tapes:
-            self._tapes[name] = Tape(self.folder / name, self._saved["tapes"].get(name, 0))
+            self._tapes[name] = Tape(
+                self.folder / name, self._saved.tapes.get(name, 0), self._check_lock
+            )
         return self._tapes[name]
 
     def _progress(self) -> dict[str, Any]:
         return self._stage.progress()
 
-    def _snapshot(self) -> dict[str, Any]:
+    def _snapshot(self) -> Saved:
         for tape in self._tapes.values():
             tape.flush()
         states = {name: [walker.state for walker in group] for name, group in self._walkers.items()}
-        return {
-            "once": self._saved["once"],
-            "walkers": self._saved["walkers"] | states,
-            "tapes": self._saved["tapes"] | {name: t.length for name, t in self._tapes.items()},
-        }
+        saved, meter = self._saved, self._coordinator.meter
+        return Saved(
+            once=saved.once,
+            walkers=saved.walkers | states,
+            tapes=saved.tapes | {name: tape.length for name, tape in self._tapes.items()},
+            on_guide=saved.on_guide,
+            has_results=saved.has_results or meter.computed + meter.cache_hits > 0,
+        )

@@ -2,11 +2,13 @@
 
 A run owns the folder by creating `.lock.N` exclusively, one above the highest N whose owner is
 dead. On the owner's host its process is looked up. From elsewhere its heartbeat is watched.
+Numbers start again once a run has ended, so a run knows its own file by a random token in it.
 """
 
 import contextlib
 import json
 import os
+import secrets
 import socket
 import threading
 import time
@@ -15,8 +17,8 @@ from typing import Any, Self
 
 import psutil
 
-from farm import stopping
-from farm.errors import InputError
+from farm.basics import stopping
+from farm.basics.errors import InputError, RunError
 
 _BEAT = 3.0  # seconds
 _SILENCE = 20.0
@@ -87,7 +89,7 @@ def is_held(folder: Path) -> bool:
 
 class Lock:
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self.folder = folder
         known = _generations(folder)
         self._number = known[-1] + 1 if known else 0
         self._path = folder / f".lock.{self._number}"
@@ -99,6 +101,7 @@ class Lock:
             raise self._refusal(self._number) from None
         pid = os.getpid()
         self._owner = {"place": _place(), "pid": pid, "birth": _birth(pid), "slurm": _slurm()}
+        self._owner["token"] = self._token = secrets.token_hex(16)
         self._write(0)
         for number in known:
             (folder / f".lock.{number}").unlink(missing_ok=True)
@@ -106,9 +109,16 @@ class Lock:
         self._heart = threading.Thread(target=self._beat, daemon=True)
         self._heart.start()
 
-    def is_ours(self) -> bool:
-        """False if this process was frozen for so long that another run took over."""
-        return _generations(self._folder)[-1:] == [self._number]
+    def check(self) -> None:
+        """Raise if this process was frozen for so long that another run took over."""
+        if _generations(self.folder)[-1:] != [self._number] or not self._holds_our_token():
+            raise RunError(f"another run has taken over {self.folder}, or it has been removed")
+
+    def _holds_our_token(self) -> bool:
+        try:
+            return self._token.encode() in self._path.read_bytes()
+        except FileNotFoundError:
+            return False
 
     def __enter__(self) -> Self:
         return self
@@ -116,15 +126,15 @@ class Lock:
     def __exit__(self, *_: object) -> None:
         self._released.set()
         self._heart.join()
-        os.close(self._file)
-        self._path.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            os.close(self._file)
+            if self._holds_our_token():
+                self._path.unlink()
 
     def _refusal(self, number: int) -> InputError:
-        owner = _read(self._folder / f".lock.{number}")
+        owner = _read(self.folder / f".lock.{number}")
         who = f" (process {owner['pid']} on {owner['place'][0]})" if owner else ""
-        return InputError(
-            f"another run is using {self._folder}{who}; wait, or choose another --out"
-        )
+        return InputError(f"another run is using {self.folder}{who}; wait, or choose another --out")
 
     def _write(self, beat: int) -> None:
         os.pwrite(self._file, json.dumps(self._owner | {"beat": beat}).encode(), 0)

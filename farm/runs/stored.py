@@ -2,33 +2,18 @@
 
 import functools
 import json
-import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from farm.driver import Value
-from farm.errors import InputError
-from farm.files import replace_text, replacing
+from farm.basics.errors import InputError
+from farm.basics.files import plain, replace_text
+from farm.basics.hdf5 import read_data
+from farm.runs.results import Value
 
 FORMAT = 1
 SUMMARY, DATA = "summary.json", "data.h5"
-
-
-def plain(value: Any) -> Any:
-    """Strict JSON: arrays become lists, and numbers that are not finite become null."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -46,48 +31,6 @@ def read_json(path: Path) -> dict[str, Any]:
     if is_later:
         raise InputError(f"{path} was written by a later pesfarm (format {content['format']})")
     return content
-
-
-def write_data(path: Path, data: Mapping[str, Any]) -> None:
-    """Built in memory, since HDF5 copes badly with a full disk and with network locks."""
-    import io
-
-    import h5py
-
-    def fill(group: Any, table: Mapping[str, Any]) -> None:
-        for name, value in table.items():
-            if isinstance(value, Mapping):
-                fill(group.create_group(name, track_order=True), value)
-            elif value is not None:
-                array = np.asarray(value)
-                is_text = array.dtype.kind == "U"
-                group[name] = array.astype(h5py.string_dtype()) if is_text else array
-
-    image = io.BytesIO()
-    with h5py.File(image, "w", track_order=True) as file:
-        file.attrs["format"] = FORMAT
-        fill(file, data)
-    with replacing(path) as temporary:
-        temporary.write_bytes(image.getbuffer())
-
-
-def read_data(path: Path) -> dict[str, Any]:
-    import h5py
-
-    def content(node: Any) -> Any:
-        if isinstance(node, h5py.Group):
-            return {name: content(child) for name, child in node.items()}
-        return np.asarray(node.asstr()[()]).tolist() if node.dtype.kind == "O" else node[()]
-
-    try:
-        with h5py.File(path, locking=False) as file:
-            version = file.attrs["format"]
-            data = content(file) if version <= FORMAT else None
-    except (OSError, KeyError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
-    if data is None:
-        raise InputError(f"{path} was written by a later pesfarm (format {version})")
-    return dict(data)
 
 
 class Stored:

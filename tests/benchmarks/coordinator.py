@@ -16,7 +16,7 @@ from support.programs import need, start_run
 
 import farm
 from benchmarks.storage import fill_cache
-from farm.backends.base import Joined, Report
+from farm.backends.base import Arrival, Report
 from farm.child import wire
 
 RESULTS = 100_000
@@ -31,7 +31,7 @@ class Instant:
     chunk_seconds, patience = 0.02, 0.0
 
     def __init__(self, workers):
-        self.events = deque(Joined(number, "here") for number in range(workers))
+        self.events = deque(Arrival(number, "here") for number in range(workers))
         self.marks = []
 
     def send(self, worker, tasks, timeout):
@@ -53,7 +53,7 @@ def _per_result(workers, cached, **table):
         shutil.rmtree(folder, ignore_errors=True)
     fill_cache(Path("cache"), cached)
     job, backend = model_job(python_engine("trivial"), [[0.0] * 3] * 6, **table), Instant(workers)
-    with mock.patch("farm.coordinator.start_backend", return_value=backend):
+    with mock.patch("farm.scheduling.coordinator.start_backend", return_value=backend):
         run(job, farm__cache="cache")
     times, results = np.array(backend.marks).T
     costs = np.diff(times[::64]) / np.maximum(np.diff(results.cumsum()[::64]), 1)

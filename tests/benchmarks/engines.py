@@ -8,8 +8,8 @@ from support.jobs import run
 from threadpoolctl import threadpool_limits
 
 import farm
-from farm import examples
 from farm.cache import tools
+from farm.cli import examples
 
 
 def pimd_on_mp2():
@@ -33,7 +33,7 @@ def dft_trajectory():
     water = farm.System.read("water.xyz")
     geometries = tools.results_for(Path("run/cache"), water)[0][-steps:]
 
-    from farm.child.run_pyscf import gto, pyscf  # for its choice of BLAS kernels
+    from farm.child.programs.pyscf import gto, pyscf  # for its choice of BLAS kernels
 
     def cold(x):
         atoms = list(zip(water.symbols, x, strict=True))

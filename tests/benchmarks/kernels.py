@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 
 import farm
 from drivers.mc import chain
-from farm import examples
-from farm.compiled import predict
+from farm.cli import examples
 from farm.engines.imls import file
-from farm.inputs.job import load_job
+from farm.kernels.potential import predict
+from farm.runs.job_file import load_job
 
 
 def best(function, repeat=7):

@@ -12,7 +12,7 @@ from support.programs import command
 
 import farm
 from farm.cache import tools
-from farm.inputs.job import parse_override
+from farm.runs.job_file import parse_override
 from stored.record import JOBS, ON_MODELS
 
 STOPPED = [f"{name}.stopped-{stop}" for name, (_, stops, _) in JOBS.items() for stop in stops]

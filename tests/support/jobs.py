@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from farm import examples
-from farm.inputs.job import load_job
+from farm.cli import examples
 from farm.report.wording import result_rows
+from farm.runs.job_file import load_job
 from farm.runs.runner import execute
 
 
@@ -53,6 +53,12 @@ def assert_within(result, exact, errors=4.0, precision=None):
     """`precision` bounds the error bar, so that a wide one cannot hide a fault."""
     assert np.all(np.abs(np.subtract(result.value, exact)) < errors * np.asarray(result.error))
     assert precision is None or np.all(np.asarray(result.error) < precision)
+
+
+def assert_as_stated(result, value, error):
+    """Within three standard errors of a figure in the manual, and about as precise."""
+    assert abs(result.value - value) < 3 * np.hypot(result.error, error), (result, value)
+    assert result.error < 2 * error, (result, error)
 
 
 def assert_same(found, results):

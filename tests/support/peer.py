@@ -27,7 +27,7 @@ _DRIVER = """
 import numpy as np
 from ipi.pes.dummy import Dummy_driver
 import farm
-from farm.compiled import evaluate_all
+from farm.kernels.potential import evaluate_all
 from farm.engines.qtip4pf import QTip4pF
 
 __DRIVER_NAME__, __DRIVER_CLASS__ = "custom", "Water"

@@ -3,7 +3,8 @@
 import json
 import typing
 
-from farm import Settings, plugins
+from farm import Settings
+from farm.basics import plugins
 from farm.inputs.tables import FarmSettings, SlurmSettings, SystemSettings, TopLevel
 
 _HEAD = """# Job file reference

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numba import carray
 
-from drivers.common.coordinates import dihedral, distance
-from farm.compiled import Potential
+from drivers.common.structure.coordinates import dihedral, distance
 from farm.engines.base import CompiledEngine
+from farm.kernels.potential import Potential
 
 
 def _energy(positions, atoms, dimensions, p, gradient, wanted):

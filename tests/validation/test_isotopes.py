@@ -1,5 +1,6 @@
 """Marsalek et al. (2014), error bars over many seeds, and i-PI."""
 
+import shutil
 import subprocess
 
 import numpy as np
@@ -9,6 +10,7 @@ from support.jobs import assert_within, example, model_job, pimd_job, run
 from support.programs import need
 
 import farm
+from farm.chemistry import units
 
 pytestmark = pytest.mark.validate
 ORDERS = {"delta_a_primitive": 2, "delta_a_virial": 2, "delta_a_primitive_ti": 4, "delta_a": 4}
@@ -44,15 +46,22 @@ def test_two_thirds_of_runs_fall_within_one_error_bar(thermostat):
         "steps": 40_000,
     }
     job = model_job("double-well", pimd=pimd | {"final_masses": [2.0], "thermostat": thermostat})
-    runs = [run(job, f"run{seed}", seed=seed).results for seed in range(300)]
+    seeds = 3000  # 300 leave the share uncertain by 2.7%, which cannot tell 68% from 61%
+    runs = []
+    for seed in range(seeds):
+        runs.append(run(job, seed=seed).results)
+        shutil.rmtree("run")
     for key, order in ORDERS.items():
         masses = [2 / (1 + (1 - at) * (np.sqrt(2) - 1)) ** 2 for at in (0.499, 0.501)]
         exact = (
             np.diff([paths.free_energy("double-well", m, 1.0, 8, order) for m in masses]) / 0.002
         )
-        share = np.mean([abs(found[key].value - exact) < found[key].error for found in runs])
-        print(f"\n{thermostat} {key}: {share:.1%}")
-        assert share == pytest.approx(0.683, abs=3 * np.sqrt(0.683 * 0.317 / 300))
+        values, errors = np.array([found[key][:2] for found in runs]).T
+        share = np.mean(abs(values - exact) < errors)
+        size = np.sqrt(np.mean(errors**2) / np.mean((values - exact) ** 2))
+        print(f"\n{thermostat} {key}: {share:.1%}; the error bar is {size:.3f} of the true error")
+        assert share == pytest.approx(0.683, abs=3 * np.sqrt(0.683 * 0.317 / seeds))
+        assert size == pytest.approx(1, abs=3 / np.sqrt(2 * seeds))
 
 
 def test_the_kinetic_energy_of_water_agrees_with_i_pi():
@@ -60,9 +69,7 @@ def test_the_kinetic_energy_of_water_agrees_with_i_pi():
     ours = run(job, pimd__equilibration=2000).results["kinetic_energy"]
     xml = peer.write_input("water.xyz", farm.System.read("water.xyz").masses, 16, 42_000)
     subprocess.run([need("i-pi"), xml], check=True, capture_output=True)
-    blocks = (
-        np.loadtxt("ipi.out")[-40_000:, 1].reshape(40, -1).mean(axis=1) / farm.units.KCAL_PER_MOL
-    )
+    blocks = np.loadtxt("ipi.out")[-40_000:, 1].reshape(40, -1).mean(axis=1) / units.KCAL_PER_MOL
     error = blocks.std(ddof=1) / np.sqrt(40)
     print(f"\npesfarm {ours}; i-PI {blocks.mean()} {error}")
     assert_within(ours._replace(error=np.hypot(ours.error, error)), blocks.mean(), precision=0.04)
@@ -74,11 +81,11 @@ def test_the_kinetic_energy_of_water_agrees_with_i_pi():
 )
 def test_the_thermochemistry_row_of_table_2(geometry, value):
     found = example("harmonic-dimer", system__geometry=f"{geometry}.xyz")
-    assert found.results["delta_a"].value == pytest.approx(value, abs=0.005)
+    assert found.results["delta_a"].value == pytest.approx(value, abs=0.001)
 
 
-@pytest.mark.parametrize("geometry", ["water-dimer", "zundel"])
-def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry):
+@pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 180), ("zundel", 47)])
+def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain):
     usual = {"beads": 16, "lambdas": 1, "timestep": "0.5 fs", "equilibration": 1000}
     job = pimd_job({"name": "xtb"}, f"{geometry}.xyz", wall="distance(1, 4) < 5", **usual)
 
@@ -96,4 +103,6 @@ def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry):
     full, full_cost = measured("full", pimd__steps=6000, pimd__replicas=2, seed=2)
     assert guided.value == pytest.approx(full.value, rel=0.01)
     assert_within(guided._replace(error=np.hypot(guided.error, full.error)), full.value)
-    assert cost < min(full_cost / 20, other_cost)
+    print(f"gains: {full_cost / cost:.0f} by reweighting, {full_cost / other_cost:.0f} contracted")
+    # The gain is a ratio of two variances, each of which is known to about 25%.
+    assert full_cost / cost == pytest.approx(gain, rel=0.35) and cost < other_cost

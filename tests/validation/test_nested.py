@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import assert_within, example, python_engine, run
+from support.jobs import assert_as_stated, assert_within, example, python_engine, run
 
 import farm
 
@@ -26,15 +26,16 @@ H 2.65 -0.21 -0.82
 
 def test_formic_acid_water_beats_plain_metropolis_a_hundredfold():
     nested = example("mc-formic-acid-water").results
-    assert nested["acceptance"].value > 0.4
-    assert nested["rate_isomerization"].value > nested["rate_dissociation"].value > 0
+    assert nested["acceptance"].value == pytest.approx(0.88, abs=0.02)
+    assert_as_stated(nested["rate_isomerization"], 220e10, 9e10)
+    assert_as_stated(nested["rate_dissociation"], 1.02e10, 0.12e10)
     job = {"system": {"geometry": "formic-acid-water.xyz"}, "engine": {"name": "xtb"}}
     job["coordinates"] = {"xi": "distance(5, 6) - distance(5, 8)", "eta": "distance(2, 7)"}
     job["mc"] = {"temperature": "300 K", "chains": 4, "equilibration": 2000, "wall": "eta < 8"}
     plain = run(job, "plain", mc__steps=20_000, farm__cache=False).results
     print(plain)
     for name in ("xi", "eta"):
-        assert nested[f"tau_{name}"].value < min(10, plain[f"tau_{name}"].value / 100)
+        assert nested[f"tau_{name}"].value < min(1, plain[f"tau_{name}"].value / 100)
     # A plain chain hardly ever dissociates in so few steps, so only the bound complexes compare.
     means = []
     for folder in ("run", "plain"):
@@ -46,16 +47,17 @@ def test_formic_acid_water_beats_plain_metropolis_a_hundredfold():
 
 
 @pytest.mark.parametrize(
-    ("geometry", "distance"),
+    ("geometry", "distance", "acceptance"),
     [
-        ("methanol-ammonia.xyz", "distance(2, 7)"),
+        ("methanol-ammonia.xyz", "distance(2, 7)", 0.86),
         (
             "lithium-water.xyz",
             "max(distance(1, 2), distance(1, 5), distance(1, 8), distance(1, 11))",
+            0.88,
         ),
     ],
 )
-def test_other_clusters_need_no_parameters(geometry, distance):
+def test_other_clusters_need_no_parameters(geometry, distance, acceptance):
     Path("methanol-ammonia.xyz").write_text(METHANOL_AMMONIA)
     job = {
         "system": {"geometry": geometry},
@@ -74,7 +76,7 @@ def test_other_clusters_need_no_parameters(geometry, distance):
         },
     )
     print(f"\n{geometry}: {found.results} {found.warnings}")
-    assert found.results["acceptance"].value > 0.4
+    assert found.results["acceptance"].value == pytest.approx(acceptance, abs=0.035)  # 3 sigma
 
 
 def test_one_chain_on_eight_workers_nears_the_ideal_gain():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.jobs import assert_within, example, pimd_job, run, write_job
+from support.jobs import assert_as_stated, assert_within, example, pimd_job, run, write_job
 from support.programs import start_run
 
 import farm
@@ -23,11 +23,10 @@ def widths(found):
 def test_the_constraint_keeps_the_dimer_whole():
     held = example("qct-water-dimer").results
     assert held["reacted"].value == 0 and held["angular_momentum"].value < 1e-6
-    of_eight = held["mean_r_oo"].error * np.sqrt(100 / 8)  # the reference rests on 8 trajectories
-    assert_within(held["mean_r_oo"]._replace(error=of_eight), 2.83, errors=3)
-    assert held["mode_actions"].value == pytest.approx(np.zeros(12), abs=0.2)
+    assert_as_stated(held["mean_r_oo"], 2.776, 0.008)
+    assert held["mode_actions"].value == pytest.approx(np.zeros(12), abs=0.05)
     free = example("qct-water-dimer", "free", qct__zpe_constraint=False, qct__timestep="0.242 fs")
-    assert free.results["reacted"].value > 0.5
+    assert_as_stated(free.results["reacted"], 0.72, 0.045)
 
 
 @pytest.mark.parametrize("is_cold", [True, False])

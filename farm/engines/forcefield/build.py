@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase.data import atomic_numbers, vdw_radii
 
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
+from farm.chemistry.topology import IONS, Topology, covalent_radius
+from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
 from farm.engines.forcefield.kernel import SPLINES, TABLE
 from farm.engines.forcefield.model import Model
 from farm.engines.forcefield.terms import POLAR, Parameters, Valence
-from farm.topology import IONS, Topology, covalent_radius
-from farm.units import ANGSTROM, EV, KCAL_PER_MOL
 
 # Electronegativity and the usual hardness in eV, after Rappe and Goddard (1991).
 _CHARGES = {"H": (4.528, 13.890), "C": (5.343, 10.126), "O": (8.741, 13.364)}
@@ -110,9 +110,9 @@ def build(
     for (i, one), (j, two) in itertools.combinations(enumerate(sites), 2):
         are_atoms = one.is_atom and two.is_atom
         has_table = extra and (apart[i, j] > 3 or (are_atoms and apart[i, j] == 3))
-        name = " with ".join(sorted([one.label, two.label])) + " in a dihedral" * int(
-            apart[i, j] == 3
-        )
+        name = " with ".join(sorted([one.label, two.label]))
+        if apart[i, j] == 3:
+            name += " in a dihedral"
         if has_table and name not in table_starts:
             table_starts[name] = len(tables)
             knots = [

@@ -4,15 +4,36 @@ Sites are ordered by molecule. `starts` has each molecule's first site, and then
 """
 
 import math
+from typing import NamedTuple
 
-from farm.arrays import Floats, Integers
-from farm.compiled import kernel
-from farm.vectors import add_to, difference, dot, row
+from farm.basics.arrays import Floats, Integers
+from farm.kernels.compiled import kernel
+from farm.kernels.vectors import add_to, difference, dot, row
+
+
+class ChargeModel(NamedTuple):
+    near: Integers  # (sites, sites), flattened: 1 within three bonds
+    electronegativity: Floats
+    hardness: Floats
+    starts: Integers
+    totals: Floats  # each molecule's charge
+
+
+class ChargeSpace(NamedTuple):
+    """Working space."""
+
+    couplings: Floats
+    matrix: Floats
+    whole: Floats  # the charges in the whole system
+    isolated: Floats  # and in each molecule alone
 
 
 @kernel
 def klopman_ohno(sites: Floats, hardness: Floats, couplings: Floats) -> None:
-    """Eq. 19, below the diagonal. On it go the radii 1 / (2 J_ii)."""
+    """Fill in the screened Coulomb couplings below the diagonal, and the radii on it (eq. 19).
+
+    J_ij = 1 / sqrt(r^2 + (a_i + a_j)^2),  with the radii  a_i = 1 / (2 J_ii)
+    """
     for i in range(len(sites)):
         radius = couplings[i, i] = 0.5 / hardness[i]
         for j in range(i):
@@ -41,19 +62,21 @@ def _eliminate(matrix: Floats, size: int) -> float:
 
 @kernel
 def _minimise(
-    couplings: Floats,
-    near: Integers,
-    electronegativity: Floats,
-    hardness: Floats,
-    starts: Integers,
-    totals: Floats,
+    model: ChargeModel,
+    space: ChargeSpace,
     molecules: tuple[int, int],
     is_isolated: bool,
-    matrix: Floats,
-    charges: Floats,
     wanted: bool,
 ) -> float:
-    """Eq. 14 under eq. 15, for a range of molecules. Isolated, only near sites are coupled."""
+    """The least electrostatic energy of a range of molecules, each of fixed total charge.
+
+        E = sum_i (chi_i q_i + J_ii q_i^2) + sum_(i<j) J_ij q_i q_j        (eqs. 14 and 15)
+
+    In an isolated molecule only near sites are coupled. The charges are found only if `wanted`.
+    """
+    near, electronegativity, hardness, starts, totals = model
+    couplings, matrix = space.couplings, space.matrix
+    charges = space.isolated if is_isolated else space.whole
     first, last = molecules
     base, count = starts[first], starts[last] - starts[first]
     size = count + last - first
@@ -81,25 +104,18 @@ def _minimise(
 
 @kernel
 def electrostatic_energy(
-    sites: Floats,
-    near: Integers,
-    electronegativity: Floats,
-    hardness: Floats,
-    starts: Integers,
-    totals: Floats,
-    couplings: Floats,
-    matrix: Floats,
-    whole: Floats,
-    isolated: Floats,
-    gradient: Floats,
-    wanted: bool,
+    sites: Floats, model: ChargeModel, space: ChargeSpace, gradient: Floats, wanted: bool
 ) -> float:
-    """Eq. 17. `couplings`, `matrix` and the charges `whole` and `isolated` are space."""
-    klopman_ohno(sites, hardness, couplings)
-    model = couplings, near, electronegativity, hardness, starts, totals
-    energy = _minimise(*model, (0, len(totals)), False, matrix, whole, wanted)
-    for molecule in range(len(totals)):  # eq. 18
-        energy -= _minimise(*model, (molecule, molecule + 1), True, matrix, isolated, wanted)
+    """The energy of all charges, less that of each molecule on its own (eqs. 17 and 18).
+
+    If it is `wanted`, its gradient on the sites is added.
+    """
+    near, molecules = model.near, len(model.totals)
+    couplings, _, whole, isolated = space
+    klopman_ohno(sites, model.hardness, couplings)
+    energy = _minimise(model, space, (0, molecules), False, wanted)
+    for molecule in range(molecules):
+        energy -= _minimise(model, space, (molecule, molecule + 1), True, wanted)
     for i in range(len(sites) if wanted else 0):
         for j in range(i):
             product = whole[i] * whole[j] - near[i * len(sites) + j] * isolated[i] * isolated[j]

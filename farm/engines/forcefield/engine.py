@@ -1,20 +1,21 @@
 """The `forcefield` engine."""
 
+import functools
 from typing import Annotated
 
 import numpy as np
 from ase.data import atomic_numbers
 from pydantic import Field, StrictBool
 
-from farm.compiled import Potential
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.chemistry.topology import IONS, Topology
 from farm.engines.base import CompiledEngine
 from farm.engines.forcefield.build import build
 from farm.engines.forcefield.model import Model
 from farm.engines.forcefield.valence import BOND, HALF_BOND
-from farm.errors import InputError
 from farm.inputs.settings import Count, Location, Whole
-from farm.system import System
-from farm.topology import IONS, Topology
+from farm.kernels.potential import Potential
 
 NESTED_PAPER = (
     "R. Iftimie, D. Salahub, D. Wei and J. Schofield, J. Chem. Phys. 113 (2000): "
@@ -45,6 +46,10 @@ class ForceField(CompiledEngine):
     def needs_fit(self) -> bool:
         return self.file is None
 
+    @functools.cached_property
+    def _stored(self) -> Model | None:
+        return Model.load(self.file) if self.file else None
+
     def check(self, system: System) -> None:
         super().check(system)
         self.model(system)
@@ -56,10 +61,9 @@ class ForceField(CompiledEngine):
         if len(system.symbols) > MAX_ATOMS:
             raise InputError(f"engine: forcefield takes at most {MAX_ATOMS} atoms")
         topology = Topology(system)
-        if self.file is None:
+        if (model := self._stored) is None:
             options = self.lone_pairs, self.hydrogen_bonds, self.extra_terms
             return build(topology, self._charges(topology), *options)
-        model = Model.load(self.file)
         rows = model.coordinates.reshape(-1, 4)
         bonds = [
             tuple(model.links[link // 2]) for kind, link, _, _ in rows if kind in (BOND, HALF_BOND)

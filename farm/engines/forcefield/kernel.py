@@ -1,21 +1,44 @@
 """The whole force field: sites, pair potentials, and the sum of all parts."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
 
-from farm.arrays import Floats, Integers
-from farm.compiled import kernel
-from farm.engines.forcefield.charges import electrostatic_energy
-from farm.engines.forcefield.valence import valence_energy
-from farm.packing import borrow, floats_in, integers_in
-from farm.vectors import add_to, cross, difference, dot, mix, row
+from farm.basics.arrays import Floats, Integers
+from farm.engines.forcefield.charges import ChargeModel, ChargeSpace, electrostatic_energy
+from farm.engines.forcefield.valence import ValenceSpace, ValenceTerms, valence_energy
+from farm.kernels.compiled import kernel
+from farm.kernels.packing import borrow, floats_in, integers_in, places
+from farm.kernels.vectors import add_to, cross, difference, dot, mix, row
 
 SPLINES = 10  # cubic B-splines in each pair potential
 FIRST_KNOT, KNOT_STEP = 1.4, 1.0  # bohr
 TABLE = SPLINES + 4  # padded with zeros, so that a potential ends smoothly
+
+
+class Parts(NamedTuple):
+    """The arrays that are packed into the potential's parameters. `Model` describes them."""
+
+    links: Any
+    coordinates: Any
+    zeros: Any
+    terms: Any
+    factors: Any
+    frames: Any
+    weights: Any
+    pairs: Any
+    wells: Any
+    tables: Any
+    near: Any
+    electronegativity: Any
+    hardness: Any
+    starts: Any
+    totals: Any
+
+
+PART = places(Parts)
 
 
 @kernel
@@ -32,19 +55,22 @@ def _place_sites(x: Floats, frames: Integers, weights: Floats, sites: Floats) ->
 
 
 @kernel
-def _pull_atoms(x: Floats, frames: Integers, weights: Floats, pulls: Floats, out: Floats) -> None:
-    for i in range(len(pulls)):
-        atom, first, second, pull = (
+def _add_atom_gradients(
+    x: Floats, frames: Integers, weights: Floats, by_site: Floats, out: Floats
+) -> None:
+    """The chain rule from the gradients on the sites to those on the atoms."""
+    for i in range(len(by_site)):
+        atom, first, second, own = (
             frames[3 * i],
             frames[3 * i + 1],
             frames[3 * i + 2],
-            row(pulls, i),
+            row(by_site, i),
         )
-        add_to(out, atom, 1.0, pull)
+        add_to(out, atom, 1.0, own)
         if first >= 0:
             u, v = difference(row(x, first), row(x, atom)), difference(row(x, second), row(x, atom))
-            on_first = mix(weights[3 * i], pull, weights[3 * i + 2], cross(v, pull))
-            on_second = mix(weights[3 * i + 1], pull, weights[3 * i + 2], cross(pull, u))
+            on_first = mix(weights[3 * i], own, weights[3 * i + 2], cross(v, own))
+            on_second = mix(weights[3 * i + 1], own, weights[3 * i + 2], cross(own, u))
             add_to(out, first, 1.0, on_first)
             add_to(out, second, 1.0, on_second)
             add_to(out, atom, -1.0, mix(1.0, on_first, 1.0, on_second))
@@ -52,7 +78,7 @@ def _pull_atoms(x: Floats, frames: Integers, weights: Floats, pulls: Floats, out
 
 @kernel
 def _pair_energy(
-    sites: Floats, pairs: Integers, wells: Floats, tables: Floats, pulls: Floats, wanted: bool
+    sites: Floats, pairs: Integers, wells: Floats, tables: Floats, by_site: Floats, wanted: bool
 ) -> float:
     """Lennard-Jones, plus a spline that takes up what that and the charges miss."""
     energy = 0.0
@@ -60,56 +86,72 @@ def _pair_energy(
         i, j = pairs[3 * n], pairs[3 * n + 1]
         apart = difference(row(sites, i), row(sites, j))
         square = dot(apart, apart)
-        r, slope = math.sqrt(square), 0.0
+        r, derivative = math.sqrt(square), 0.0
         if wells[2 * n + 1]:
             sixth = (wells[2 * n] ** 2 / square) ** 3
             energy += 4 * wells[2 * n + 1] * sixth * (sixth - 1)
-            slope = 24 * wells[2 * n + 1] * sixth * (1 - 2 * sixth) / r if wanted else 0.0
+            derivative = 24 * wells[2 * n + 1] * sixth * (1 - 2 * sixth) / r if wanted else 0.0
         where = max(0.0, (r - FIRST_KNOT) / KNOT_STEP)
         if pairs[3 * n + 2] >= 0 and where < TABLE - 3:
             at, t = pairs[3 * n + 2] + int(where), where - int(where)
             a, b, c, d = tables[at], tables[at + 1], tables[at + 2], tables[at + 3]
             linear, quadratic, cubic = (c - a) / 2, (a + c) / 2 - b, (d - a) * (1 / 6) + (b - c) / 2
             energy += (a + 4 * b + c) * (1 / 6) + t * (linear + t * (quadratic + t * cubic))
-            slope += (linear + t * (2 * quadratic + 3 * t * cubic)) / KNOT_STEP
+            derivative += (linear + t * (2 * quadratic + 3 * t * cubic)) / KNOT_STEP
         if wanted:
-            add_to(pulls, i, slope / r, apart)
-            add_to(pulls, j, -slope / r, apart)
+            add_to(by_site, i, derivative / r, apart)
+            add_to(by_site, j, -derivative / r, apart)
     return energy
 
 
 def force_field(
     positions: Any, atoms: int, dimensions: int, parameters: Any, out: Any, wants: int
 ) -> float:
-    """`Model.potential` packs the parameters."""
+    """The energy and gradient, for a `Potential`. `Model.potential` packs the parameters."""
     x, gradient, wanted = carray(positions, (atoms, 3)), carray(out, (atoms, 3)), wants != 0
     p = carray(parameters, int(parameters[0]))
-    links, zeros, frames, totals = (
-        integers_in(p, 0),
-        floats_in(p, 2),
-        integers_in(p, 5),
-        floats_in(p, 14),
+    valence = ValenceTerms(
+        links=integers_in(p, PART.links),
+        coordinates=integers_in(p, PART.coordinates),
+        zeros=floats_in(p, PART.zeros),
+        terms=integers_in(p, PART.terms),
+        factors=floats_in(p, PART.factors),
     )
-    n, rows, size = len(frames) // 3, len(links), len(frames) // 3 + len(totals) + 1
-    memory = np.zeros(8 * rows + n * (6 + n) + size * size + 2 * (n + len(zeros) + 1))
-    at = 8 * rows + n * (6 + n)
-    links_space, sites = borrow(memory, 0, (2, rows, 4)), borrow(memory, 8 * rows, (2, n, 3))
-    couplings, matrix = borrow(memory, at - n * n, (n, n)), borrow(memory, at, (size, size))
-    rest = borrow(memory, at + size * size, 2 * (n + len(zeros) + 1))
+    charges = ChargeModel(
+        near=integers_in(p, PART.near),
+        electronegativity=floats_in(p, PART.electronegativity),
+        hardness=floats_in(p, PART.hardness),
+        starts=integers_in(p, PART.starts),
+        totals=floats_in(p, PART.totals),
+    )
+    frames, weights = integers_in(p, PART.frames), floats_in(p, PART.weights)
+
+    # All working space comes from one allocation, since each costs as much as a few terms.
+    n, rows, values = len(frames) // 3, len(valence.links), 2 * (len(valence.zeros) + 1)
+    size = n + len(charges.totals) + 1
+    for_sites, for_charges = 8 * rows + values, 8 * rows + values + 6 * n
+    memory = np.zeros(for_charges + n * n + size * size + 2 * n)
+    valence_space = ValenceSpace(
+        units=borrow(memory, 0, (rows, 4)),
+        by_link=borrow(memory, 4 * rows, (rows, 4)),
+        q=borrow(memory, 8 * rows, values),
+    )
+    sites, by_site = borrow(memory, for_sites, (n, 3)), borrow(memory, for_sites + 3 * n, (n, 3))
+    charge_space = ChargeSpace(
+        whole=borrow(memory, for_charges, n),
+        isolated=borrow(memory, for_charges + n, n),
+        couplings=borrow(memory, for_charges + 2 * n, (n, n)),
+        matrix=borrow(memory, for_charges + 2 * n + n * n, (size, size)),
+    )
+
     if wanted:
         gradient[:] = 0.0
-    valence = links, integers_in(p, 1), zeros, integers_in(p, 3), floats_in(p, 4)
-    energy = valence_energy(
-        x, *valence, links_space[0], links_space[1], rest[2 * n :], gradient, wanted
-    )
-    _place_sites(x, frames, floats_in(p, 6), sites[0])
-    energy += _pair_energy(
-        sites[0], integers_in(p, 7), floats_in(p, 8), floats_in(p, 9), sites[1], wanted
-    )
-    if len(totals):
-        charges = integers_in(p, 10), floats_in(p, 11), floats_in(p, 12), integers_in(p, 13), totals
-        space = couplings, matrix, rest[:n], rest[n : 2 * n]
-        energy += electrostatic_energy(sites[0], *charges, *space, sites[1], wanted)
+    energy = valence_energy(x, valence, valence_space, gradient, wanted)
+    _place_sites(x, frames, weights, sites)
+    pairs, wells = integers_in(p, PART.pairs), floats_in(p, PART.wells)
+    energy += _pair_energy(sites, pairs, wells, floats_in(p, PART.tables), by_site, wanted)
+    if len(charges.totals):
+        energy += electrostatic_energy(sites, charges, charge_space, by_site, wanted)
     if wanted:
-        _pull_atoms(x, frames, floats_in(p, 6), sites[1], gradient)
+        _add_atom_gradients(x, frames, weights, by_site, gradient)
     return float(energy + 0.0 * memory[0])  # which keeps the memory alive until here

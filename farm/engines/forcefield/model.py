@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from farm.arrays import Floats, Integers
-from farm.compiled import Potential
-from farm.engines.forcefield.kernel import force_field
-from farm.errors import InputError
-from farm.files import replace_text
-from farm.inputs.text import read_text
-from farm.packing import packed
+from farm.basics.arrays import Floats, Integers
+from farm.basics.errors import InputError
+from farm.basics.files import plain, replace_text
+from farm.basics.text import read_text
+from farm.engines.forcefield.kernel import Parts, force_field
+from farm.kernels.packing import packed
+from farm.kernels.potential import Potential
 
 FORMAT = 1
 
@@ -50,13 +50,26 @@ class Model:
         p = self.parameters if values is None else values
         wells = np.exp(p[self.wells_of][self.pairs.reshape(-1, 3)[:, :2]].mean(axis=1))
         wells[:, 1] *= self.has_well
-        # Within one small molecule, eq. 17 leaves nothing.
-        totals = self.totals[: len(self.totals) * (has_charges and not self.near.all())]
-        weights = (p[self.offsets_of][..., None] * self.directions).sum(axis=1)
-        valence = self.links, self.coordinates, self.zeros, self.terms, p[self.factors_of]
-        pairs = self.frames, weights, self.pairs, wells, p[self.tables_of]
-        charges = p[self.electronegativity_of], np.exp(p[self.hardness_of]), self.starts, totals
-        return Potential.of(force_field, packed(*valence, *pairs, self.near, *charges))
+        # Within one small molecule, the whole and the isolated electrostatic energy cancel.
+        totals = self.totals if has_charges and not self.near.all() else self.totals[:0]
+        parts = Parts(
+            links=self.links,
+            coordinates=self.coordinates,
+            zeros=self.zeros,
+            terms=self.terms,
+            factors=p[self.factors_of],
+            frames=self.frames,
+            weights=(p[self.offsets_of][..., None] * self.directions).sum(axis=1),
+            pairs=self.pairs,
+            wells=wells,
+            tables=p[self.tables_of],
+            near=self.near,
+            electronegativity=p[self.electronegativity_of],
+            hardness=np.exp(p[self.hardness_of]),
+            starts=self.starts,
+            totals=totals,
+        )
+        return Potential.of(force_field, packed(*parts))
 
     @classmethod
     def of(cls, lists: dict[str, Any]) -> Self:
@@ -67,8 +80,6 @@ class Model:
         return cls(**lists | arrays)
 
     def save(self, path: Path) -> None:
-        from farm.runs.stored import plain
-
         content = json.dumps(plain(vars(self)), sort_keys=True)
         head = f'{{"format": {FORMAT}, "crc32": {zlib.crc32(content.encode())}'
         replace_text(path, f'{head},\n"force_field": {content}}}\n')

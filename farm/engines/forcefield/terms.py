@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from farm.chemistry.topology import Atoms, Topology
+from farm.chemistry.units import ANGSTROM
 from farm.engines.forcefield.valence import (
     ANGLE,
     BOND,
@@ -13,8 +15,6 @@ from farm.engines.forcefield.valence import (
     HYDROGEN_BOND,
     IMPROPER,
 )
-from farm.topology import Atoms, Topology
-from farm.units import ANGSTROM
 
 POLAR = frozenset(["N", "O", "F", "S", "Cl", "Br", "I"])
 _HYDROGEN_BONDS = (1.7 * ANGSTROM, 2.3 * ANGSTROM)  # where each of two terms is at half strength
@@ -79,7 +79,9 @@ class Valence:
         polar = [atom for atom, symbol in enumerate(symbols) if hydrogen_bonds and symbol in POLAR]
         for donor, acceptor in itertools.permutations(polar, 2):
             for h in topology.neighbours(donor):
-                for reach in _HYDROGEN_BONDS * int(symbols[h] == "H" and apart[h, acceptor] > 3):
+                if symbols[h] != "H" or apart[h, acceptor] <= 3:
+                    continue
+                for reach in _HYDROGEN_BONDS:
                     links = [(h, acceptor), (h, donor)]
                     self._add(HYDROGEN_BOND, (donor, h, acceptor), links, reach)
 
@@ -144,7 +146,9 @@ def _coupled_powers(one: _Coordinate, two: _Coordinate, shared: int) -> list[tup
     """`one` is of the earlier kind."""
     is_inside = shared == len(one.atoms)
     if two.kind == HYDROGEN_BOND:
-        return [(1, 1), (2, 1)][: 1 + is_inside] if one.kind in (BOND, ANGLE) else []
+        if one.kind not in (BOND, ANGLE):
+            return []
+        return [(1, 1), (2, 1)] if is_inside else [(1, 1)]
     if two.kind == DIHEDRAL:
         return [(1, 1), (1, 2)] if is_inside else []
     if is_inside or two.kind == BOND:

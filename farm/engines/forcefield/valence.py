@@ -4,10 +4,11 @@ Link l has the rows 2 l (forwards) and 2 l + 1 (backwards), each a unit vector a
 """
 
 import math
+from typing import NamedTuple
 
-from farm.arrays import Floats, Integers
-from farm.compiled import kernel
-from farm.vectors import Vector, add_to, cross, difference, dot, mix, row
+from farm.basics.arrays import Floats, Integers
+from farm.kernels.compiled import kernel
+from farm.kernels.vectors import Vector, add_to, cross, difference, dot, mix, row
 
 BOND, ANGLE, DIHEDRAL, IMPROPER, HYDROGEN_BOND, HALF_BOND = range(6)
 _GUARD = 0.02  # hartree, where a bond is 1.35 or 0.74 times its length, or an angle as far closed
@@ -40,73 +41,83 @@ def _coordinate(kind: int, u: Vector, v: Vector, w: Vector, length: float, zero:
 
 @kernel
 def _guard(kind: int, q: float, zero: float) -> tuple[float, float]:
-    """A wall of a higher degree than any term, and its slope by the coordinate.
+    """A wall of a higher degree than any term, and its derivative by the coordinate.
 
     No fit can then let a bond break, or two atoms fall on to each other.
     """
     if kind in (BOND, HALF_BOND):
         slack = _SLACK if kind == BOND else _HALF_SLACK
-        strain, slope = (1 / (1 - q) - (1 - q)) / slack, (1 / (1 - q) ** 2 + 1) / slack
+        strain, derivative = (1 / (1 - q) - (1 - q)) / slack, (1 / (1 - q) ** 2 + 1) / slack
     elif kind == ANGLE and q > 0:
-        slope = 1 / (0.45 * (1 - zero))
-        strain = q * slope
+        derivative = 1 / (0.45 * (1 - zero))
+        strain = q * derivative
     else:
         return 0.0, 0.0
     seventh = _GUARD * strain**7
-    return seventh * strain, 8 * seventh * slope
+    return seventh * strain, 8 * seventh * derivative
 
 
 @kernel
-def _pull_links(
-    kind: int, rows: tuple[int, int, int], zero: float, slope: float, units: Floats, pulls: Floats
+def _add_link_derivatives(
+    kind: int,
+    rows: tuple[int, int, int],
+    zero: float,
+    derivative: float,
+    units: Floats,
+    by_link: Floats,
 ) -> None:
     """The chain rule from a coordinate to its links' unit vectors and lengths."""
     a, b, c = rows
     u, v, w, length = row(units, a), row(units, b), row(units, c), units[a, 3]
     if kind in (BOND, HALF_BOND):
-        pulls[a, 3] += slope * zero / length**2
+        by_link[a, 3] += derivative * zero / length**2
     elif kind == DIHEDRAL:
-        add_to(pulls, a, slope, mix(dot(v, w), v, -1.0, w))
-        add_to(pulls, b, slope, mix(dot(v, w), u, dot(u, v), w))
-        add_to(pulls, c, slope, mix(dot(u, v), v, -1.0, u))
+        add_to(by_link, a, derivative, mix(dot(v, w), v, -1.0, w))
+        add_to(by_link, b, derivative, mix(dot(v, w), u, dot(u, v), w))
+        add_to(by_link, c, derivative, mix(dot(u, v), v, -1.0, u))
     elif kind == IMPROPER:
-        add_to(pulls, a, slope, cross(v, w))
-        add_to(pulls, b, slope, cross(w, u))
-        add_to(pulls, c, slope, cross(u, v))
+        add_to(by_link, a, derivative, cross(v, w))
+        add_to(by_link, b, derivative, cross(w, u))
+        add_to(by_link, c, derivative, cross(u, v))
     else:
         if kind == HYDROGEN_BOND:
             straight, near = (1 - dot(u, v)) / 2, 1 / (1 + (length / zero) ** 6)
-            pulls[a, 3] -= slope * straight**2 * 6 * near * (1 - near) / length
-            slope *= -straight * near
-        add_to(pulls, a, slope, v)
-        add_to(pulls, b, slope, u)
+            by_link[a, 3] -= derivative * straight**2 * 6 * near * (1 - near) / length
+            derivative *= -straight * near
+        add_to(by_link, a, derivative, v)
+        add_to(by_link, b, derivative, u)
+
+
+class ValenceTerms(NamedTuple):
+    links: Integers  # two atoms for each
+    coordinates: Integers  # a kind, and three rows of links, for each
+    zeros: Floats  # each coordinate's reference value
+    terms: Integers  # the four coordinates that each multiplies
+    factors: Floats  # each term's coefficient
+
+
+class ValenceSpace(NamedTuple):
+    """Working space, which starts as zeros."""
+
+    units: Floats  # each link's unit vector and length
+    by_link: Floats  # the energy's derivatives by those
+    q: Floats  # the coordinates, then a 1, and then the energy's derivatives by them
 
 
 @kernel
 def valence_energy(
-    x: Floats,
-    links: Integers,
-    coordinates: Integers,
-    zeros: Floats,
-    terms: Integers,
-    factors: Floats,
-    units: Floats,
-    pulls: Floats,
-    q: Floats,
-    gradient: Floats,
-    wanted: bool,
+    x: Floats, valence: ValenceTerms, space: ValenceSpace, gradient: Floats, wanted: bool
 ) -> float:
-    """`coordinates` has a kind and three rows for each. A term multiplies four entries of `q`.
-
-    `units`, `pulls` and `q` are zeroed space; `q` holds the values, a 1, and then their slopes.
-    """
+    """The sum of all terms and walls. If it is `wanted`, their gradient is added."""
+    links, coordinates, zeros, terms, factors = valence
+    units, by_link, q = space
     _fill_links(x, links, units)
-    count, slopes, energy = len(zeros), len(zeros) + 1, 0.0
+    count, first_derivative, energy = len(zeros), len(zeros) + 1, 0.0
     for i in range(count):
         kind, a = coordinates[4 * i], coordinates[4 * i + 1]
         v, w = row(units, coordinates[4 * i + 2]), row(units, coordinates[4 * i + 3])
         q[i] = _coordinate(kind, row(units, a), v, w, units[a, 3], zeros[i])
-        wall, q[slopes + i] = _guard(kind, q[i], zeros[i])
+        wall, q[first_derivative + i] = _guard(kind, q[i], zeros[i])
         energy += wall
     q[count] = 1.0
     for t in range(len(factors)):
@@ -114,16 +125,18 @@ def valence_energy(
         first, second = factors[t] * q[i] * q[j], q[k] * q[m]
         energy += first * second
         if wanted:
-            q[slopes + i] += factors[t] * q[j] * second
-            q[slopes + j] += factors[t] * q[i] * second
-            q[slopes + k] += first * q[m]
-            q[slopes + m] += first * q[k]
+            q[first_derivative + i] += factors[t] * q[j] * second
+            q[first_derivative + j] += factors[t] * q[i] * second
+            q[first_derivative + k] += first * q[m]
+            q[first_derivative + m] += first * q[k]
     for i in range(count if wanted else 0):
         rows = coordinates[4 * i + 1], coordinates[4 * i + 2], coordinates[4 * i + 3]
-        _pull_links(coordinates[4 * i], rows, zeros[i], q[slopes + i], units, pulls)
+        _add_link_derivatives(
+            coordinates[4 * i], rows, zeros[i], q[first_derivative + i], units, by_link
+        )
     for at in range(len(links) if wanted else 0):
-        u, turn = row(units, at), row(pulls, at)
-        pull = mix(1 / units[at, 3], turn, pulls[at, 3] - dot(turn, u) / units[at, 3], u)
-        add_to(gradient, links[at ^ 1], 1.0, pull)
-        add_to(gradient, links[at], -1.0, pull)
+        u, turn = row(units, at), row(by_link, at)
+        by_vector = mix(1 / units[at, 3], turn, by_link[at, 3] - dot(turn, u) / units[at, 3], u)
+        add_to(gradient, links[at ^ 1], 1.0, by_vector)
+        add_to(gradient, links[at], -1.0, by_vector)
     return energy

@@ -1,21 +1,17 @@
 """The `imls` engine."""
 
-import atexit
 import functools
 import tempfile
 from pathlib import Path
-from typing import Any
 
-from farm.compiled import Potential, predict
-from farm.coordinator import Prepared
-from farm.engines.base import CompiledEngine, parse_engine
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.engines.base import CompiledEngine, Engine, parse_engine
 from farm.engines.imls import file, kernel
-from farm.errors import InputError
-from farm.guides import Guide
+from farm.engines.imls.file import Saved
 from farm.inputs.settings import Context, Location
-from farm.inputs.tables import FarmSettings
-from farm.packing import floats_in
-from farm.system import System
+from farm.kernels.packing import floats_in
+from farm.kernels.potential import Potential, predict
 
 IMLS_PAPER = (
     "Y. Guo, A. Kawano, D. L. Thompson, A. F. Wagner and M. Minkoff, Interpolating moving "
@@ -40,7 +36,7 @@ class ImlsEngine(CompiledEngine):
     """Its surface.h5."""
 
     @functools.cached_property
-    def _saved(self) -> Any:
+    def _saved(self) -> Saved:
         try:
             return file.load(self.file)
         except InputError as error:
@@ -57,32 +53,33 @@ class ImlsEngine(CompiledEngine):
             )
 
     def potential(self, system: System) -> Potential:
-        potential: Potential = self._saved.surface.potential(self._guide)
-        return potential
+        assert self._saved.about["guide"] is None
+        return self._saved.surface.potential()
 
-    def warnings(self, potential: Potential) -> list[str]:
-        notes = floats_in(potential.parameters, kernel.NOTES)
-        return [text for index, text in _NOTES.items() if notes[index]]
-
-    @functools.cached_property
-    def _guide(self) -> Potential | None:
-        """The zeroth-order surface. If it is a program, it must still give the same energies."""
-        saved: file.Saved = self._saved
-        if (table := saved.about["guide"]) is None:
+    def zeroth_order(self) -> tuple[Engine, System] | None:
+        about, content = self._saved.about, self._saved.guide_file
+        if (table := about["guide"]) is None:
             return None
-        about, samples = saved.about, saved.surface.samples
         system = System(about["symbols"], about["geometry"], **about["state"])
-        with tempfile.TemporaryDirectory() as scratch:
-            if saved.guide_file:
-                Path(scratch, "guide").write_bytes(saved.guide_file)
-                table = table | {"file": str(Path(scratch, "guide"))}
-            folder = (self.file.parent / about["guide_folder"]).resolve()
-            engine = parse_engine("the surface's guide", table, Context(folder))
-            prepared = Prepared.of(engine, [system], FarmSettings(), "guide")
-            guide = Guide(prepared, system, FarmSettings())
-        atexit.register(guide.__exit__)
-        found = predict(guide.potential, samples.positions[:8])[0]
-        guide.check()
+        context = Context((self.file.parent / about["guide_folder"]).resolve())
+        engine = parse_engine("the surface's guide", table, context)
+        if content:  # a fitted model, which is read from the surface's own copy of its file
+            with tempfile.NamedTemporaryFile() as copy:
+                copy.write(content)
+                copy.flush()
+                loaded = engine.model_copy(update={"file": Path(copy.name)})
+                loaded.check(system)
+            engine = loaded.model_copy(update={"file": context.folder / table["file"]})
+        return engine, system
+
+    def potential_over(self, zeroth_order: Potential) -> Potential:
+        """The zeroth-order surface must still give the energies that it gave for the fit."""
+        saved, samples = self._saved, self._saved.surface.samples
+        found = predict(zeroth_order, samples.positions[:8])[0]
         if not abs(found + samples.energies[:8] - saved.energies[:8]).max() < 1e-7:
             raise InputError(f"engine.file: the guide under {self.file} has changed; fit it again")
-        return guide.potential
+        return saved.surface.potential(zeroth_order)
+
+    def warnings(self, potential: Potential) -> list[str]:
+        notes = floats_in(potential.parameters, kernel.PART.notes)
+        return [text for index, text in _NOTES.items() if notes[index]]

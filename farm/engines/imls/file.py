@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from farm.arrays import Floats
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.basics.hdf5 import read_data, write_data
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Samples, Surface, Weighting
-from farm.errors import InputError
-from farm.runs.stored import read_data, write_data
 
 KIND = "pesfarm IMLS surface"
 

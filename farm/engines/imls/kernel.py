@@ -10,34 +10,67 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray
 
-from farm.arrays import Floats, Integers
-from farm.compiled import Potential, gradient_at, kernel, vector_kernel
+from farm.basics.arrays import Floats, Integers
+from farm.chemistry.internals import add_chain_rule, internals
 from farm.engines.imls import weights
 from farm.engines.imls.solve import solve
-from farm.engines.internals import add_chain, internals
-from farm.packing import borrow, floats_in, integers_in
+from farm.kernels.compiled import kernel, vector_kernel
+from farm.kernels.packing import borrow, floats_in, integers_in, places
+from farm.kernels.potential import Potential, gradient_at
 
-# The parts of the packed parameters, and the entries of the first two.
-NOTES, NUMBERS, TABLE, RECIPROCAL, RHO, DATA, TERMS, LOWERED, ENDS, GUIDE_ADDRESS, GUIDE = range(11)
+
+class Parts(NamedTuple):
+    """The arrays that are packed into the potential's parameters."""
+
+    notes: Any  # set to 1 at EXTRAPOLATED and HOLES, once that has happened
+    numbers: Any
+    table: Any  # of the internal coordinates
+    reciprocal: Any
+    rho: Any  # (coordinates, points)
+    data: Any
+    terms: Any  # each term's parent, and the coordinate that multiplies that
+    lowered: Any
+    ends: Any  # the shortest and the longest value of each distance
+    guide_address: Any  # of the zeroth-order surface, or 0
+    guide_parameters: Any
+
+
+class Numbers(NamedTuple):
+    """The entries of `Parts.numbers`. Lengths are squared."""
+
+    cutoff: Any
+    neighbours: Any  # the smooth count that sets a variable cut-off, or 0
+    epsilon: Any
+    power: Any
+    ridge: Any
+    reach: Any
+    is_strict: Any
+    directions: Any  # along which each point has a derivative
+    fewest: Any  # neighbours; with fewer, there is a hole
+    height: Any  # of the walls
+    ceiling: Any  # the highest energy that the surface is meant for
+
+
+PART, NUMBER = places(Parts), places(Numbers)
 EXTRAPOLATED, HOLES = range(2)
-CUTOFF, COUNT, EPSILON, POWER, RIDGE, REACH, IS_STRICT, DIRECTIONS, FEWEST, HEIGHT, CEILING = range(
-    11
-)
-_SLOPE_WEIGHT = 0.3  # a slope's root weight is a value's, times this and the distance
+_GRADIENT_WEIGHT = 0.3  # a derivative's root weight is a value's, times this and the distance
 
 
 class Near(NamedTuple):
     """The neighbours. Their arrays have a column for each."""
 
     number: int
-    data: Floats  # rows: the energy, z, and for each direction its slope and its tangent in z
+    data: Floats  # rows: the energy, z, and for each direction its derivative and its tangent in z
     squares: Floats
     weights: Floats
 
 
 @vector_kernel
 def _fill_design(near: Near, z: Floats, terms: Integers, level: float, design: Floats) -> None:
-    """A term is an earlier one times a coordinate. Slopes follow in further columns."""
+    """Fill in the weighted design matrix: a row for each term, and one for the data.
+
+    Each term is an earlier one times a coordinate. Fitted derivatives follow in further columns.
+    """
     count, data, size = near.number, near.data, len(terms) // 2
     for i in range(count):
         design[0, i], design[size, i] = (
@@ -52,22 +85,25 @@ def _fill_design(near: Near, z: Floats, terms: Integers, level: float, design: F
     for direction in range(1, len(data) // (1 + len(z))):
         first, at = direction * (1 + len(z)), direction * count
         for i in range(count):
-            near.weights[3, i] = _SLOPE_WEIGHT / math.sqrt(near.weights[1, i])
+            near.weights[3, i] = _GRADIENT_WEIGHT / math.sqrt(near.weights[1, i])
             design[0, at + i] = 0.0
             design[size, at + i] = near.weights[0, i] * near.weights[3, i] * data[first, i]
         for term in range(1, size):
             parent, k = terms[2 * term], terms[2 * term + 1]
-            out, slope, value = design[term, at:], design[parent, at:], design[parent]
+            out, derivative, value = design[term, at:], design[parent, at:], design[parent]
             own, tangent, scale, here = data[1 + k], data[first + 1 + k], near.weights[3], z[k]
             for i in range(count):
-                out[i] = slope[i] * (own[i] - here) + value[i] * scale[i] * tangent[i]
+                out[i] = derivative[i] * (own[i] - here) + value[i] * scale[i] * tangent[i]
 
 
 @vector_kernel
-def _pulls(near: Near, design: Floats, length: int, fitted: Floats, adjoint: Floats) -> None:
-    """Eq. 7: the energy's derivatives by the logarithms of the weights, in the two spare rows.
+def _weight_derivatives(
+    near: Near, design: Floats, length: int, fitted: Floats, adjoint: Floats
+) -> None:
+    """The energy's derivatives by the logarithms of the weights, in the two spare rows (eq. 7).
 
-    The first is summed over each neighbour's value and slopes, and the second over its slopes.
+    Each is a residual times that datum's share in the fitted energy. The first row is summed over
+    each neighbour's value and derivatives, and the second over its derivatives.
     """
     size, count = len(fitted), near.number
     residuals, shares = design[size], design[size + 1]
@@ -94,14 +130,14 @@ def _far_fence(near: Near, numbers: Floats) -> tuple[float, float]:
 
     Without it, the polynomial can fall without end there, and a trajectory with it.
     """
-    total, exponent = 0.0, -0.5 / numbers[POWER]
+    total, exponent = 0.0, -0.5 / numbers[NUMBER.power]
     for i in range(near.number):
         total += near.weights[0, i] ** 2
-    ratio = total**exponent / math.sqrt(numbers[REACH] + numbers[EPSILON])  # a smooth distance
+    # The sum of the weights gives a smooth distance from the data, here as a share of their reach.
+    ratio = total**exponent / math.sqrt(numbers[NUMBER.reach] + numbers[NUMBER.epsilon])
     beyond = max(0.0, ratio - 1) / 0.4
-    return numbers[HEIGHT] * beyond**3, numbers[
-        HEIGHT
-    ] * 3 * beyond**2 / 0.4 * ratio * exponent / total
+    height = numbers[NUMBER.height]
+    return height * beyond**3, height * 3 * beyond**2 / 0.4 * ratio * exponent / total
 
 
 @kernel
@@ -109,13 +145,13 @@ def _range_fence(rho: Floats, ends: Floats, height: float, by_rho: Floats) -> fl
     """Walls at the data's shortest and longest distances, of a higher degree than any term."""
     energy = 0.0
     for k in range(len(rho)):
-        shortest, longest, beyond, slope = ends[2 * k], ends[2 * k + 1], 0.0, 0.0
+        shortest, longest, beyond, derivative = ends[2 * k], ends[2 * k + 1], 0.0, 0.0
         if shortest and rho[k] < shortest:
-            beyond, slope = (shortest / rho[k] - 1) / 0.15, -shortest / (0.15 * rho[k] ** 2)
+            beyond, derivative = (shortest / rho[k] - 1) / 0.15, -shortest / (0.15 * rho[k] ** 2)
         elif longest and rho[k] > longest:
-            beyond, slope = (rho[k] / longest - 1) / 0.06, 1 / (0.06 * longest)
+            beyond, derivative = (rho[k] / longest - 1) / 0.06, 1 / (0.06 * longest)
         energy += height * (beyond**3 + beyond**8)
-        by_rho[k] += height * (3 * beyond**2 + 8 * beyond**7) * slope
+        by_rho[k] += height * (3 * beyond**2 + 8 * beyond**7) * derivative
     return energy
 
 
@@ -136,26 +172,28 @@ def _gather(squares: Floats, cutoff: float, chosen: Integers) -> tuple[int, int]
 def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[float, bool]:
     """The fitted energy, and whether the point is far from all data."""
     numbers, terms, reciprocal = (
-        floats_in(p, NUMBERS),
-        integers_in(p, TERMS),
-        integers_in(p, RECIPROCAL),
+        floats_in(p, PART.numbers),
+        integers_in(p, PART.terms),
+        integers_in(p, PART.reciprocal),
     )
-    width, size, sets = len(rho), len(terms) // 2, 1 + int(numbers[DIRECTIONS])
-    total = len(floats_in(p, RHO)) // width
-    all_rho = borrow(floats_in(p, RHO), 0, (width, total))
-    all_data = borrow(floats_in(p, DATA), 0, (sets * (1 + width), total))
-    squares, chosen, cutoff, count_slope = (
+    width, size, sets = len(rho), len(terms) // 2, 1 + int(numbers[NUMBER.directions])
+    total = len(floats_in(p, PART.rho)) // width
+    all_rho = borrow(floats_in(p, PART.rho), 0, (width, total))
+    all_data = borrow(floats_in(p, PART.data), 0, (sets * (1 + width), total))
+    squares, chosen, cutoff, count_derivative = (
         np.empty(total),
         np.empty(total + 1, np.int64),
-        numbers[CUTOFF],
+        numbers[NUMBER.cutoff],
         0.0,
     )
     weights.distances(all_rho, rho, squares)
-    if numbers[COUNT]:
-        cutoff, count_slope = weights.variable_cutoff(squares, numbers[COUNT], cutoff)
+    if numbers[NUMBER.neighbours]:
+        cutoff, count_derivative = weights.variable_cutoff(
+            squares, numbers[NUMBER.neighbours], cutoff
+        )
     count, nearest = _gather(squares, cutoff, chosen)
-    is_far = squares[nearest] > numbers[REACH]
-    if count < numbers[FEWEST] or (is_far and numbers[IS_STRICT]):
+    is_far = squares[nearest] > numbers[NUMBER.reach]
+    if count < numbers[NUMBER.fewest] or (is_far and numbers[NUMBER.is_strict]):
         return math.nan, is_far
     length, rows = sets * count, len(all_data)
     at = (rows + 5) * count
@@ -180,8 +218,10 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
             near.data[r, i] = all_data[r, chosen[i]]
     for k in range(width):
         z[k] = 1 / rho[k] if reciprocal[k] else rho[k]
-    level, ridge = all_data[0, nearest], numbers[RIDGE]
-    weights.fill_weights(near.squares, cutoff, numbers[EPSILON], int(numbers[POWER]), near.weights)
+    level, ridge = all_data[0, nearest], numbers[NUMBER.ridge]
+    weights.fill_weights(
+        near.squares, cutoff, numbers[NUMBER.epsilon], int(numbers[NUMBER.power]), near.weights
+    )
     design[size + 1 :] = 0.0
     for by_qr in (False, True):
         _fill_design(near, z, terms, level, design)
@@ -189,30 +229,37 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
             break
     fence, by_total = _far_fence(near, numbers) if is_far else (0.0, 0.0)
     if wanted:
-        _polynomial_slopes(integers_in(p, LOWERED), ridge, fitted, adjoint, by_rho)
+        _polynomial_gradient(integers_in(p, PART.lowered), ridge, fitted, adjoint, by_rho)
         for k in range(width):
             by_rho[k] *= -(z[k] ** 2) if reciprocal[k] else 1.0
         _fill_design(near, z, terms, level, design)
-        _pulls(near, design, length, fitted, adjoint)
+        _weight_derivatives(near, design, length, fitted, adjoint)
         for i in range(count if is_far else 0):
             design[size + 1, i] += by_total * near.weights[0, i] ** 2
-        by_cutoff = _weight_slopes(near, design[size + 1], design[size + 2], numbers[POWER])
+        by_cutoff = _distance_derivatives(
+            near, design[size + 1], design[size + 2], numbers[NUMBER.power]
+        )
         for k in range(width):
-            pull = 0.0
+            component = 0.0
             for i in range(count):
-                pull += design[size + 1, i] * (rho[k] - all_rho[k, chosen[i]])
-            by_rho[k] += 2 * pull
-        if numbers[COUNT]:
-            weights.cutoff_slopes(all_rho, rho, squares, cutoff, by_cutoff / count_slope, by_rho)
+                component += design[size + 1, i] * (rho[k] - all_rho[k, chosen[i]])
+            by_rho[k] += 2 * component
+        if numbers[NUMBER.neighbours]:
+            weights.add_count_gradient(
+                all_rho, rho, squares, cutoff, by_cutoff / count_derivative, by_rho
+            )
     # The last term keeps the memory alive until here.
     return level + fitted[0] + fence + 0.0 * memory[0], is_far
 
 
 @kernel
-def _polynomial_slopes(
+def _polynomial_gradient(
     lowered: Integers, ridge: float, fitted: Floats, adjoint: Floats, out: Floats
 ) -> None:
-    """At fixed weights. Rows of `lowered`: a term, a coordinate, its power, the term below."""
+    """Add the fitted polynomial's own gradient, at fixed weights.
+
+    A row of `lowered` holds a term, a coordinate, its power in the term, and the term one lower.
+    """
     for at in range(0, len(lowered), 4):
         term, k, power, below = lowered[at], lowered[at + 1], lowered[at + 2], lowered[at + 3]
         if below:  # the ridge is tied to the moving centre
@@ -224,40 +271,51 @@ def _polynomial_slopes(
 
 
 @vector_kernel
-def _weight_slopes(near: Near, pulls: Floats, of_slopes: Floats, power: float) -> float:
-    """Turn `pulls` into derivatives by the squared distances. Returns that by ln(cutoff)."""
+def _distance_derivatives(
+    near: Near, by_weights: Floats, by_gradient_weights: Floats, power: float
+) -> float:
+    """The chain rule from the weights to the squared distances, in `by_weights` itself.
+
+    Returns the energy's derivative by the logarithm of the cut-off.
+    """
     by_cutoff = 0.0
     for i in range(near.number):
-        damped = pulls[i] * near.weights[2, i]
+        damped = by_weights[i] * near.weights[2, i]
         by_cutoff -= damped * near.squares[i]
-        pulls[i] = damped + (of_slopes[i] - power * pulls[i]) * near.weights[1, i]
+        by_weights[i] = (
+            damped + (by_gradient_weights[i] - power * by_weights[i]) * near.weights[1, i]
+        )
     return by_cutoff
 
 
 def surface(
     positions: Any, atoms: int, dimensions: int, parameters: Any, out: Any, wanted: int
 ) -> float:
-    """`Surface.potential` packs the parameters."""
+    """The energy and gradient, for a `Potential`. `Surface.potential` packs the parameters."""
     x, gradient, p = (
         carray(positions, (atoms, 3)),
         carray(out, (atoms, 3)),
         carray(parameters, int(parameters[0])),
     )
-    width, energy = len(integers_in(p, RECIPROCAL)), 0.0
-    rho, by_rho, slopes = np.empty(width), np.zeros(width), np.zeros((width, atoms, 3))
-    internals(x, integers_in(p, TABLE), rho, slopes)
+    width, energy = len(integers_in(p, PART.reciprocal)), 0.0
+    rho, by_rho, jacobian = np.empty(width), np.zeros(width), np.zeros((width, atoms, 3))
+    internals(x, integers_in(p, PART.table), rho, jacobian)
     gradient[:] = 0.0
     if not math.isfinite(rho.sum()):  # as a dihedral is not, where an angle is straight
         return math.nan
-    address = integers_in(p, GUIDE_ADDRESS)[0]
+    address = integers_in(p, PART.guide_address)[0]
     if address:
-        energy = gradient_at(Potential(address, floats_in(p, GUIDE)), x, gradient)
+        energy = gradient_at(Potential(address, floats_in(p, PART.guide_parameters)), x, gradient)
     fitted, is_far = _interpolate(p, rho, by_rho, wanted != 0)
-    fence = _range_fence(rho, floats_in(p, ENDS), floats_in(p, NUMBERS)[HEIGHT], by_rho)
+    fence = _range_fence(
+        rho, floats_in(p, PART.ends), floats_in(p, PART.numbers)[NUMBER.height], by_rho
+    )
     energy += fitted + fence
     # A Monte Carlo move into a wall is no cause for concern.
-    matters = wanted or energy < floats_in(p, NUMBERS)[CEILING]
-    if matters and (math.isnan(energy) or is_far or fence > 0.02 * floats_in(p, NUMBERS)[HEIGHT]):
-        floats_in(p, NOTES)[HOLES if math.isnan(energy) else EXTRAPOLATED] = 1.0
-    add_chain(slopes, by_rho, gradient)
+    matters = wanted or energy < floats_in(p, PART.numbers)[NUMBER.ceiling]
+    if matters and (
+        math.isnan(energy) or is_far or fence > 0.02 * floats_in(p, PART.numbers)[NUMBER.height]
+    ):
+        floats_in(p, PART.notes)[HOLES if math.isnan(energy) else EXTRAPOLATED] = 1.0
+    add_chain_rule(jacobian, by_rho, gradient)
     return energy

@@ -1,12 +1,14 @@
-"""One weighted least-squares problem: eq. 3 of Guo et al. (2004), and its adjoint for eq. 7.
+"""One weighted least-squares problem, B^T W B a = B^T W V (eq. 3 of Guo et al., 2004).
+
+Its adjoint gives the energy's derivatives by all the weights at once, which the gradient needs.
 
 The design has a row for each term, then one for the data, each times the root of the weights.
 """
 
 import math
 
-from farm.arrays import Floats
-from farm.compiled import vector_kernel
+from farm.basics.arrays import Floats
+from farm.kernels.compiled import vector_kernel
 
 _LOST = 1e-9  # a pivot below this share of its diagonal entry has too few digits left
 
@@ -16,7 +18,7 @@ def _sweep(design: Floats, first: int, last: int, length: int, upper: Floats) ->
     """Gram-Schmidt: take the row `first` out of the later ones, up to `last`."""
     square = 0.0
     for i in range(length):
-        square += design[first, i] ** 2
+        square += design[first, i] * design[first, i]
     upper[first, first] = math.sqrt(square)
     for other in range(first + 1, last + 1):
         overlap = 0.0

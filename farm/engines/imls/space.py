@@ -7,20 +7,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from farm.arrays import Floats, Integers
-from farm.compiled import kernel
-from farm.engines.internals import ANGLE, ATOMS, COSINE, DIHEDRAL_COSINE, DISTANCE, TWIST, internals
-from farm.system import System
-from farm.topology import Atoms, Topology
+from farm.basics.arrays import Floats, Integers
+from farm.chemistry.internals import (
+    ANGLE,
+    ATOMS,
+    COSINE,
+    DIHEDRAL_COSINE,
+    DISTANCE,
+    TWIST,
+    internals,
+)
+from farm.chemistry.system import System
+from farm.chemistry.topology import Atoms, Topology
+from farm.kernels.compiled import kernel
 
 MAX_ORDERS = 120
 MAX_COORDINATES = 45
 
 
 @kernel
-def _measure(positions: Floats, table: Integers, values: Floats, slopes: Floats) -> None:
+def _measure(positions: Floats, table: Integers, values: Floats, jacobian: Floats) -> None:
     for index in range(len(positions)):
-        internals(positions[index], table, values[index], slopes[index])
+        internals(positions[index], table, values[index], jacobian[index])
 
 
 def _half_mirrored(topology: Topology, x: Floats) -> Iterator[Floats]:
@@ -65,9 +73,7 @@ class Space(NamedTuple):
             table, (table[:, 0] == DISTANCE) * np.int64(not is_papers), np.arange(atoms)[None]
         )
         space._check(topology)
-        found = itertools.islice(
-            topology.permutations(by_mass=False), MAX_ORDERS * is_symmetric + 1
-        )
+        found = itertools.islice(topology.permutations(by_mass=False), MAX_ORDERS + 1)
         if (
             len(orders := sorted({tuple(range(atoms)), *(found if is_symmetric else ())}))
             > MAX_ORDERS
@@ -78,8 +84,8 @@ class Space(NamedTuple):
     def _check(self, topology: Topology) -> None:
         system = topology.system
         shaken = system.positions + np.random.default_rng(0).normal(0, 0.2, system.positions.shape)
-        slopes = self.measure(shaken[None])[1].reshape(len(self.table), shaken.size)
-        if not len(slopes) or np.linalg.matrix_rank(slopes, 1e-6) < self.freedom:
+        jacobian = self.measure(shaken[None])[1].reshape(len(self.table), shaken.size)
+        if not len(jacobian) or np.linalg.matrix_rank(jacobian, 1e-6) < self.freedom:
             raise ValueError('they do not fix the shape of this system; use "inverse-distance"')
         for other in _half_mirrored(topology, shaken):
             is_same = np.allclose(*self.measure(np.array([shaken, other]))[0])
@@ -105,9 +111,9 @@ class Space(NamedTuple):
     def measure(self, positions: Floats) -> tuple[Floats, Floats]:
         """Each geometry's coordinates, and their derivatives."""
         values = np.empty((len(positions), len(self.table)))
-        slopes = np.zeros((*values.shape, *positions.shape[1:]))
-        _measure(np.ascontiguousarray(positions), self.table.ravel(), values, slopes)
-        return values, slopes
+        jacobian = np.zeros((*values.shape, *positions.shape[1:]))
+        _measure(np.ascontiguousarray(positions), self.table.ravel(), values, jacobian)
+        return values, jacobian
 
     def with_images(self, rho: Floats) -> Floats:
         """Those of every relabelling too, one after the other."""

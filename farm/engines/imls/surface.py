@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from farm.arrays import Floats, Integers
-from farm.compiled import Potential
+from farm.basics.arrays import Floats, Integers
+from farm.chemistry.internals import DISTANCE
 from farm.engines.imls import kernel
 from farm.engines.imls.space import Space
-from farm.engines.internals import DISTANCE
-from farm.packing import packed
+from farm.kernels.packing import packed
+from farm.kernels.potential import Potential
 
 _SAME = 1e-7
 
@@ -54,17 +54,18 @@ class Samples:
 
     @functools.cached_property
     def rows(self) -> Floats:
-        """(points, 1 + directions, 1 + coordinates): the energy and z; then slopes and tangents.
+        """The data to fit, as an array (points, 1 + directions, 1 + coordinates).
 
-        Slopes are taken along the directions that a molecule can move in, which are fewer than
-        its coordinates if those are redundant.
+        A point's first row is its energy and its z. Each further row is the energy's derivative
+        along one direction in which the molecule can move, and that direction in z. There are fewer
+        directions than coordinates if those are redundant.
         """
         space = self.space
-        rho, slopes = space.measure(self.positions)
+        rho, jacobian = space.measure(self.positions)
         rows = np.column_stack([self.energies, space.fitting(rho)])[:, None]
         if self.gradients.size:
             tangents, sizes, motions = np.linalg.svd(
-                slopes.reshape(*rho.shape, -1), full_matrices=False
+                jacobian.reshape(*rho.shape, -1), full_matrices=False
             )
             along = np.einsum("njc,nc->nj", motions, self.gradients.reshape(len(rho), -1))
             is_sound = (sizes > 1e-3) & np.isfinite(along)
@@ -97,22 +98,33 @@ class Surface:
         parents = {0: (0, 0)} | {index: (below, k) for index, k, _, below in lowered}
         (cutoff, count, epsilon, power, reach, ridge), samples = self.weighting, self.samples
         sets = samples.rows.shape[1]
-        fewest = 1 if count else 2 * len(places) / sets
-        numbers = [cutoff**2, count, epsilon**2, power, ridge, reach**2, is_strict, sets - 1]
-        numbers += [fewest, self.span[1] - self.span[0], self.span[1]]
-        ends = 0.95 * samples.rho.min(axis=0), 1.08 * samples.rho.max(axis=0) * (not is_strict)
-        is_length = samples.space.table[:, 0] == DISTANCE
-        parameters = packed(
-            np.zeros(2),
-            np.array(numbers, dtype=float),
-            samples.space.table,
-            samples.space.reciprocal,
-            samples.rho.T,
-            samples.rows.reshape(len(samples.rho), -1).T,
-            list(parents.values()),
-            lowered,
-            np.column_stack(ends) * is_length[:, None],
-            [guide.address if guide else 0],
-            guide.parameters if guide else np.zeros(0),
+        numbers = kernel.Numbers(
+            cutoff=cutoff**2,
+            neighbours=count,
+            epsilon=epsilon**2,
+            power=power,
+            ridge=ridge,
+            reach=reach**2,
+            is_strict=is_strict,
+            directions=sets - 1,
+            fewest=1 if count else 2 * len(places) / sets,
+            height=self.span[1] - self.span[0],
+            ceiling=self.span[1],
         )
-        return Potential.of(kernel.surface, parameters)
+        longest = 0.0 if is_strict else 1.08  # a strict surface may be asked beyond its data
+        ends = 0.95 * samples.rho.min(axis=0), longest * samples.rho.max(axis=0)
+        is_length = samples.space.table[:, 0] == DISTANCE
+        parts = kernel.Parts(
+            notes=np.zeros(2),
+            numbers=np.array(numbers, dtype=float),
+            table=samples.space.table,
+            reciprocal=samples.space.reciprocal,
+            rho=samples.rho.T,
+            data=samples.rows.reshape(len(samples.rho), -1).T,
+            terms=list(parents.values()),
+            lowered=lowered,
+            ends=np.column_stack(ends) * is_length[:, None],
+            guide_address=[guide.address if guide else 0],
+            guide_parameters=guide.parameters if guide else np.zeros(0),
+        )
+        return Potential.of(kernel.surface, packed(*parts))

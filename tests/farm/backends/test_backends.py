@@ -13,7 +13,7 @@ import psutil
 import pytest
 from support import pes
 from support.jobs import pimd_job, python_engine, run, write_job
-from support.programs import Started, lines_in, mpich, start_run
+from support.programs import Started, lines_in, mpich, open_mpi, start_run
 
 import farm
 
@@ -114,3 +114,27 @@ def test_engine_processes_get_their_thread_count():
     water = farm.System.read("water.xyz")
     with farm.Farm(water, python_engine("threads"), threads=3) as workers:
         assert workers.submit(water.positions).result().energy == 3
+
+
+TWO_FARMS = """
+import numpy as np, farm, pes
+water = farm.System.read("water.xyz")
+batch = water.positions * np.linspace(1, 2, 3000)[:, None, None]  # long messages, both ways
+one, two = (dict(name="python", function="pes.py:morse", options=dict(depth=d)) for d in (1, 2))
+expected = np.array([pes.morse(water.symbols, x, 1)[0] for x in batch])
+left_open = farm.Farm(water, one)
+with farm.Farm(water, one) as first:
+    with farm.Farm(water, two, workers=1) as second:
+        futures = [first.submit(x) for x in batch]
+        futures[1000].result()
+        assert np.array_equal(second.evaluate(batch).energies, 2 * expected)
+    assert np.array_equal([future.result().energy for future in futures], expected)
+print(first.cost["backend"], first.cost["workers"], second.cost["workers"])
+"""
+
+
+@pytest.mark.parametrize("launcher", [mpich, open_mpi])
+def test_farms_that_are_open_at_once_share_the_ranks(launcher):
+    Path("script.py").write_text(TWO_FARMS)
+    started = Started("script.py", launcher=launcher(3), program=[sys.executable])
+    assert started.finish().split() == ["mpi", "2", "1"]

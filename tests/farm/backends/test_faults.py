@@ -16,7 +16,7 @@ from support.programs import Started, lines_in, start_run
 
 import farm
 from farm.cache import tools
-from farm.system import extxyz_frame
+from farm.chemistry.formats.extxyz import extxyz_frame
 
 
 def faulty_job(**options):

@@ -13,7 +13,8 @@ import farm
 from farm.cache import records
 from farm.cache.records import Context, Record
 from farm.cache.store import Cache
-from farm.units import EV
+from farm.chemistry import units
+from farm.chemistry.units import EV
 
 CONTEXT = Context.of({"engine": "test"})
 
@@ -88,9 +89,20 @@ def test_the_cache_commands():
     command("cache", "export", "both", "all.extxyz")
     frames = ase.io.read("all.extxyz", ":")
     with farm.Farm(farm.System.read("water.xyz"), pimd_job()["engine"]) as workers:
-        energy = workers.submit(frames[-1].positions * farm.units.ANGSTROM).result().energy
+        energy = workers.submit(frames[-1].positions * units.ANGSTROM).result().energy
     assert (len(frames), frames[-1].get_potential_energy() * EV) == (54, pytest.approx(energy))
     log = next(Path("both").glob("*.log"))
     log.write_bytes(log.read_bytes()[:900] + b"rot" + log.read_bytes()[903:])
     with pytest.raises(farm.RunError, match="damaged"):
         command("cache", "verify", "both")
+
+
+def test_a_log_that_cannot_be_read_is_skipped_with_a_warning(caplog):
+    job = pimd_job(steps=3) | {"farm": {"cache": "shared"}}
+    first = run(job, "first")
+    Path("shared/results-0-theirs.log").symlink_to("/proc/self/mem")  # no one can read its start
+    second = run(job, "second")
+    assert second.results == first.results and second.summary["farm"]["computed"] == 0
+    assert sum("results-0-theirs.log cannot be read" in text for text in second.warnings) == 1
+    caplog.clear()
+    assert "54 results" in command("cache", "stats", "shared") and "theirs" in caplog.text

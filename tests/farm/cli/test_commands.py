@@ -13,8 +13,8 @@ from support.jobs import pimd_job, python_engine, write_job
 from support.programs import PESFARM, Started, command
 
 import farm
-from farm import examples
-from farm.inputs.job import load_job
+from farm.cli import examples
+from farm.runs.job_file import load_job
 
 ROOT = Path(farm.__file__).parents[1]
 

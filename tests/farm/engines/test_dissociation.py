@@ -5,7 +5,7 @@ from support.jobs import numerical_gradient, run
 from support.programs import need
 
 import farm
-from farm.units import ANGSTROM, KCAL_PER_MOL, WAVENUMBER
+from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL, WAVENUMBER
 
 
 def peroxide(oo=1.452, oh=0.963, bend=99.9, torsion=112.5):

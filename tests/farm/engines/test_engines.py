@@ -5,7 +5,7 @@ from support.jobs import numerical_gradient, python_engine, run
 from support.programs import need
 
 import farm
-from farm.units import ANGSTROM, EV, KCAL_PER_MOL
+from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
 
 RADICAL = farm.System(["N", "H", "H"], [[0, 0, 0.1], [0, 1.5, -1.1], [0.2, -1.5, -1.1]])
 IODIDE = farm.System(["I", "H"], [[0, 0, 0], [0.3, 0.2, 3.0]])

@@ -1,4 +1,8 @@
+import collections
+import errno
+import io
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -6,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+import farm
+from farm.basics.hdf5 import read_data, write_data
 from farm.runs import checkpoint
-from farm.runs.stored import read_data, write_data
 
 _arrays = arrays(
     st.sampled_from(["f8", "i8", "?"]), array_shapes(min_dims=0, min_side=0, max_side=3)
@@ -55,3 +60,59 @@ def test_pickles_are_refused():
 def test_any_data_survives(data):
     write_data(Path("data.h5"), data)
     np.testing.assert_equal(read_data(Path("data.h5")), data)
+
+
+class Point(NamedTuple):
+    x: int
+    y: object = None
+
+    def doubled(self):
+        return 2 * self.x
+
+
+def resumed(fresh, state):
+    """Saved twice, as happens to a stage that a short invocation does not reach."""
+    checkpoint.save(Path("saved"), state)
+    checkpoint.save(Path("saved"), checkpoint.load(Path("saved")))
+    return checkpoint.revive(fresh, checkpoint.load(Path("saved")))
+
+
+_nested = st.recursive(
+    st.integers(0, 3) | st.none(),
+    lambda v: (
+        st.lists(v, max_size=3)
+        | st.tuples(v)
+        | st.builds(Point, st.integers(0, 3), v)
+        | st.dictionaries(st.sampled_from(["a", "b", Point(1)]), v)
+    ),
+    max_leaves=6,
+)
+
+
+@given(_nested, _nested)
+def test_a_state_comes_back_as_it_was_whatever_it_began_as(fresh, state):
+    assert repr(resumed(fresh, state)) == repr(state)
+
+
+def test_a_grown_list_holds_named_tuples_and_a_deleted_key_stays_deleted():
+    state = resumed({"path": [], "first": True}, {"path": [Point(1), Point(2)]})
+    assert state.keys() == {"path"} and [point.doubled() for point in state["path"]] == [2, 4]
+
+
+def test_a_counter_stays_one():
+    assert resumed(collections.Counter("ab"), collections.Counter("aa"))["b"] == 0
+
+
+def test_the_first_releases_named_tuples_are_known_by_their_place():
+    assert checkpoint.revive([Point(0, 7)], [{"x": 1}, {"x": 2}]) == [Point(1, 7), Point(2, 7)]
+
+
+def test_a_read_error_is_not_taken_for_damage(monkeypatch):
+    class Failing(io.BytesIO):
+        def read(self, *_):
+            raise OSError(errno.EIO, "Input/output error")
+
+    checkpoint.save(Path("saved"), 1)
+    monkeypatch.setattr(io, "open", lambda *_, **__: Failing())
+    with pytest.raises(farm.RunError, match=r"cannot read saved: Input/output"):
+        checkpoint.load(Path("saved"))

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import h5py
 import pytest
 from support.jobs import pimd_job, python_engine, run, write_job
 from support.programs import command, lines_in, start_run
@@ -48,7 +49,7 @@ def test_a_change_of_physics_is_refused_by_name_and_loses_nothing(change):
 def test_an_edited_function_is_a_change_of_physics():
     run(pimd_job(steps=2))
     Path("pes.py").write_text(Path("pes.py").read_text().replace("depth=0.1", "depth=0.2"))
-    with pytest.raises(farm.InputError, match=r"engine\.function"):
+    with pytest.raises(farm.InputError, match=r"pes\.py, which the engine reads"):
         run(pimd_job(steps=2))
 
 
@@ -57,7 +58,27 @@ def test_a_damaged_checkpoint_is_replayed_from_the_cache():
     Path("run/checkpoint.zip").write_bytes(b"PK")
     again = run(pimd_job())
     assert (again.results, again.summary["farm"]["computed"]) == (first.results, 0)
-    assert "damaged" in again.warnings[-1]
+    (kept,) = Path("run").glob("checkpoint-set-aside-*")
+    assert kept.read_bytes() == b"PK" and kept.name in again.warnings[-1]
+
+
+def test_a_checkpoint_that_cannot_be_read_stops_the_run_and_is_left_alone():
+    first, path = run(pimd_job()), Path("run/checkpoint.zip")
+    path.rename("good.zip")
+    path.symlink_to("/proc/self/mem")  # it opens, and then gives an input/output error
+    with pytest.raises(farm.RunError, match=r"cannot read .*checkpoint\.zip"):
+        run(pimd_job())
+    assert path.is_symlink() and not list(Path("run").glob("*set-aside*"))
+    Path("good.zip").replace(path)
+    again = run(pimd_job())
+    assert (again.results, again.summary["farm"]["requests"]) == (first.results, 0)
+
+
+def test_data_can_be_loaded_while_h5py_has_the_file_open():
+    run(pimd_job(steps=4))
+    for mode in ("r", "r+"):
+        with h5py.File("run/data.h5", mode) as file:
+            assert list(farm.load("run").data["beads"]) == list(file["beads"]) == [4]
 
 
 def test_the_time_limit_stops_a_run_even_without_a_cache():

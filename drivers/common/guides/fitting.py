@@ -1,0 +1,103 @@
+"""Fitting a force field to energies and gradients, by Gauss-Newton steps under Gaussian priors."""
+
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from farm.basics.arrays import Floats
+from farm.engines.forcefield.model import Model
+from farm.kernels.potential import predict
+
+_HELD_OUT = 5  # every fifth point
+_ITERATIONS = 12
+
+
+class Points(NamedTuple):
+    positions: Floats
+    energies: Floats
+    gradients: Floats  # NaN where there is none
+
+    @classmethod
+    def concatenated(cls, parts: "list[Points]") -> "Points":
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    def where(self, wanted: object) -> "Points":
+        return Points(*(np.ascontiguousarray(column[wanted]) for column in self))  # type: ignore[call-overload]
+
+    def part(self, held_out: bool) -> "Points":
+        is_held = np.arange(len(self.energies)) % _HELD_OUT == _HELD_OUT - 1
+        return self.where((is_held == held_out) & np.isfinite(self.energies))
+
+
+class _Problem:
+    """Energies and then gradients, as one vector."""
+
+    def __init__(self, model: Model, points: Points, tolerances: tuple[float, float]) -> None:
+        self.model, self.points, self._tolerances = model, points, tolerances
+        self._has_gradient = np.isfinite(points.gradients[:, 0, 0])
+        self.target = self._flat(points.energies, points.gradients)
+
+    def _flat(self, energies: Floats, gradients: Floats) -> Floats:
+        return np.append(energies, gradients[self._has_gradient])
+
+    def weights(self, residuals: Floats) -> Floats:
+        """Points far above the typical energy count less, unless the fit has a valley there."""
+        energies = self.points.energies
+        low, middle, high = np.quantile(energies, [0.05, 0.3, 0.55])
+
+        def trust(levels: Floats) -> Floats:
+            excess: Floats = np.maximum(levels - middle, 0) / (3 * (high - low) + 1e-12)
+            return 1 / (1 + excess**2)
+
+        lower = energies - np.maximum(residuals[: len(energies)], 0)
+        of_gradients = trust(energies)[self._has_gradient].repeat(self.points.positions[0].size)
+        return np.append(trust(lower) / self._tolerances[0], of_gradients / self._tolerances[1])
+
+    def values(self, parameters: Floats, has_charges: bool = True) -> Floats:
+        potential = self.model.potential(parameters, has_charges)
+        return self._flat(*predict(potential, self.points.positions))
+
+    def differentiate(self, parameters: Floats, is_linear: bool, jacobian: Floats) -> None:
+        step, base = 1.0 if is_linear else 1e-6, self.values(parameters, not is_linear)
+        for index in np.flatnonzero(self.model.is_linear == is_linear):
+            moved = parameters.copy()
+            if index:  # the first parameter is always zero
+                moved[index] += step
+            jacobian[index] = (self.values(moved, not is_linear) - base) / step
+
+
+def fit(model: Model, start: Floats, points: Points, tolerances: tuple[float, float]) -> Floats:
+    """`model` holds the priors. `tolerances` are the errors expected in energy and gradient."""
+    problem, parameters = _Problem(model, points, tolerances), start.copy()
+    stiffness = np.concatenate([[1.0], model.widths[1:] ** -2.0])
+    offsets = points.energies - problem.values(parameters)[: len(points.energies)]
+    parameters[1] += np.median(offsets)  # the constant
+
+    def cost_of(trial: Floats, left: Floats, weights: Floats) -> float:
+        return float(np.sum((weights * left) ** 2) + stiffness @ (trial - model.parameters) ** 2)
+
+    # One thread gives the same result on any number of cores. A step that overflows is rejected.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        jacobian = np.empty((len(parameters), len(problem.target)))
+        problem.differentiate(parameters, True, jacobian)
+        residuals, damping = problem.target - problem.values(parameters), 1.0
+        weights = problem.weights(residuals)
+        for _ in range(_ITERATIONS):
+            problem.differentiate(parameters, False, jacobian)
+            # Only part of the way, or a valley would close and open again by turns.
+            weights = np.sqrt(weights * problem.weights(residuals))
+            weighted, before = jacobian * weights, cost_of(parameters, residuals, weights)
+            normal, cost = weighted @ weighted.T, before
+            descent = weighted @ (weights * residuals) - stiffness * (parameters - model.parameters)
+            while damping < 1e7:
+                damped = stiffness * (1 + damping * (1 - model.is_linear))
+                trial = parameters + np.linalg.solve(normal + np.diag(damped), descent)
+                left = problem.target - problem.values(trial)
+                if (new_cost := cost_of(trial, left, weights)) < cost:
+                    parameters, cost, residuals, damping = trial, new_cost, left, damping / 5
+                    break
+                damping *= 10
+            if cost > 0.99 * before:
+                break
+    return parameters

@@ -1,0 +1,1 @@
+"""Isotope substitutions, and fractionation factors."""

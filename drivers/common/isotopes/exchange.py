@@ -1,0 +1,49 @@
+"""An isotope substitution, as the `pimd` and `harmonic` tables state it."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.chemistry.elements import assign_isotopes
+from farm.inputs.settings import Positive, Settings
+from farm.runs.driver import Job
+
+
+class ExchangeSettings(Settings):
+    substitute: dict[str, str] = Field(default_factory=dict)
+    """The final isotopes, by element or atom number: `{ H = "D" }`, `{ 2 = "D" }`."""
+    final_masses: list[Positive] | None = None
+    """In natural units, the final mass of each particle."""
+
+    def masses_after(self, job: Job) -> Floats | None:
+        """None if nothing is substituted."""
+        key, other = (
+            ("final_masses", "substitute") if job.natural else ("substitute", "final_masses")
+        )
+        masses = job.system.masses.copy()
+        try:
+            if getattr(self, other):
+                raise ValueError(f"in these units, give this key instead of {other}")
+            if not getattr(self, key):
+                return None
+            if self.final_masses and len(self.final_masses) != len(masses):
+                raise ValueError(f"expected {len(masses)} masses, one for each particle")
+            masses[:] = self.final_masses or masses
+            for atom, mass in assign_isotopes(job.system.symbols, self.substitute).items():
+                masses[atom] = mass
+            if np.array_equal(masses, job.system.masses):
+                raise ValueError(
+                    "no mass changes. Atoms start as their most abundant isotope, unless "
+                    'system.isotopes says otherwise, as in { Li = "Li6" }'
+                )
+        except ValueError as error:
+            raise InputError(f"{job.driver_name}.{key}: {error}") from None
+        return masses
+
+
+def exchange_data(job: Job, temperature: float, final: Floats) -> dict[str, Any]:
+    """What a fractionation factor needs, in atomic units."""
+    return {"temperature": temperature, "initial_masses": job.system.masses, "final_masses": final}

@@ -1,0 +1,89 @@
+"""The fractionation factor between two media: eq. 1 of Marsalek et al. (2014).
+
+ln alpha = -(delta A in the first - delta A in the second) / kT, for each substituted atom.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.basics.errors import InputError
+from farm.chemistry import units
+from farm.runs.results import Analysis, Value
+from farm.runs.stored import Stored
+
+
+class _Medium(NamedTuple):
+    temperature: float
+    masses: tuple[float, float]
+    atoms: int
+    exponent: float  # beta times the free energy, for each substituted atom
+    error: float
+
+
+def _medium(run: Stored) -> _Medium:
+    if run.status != "finished":
+        raise InputError(f"{run.folder} is not finished: it is {run.status}")
+    if "delta_a" not in run.results or "exchange" not in run.data:
+        raise InputError(f"{run.folder} has no delta_a; run pimd or harmonic with substitute")
+    exchange, delta = run.data["exchange"], run.results["delta_a"]
+    pairs = np.column_stack([exchange["initial_masses"], exchange["final_masses"]])
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    if not np.allclose(pairs, pairs[0]):
+        raise InputError(f"{run.folder} substitutes several kinds of atom; alpha is for one kind")
+    size = 1.0 if delta.unit == "natural" else units.shown(delta.unit, False)[0]
+    factor = size / exchange["temperature"] / len(pairs)
+    return _Medium(
+        float(exchange["temperature"]),
+        (pairs[0, 0], pairs[0, 1]),
+        len(pairs),
+        delta.value * factor,
+        (delta.error or 0.0) * factor,
+    )
+
+
+def _method(run: Stored) -> dict[str, object]:
+    job, driver = run.summary["job"], run.summary["driver"]
+    return {
+        "driver": driver,
+        "engine": str(sorted(job["engine"].items())).lower(),
+        "beads": np.max(run.data.get("beads", 0)),
+        "lambdas": list(run.data.get("lambdas", [0.5])),
+        "switch": job[driver].get("switch", "inverse-sqrt").strip().lower(),
+    }
+
+
+def fractionation(first: Stored, second: Stored) -> Analysis:
+    """`alpha` = R1 / R2 and `1000_ln_alpha`, where R is the final isotope over the initial one."""
+    one, two = _medium(first), _medium(second)
+    if not math.isclose(one.temperature, two.temperature):
+        raise InputError("the runs are at different temperatures")
+    if not np.allclose(one.masses, two.masses):
+        raise InputError("the runs do not substitute the same isotopes, in the same direction")
+    logarithm, error = two.exponent - one.exponent, math.hypot(one.error, two.error)
+    alpha = math.exp(logarithm)
+    warnings = [f"{run.folder}: {warning}" for run in (first, second) for warning in run.warnings]
+    if max(one.atoms, two.atoms) > 1:
+        warnings.append(
+            f"The runs substitute {one.atoms} and {two.atoms} atoms, so this is the geometric mean "
+            "for one atom. For a trace isotope at one site, substitute that atom alone."
+        )
+    if (
+        one.error
+        and two.error
+        and len({r.summary["job"].get("seed", 0) for r in (first, second)}) < 2
+    ):
+        warnings.append("The runs share a seed, so their errors may not be independent.")
+    if differences := [key for key, own in _method(first).items() if own != _method(second)[key]]:
+        warnings.append(
+            f"The runs differ in their {' and '.join(differences)}, so their systematic errors do "
+            "not cancel. A small one in delta_a is a large one in alpha."
+        )
+    return Analysis(
+        {
+            "alpha": Value(alpha, alpha * error or None),
+            "1000_ln_alpha": Value(1000 * logarithm, 1000 * error or None, "per mil"),
+        },
+        warnings,
+    )

@@ -1,0 +1,1 @@
+"""What the path-integral drivers share: estimators, and exact answers for the models."""

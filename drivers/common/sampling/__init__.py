@@ -1,0 +1,1 @@
+"""Random streams, Monte Carlo moves, and draws from ensembles."""

@@ -1,0 +1,18 @@
+"""Trajectory files."""
+
+from farm.basics.arrays import Floats
+from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.system import System
+from farm.runs.tape import Tape
+
+
+def write_frame(tape: Tape, system: System, copies: Floats, step: int) -> None:
+    """One extended XYZ frame, of one or more copies of the system."""
+    atoms = copies.reshape(-1, copies.shape[-1])
+    symbols = system.symbols * (len(atoms) // len(system.symbols))
+    tape.write(extxyz_frame(symbols, atoms, system.state | {"step": step}).encode())
+
+
+def until_frame(step: int, every: int, rounds: int) -> int:
+    """How many of so many rounds can run before the next frame is due."""
+    return min(rounds, every - step % every) if every else rounds

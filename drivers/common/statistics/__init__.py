@@ -1,0 +1,1 @@
+"""Averages and their error bars, from correlated or reweighted samples."""

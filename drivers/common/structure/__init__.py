@@ -1,0 +1,1 @@
+"""What is measured on a geometry: coordinates, distances, minima and vibrations."""

@@ -1,0 +1,130 @@
+"""The stack machine that evaluates coordinates and conditions."""
+
+import math
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.inputs.expressions import Code, Op, assemble
+from farm.kernels.compiled import kernel
+from farm.kernels.vectors import cross, difference, dot, row
+from farm.runs.driver import Job
+
+
+@kernel
+def distance(x: Floats, i: int, j: int) -> float:
+    square = 0.0
+    for axis in range(x.shape[1]):
+        square += (x[i, axis] - x[j, axis]) ** 2
+    return math.sqrt(square)
+
+
+@kernel
+def angle(x: Floats, i: int, j: int, k: int) -> float:
+    """In radians."""
+    u, v = difference(row(x, i), row(x, j)), difference(row(x, k), row(x, j))
+    normal = cross(u, v)
+    return math.atan2(math.sqrt(dot(normal, normal)), dot(u, v))
+
+
+@kernel
+def dihedral(x: Floats, i: int, j: int, k: int, m: int) -> float:
+    """From -pi to pi, with IUPAC's sign."""
+    first, axis = difference(row(x, j), row(x, i)), difference(row(x, k), row(x, j))
+    far = cross(axis, difference(row(x, m), row(x, k)))
+    return math.atan2(math.sqrt(dot(axis, axis)) * dot(first, far), dot(cross(first, axis), far))
+
+
+@kernel
+def _combine(op: int, a: float, b: float) -> float:
+    if op == Op.ADD:
+        return a + b
+    if op == Op.SUBTRACT:
+        return a - b
+    if op == Op.MULTIPLY:
+        return a * b
+    if op == Op.DIVIDE:
+        return a / b
+    if op == Op.POWER:
+        return math.pow(a, b)
+    return min(a, b) if op == Op.MIN else max(a, b)
+
+
+@kernel
+def evaluate(code: Code, x: Floats) -> Floats:
+    """The values of the code's expressions come first in the array that is returned."""
+    ops, numbers, _ = code
+    stack, top = np.empty(len(numbers)), -1
+    for n in range(len(numbers)):
+        op, i, j = ops[n, 0], ops[n, 1], ops[n, 2]
+        if op >= Op.ADD:
+            top -= 1
+            value = _combine(op, stack[top], stack[top + 1])
+        elif op >= Op.NEGATE:
+            value = stack[top]
+            value = -value if op == Op.NEGATE else abs(value) if op == Op.ABS else math.sqrt(value)
+        else:
+            top += 1
+            value = numbers[n]
+            if op == Op.DISTANCE:
+                value *= distance(x, i, j)
+            elif op == Op.COMPONENT:
+                value *= x[i, j]
+            elif op == Op.ANGLE:
+                value = math.degrees(angle(x, i, j, ops[n, 3]))
+            elif op == Op.DIHEDRAL:
+                value = math.degrees(dihedral(x, i, j, ops[n, 3], ops[n, 4]))
+        stack[top] = value
+    return stack
+
+
+@kernel
+def margin(condition: Code, x: Floats) -> float:
+    """Positive where the condition holds. Empty code always holds."""
+    return float(evaluate(condition, x)[0]) if condition.outputs else math.inf
+
+
+@kernel
+def add_path_means(code: Code, path: Floats, out: Floats, first: int) -> None:
+    """Add each coordinate's mean over a path's beads to `out`, from index `first` on."""
+    for bead in range(len(path) if code.outputs else 0):
+        values = evaluate(code, path[bead])
+        for index in range(code.outputs):
+            out[first + index] += values[index] / len(path)
+
+
+def coordinates_of(job: Job) -> Code:
+    return assemble(list(job.coordinates.values()))
+
+
+def wall_of(job: Job, text: str | None, key: str = "wall") -> Code:
+    """The condition in a driver's `wall`, which the starting geometry must meet."""
+    wall = assemble([job.condition(key, text)] if text else [])
+    if text and not margin(wall, job.system.positions) > 0:
+        raise InputError(
+            f"{job.driver_name}.{key}: the starting geometry does not meet {text!r}; state the "
+            "region that is allowed"
+        )
+    return wall
+
+
+def unit_of(job: Job, name: str) -> str:
+    """A coordinate's unit, where it is plainly a length or an angle."""
+    stack: list[str | None] = []  # None is a bare number
+    for op, _, _ in job.coordinates[name]:
+        if op < Op.NEGATE:
+            is_angle = op in (Op.ANGLE, Op.DIHEDRAL)
+            length = "natural" if job.natural else "angstrom"
+            stack.append(None if op == Op.CONSTANT else "degree" if is_angle else length)
+        elif op == Op.SQRT:
+            stack[-1] = stack[-1] and ""
+        elif op >= Op.ADD:
+            right, left = stack.pop(), stack.pop()
+            known = {left, right} - {None}
+            scales = (op == Op.MULTIPLY and None in (left, right)) or (
+                op == Op.DIVIDE and not right
+            )
+            keeps = scales or op in (Op.ADD, Op.SUBTRACT, Op.MIN, Op.MAX)
+            stack.append(None if not known else known.pop() if keeps and len(known) == 1 else "")
+    return stack[0] or ""

@@ -1,0 +1,95 @@
+"""Minima, through the farm."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator
+from ase.optimize import BFGS
+
+from drivers.common.structure.hessian import DISPLACEMENT, hessian, hessian_stage
+from drivers.common.structure.vibrations import internal_motions, moves_freely
+from farm.basics.arrays import Floats
+from farm.basics.errors import RunError
+from farm.runs.driver import Job
+from farm.runs.live import Run
+from farm.runs.results import Stage
+
+MAX_FORCE = 1e-5  # hartree/bohr
+_SOFTEST = 0.004  # hartree/bohr^2: no mode is trusted to be softer when steps are chosen
+
+
+def minimum_stages(job: Job) -> list[Stage]:
+    return [hessian_stage(job, "first Hessian"), Stage("optimisation (a guess)", 1, 1, 15)]
+
+
+class _Scaled(Calculator):
+    """The surface in coordinates that make the first Hessian a unit matrix, for ASE's BFGS.
+
+    Soft intermolecular modes then converge in as few steps as stiff bonds.
+    """
+
+    implemented_properties = ["energy", "forces"]  # noqa: RUF012
+
+    def __init__(self, run: Run, start: Floats, curvature: Floats, is_free: bool) -> None:
+        Calculator.__init__(self)
+        basis = internal_motions(start, np.ones(len(start)), is_free)
+        stiffness, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
+        softest = _SOFTEST * max(1.0, np.abs(stiffness).max(initial=0))
+        self.to_cartesian = basis @ vectors / np.sqrt(np.maximum(np.abs(stiffness), softest))
+        self._run, self._start, self._basis = run, start, basis
+        self._orbitals: dict[int, bytes] = {}
+        self.positions, self.largest_force = start, 0.0
+
+    def calculate(
+        self, atoms: Any = None, properties: Any = None, system_changes: Any = ()
+    ) -> None:
+        Calculator.calculate(self, atoms, properties, system_changes)
+        count = self.to_cartesian.shape[1]
+        shift = self.to_cartesian @ atoms.positions.ravel()[:count]
+        self.positions = self._start + shift.reshape(self._start.shape)
+        results = self._run.evaluate(self.positions[None], orbitals=self._orbitals)
+        gradient, forces = results.gradients.ravel(), np.zeros(atoms.positions.shape)
+        forces.ravel()[:count] = -gradient @ self.to_cartesian
+        self.largest_force = np.abs(self._basis @ (gradient @ self._basis)).max()
+        self.results = {"energy": results.energies[0], "forces": forces}
+
+
+class Expansion(NamedTuple):
+    """The surface about a point, to second order."""
+
+    energy: float
+    gradient: Floats
+    hessian: Floats
+
+
+def expansion(run: Run, positions: Floats, displacement: float = DISPLACEMENT) -> Expansion:
+    """It is computed once, and kept in the checkpoint."""
+
+    def farmed() -> dict[str, Any]:
+        centre = run.evaluate(positions[None])
+        curvature = hessian(run, positions, displacement)
+        return Expansion(centre.energies[0], centre.gradients[0], curvature)._asdict()
+
+    return Expansion(**run.once("Hessian", farmed))
+
+
+def optimise(
+    run: Run, job: Job, start: Floats, max_force: float = MAX_FORCE, max_steps: int = 300
+) -> Floats:
+    """The nearest stationary point downhill. A symmetric start keeps its symmetry."""
+    curvature = hessian(run, start)
+    surface = _Scaled(run, start, curvature, moves_freely(job, curvature))
+    if not surface.to_cartesian.size:
+        return start
+    points = Atoms(positions=np.zeros((-(-surface.to_cartesian.shape[1] // 3), 3)))
+    points.calc = surface
+    longest = 0.3 if job.natural else 0.03  # the root of an energy
+    optimiser: Any = BFGS(points, logfile=None, alpha=1.0, maxstep=longest)
+    for _ in optimiser.irun(fmax=0.0, steps=max_steps):
+        if surface.largest_force < max_force:
+            return surface.positions
+    raise RunError(
+        f"the optimisation did not converge in {max_steps} steps: the largest force is still "
+        f"{surface.largest_force:.2g} atomic units. Start nearer the minimum, or allow more force"
+    )

@@ -1,0 +1,54 @@
+"""Nested dictionaries of arrays as HDF5 files, such as data.h5 and surface.h5."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from farm.basics.errors import InputError
+from farm.basics.files import replacing
+
+FORMAT = 1
+
+
+def write_data(path: Path, data: Mapping[str, Any]) -> None:
+    """Built in memory, since HDF5 copes badly with a full disk and with network locks."""
+    import h5py
+
+    def fill(group: Any, table: Mapping[str, Any]) -> None:
+        for name, value in table.items():
+            if isinstance(value, Mapping):
+                fill(group.create_group(name, track_order=True), value)
+            elif value is not None:
+                array = np.asarray(value)
+                is_text = array.dtype.kind == "U"
+                group[name] = array.astype(h5py.string_dtype()) if is_text else array
+
+    image = io.BytesIO()
+    with h5py.File(image, "w", track_order=True) as file:
+        file.attrs["format"] = FORMAT
+        fill(file, data)
+    with replacing(path) as temporary:
+        temporary.write_bytes(image.getbuffer())
+
+
+def read_data(path: Path) -> dict[str, Any]:
+    import h5py
+
+    def content(node: Any) -> Any:
+        if isinstance(node, h5py.Group):
+            return {name: content(child) for name, child in node.items()}
+        return np.asarray(node.asstr()[()]).tolist() if node.dtype.kind == "O" else node[()]
+
+    try:
+        # From memory, since HDF5 refuses a file that this process has open in another way.
+        with h5py.File(io.BytesIO(path.read_bytes())) as file:
+            version = file.attrs["format"]
+            data = content(file) if version <= FORMAT else None
+    except (OSError, KeyError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    if data is None:
+        raise InputError(f"{path} was written by a later pesfarm (format {version})")
+    return dict(data)

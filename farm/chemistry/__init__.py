@@ -1,0 +1,1 @@
+"""Elements, units, molecules, their bonds and internal coordinates, and geometry files."""

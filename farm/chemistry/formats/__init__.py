@@ -1,0 +1,1 @@
+"""Geometry files: a reader for each format, and the writer of extended XYZ."""

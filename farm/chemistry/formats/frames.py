@@ -1,0 +1,135 @@
+"""Geometry files of any format, checked before any work is done on them."""
+
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.basics.text import read_text, uncompressed_suffix
+from farm.chemistry.elements import isotope
+from farm.chemistry.formats.gaussian import read_gaussian
+from farm.chemistry.formats.others import format_of, read_with_ase
+from farm.chemistry.formats.pdb import read_pdb
+from farm.chemistry.formats.xyz import MAX_ATOMS, Frame, read_xyz
+from farm.chemistry.units import ANGSTROM
+
+MAX_MEGABYTES = 500
+_OVERLAP = 0.1 * ANGSTROM
+_VACUUM = 5 * ANGSTROM  # between periodic images, for a cluster to count as isolated
+_UNBONDED = frozenset(["He", "Ne", "Ar", "Kr", "Xe", "Rn"])
+
+
+Made = TypeVar("Made")
+
+
+def each_frame(path: Path, frames: list[Frame], make: Callable[[Frame], Made]) -> list[Made]:
+    """Apply a function to the frames of a file, and name the frame at which it raises."""
+    made = []
+    for number, frame in enumerate(frames, start=1):
+        try:
+            made.append(make(frame))
+        except ValueError as error:
+            where = f", frame {number}" if len(frames) > 1 else ""
+            raise InputError(f"{path}{where}: {error}") from None
+    return made
+
+
+def read_frames(path: Path, unit: float | None, notes: list[str]) -> list[Frame]:
+    """Every frame of a file. `unit` overrides the file's length unit. Doubts go into `notes`."""
+    try:
+        if not (frames := _frames(path, unit)):
+            raise ValueError("the file holds no geometry")
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    each_frame(path, frames, _check)
+    if any(frame.cell is not None for frame in frames):
+        notes.append(f"The box in {path.name} is ignored: the system is treated as isolated.")
+    if not (unit or frames[0].has_unit) and all(map(_looks_like_bohr, frames)):
+        doubt = (
+            f"No two atoms in {path.name} are bonded, but they would be if the coordinates were "
+            'in bohr. Say which they are: length_unit = "bohr" or "angstrom" in [system], or '
+            "units=bohr in an XYZ file's comment."
+        )
+        if len(frames[0].names) > 2:  # two atoms are often pulled apart on purpose
+            raise InputError(doubt)
+        notes.append(doubt)
+    return frames
+
+
+def _frames(path: Path, unit: float | None) -> list[Frame]:
+    suffix = uncompressed_suffix(path)
+    kind = None if suffix in (".xyz", ".extxyz", ".pdb", ".ent") else format_of(path)
+    if suffix in (".pdb", ".ent"):
+        frames = read_pdb(read_text(path, MAX_MEGABYTES))
+    elif kind == "gaussian-in":
+        frames = [read_gaussian(read_text(path, MAX_MEGABYTES))]
+    elif kind and kind != "extxyz" and path.is_file():
+        frames = read_with_ase(path, kind, MAX_MEGABYTES)
+    else:
+        text = read_text(path, MAX_MEGABYTES)
+        if "xyz" not in suffix and not text.lstrip()[:1].isdecimal():
+            raise ValueError("its format is unknown; use .xyz, .pdb, .gjf or another of ASE's")
+        return read_xyz(text, unit)
+    for frame in frames if unit else ():
+        frame.positions = frame.positions * (unit or 1) / (1 if frame.has_unit else ANGSTROM)
+    return frames
+
+
+def _nearest(points: Floats, others: Floats, skip_own: bool) -> tuple[float, int, int]:
+    """The shortest distance between two sets of points, and the pair that has it."""
+    best = (np.inf, 0, 0)
+    rows = max(1, 2**20 // len(others))
+    for start in range(0, len(points), rows):
+        distances = np.linalg.norm(points[start : start + rows, None] - others, axis=-1)
+        if skip_own:
+            np.fill_diagonal(distances[:, start:], np.inf)
+        i, j = np.unravel_index(distances.argmin(), distances.shape)
+        best = min(best, (float(distances[i, j]), start + int(i), int(j)))
+    return best
+
+
+def _check(frame: Frame) -> None:
+    positions, cell = frame.positions, frame.cell
+    if len(frame.names) > MAX_ATOMS:
+        raise ValueError(f"it has {len(frame.names):,} atoms; the limit is {MAX_ATOMS:,}")
+    if not frame.names:
+        raise ValueError("it has no atoms")
+    if not np.isfinite(positions).all():
+        raise ValueError("a position is not a finite number")
+    for name in frame.names:
+        isotope(name)
+    distance, i, j = _nearest(positions, positions, skip_own=True)
+    if distance < _OVERLAP:
+        raise ValueError(
+            f"atoms {i + 1} and {j + 1} overlap: they are {distance / ANGSTROM:.3f} angstrom apart"
+        )
+    if cell is None:
+        return
+    for shift in itertools.product((-1, 0, 1), repeat=len(cell)):
+        image = positions + np.array(shift) @ cell
+        if (
+            shift > (0,) * len(cell)
+            and np.any(shift @ cell)
+            and _nearest(positions, image, skip_own=False)[0] < _VACUUM
+        ):
+            raise ValueError(
+                "the system is periodic, with images less than 5 angstrom apart; pesfarm treats "
+                "isolated molecules and clusters only. Remove the cell to treat it as one"
+            )
+
+
+def _looks_like_bohr(frame: Frame) -> bool:
+    symbols = [isotope(name)[0] for name in frame.names]
+    atoms = [atom for atom, symbol in enumerate(symbols) if symbol not in _UNBONDED]
+    if len(atoms) < 2:
+        return False
+    distance, *pair = _nearest(frame.positions[atoms], frame.positions[atoms], skip_own=True)
+    bond = sum(covalent_radii[atomic_numbers[symbols[atoms[at]]]] for at in pair) * ANGSTROM
+    return bool(1.5 * bond < distance < 2.3 * bond)

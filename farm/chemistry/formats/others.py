@@ -1,0 +1,78 @@
+"""The formats that ASE reads, and what their files state that ASE leaves out."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from farm.basics.text import read_text
+from farm.chemistry.elements import isotope_name
+from farm.chemistry.formats.xyz import Frame
+from farm.chemistry.units import ANGSTROM
+
+_OUTPUT_STATES = {
+    "gaussian-out": r"Charge = *(-?\d+) Multiplicity = *(\d+)",
+    "orca-output": r"Total Charge +Charge +\.+ +(-?\d+)\s+Multiplicity +Mult +\.+ +(\d+)",
+}
+
+
+def format_of(path: Path) -> str | None:
+    """ASE's name for it: by the file's name, or else by its first bytes."""
+    from ase.io.formats import UnknownFileTypeError, filetype, ioformats
+
+    lowered = str(path.with_suffix(path.suffix.lower()))
+    for name, looks_inside in ((str(path), True), (lowered, False)):
+        try:
+            if (kind := filetype(name, read=looks_inside)) in ioformats:
+                return str(kind)
+        except (UnknownFileTypeError, OSError, EOFError):
+            continue
+    return None
+
+
+def read_with_ase(path: Path, kind: str, megabytes: int) -> list[Frame]:
+    """Raises ValueError."""
+    from ase.io import read
+    from ase.io.formats import ioformats
+
+    is_text = ioformats[kind].acceptsfd and not ioformats[kind].isbinary
+    text = read_text(path, megabytes) if is_text else ""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            source: Any = io.StringIO(text) if is_text else path
+            images = read(source, ":", kind, parallel=False, do_not_split_by_at_sign=True)
+        frames = [_frame_of(atoms) for atoms in images if len(atoms)]
+        if kind in ("mol", "sdf"):
+            _add_molfile_properties(text, frames[0])
+    except Exception as error:  # ASE's readers raise whatever their parsing runs into
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise ValueError(f"it cannot be read as {kind} ({cause})") from None
+    if kind in _OUTPUT_STATES and (state := re.search(_OUTPUT_STATES[kind], text)):
+        for frame in frames:
+            frame.charge, frame.multiplicity = int(state[1]), int(state[2])
+    return frames
+
+
+def _frame_of(atoms: Any) -> Frame:
+    names = atoms.get_chemical_symbols()
+    if atoms.has("masses"):
+        names = [isotope_name(*pair) for pair in zip(names, atoms.get_masses(), strict=True)]
+    charge, multiplicity = (atoms.info.get(key) for key in ("charge", "multiplicity"))
+    return Frame(
+        names,
+        atoms.positions * ANGSTROM,
+        None if charge is None else round(charge),
+        None if multiplicity is None else round(multiplicity),
+        atoms.cell[atoms.pbc] * ANGSTROM if atoms.cell[atoms.pbc].any() else None,
+    )
+
+
+def _add_molfile_properties(text: str, frame: Frame) -> None:
+    for kind, numbers in re.findall(r"(?m)^M  (CHG|ISO) +\d+(.*)", text.partition("M  END")[0]):
+        for atom, value in re.findall(r"(\d+) +(-?\d+)", numbers):
+            if kind == "CHG":
+                frame.charge = (frame.charge or 0) + int(value)
+            else:
+                frame.names[int(atom) - 1] += value

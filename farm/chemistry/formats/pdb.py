@@ -1,0 +1,46 @@
+"""PDB files. ASE's reader takes some labels for other elements, and drops isotopes and charges."""
+
+import re
+
+import numpy as np
+
+from farm.chemistry.formats.xyz import Frame, cell_of, element, number
+from farm.chemistry.units import ANGSTROM
+
+
+def _element(line: str) -> str:
+    """From its own columns, or else from the atom's name, where one letter stands second."""
+    stated, name, residue = line[76:78].strip(), line[12:16], line[17:21].strip()
+    if stated.isalpha():
+        return element(stated.capitalize())
+    if name.strip() == residue:  # an ion
+        return element(residue.capitalize())
+    if not name[0].isalpha():
+        return element(name[1])
+    return name[0] if name[0] in "HD" and name[3] != " " else element(name.strip())
+
+
+def read_pdb(text: str) -> list[Frame]:
+    """Every model. Of alternative locations, the first. Raises ValueError, naming the line."""
+    frames, cell, location = list[Frame](), None, ""
+    names, rows, charge = list[str](), list[list[float]](), 0
+    for at, line in enumerate([*text.split("\n"), "END"], start=1):
+        line = line.ljust(80)
+        try:
+            if line.startswith("CRYST1"):
+                edges = [number(field) for field in line[6:54].split()]
+                # A cube of 1 angstrom marks a structure that has no cell.
+                cell = cell_of(edges, ANGSTROM) if max(edges[:3], default=0) > 1 else None
+            elif line.startswith(("ATOM", "HETATM")):
+                location = location or line[16].strip()
+                if line[16] in (" ", location):
+                    rows.append([number(line[k : k + 8].strip()) for k in (30, 38, 46)])
+                    names.append(_element(line))
+                    if formal := re.fullmatch(r"(\d)([-+])", line[78:80]):
+                        charge += int(formal[2] + formal[1])
+            elif line.startswith("END") and names:
+                frames.append(Frame(names, np.array(rows) * ANGSTROM, charge or None, cell=cell))
+                names, rows, charge = [], [], 0
+        except ValueError as error:
+            raise ValueError(f"line {at}: {error}") from None
+    return frames

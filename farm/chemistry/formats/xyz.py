@@ -1,0 +1,168 @@
+"""XYZ and extended XYZ files, as programs and people write them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from ase.data import chemical_symbols
+
+from farm.basics.arrays import Floats
+from farm.chemistry.elements import is_element, isotope_name
+from farm.chemistry.units import ANGSTROM, UNITS
+
+MAX_ATOMS = 5000
+
+# Two capitals that are an element, and also a common force-field or PDB label of another one.
+_AMBIGUOUS = {"CA", "CD", "CE", "CO", "HE", "HG", "HO", "HS", "NB", "ND", "NE", "NH", "OG", "SG"}
+_LENGTHS = {name.lower(): size for name, size in UNITS["length"].items()} | {
+    "atomic_unit": 1.0,
+    "a.u.": 1.0,
+    "angstroms": ANGSTROM,
+    "ang": ANGSTROM,
+    "nanometer": 10 * ANGSTROM,
+}
+
+
+@dataclass
+class Frame:
+    """What a file says of one geometry."""
+
+    names: list[str]  # elements, or isotopes such as D and O18
+    positions: Floats  # bohr
+    charge: int | None = None
+    multiplicity: int | None = None
+    cell: Floats | None = None  # in bohr, the vectors along which the file declares it periodic
+    has_unit: bool = False  # the file states its unit of length
+
+
+def element(label: str) -> str:
+    """The element meant by a symbol, an atomic number, or a label such as C1 or OW."""
+    if label.isdecimal() and len(label) < 4 and 0 < int(label) < len(chemical_symbols):
+        return str(chemical_symbols[int(label)])
+    match = re.fullmatch(r"([A-Za-z]{1,3})(?:[\d_'*+-]\w*)?", label)
+    letters = match[1] if match else ""
+    if letters in _AMBIGUOUS:
+        raise ValueError(f"'{label}' could be {letters.capitalize()} or {letters[0]}; write which")
+    if is_element(letters.capitalize()) or letters.upper() in ("D", "T"):
+        return letters.capitalize()
+    if letters.isupper() and letters[0] in "HCNOSP":
+        return letters[0]
+    raise ValueError(f"'{label}' is not an element")
+
+
+def number(text: str) -> float:
+    plain = text.lower().replace("d", "e").replace("\N{MINUS SIGN}", "-")
+    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", plain) or abs(float(plain)) > 1e9:
+        raise ValueError(f"'{text}' is not a number")
+    return float(plain)
+
+
+def _fields(line: str) -> list[str]:
+    if re.search(r"\d,\d", line) and "." not in line:
+        raise ValueError("write coordinates with decimal points, not commas")
+    return re.split(r"[\s,;]+", line.strip())
+
+
+def _value(comment: str, key: str) -> str | None:
+    match = re.search(rf'(?<![\w-])(?:{key})\s*=\s*(?:"([^"]*)"|([^\s,;]+))', comment, re.I)
+    return (match[1] or match[2]) if match else None
+
+
+def _whole(comment: str, key: str) -> int | None:
+    text = _value(comment, key)
+    if text is not None and not re.fullmatch(r"[-+]?\d{1,4}(\.0*)?", text):
+        raise ValueError(f"the {key.split('|')[0]} '{text}' is not a whole number")
+    return None if text is None else int(float(text))
+
+
+def _named_unit(name: str) -> float:
+    if name.lower() not in _LENGTHS:
+        raise ValueError(f"'{name}' is not a unit of length; write angstrom or bohr")
+    return _LENGTHS[name.lower()]
+
+
+def _length_unit(comment: str) -> float | None:
+    braces = re.search(r"positions\{(\w+)\}", comment)
+    if name := braces[1] if braces else _value(comment, "units?"):
+        return _named_unit(name)
+    words = re.search(r"(?:\bin |[(\[]|^\s*(?=\w+\s*$))(bohr|angstrom)s?\b", comment, re.I)
+    return _named_unit(words[1]) if words else None
+
+
+def _columns(comment: str) -> tuple[int, int, int | None]:
+    """The columns of the element, of x and of the mass."""
+    parts = (_value(comment, "Properties") or "").split(":")
+    if len(parts) < 3:
+        return 0, 1, None
+    starts, column = {}, 0
+    for name, width in zip(parts[::3], parts[2::3], strict=False):
+        starts[name.lower()] = column
+        column += int(width) if width.isdecimal() and len(width) < 9 else 1
+    if "pos" not in starts or not {"species", "z"} & starts.keys():
+        raise ValueError("Properties must name the columns species and pos")
+    return starts["species" if "species" in starts else "z"], starts["pos"], starts.get("masses")
+
+
+def cell_of(edges: list[float], unit: float) -> Floats:
+    """From three lengths and three angles."""
+    from ase.geometry import cellpar_to_cell
+
+    try:
+        return np.asarray(cellpar_to_cell(np.reshape(edges, 6)) * unit)
+    except (AssertionError, ValueError):
+        raise ValueError("the cell needs three lengths and three angles that fit") from None
+
+
+def _cell(comment: str, unit: float) -> Floats | None:
+    """As extended XYZ or i-PI writes it."""
+    if edges := re.search(r"CELL\(abcABC\):((?:\s+\S+){6})", comment):
+        own = re.search(r"cell\{(\w+)\}", comment)
+        return cell_of([*map(number, edges[1].split())], _named_unit(own[1]) if own else unit)
+    if len(lattice := (_value(comment, "Lattice") or "").split()) != 9:
+        return None
+    flags = [word[0] in "Tt1" for word in (_value(comment, "pbc") or "T").split() or "T"]
+    vectors = np.reshape([*map(number, lattice)], (3, 3))[np.resize(flags, 3)]
+    return vectors * unit if vectors.any() else None
+
+
+def _header(comment: str, unit: float) -> Frame:
+    frame = Frame([], np.empty(0), _whole(comment, "charge"), _whole(comment, "multiplicity|mult"))
+    if pair := re.fullmatch(r"\s*([-+]?\d)[\s,]+([1-9])\s*", comment):
+        frame.charge, frame.multiplicity = int(pair[1]), int(pair[2])
+    frame.cell = _cell(comment, unit)
+    return frame
+
+
+def read_xyz(text: str, given_unit: float | None = None) -> list[Frame]:
+    """Every frame of the text. Raises ValueError, naming the line."""
+    lines = text.rstrip().split("\n")
+    frames: list[Frame] = []
+    at = 0
+    try:
+        while at < len(lines):
+            if not lines[at].strip():
+                at += 1
+                continue
+            count = re.match(r"\s*(\d{1,9})(?:\s+[^\s\d.+-].*|\s*)$", lines[at])
+            if not count or not 0 < int(count[1]) <= MAX_ATOMS:
+                raise ValueError(f"expected the number of atoms (1 to {MAX_ATOMS:,}) of a frame")
+            end = at + 2 + int(count[1])
+            if end > len(lines):
+                raise ValueError(f"the file ends before this frame's comment and {count[1]} atoms")
+            at += 1
+            stated, (name, x, mass) = given_unit or _length_unit(lines[at]), _columns(lines[at])
+            frame, rows = _header(lines[at], unit := stated or ANGSTROM), []
+            frame.has_unit = stated is not None
+            while (at := at + 1) < end:
+                fields = _fields(lines[at])
+                if len(fields) < max(name + 1, x + 3, (mass or 0) + 1):
+                    raise ValueError("expected an element and three coordinates")
+                frame.names.append(element(fields[name]))
+                if mass is not None:
+                    frame.names[-1] = isotope_name(frame.names[-1], number(fields[mass]))
+                rows.append([number(text) for text in fields[x : x + 3]])
+            frame.positions = np.array(rows) * unit
+            frames.append(frame)
+    except ValueError as error:
+        raise ValueError(f"line {at + 1}: {error}") from None
+    return frames

@@ -1,0 +1,126 @@
+"""A molecule, or a model system, at one geometry."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from ase.data import atomic_numbers
+from numpy.typing import ArrayLike
+
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.chemistry.elements import PARTICLE, is_element, isotope
+from farm.chemistry.formats.extxyz import spatial
+from farm.chemistry.formats.frames import each_frame, read_frames
+from farm.chemistry.formats.xyz import Frame
+from farm.chemistry.molecule import Molecule
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+
+class System:
+    """Symbols, positions (bohr), masses (electron masses), charge and spin multiplicity.
+
+    Masses default to the most abundant isotopes, and the multiplicity to the lowest possible.
+    """
+
+    def __init__(
+        self,
+        symbols: Sequence[str],
+        positions: ArrayLike,
+        *,
+        masses: ArrayLike | None = None,
+        charge: int = 0,
+        multiplicity: int | None = None,
+    ) -> None:
+        self.symbols = tuple(str(symbol) for symbol in symbols)
+        self.positions: Floats = np.array(positions, dtype=float, order="C")
+        self.is_model = set(self.symbols) == {PARTICLE}
+        atoms = len(self.symbols)
+        shapes = [(atoms, d) for d in ((1, 2, 3) if self.is_model else (3,))]
+        if not atoms or self.positions.shape not in shapes:
+            raise InputError(f"positions have shape {self.positions.shape}, not {shapes[-1]}")
+        if not np.isfinite(self.positions).all():
+            raise InputError("a position is not a finite number")
+        for symbol in () if self.is_model else self.symbols:
+            if not is_element(symbol):
+                raise InputError(f"'{symbol}' is not an element")
+        if masses is None:
+            masses = [1.0 if self.is_model else isotope(symbol)[1] for symbol in self.symbols]
+        self.masses: Floats = np.array(masses, dtype=float)
+        if self.masses.shape != (atoms,) or not (self.masses > 0).all():
+            raise InputError(f"expected {atoms} positive masses, one for each atom")
+        self.charge = int(charge)
+        self.multiplicity = 1 if self.is_model else self._possible(multiplicity)
+
+    def _possible(self, multiplicity: int | None) -> int:
+        electrons = sum(atomic_numbers[symbol] for symbol in self.symbols) - self.charge
+        if electrons < 0:
+            raise InputError(f"a charge of {self.charge} leaves fewer than no electrons")
+        if multiplicity is None:
+            return int(1 + electrons % 2)
+        if not 1 <= multiplicity <= electrons + 1 or (electrons + multiplicity) % 2 == 0:
+            raise InputError(
+                f"multiplicity {multiplicity} is impossible with {electrons} electrons (charge "
+                f"{self.charge}); set the charge, or a multiplicity such as {1 + electrons % 2}"
+            )
+        return int(multiplicity)
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        charge: int | None = None,
+        multiplicity: int | None = None,
+    ) -> System:
+        """The first frame of a geometry file."""
+        return read_systems(Path(path), charge, multiplicity, [])[0]
+
+    @property
+    def molecule(self) -> Molecule:
+        """All that an engine sees, apart from the positions."""
+        return Molecule(self.symbols, self.charge, self.multiplicity, self.positions.shape[1])
+
+    @property
+    def state(self) -> dict[str, int]:
+        """The charge and multiplicity, as geometry files state them."""
+        return {"charge": self.charge, "multiplicity": self.multiplicity}
+
+    def to_atoms(self) -> Atoms:
+        """This geometry as ASE atoms, in ASE's units."""
+        from ase import Atoms
+
+        return Atoms(self.symbols, positions=spatial(self.positions, self.is_model))
+
+    def __repr__(self) -> str:
+        return f"<System {''.join(self.symbols)}, charge {self.charge}>"
+
+
+def read_systems(
+    path: Path,
+    charge: int | None,
+    multiplicity: int | None,
+    notes: list[str],
+    unit: float | None = None,
+) -> list[System]:
+    """Every frame of a file. A given charge, multiplicity or unit overrides the file's."""
+
+    def system_of(frame: Frame) -> System:
+        symbols, masses = zip(*map(isotope, frame.names), strict=True)
+        stated = frame.multiplicity if charge in (None, frame.charge or 0) else None
+        # An odd electron count must be declared: more often it is an ion's forgotten charge.
+        return System(
+            symbols,
+            frame.positions,
+            masses=masses,
+            charge=(frame.charge or 0) if charge is None else charge,
+            multiplicity=multiplicity or stated or 1,
+        )
+
+    return each_frame(path, read_frames(path, unit, notes), system_of)

@@ -1,0 +1,1 @@
+"""What the SCF programs share: frozen cores, starting orbitals and spin."""

@@ -1,0 +1,1 @@
+"""A calculator for each outside program."""

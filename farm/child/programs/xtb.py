@@ -1,0 +1,53 @@
+"""Tight binding with tblite."""
+
+from __future__ import annotations
+
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from tblite import interface
+from tblite.exceptions import TBLiteRuntimeError, TBLiteValueError
+
+from farm.chemistry.molecule import Molecule
+from farm.child.calculator import Answer, Calculator, Refusal, in_a_row
+
+if TYPE_CHECKING:
+    from farm.basics.arrays import Floats
+
+_METHODS = {"gfn1": "GFN1-xTB", "gfn2": "GFN2-xTB", "ipea1": "IPEA1-xTB"}
+_SAFER = {"max-iter": 1000, "mixer-damping": 0.1}
+
+
+class Xtb(Calculator):
+    """Every call starts cold, so the result depends on the geometry alone."""
+
+    version = f"tblite {metadata.version('tblite')}"
+
+    def check(self, molecule: Molecule) -> None:
+        self._calculator(molecule, in_a_row(molecule), {})
+
+    def __call__(
+        self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
+    ) -> Answer:
+        try:
+            result = self._calculator(molecule, positions, {}).singlepoint()
+        except TBLiteRuntimeError:
+            result = self._calculator(molecule, positions, _SAFER).singlepoint()
+        return Answer(result.get("energy"), result.get("gradient"))
+
+    def _calculator(self, molecule: Molecule, positions: Any, safer: dict[str, Any]) -> Any:
+        calculator = interface.Calculator(
+            _METHODS[self.options["method"]],
+            np.array(interface.symbols_to_numbers(list(molecule.symbols))),
+            positions,
+            charge=molecule.charge,
+            uhf=molecule.multiplicity - 1,
+        )
+        options = {"verbosity": 0, "accuracy": 0.01, **self.options["options"], **safer}
+        for key, value in options.items():
+            try:
+                calculator.set(key, value)
+            except TBLiteValueError as error:
+                raise Refusal(f"options.{key}: {error}") from None
+        return calculator

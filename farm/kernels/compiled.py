@@ -1,0 +1,45 @@
+"""Compiling functions with Numba."""
+
+import dis
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.ccallback import CFunc
+
+from farm.kernels.machine_code import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _jit(function: Function, **options: Any) -> Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled._cache = KernelCache(function, getattr(compiled, "targetoptions", {}))
+    return cast(Function, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function over arrays on its first call. It runs without the GIL."""
+    return _jit(function)
+
+
+def vector_kernel(function: Function) -> Function:
+    """A kernel whose sums may be reordered, so that they use the processor's vector units.
+
+    It may not use `**`. Numba compiles that once for all kernels, with the freedom of whichever
+    comes first, so the last digits of every kernel would depend on the order of compilation.
+    """
+    if any(own.argrepr in ("**", "**=") for own in dis.get_instructions(function)):
+        raise TypeError(f"{function.__name__}: write a power as a product in a vector kernel")
+    return _jit(function, fastmath={"reassoc", "contract", "nsz"})
+
+
+@functools.cache
+def c_function(function: Callable[..., float], signature: Any) -> Any:
+    """Compile a function that can be called by its `address`."""
+    options = {"error_model": "numpy"}
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, options)
+    compiled._cache = KernelCache(function, options)
+    compiled.compile()
+    return compiled

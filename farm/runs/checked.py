@@ -1,0 +1,150 @@
+"""A job that is ready to run, and what a run folder must agree with before it is resumed."""
+
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm.basics.digests import file_digest
+from farm.basics.errors import InputError
+from farm.basics.files import plain
+from farm.runs.driver import Driver, Job
+from farm.scheduling.prepared import Prepared
+
+_CONTENT = "content "  # marks a digest, which is no use to show
+
+
+def _digest(*parts: Any) -> str:
+    data = b"".join(np.asarray(part).tobytes() for part in parts)
+    return _CONTENT + hashlib.sha256(data).hexdigest()[:32]
+
+
+def _flat(prefix: str, value: Any) -> dict[str, Any]:
+    if isinstance(value, Mapping):
+        parts = [_flat(f"{prefix}.{key}", item) for key, item in value.items()]
+        return {key: item for part in parts for key, item in part.items()}
+    if isinstance(value, Path):
+        return {prefix: _CONTENT + str(file_digest(str(value)))}
+    if isinstance(value, list) and any(isinstance(item, Path) for item in value):
+        return {prefix: _CONTENT + " ".join(str(file_digest(str(item))) for item in value)}
+    return {prefix: list(value) if isinstance(value, tuple) else value}
+
+
+def _of_engine(key: str, prepared: Prepared) -> dict[str, Any]:
+    if prepared.launch is None:
+        return _flat(key, prepared.engine.model_dump())
+    options = {"name": prepared.engine.name} | prepared.launch.program.options
+    files = "function" if "function" in options else "files"
+    return _flat(key, options) | {f"{key}.{files} (its code)": _CONTENT + prepared.identity.content}
+
+
+def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, Any]:
+    """Values in atomic units, by the job file's keys."""
+    frames = job.frames
+    where = "positions" if job.natural else "geometry"
+    return {
+        "driver": job.driver_name,
+        "seed": job.seed,
+        f"system.{where}": _digest(*(part for f in frames for part in (f.symbols, f.positions))),
+        "system.charge": sorted({frame.charge for frame in frames}),
+        "system.multiplicity": sorted({frame.multiplicity for frame in frames}),
+        "system.masses" if job.natural else "system.isotopes": _digest(job.system.masses.round(3)),
+        f"system.{where} (the charge or spin of a frame)": _digest(
+            [(frame.charge, frame.multiplicity) for frame in frames]
+        ),
+        **_of_engine("engine", engine),
+        **(_of_engine("guide", guide) if guide else {}),
+        **_flat("coordinates", job.tables.get("coordinates", {})),
+        "coordinates (their order)": list(job.coordinates),
+        **_flat(job.driver_name, job.settings.model_dump(exclude={*job.driver_type.adjustable})),
+    }
+
+
+def _changed(what: str, folder: Path) -> InputError:
+    return InputError(
+        f"{what} has changed since the run in {folder} began. Change it back to resume that run, "
+        "or choose a new --out; set farm.cache to share results between runs"
+    )
+
+
+class Checked(NamedTuple):
+    """A job that has passed every check that can be made without computing."""
+
+    driver: Driver[Any]
+    engine: Prepared
+    guide: Prepared | None
+    physics: dict[str, Any]  # all that determines the answer
+
+    @classmethod
+    def of(cls, job: Job) -> "Checked":
+        driver = job.driver_type(job)
+        systems = job.frames if driver.uses_every_frame else [job.system]
+        engine = Prepared.of(job.engine, systems, job.farm)
+        guide = Prepared.of(job.guide, [job.system], job.farm, "guide") if job.guide else None
+        return cls(driver, engine, guide, plain(_describe(job, engine, guide)))
+
+    def programs(self) -> dict[str, dict[str, Any]]:
+        """The version of each program that the job runs, and the files that it loads, by role."""
+        found = [*self.engine.programs(), *(self.guide.programs() if self.guide else ())]
+        return {
+            own.role: {"version": own.identity.version, "files": dict(own.identity.files)}
+            for own in found
+        }
+
+    def check_unchanged(
+        self, record: dict[str, Any], folder: Path, but_the_engine: bool = False
+    ) -> None:
+        """Refuse any change from the run that `record` describes, other than a longer run."""
+        for role, now in self.programs().items():
+            before = record.get("programs", {}).get(role, now)
+            if but_the_engine and role.startswith("engine"):
+                continue
+            for name, digest in before["files"].items():
+                if now["files"].get(name, digest) != digest:
+                    raise _changed(f"{name}, which the {role} reads,", folder)
+            # The engine's results are whole, whatever its version. Samples that were drawn on one
+            # guide and are corrected for another would be biased.
+            if role != "engine" and before["version"] != now["version"]:
+                versions = f"from {before['version']!r} to {now['version']!r}"
+                raise _changed(f"the version of the {role} ({versions})", folder)
+        read = {"guide": record.get("guide_files", {})}
+        read |= {} if but_the_engine else {"engine": record["files"]}
+        for role, files in read.items():
+            for name, digest in files.items():
+                if file_digest(str(self.driver.job.context.folder / name)) != digest:
+                    raise _changed(f"{name}, which the {role} reads,", folder)
+        keys = [
+            key
+            for key in self.physics | record["physics"]
+            if not (but_the_engine and key.startswith("engine."))
+        ]
+        self._compare(keys, record["physics"], folder)
+
+    def _compare(self, keys: list[str], before: dict[str, Any], folder: Path) -> None:
+        job = self.driver.job
+        tables = {job.driver_name: job.settings, "engine": job.engine, "guide": job.guide}
+        # A key that an earlier release lacked is as good as its default.
+        defaulted = {
+            f"{name}.{key}"
+            for name, table in tables.items()
+            if table is not None
+            for key in type(table).model_fields.keys() - table.model_fields_set
+        }
+        extendable = {f"{job.driver_name}.{key}" for key in job.driver_type.extendable}
+        for key in keys:
+            old, new = before.get(key), self.physics.get(key)
+            if old == new or (key not in before and key in defaulted):
+                continue
+            if key in extendable and old is not None and new is not None:
+                if new > old:
+                    continue
+                raise InputError(
+                    f"{key} can be raised in {folder}, but not lowered; choose a new --out"
+                )
+            if any(isinstance(v, float) or str(v).startswith(_CONTENT) for v in (old, new)):
+                table, _, field = key.partition(".")
+                path = getattr(tables.get(table), field, None)
+                raise _changed(f"{key} ({path.name})" if isinstance(path, Path) else key, folder)
+            raise _changed(f"{key} (from {old!r} to {new!r})", folder)

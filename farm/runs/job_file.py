@@ -1,0 +1,169 @@
+"""Reading and validating a job file."""
+
+from __future__ import annotations
+
+import copy
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from farm.basics import plugins
+from farm.basics.errors import InputError, suggest
+from farm.basics.text import read_text
+from farm.chemistry.elements import PARTICLE, assign_isotopes
+from farm.chemistry.system import System, read_systems
+from farm.chemistry.units import UNITS
+from farm.engines.base import parse_engine
+from farm.inputs import expressions
+from farm.inputs.expressions import Expression
+from farm.inputs.settings import Context, label
+from farm.inputs.tables import FarmSettings, SlurmSettings, SystemSettings, TopLevel
+from farm.runs.driver import Driver, Job
+
+JobSource = str | os.PathLike[str] | Mapping[str, Any]
+
+_TABLES = ("system", "engine", "guide", "coordinates", "farm", "slurm")
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """Split TABLE.KEY=VALUE. The value is TOML where it reads as such, and otherwise text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals or not key:
+        raise InputError(f"--set takes TABLE.KEY=VALUE, such as pimd.steps=500, not {text!r}")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key, value
+
+
+def load_job(
+    source: JobSource,
+    overrides: Mapping[str, Any] | None = None,
+    driver: type[Driver[Any]] | None = None,
+) -> Job:
+    """Read a job file, or take its tables as a mapping. `driver` is one with no entry point."""
+    if isinstance(source, Mapping):
+        name, folder, tables = "job", Path.cwd(), copy.deepcopy(dict(source))
+    else:
+        path = Path(source)
+        name, folder = path.stem, path.absolute().parent
+        try:
+            tables = _toml(read_text(path, megabytes=10))
+        except InputError:
+            raise
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f'{path} is not valid TOML: {error}. Text and units go in straight quotes: "300 K"'
+            ) from None
+    for key, value in (overrides or {}).items():
+        _override(tables, key, value)
+    return _validate(name, folder, tables, driver)
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # text from a web page or a PDF has these
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
+
+
+def _override(tables: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"cannot set {key}: {parent} is not a table")
+    tables[last] = value
+
+
+def _driver_name(tables: dict[str, Any], drivers: list[str]) -> str:
+    known = [*TopLevel.model_fields, *_TABLES, *drivers]
+    for key in tables:
+        if key not in known:
+            raise InputError(f"{key}: unknown table or key; {suggest(str(key), known)}")
+    present = [name for name in drivers if name in tables]
+    if len(present) != 1:
+        found = " and ".join(f"[{name}]" for name in present) or "none"
+        choices = ", ".join(f"[{name}]" for name in sorted(drivers))
+        raise InputError(f"a job has exactly one driver's table ({choices}); this has {found}")
+    for table in ("system", "engine"):
+        if table not in tables:
+            raise InputError(f"the job needs a table [{table}]")
+    return present[0]
+
+
+def _validate(
+    name: str, folder: Path, tables: dict[str, Any], driver: type[Driver[Any]] | None
+) -> Job:
+    driver_name = _driver_name(
+        tables, [driver.__name__.lower()] if driver else list(plugins.available("driver"))
+    )
+    driver_type = driver or plugins.load("driver", driver_name)
+    top_keys = {key: tables[key] for key in TopLevel.model_fields if key in tables}
+    top = TopLevel.parse("", top_keys, Context(folder))
+    context = Context(folder, top.units == "natural")
+    settings = driver_type.settings_type.parse(driver_name, tables[driver_name], context)
+    if "guide" in tables and not driver_type.uses_guide:
+        raise InputError(f"guide: the {driver_name} driver uses no guide; remove the table")
+    notes: list[str] = []
+    frames = _frames(SystemSettings.parse("system", tables["system"], context), context, notes)
+    if len(frames) > 1 and not driver_type.uses_every_frame:
+        notes.append(f"The geometry file has {len(frames)} frames, and only the first is used.")
+    return Job(
+        name=name,
+        tables=tables,
+        context=context,
+        seed=top.seed,
+        frames=frames,
+        engine=parse_engine("engine", tables["engine"], context),
+        guide=parse_engine("guide", tables["guide"], context) if "guide" in tables else None,
+        coordinates=_coordinates(tables.get("coordinates", {}), frames[0]),
+        farm=FarmSettings.parse("farm", tables.get("farm", {}), context),
+        slurm=SlurmSettings.parse("slurm", tables.get("slurm", {}), context),
+        driver_name=driver_name,
+        driver_type=driver_type,
+        settings=settings,
+        notes=notes,
+    )
+
+
+def _frames(table: SystemSettings, context: Context, notes: list[str]) -> list[System]:
+    model_keys = {"masses", "positions"}
+    if context.natural:
+        if table.model_fields_set != model_keys or table.masses is None or not table.positions:
+            raise InputError('system: with units = "natural", give masses and positions alone')
+        if len(set(map(len, table.positions))) > 1:
+            raise InputError("system.positions: every row must have the same length")
+        try:
+            return [System([PARTICLE] * len(table.positions), table.positions, masses=table.masses)]
+        except InputError as error:
+            raise InputError(f"system: {error}") from None
+    if table.model_fields_set & model_keys:
+        raise InputError('system: masses and positions need units = "natural" at the top')
+    if table.geometry is None:
+        raise InputError('system.geometry: this key is required, as in geometry = "water.xyz"')
+    unit = UNITS["length"][table.length_unit] if table.length_unit else None
+    frames = read_systems(table.geometry, table.charge, table.multiplicity, notes, unit)
+    try:
+        for atom, mass in assign_isotopes(frames[0].symbols, table.isotopes).items():
+            frames[0].masses[atom] = mass
+    except ValueError as error:
+        raise InputError(f"system.isotopes: {error}") from None
+    return frames
+
+
+def _coordinates(table: object, system: System) -> dict[str, Expression]:
+    if not isinstance(table, dict):
+        raise InputError(f"coordinates: expected a table, not {table!r}")
+    parsed: dict[str, Expression] = {}
+    for name, text in table.items():
+        try:
+            label(name)
+            if not isinstance(text, str):
+                raise ValueError('expected an expression in quotes, such as "distance(1, 2)"')
+            parsed[name] = expressions.parse(text, system, parsed)
+        except ValueError as error:
+            raise InputError(f"coordinates.{name}: {error}") from None
+    return parsed

@@ -1,0 +1,36 @@
+"""What a driver says of its work: the stages that lie ahead, and the results so far."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+
+class Value(NamedTuple):
+    """A result: a number or a list, with one standard error where it has one."""
+
+    value: Any
+    error: Any = None
+    unit: str = ""
+
+
+class Stage(NamedTuple):
+    """A part of the work, for estimates: each walker asks for `rounds` batches, one by one."""
+
+    name: str
+    walkers: int
+    batch: int
+    rounds: int
+    gradients: bool = True
+
+    @property
+    def evaluations(self) -> int:
+        return self.walkers * self.batch * self.rounds
+
+
+@dataclass
+class Analysis:
+    """What is known so far. The first result is the headline."""
+
+    results: dict[str, Value] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    data: dict[str, Any] = field(default_factory=dict)  # arrays and dictionaries, for data.h5
+    failure: str | None = None  # why a run that reached its end has failed nonetheless

@@ -1,0 +1,25 @@
+"""What a checkpoint holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Saved:
+    """The fields' names are those in the file."""
+
+    once: dict[str, Any] = field(default_factory=dict)  # the values of `Run.once`, by name
+    walkers: dict[str, list[Any]] = field(default_factory=dict)  # their states, by stage
+    tapes: dict[str, int] = field(default_factory=dict)  # the lengths of trajectory files
+    on_guide: list[str] = field(default_factory=list)  # the stages that ran without the engine
+    has_results: bool = False  # the engine has answered at least once
+
+    def __bool__(self) -> bool:
+        return bool(self.once or self.walkers)
+
+    def without_engine(self) -> Saved:
+        """The part that stands whatever the engine is, if that has yet to give a result."""
+        walkers = {name: states for name, states in self.walkers.items() if name in self.on_guide}
+        return Saved({}, walkers, self.tapes, list(walkers)) if walkers else Saved()

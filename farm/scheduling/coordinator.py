@@ -1,0 +1,181 @@
+"""The coordinator: geometries in, energies and gradients out, wherever they are computed."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from farm.backends.base import Backend
+from farm.backends.choose import start_backend
+from farm.backends.local import Local
+from farm.backends.machine import allowed_cores, backend_name, local_workers
+from farm.basics.errors import RunError
+from farm.cache.store import Cache
+from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.system import System
+from farm.engines.base import CompiledEngine
+from farm.inputs.tables import FarmSettings, SlurmSettings
+from farm.scheduling.meter import Meter
+from farm.scheduling.prepared import Prepared
+from farm.scheduling.requests import Batch, Request, Results
+from farm.scheduling.scheduler import Scheduler
+
+if TYPE_CHECKING:
+    from farm.kernels.potential import Potential
+    from farm.scheduling.potentials import Potentials
+
+Pause = Callable[[], None]  # called often, wherever the work may be saved or stopped
+
+_TICK = 0.1  # seconds
+
+
+class Coordinator:
+    """What both a `Farm` and a run are built on. `folder` is one that all nodes see."""
+
+    def __init__(
+        self,
+        system: System,
+        prepared: Prepared,
+        settings: FarmSettings,
+        slurm: SlurmSettings,
+        cache: Cache | None,
+        folder: Path,
+        guide: Prepared | None = None,
+        backend: Backend | None = None,
+    ) -> None:
+        self.system, self.engine, self._cache = system, prepared.engine, cache
+        self._is_closed = False
+        self.potential: Potential | None = None  # of a compiled engine
+        self.guide: Potential | None = None  # unless it has yet to be fitted
+        self.scheduler: Scheduler | None = None
+        self.cores = allowed_cores()  # for compiled work
+        self._potentials: Potentials | None = None
+        self._finished: deque[Batch] = deque()
+        guide = None if guide is None or guide.engine.needs_fit else guide
+        with contextlib.ExitStack() as undo:
+            if guide or prepared.launch is None:
+                from farm.scheduling import potentials  # Numba is slow to import
+
+                self._potentials = potentials.Potentials(settings)
+                undo.callback(self._potentials.close)
+                if guide:
+                    self.guide = self._potentials.of(guide, system)
+                if prepared.launch is None:
+                    self.potential = self._potentials.of(prepared, system)
+            if prepared.launch is None:
+                self.meter = Meter("compiled", 1)
+                self.cores = min(local_workers(settings), self.cores)
+                for _ in range(self.cores):
+                    self.meter.join()
+            else:
+                self.meter = Meter(backend_name(settings), settings.threads)
+                backend = backend or start_backend(prepared.launch, settings, slurm, folder)
+                undo.callback(backend.close)
+                description = prepared.description()
+                self.scheduler = Scheduler(backend, cache, description, settings, self.meter)
+                self._finished = self.scheduler.finished
+            self._undo = undo.pop_all()
+
+    @classmethod
+    def serial(cls, system: System, prepared: Prepared, settings: FarmSettings) -> Coordinator:
+        """One engine process here and no cache, whatever launched this process."""
+        backend = Local(prepared.launch, 1) if prepared.launch else None
+        return cls(system, prepared, settings, SlurmSettings(), None, Path.cwd(), backend=backend)
+
+    def close(self) -> None:
+        self._is_closed = True
+        self.meter.stop()
+        self._undo.close()
+
+    def check_guides(self) -> None:
+        """Raise if a program that compiled loops call has failed, and so given them NaN."""
+        if self._potentials:
+            self._potentials.check()
+
+    def guide_files(self) -> dict[str, str]:
+        """The digests of the files that such programs read as they went, by path."""
+        return self._potentials.files() if self._potentials else {}
+
+    def warnings(self) -> list[str]:
+        if self.scheduler:
+            return [*self.scheduler.warnings(), *(self._cache.warnings if self._cache else ())]
+        assert isinstance(self.engine, CompiledEngine) and self.potential is not None
+        return self.engine.warnings(self.potential)
+
+    def submit(
+        self, request: Request, orbitals: dict[int, bytes] | None = None, owner: Any = None
+    ) -> Batch:
+        """`orbitals` is one walker's store of them. Batches with an owner go to `next_finished`."""
+        batch = Batch((request.system or self.system).molecule, request, orbitals, owner)
+        if self.scheduler:
+            self.scheduler.submit(batch)
+        else:
+            self._compute_here(batch)
+        return batch
+
+    def next_finished(self) -> Batch:
+        while not (ready := self.finished(1)):
+            pass
+        return ready[0]
+
+    def finished(self, most: int) -> list[Batch]:
+        """Batches that have an owner. It waits a little if there are none."""
+        self._check_open()
+        if self.scheduler and (most > 1 or not self._finished):
+            self.scheduler.step(0 if self._finished else _TICK)
+        ready: list[Batch] = []
+        while self._finished and len(ready) < most:
+            if (batch := self._finished.popleft()).owner is not None:
+                ready.append(batch)
+        return ready
+
+    def wait(self, batch: Batch, pause: Pause = lambda: None) -> Results:
+        self._check_open()
+        pause()
+        while batch.missing:
+            assert self.scheduler is not None
+            self.scheduler.step(_TICK)
+            pause()
+        while self._finished and self._finished[-1].owner is None:
+            self._finished.pop()
+        return batch.outcome()
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise RunError("this farm is closed")
+
+    def _compute_here(self, batch: Batch) -> None:
+        from farm.kernels.potential import predict
+
+        assert isinstance(self.engine, CompiledEngine) and self.potential is not None
+        system, potential = batch.request.system, self.potential
+        if system and (self.engine.reads_geometry or system.molecule != self.system.molecule):
+            potential = self.engine.potential(system)
+        positions, results, started = batch.request.positions, batch.results, time.monotonic()
+        results.energies, gradients = predict(potential, positions)
+        self.check_guides()
+        if batch.request.gradients:
+            results.gradients = gradients
+        for index in np.flatnonzero(~np.isfinite(results.energies + gradients.sum(axis=(1, 2)))):
+            frame = extxyz_frame(batch.molecule.symbols, positions[index], {})
+            batch.fail(int(index), f"the engine gave no finite result. The geometry:\n{frame}")
+        batch.missing, now = 0, time.monotonic()
+        self.meter.requests += len(positions)
+        self.meter.computed += len(positions) - len(results.errors)
+        self.meter.failed += len(results.errors)
+        self.meter.worked(0, now - started, now)
+        self._finished.append(batch)
+
+
+def open_cache(
+    prepared: Prepared, settings: FarmSettings, folder: Path, job_folder: Path
+) -> Cache | None:
+    if prepared.launch is None or settings.cache is False:
+        return None
+    return Cache(folder / "cache" if settings.cache is True else settings.cache, job_folder)

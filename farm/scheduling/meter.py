@@ -1,0 +1,116 @@
+"""What a farm's work cost, in memory that does not grow with the run."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+
+_BINS, _ROWS, _SAMPLES = 256, 128, 1024
+_SPANNED = 16  # the most bins of the timeline that one task covers
+
+
+class Sample:
+    """An evenly thinned sample of a stream of numbers."""
+
+    def __init__(self) -> None:
+        self.values: list[float] = []
+        self._seen, self._stride = 0, 1
+
+    def add(self, value: float) -> None:
+        self._seen += 1
+        if self._seen % self._stride == 0:
+            self.values.append(value)
+            if len(self.values) == 3 * _SAMPLES:
+                # An odd stride does not lock on to one bead or one worker.
+                self.values, self._stride = self.values[2::3], 3 * self._stride
+
+    def median(self) -> float:
+        return float(np.median(self.values)) if self.values else 0.0
+
+
+class Meter:
+    def __init__(self, backend: str, threads: int) -> None:
+        self.backend, self.threads = backend, threads
+        self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
+        self.discarded = 0  # speculative requests that turned out not to be needed
+        self.busy_seconds = 0.0
+        self.task_seconds = Sample()
+        self.travel_seconds = Sample()  # of a chunk to its worker and back
+        self.result_seconds = Sample()  # the coordinator's own, for each result
+        self.round_seconds = Sample()  # and for each step of a walker
+        self.workers = 0  # the most at one time
+        self.started = time.monotonic()
+        self._ended: float | None = None
+        self._joined: list[float] = []
+        self._left: dict[int, float] = {}
+        self._first_work: dict[int, float] = {}
+        self._bin_seconds = 0.01
+        self._bins: list[list[float]] = []
+
+    def join(self) -> int:
+        """Count a new worker, and give it a number."""
+        self._joined.append(time.monotonic())
+        self.workers = max(self.workers, len(self._joined) - len(self._left))
+        if len(self._bins) < _ROWS:
+            self._bins.append([0.0] * _BINS)
+        return len(self._joined) - 1
+
+    def leave(self, worker: int) -> None:
+        self._left[worker] = time.monotonic()
+
+    def stop(self) -> None:
+        self._ended = self._ended or time.monotonic()
+
+    def worked(self, worker: int, seconds: float, now: float) -> None:
+        """The worker was busy for the last `seconds`."""
+        self.busy_seconds += seconds
+        self._first_work.setdefault(worker, now - seconds)
+        end = now - self.started
+        while max(end / _BINS, seconds / _SPANNED) >= self._bin_seconds:
+            self._bin_seconds *= 2
+            for row in self._bins:
+                row[:] = [a + b for a, b in zip(row[::2], row[1::2], strict=True)]
+                row += [0.0] * (_BINS // 2)
+        row, width, start = self._bins[worker % _ROWS], self._bin_seconds, max(0, end - seconds)
+        for at in range(int(start / width), int(end / width) + 1):
+            row[at] += min(end, (at + 1) * width) - max(start, at * width)
+
+    def summary(self) -> dict[str, Any]:
+        now = self._ended or time.monotonic()
+        held = sum(self._left.get(w, now) - joined for w, joined in enumerate(self._joined))
+        starting = sum(first - self._joined[w] for w, first in self._first_work.items())
+        return {
+            "backend": self.backend,
+            "workers": self.workers,
+            "threads": self.threads,
+            "requests": self.requests,
+            "computed": self.computed,
+            "cache_hits": self.cache_hits,
+            "failed": self.failed,
+            "retried": self.retried,
+            "discarded": self.discarded,
+            "wall_seconds": now - self.started,
+            "farm_seconds": now - self.started,
+            "busy_seconds": self.busy_seconds,
+            "core_hours": held * self.threads / 3600,
+            "utilization": self.busy_seconds / held if held else 0.0,
+            "utilization_once_started": self.busy_seconds / (held - starting) if held else 0.0,
+        }
+
+    def timings(self) -> dict[str, Floats | float]:
+        """What the report's timeline and the scaling model need."""
+        used = int(((self._ended or time.monotonic()) - self.started) / self._bin_seconds) + 1
+        sharing = np.bincount(np.arange(len(self._joined)) % _ROWS)[:, None]
+        busy = np.array(self._bins).reshape(-1, _BINS)[:, :used] / self._bin_seconds / sharing
+        return {
+            "timeline": busy,
+            "timeline_bin_seconds": self._bin_seconds,
+            "task_seconds": np.array(self.task_seconds.values),
+            "start_seconds": float(np.median([*self._first_work.values()] or [self.started]))
+            - self.started,
+            "travel_seconds": self.travel_seconds.median(),
+            "result_seconds": self.result_seconds.median(),
+            "round_seconds": self.round_seconds.median(),
+        }

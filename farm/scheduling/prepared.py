@@ -1,0 +1,73 @@
+"""An engine that has been checked against its systems, and has been seen to start."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from farm.backends.base import Identity, Launch
+from farm.backends.process import probe
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.engines.base import CompiledEngine, Engine
+from farm.inputs.tables import FarmSettings
+
+
+class Prepared(NamedTuple):
+    engine: Engine
+    role: str  # what messages call it, such as "guide"
+    launch: Launch | None = None  # None for a compiled engine
+    zeroth_order: tuple[Prepared, System] | None = None  # the surface that a compiled one corrects
+
+    @classmethod
+    def of(
+        cls, engine: Engine, systems: Sequence[System], settings: FarmSettings, role: str = "engine"
+    ) -> Prepared:
+        try:
+            return cls._checked(engine, systems, settings, role)
+        except InputError as error:
+            raise InputError(re.sub("^engine", role, str(error))) from None
+
+    @classmethod
+    def _checked(
+        cls, engine: Engine, systems: Sequence[System], settings: FarmSettings, role: str
+    ) -> Prepared:
+        if engine.needs_fit and role != "guide":
+            raise InputError(f"engine.file: as the engine, {engine.name} needs a fitted file")
+        for system in systems:
+            engine.check(system)
+        if not isinstance(engine, CompiledEngine):
+            scratch = str(settings.scratch) if settings.scratch else None
+            launch = Launch(engine.program(), settings.threads, scratch)
+            molecules = tuple(dict.fromkeys(system.molecule for system in systems))
+            identity = probe(launch._replace(molecules=molecules))
+            return cls(engine, role, launch._replace(expected=identity))
+        if (found := engine.zeroth_order()) is None:
+            return cls(engine, role)
+        under, system = found
+        prepared = cls.of(under, [system], settings, "engine's zeroth-order surface")
+        return cls(
+            engine, role, None, (prepared._replace(role=f"{role}'s zeroth-order surface"), system)
+        )
+
+    @property
+    def identity(self) -> Identity:
+        return (self.launch and self.launch.expected) or Identity("", "")
+
+    def programs(self) -> Iterator[Prepared]:
+        """This engine if it is a program, or else the program that lies under it, if any."""
+        if self.launch:
+            yield self
+        elif self.zeroth_order:
+            yield from self.zeroth_order[0].programs()
+
+    def description(self) -> dict[str, Any]:
+        """The engine's part of the cache key."""
+        assert self.launch is not None
+        return {
+            "engine": self.engine.name,
+            "options": self.launch.program.options,
+            "version": self.identity.version,
+            "content": self.identity.content,
+        }

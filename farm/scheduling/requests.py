@@ -1,0 +1,82 @@
+"""What is asked of the farm, and what comes back. All in atomic units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.basics.errors import EvaluationError, InputError
+from farm.chemistry.molecule import Molecule
+from farm.chemistry.system import System
+
+
+class Request(NamedTuple):
+    """Geometries that can be computed at the same time."""
+
+    positions: Floats  # (geometries, atoms, dimensions)
+    gradients: bool = True
+    may_fail: bool = False  # failures come back as NaN, and do not end the run
+    slots: Sequence[int] | None = None  # whose orbitals each continues; by default 0, 1, 2, ...
+    system: System | None = None  # another molecule than the job's own
+
+
+@dataclass
+class Results:
+    """The answers to a request, in its order."""
+
+    energies: Floats
+    gradients: Floats  # empty unless they were asked for
+    errors: dict[int, str] = field(default_factory=dict)
+    details: dict[int, dict[str, Any]] = field(default_factory=dict)  # such as s_squared
+
+
+class Batch:
+    """A request on its way through the farm."""
+
+    __slots__ = ("missing", "molecule", "orbitals", "owner", "request", "results")
+
+    def __init__(
+        self,
+        molecule: Molecule,
+        request: Request,
+        orbitals: dict[int, bytes] | None = None,
+        owner: Any = None,
+    ) -> None:
+        positions = np.ascontiguousarray(request.positions, dtype=float)
+        shape = (len(molecule.symbols), molecule.dimensions)
+        if positions.shape[1:] != shape:
+            raise InputError(f"each geometry must have shape {shape}, not {positions.shape[1:]}")
+        if not np.isfinite(positions).all():
+            raise EvaluationError("a position is not a finite number; is the time step too long?")
+        self.molecule, self.orbitals, self.owner = molecule, orbitals, owner
+        self.request = request._replace(positions=positions)
+        self.missing = count = len(positions)
+        gradients = np.empty((count if request.gradients else 0, *shape))
+        self.results = Results(np.empty(count), gradients)
+
+    def slot(self, index: int) -> int:
+        return index if self.request.slots is None else self.request.slots[index]
+
+    def fill(
+        self, index: int, energy: float, gradient: bytes | None, details: dict[str, Any] | None
+    ) -> None:
+        self.results.energies[index] = energy
+        if self.request.gradients:
+            assert gradient is not None
+            self.results.gradients[index].flat = np.frombuffer(gradient)
+        if details:
+            self.results.details[index] = details
+        self.missing -= 1
+
+    def fail(self, index: int, message: str) -> None:
+        self.results.energies[index] = self.results.gradients[index : index + 1] = np.nan
+        self.results.errors[index] = message
+        self.missing -= 1
+
+    def outcome(self) -> Results:
+        """The results of a finished batch. Raises if one failed that may not."""
+        if self.results.errors and not self.request.may_fail:
+            raise EvaluationError(next(iter(self.results.errors.values())))
+        return self.results

@@ -1,0 +1,140 @@
+"""Walkers: chains, trajectories and ring polymers that share the workers with no barrier."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.speculation import Speculation, Speculator
+
+if TYPE_CHECKING:
+    from farm.kernels.potential import Potential
+    from farm.scheduling.coordinator import Coordinator, Pause
+
+_TURN_SECONDS = 0.01  # that a compiled walker runs at a time
+_THREAD_SECONDS = 5e-4  # of one `ask`, from which threads pay
+_SLICE_SECONDS = 0.4  # between pauses of all threads, for checkpoints and signals
+
+
+class Walker:
+    """A sequence of requests, each of which depends on the answers before it.
+
+    `state` holds all that changes: arrays, numbers, text and NumPy generators, in any nesting of
+    lists, dictionaries and named tuples. It is saved between calls, and replaced on resuming.
+    """
+
+    state: Any
+    keeps_orbitals = True  # each geometry is near the last, so that an SCF can start from that
+    asks_in_threads = False  # `ask` may be slow, and does its work without the GIL
+
+    def ask(self) -> Request | None:
+        """The next request, or None at the end. It must leave the state as it is."""
+        raise NotImplementedError
+
+    def tell(self, results: Results) -> None:
+        """Take the answer to that request, and move on."""
+        raise NotImplementedError
+
+    def progress(self) -> tuple[float, float]:
+        """The work done, and all the work."""
+        return float(self.ask() is None), 1.0
+
+
+class CompiledWalker(Walker):
+    """A walker whose whole loop can be compiled, when its engine is."""
+
+    is_compiled = True
+
+    def advance(self, potential: Potential, rounds: int) -> int:
+        """Ask and tell at most so many times, without the GIL. Returns the evaluations made."""
+        raise NotImplementedError
+
+    def is_finished(self) -> bool:
+        return self.ask() is None
+
+
+def walk(
+    coordinator: Coordinator, walkers: Sequence[Walker], guide: Potential | None, pause: Pause
+) -> None:
+    """Run every walker to its end."""
+    compiled = [
+        walker for walker in walkers if isinstance(walker, CompiledWalker) and walker.is_compiled
+    ]
+    if (potential := guide or coordinator.potential) and len(compiled) == len(walkers):
+        _walk_in_threads(coordinator, potential, compiled, guide is None, pause)
+        return
+    with ThreadPoolExecutor(coordinator.cores) as threads:
+        _walk_on_workers(coordinator, walkers, threads, pause)
+
+
+def _walk_on_workers(
+    coordinator: Coordinator, walkers: Sequence[Walker], threads: ThreadPoolExecutor, pause: Pause
+) -> None:
+    speculation, active = Speculation(coordinator), set(walkers)
+    orbitals: dict[Walker, dict[int, bytes]] = {w: {} for w in walkers if w.keeps_orbitals}
+    together = coordinator.cores * 2 if all(w.asks_in_threads for w in walkers) else 1
+    looks_ahead = all(isinstance(walker, Speculator) for walker in walkers)
+    due, seconds = list(walkers), 0.0
+    while True:
+        started = time.monotonic()
+        is_slow = together > 1 and len(due) > 1 and seconds > _THREAD_SECONDS
+        requests = (threads.map if is_slow else map)(lambda walker: walker.ask(), due)
+        for walker, request in zip(due, requests, strict=True):
+            if request is None:
+                active.remove(walker)
+                speculation.forget(walker)
+            elif not speculation.claim(walker, request):
+                coordinator.submit(request, orbitals.get(walker), walker)
+        if not active:
+            return
+        seconds = (time.monotonic() - started) / len(due) if due else seconds
+        if looks_ahead:
+            speculation.fill_idle_workers(active, orbitals)
+        if not (ready := speculation.answered()):
+            pause()
+            ready = coordinator.finished(together if seconds > _THREAD_SECONDS else 1)
+        started, asked = time.monotonic(), len(due)
+        ready = [batch for batch in ready if not speculation.keep(batch)]
+        due = [batch.owner for batch in ready]
+        for batch in ready:
+            batch.owner.tell(batch.outcome())
+        if asked and due:
+            coordinator.meter.round_seconds.add(seconds + (time.monotonic() - started) / len(due))
+
+
+def _walk_in_threads(
+    coordinator: Coordinator,
+    potential: Potential,
+    walkers: Sequence[CompiledWalker],
+    is_counted: bool,
+    pause: Pause,
+) -> None:
+    meter = coordinator.meter
+    turns = deque((walker, 1) for walker in walkers if not walker.is_finished())
+
+    def work(until: float) -> tuple[int, float, float]:
+        evaluations, began = 0, time.monotonic()
+        while (started := time.monotonic()) < until:
+            try:
+                walker, rounds = turns.popleft()
+            except IndexError:
+                break
+            evaluations += walker.advance(potential, rounds)
+            if not walker.is_finished():
+                fitting = rounds * _TURN_SECONDS / max(time.monotonic() - started, 1e-6)
+                turns.append((walker, int(max(1, min(fitting, 8 * rounds, 1e9)))))
+        return evaluations, started - began, started
+
+    with ThreadPoolExecutor(coordinator.cores) as threads:
+        while turns:
+            slices = threads.map(work, [time.monotonic() + _SLICE_SECONDS] * coordinator.cores)
+            for thread, (evaluations, seconds, ended) in enumerate(list(slices)):
+                if is_counted:  # a guide's evaluations are not
+                    meter.requests += evaluations
+                    meter.computed += evaluations
+                    meter.worked(thread, seconds, ended)
+            pause()
