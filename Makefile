@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest
 
-.PHONY: demo test lint validate bench docs
+.PHONY: demo test lint validate bench docs programs
 
 demo: .venv/installed
 	$(BIN)/pesfarm run drivers/examples/pimd-water-mp2.toml --out runs/demo
@@ -23,6 +23,16 @@ lint: .venv/installed-for-tests
 
 bench: .venv/installed-for-tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH="$(CURDIR)/tests" $(BIN)/python -m benchmarks
+
+# What the tests need from conda-forge: a current Psi4, and DFTB+ as a client of the socket engine.
+programs: .programs/psi4 .programs/dftb
+
+.programs/psi4:
+	micromamba create -y -q -p $(CURDIR)/$@ -c conda-forge 'psi4>=1.10' \
+		dftd3-python dftd4-python tomli gcp-correction pyddx
+
+.programs/dftb:
+	micromamba create -y -q -p $(CURDIR)/$@ -c conda-forge 'dftbplus=*=nompi*'
 
 docs: .venv/installed
 	PYTHONPATH=tests $(BIN)/python -m support.reference > docs/reference.md

@@ -1,5 +1,6 @@
 """The farm as an ASE calculator."""
 
+import warnings
 from typing import Any
 
 from ase.calculators.calculator import Calculator, all_changes
@@ -18,6 +19,7 @@ class FarmCalculator(Calculator):
         if coordinator.system.is_model:
             raise InputError("the ASE calculator needs a molecule, not a model system")
         self._coordinator = coordinator
+        self._warned: set[str] = set()
         self._orbitals: dict[int, bytes] = {}
 
     def calculate(
@@ -32,5 +34,11 @@ class FarmCalculator(Calculator):
         request = Request(current.positions[None] * ANGSTROM, "forces" in properties)
         results = self._coordinator.wait(self._coordinator.submit(request, self._orbitals))
         self.results = dict.fromkeys(("energy", "free_energy"), float(results.energies[0]) / EV)
+        if "s_squared" in results.details.get(0, {}):
+            self.results["s_squared"] = results.details[0]["s_squared"]
+        for text in self._coordinator.spin.record.warnings():
+            if text[:12] not in self._warned:  # once for each kind
+                self._warned.add(text[:12])
+                warnings.warn(text, stacklevel=2)
         if request.gradients:
             self.results["forces"] = -results.gradients[0] * ANGSTROM / EV

@@ -1,5 +1,6 @@
 """The `evaluate` driver. A frame that fails is null, and is tried again by the next invocation."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from farm.runs.live import Run
 from farm.runs.results import Analysis, Stage, Value
 from farm.runs.stored import Stored
 from farm.scheduling.requests import Request, Results
+from farm.scheduling.spin import SpinRecord, is_jump
 from farm.scheduling.walkers import Walker
 
 
@@ -85,6 +87,7 @@ class Evaluate(Driver[EvaluateSettings]):
         analysis = Analysis({"energies": Value(energies, None, unit)}, data={"energies": energies})
         if any(frame.state.s_squared is not None for frame in frames):
             analysis.results["s_squared"] = Value([f.state.s_squared for f in frames])
+            analysis.warnings += SpinRecord(jumps=self._jumps()).warnings()
         if self.settings.gradients:
             shape = max(frame.system.positions.shape for frame in frames)
             gradients = analysis.data["gradients"] = np.full((len(frames), *shape), np.nan)
@@ -99,6 +102,18 @@ class Evaluate(Driver[EvaluateSettings]):
                 f"For frame {failed[0]}, {frames[failed[0] - 1].error}"
             )
         return analysis
+
+    def _jumps(self) -> int:
+        """How often S^2 jumps between consecutive frames of one molecule."""
+        return sum(
+            is_jump(
+                one.system.positions, one.state.s_squared, two.system.positions, two.state.s_squared
+            )
+            for one, two in itertools.pairwise(self._frames)
+            if one.system.molecule == two.system.molecule
+            and one.state.s_squared is not None
+            and two.state.s_squared is not None
+        )
 
     @staticmethod
     def figures(run: Stored) -> Iterator[tuple[str, Figure]]:

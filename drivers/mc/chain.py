@@ -74,7 +74,7 @@ def propose(rules: Rules, step: int, x: Floats, sizes: Floats) -> Proposal:
         for kind in range(len(weights)):
             if kind != chosen and max(kind, chosen) >= TRANSLATION:  # the others are one group
                 weights[kind] = 0.0
-    guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters)
+    guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters, 0)
     y, tally, count = x.copy(), np.zeros((2, len(weights))), 1 if is_plain else rules.guide_steps
     change = metropolis(rules.moves, weights, guide, y, sizes[int(is_plain)], count, rng, tally)
     return Proposal(y, bool((y != x).any()), is_plain, change, allowance, tally)

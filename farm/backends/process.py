@@ -20,8 +20,10 @@ from typing import Any, Self
 from farm.backends.base import Identity, Launch, Outcome, Task
 from farm.backends.machine import environment_for_children
 from farm.basics.errors import InputError
+from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import duration_text
 from farm.child import guard, wire
+from farm.child.calculator import Traits
 
 _START_SECONDS = 600.0  # imports from a busy network file system are slow
 _OUTPUT_BYTES = 4000
@@ -93,6 +95,7 @@ class EngineProcess:
     def __init__(self, launch: Launch, selector: selectors.BaseSelector | None = None) -> None:
         self.launch = launch
         self.identity: Identity | None = None  # known once the process is ready
+        self.traits: list[Traits] = []  # for each of the launch's molecules
         self.busy = False
         self.deadline = 0.0
         self._selector = selector or selectors.PollSelector()
@@ -185,7 +188,9 @@ class EngineProcess:
         self._child.send(self._tasks)
         self._set_deadline(self._timeout)
 
-    def _ready(self, pid: int, version: str, content: str, files: Any) -> str | None:
+    def _ready(
+        self, pid: int, version: str, content: str, files: Any, traits: list[Any]
+    ) -> str | None:
         assert self._child is not None
         self._child.engine_pid = pid
         expected = self.launch.expected or Identity(version, content, files)
@@ -193,7 +198,7 @@ class EngineProcess:
             return f"it runs {version}, but the run began with {expected.version}"
         if content != expected.content:
             return "its files differ from those that the run began with"
-        self.identity = expected
+        self.identity, self.traits = expected, [Traits(*own) for own in traits]
         self._send_tasks()
         return None
 
@@ -221,11 +226,11 @@ def _exit_text(status: int) -> str:
     return f"its process was ended by {signal.Signals(number).name}{hint}"
 
 
-def probe(launch: Launch) -> Identity:
+def probe(launch: Launch) -> tuple[Identity, dict[Molecule, Traits]]:
     """Start the engine once, so that a wrong basis or a missing program is refused at once."""
     with EngineProcess(launch) as process:
         for outcomes in process.run([], _START_SECONDS):
             for _, message, output, _ in outcomes:
                 raise InputError(f"engine: {message}\n{output}".strip())
         assert process.identity is not None
-        return process.identity
+        return process.identity, dict(zip(launch.molecules, process.traits, strict=True))

@@ -21,8 +21,25 @@ class Answer(NamedTuple):
     details: dict[str, Any] | None = None  # stored as JSON beside the result
 
 
+class Traits(NamedTuple):
+    """What an engine process knows of how it will treat a molecule."""
+
+    has_gradient: bool = True  # or else the coordinator farms displaced energies
+    gradient_error: float = 2e-5  # how far a sound gradient may be from the energy's derivative
+    takes_batches: bool = False  # `many` is far cheaper than a call for each geometry
+    # What the first release got wrong here, so that its cached results are not served. It is a
+    # clause that follows "which", and is empty if they are right.
+    mended: str = ""
+    was_always_wrong: bool = False  # and not just at some geometries, or in the last digits
+    had_right_energies: bool = False  # only its gradients were wrong
+
+
 class Refusal(Exception):
     """A failure whose message says it all, so that no traceback is shown."""
+
+
+class NotConverged(Refusal):
+    """The settings are sound, but an iteration failed at this geometry."""
 
 
 class Calculator:
@@ -38,9 +55,17 @@ class Calculator:
     def check(self, molecule: Molecule) -> None:
         """Raise if this molecule can never be computed, without computing anything."""
 
+    def traits(self, molecule: Molecule) -> Traits:
+        """It is called after `check`."""
+        return Traits()
+
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
+        raise NotImplementedError
+
+    def many(self, molecule: Molecule, positions: Floats, gradient: bool) -> list[Answer]:
+        """A whole batch in one call, for a calculator whose traits say that it takes one."""
         raise NotImplementedError
 
 
@@ -49,12 +74,15 @@ def in_a_row(molecule: Molecule) -> Floats:
     return np.array([[3.0 * atom, 0.0, 0.0] for atom in range(len(molecule.symbols))])
 
 
-def differences(energy: Callable[[Floats], float], positions: Floats) -> Floats:
-    """The gradient by fourth-order central differences."""
-    gradient = np.zeros(positions.shape)
-    for index in np.ndindex(*positions.shape):
-        for steps, weight in ((-2, 1), (2, -1), (-1, -8), (1, 8)):
-            moved = positions.copy()
-            moved[index] += steps * DIFFERENCE_STEP
-            gradient[index] += weight * energy(moved)
-    return gradient / (12 * DIFFERENCE_STEP)
+def displaced(positions: Floats, multiples: tuple[int, ...]) -> Floats:
+    """Geometries with each coordinate in turn moved by each multiple of the step."""
+    moved = np.tile(positions.ravel(), (positions.size, len(multiples), 1))
+    for coordinate, rows in enumerate(moved):
+        rows[:, coordinate] += np.multiply(multiples, DIFFERENCE_STEP)
+    return moved.reshape(-1, *positions.shape)
+
+
+def differences(energies: Callable[[Floats], Any], positions: Floats) -> Floats:
+    """The gradient by fourth-order central differences. `energies` takes a batch of geometries."""
+    a, b, c, d = np.reshape(energies(displaced(positions, (-2, 2, -1, 1))), (-1, 4)).T
+    return np.reshape((a - b - 8 * c + 8 * d) / (12 * DIFFERENCE_STEP), positions.shape)

@@ -15,6 +15,7 @@ import signal
 import sys
 import threading
 
+_OUTSIDE = ".remove-at-exit-"
 # SLURM signals every process of a step. Stopping is the coordinator's business.
 _DISREGARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 
@@ -22,6 +23,11 @@ _DISREGARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 def _kill_group(leader: int) -> None:
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(leader, signal.SIGKILL)
+
+
+def remove_at_exit(path: str) -> None:
+    """For a file outside the scratch folder, which is the engine's working folder."""
+    os.symlink(path, _OUTSIDE + os.path.basename(path))
 
 
 def _guard(engine: int, scratch: str) -> None:
@@ -32,6 +38,10 @@ def _guard(engine: int, scratch: str) -> None:
     threading.Thread(target=watch, daemon=True).start()
     status = os.waitpid(engine, 0)[1]
     _kill_group(engine)
+    with contextlib.suppress(OSError):
+        for name in os.listdir(scratch):
+            if name.startswith(_OUTSIDE):
+                os.unlink(os.readlink(os.path.join(scratch, name)))
     shutil.rmtree(scratch, ignore_errors=True)
     os._exit(128 + os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import faulthandler
 import importlib
+import itertools
 import math
 import os
 import socket
@@ -27,12 +28,19 @@ def serve(descriptor: int) -> None:
     stream = channel.makefile("rb")
     started = time.perf_counter()
     try:
-        calculator = _start(*wire.read(stream))
+        calculator, traits = _start(*wire.read(stream))
         identity = calculator.version, calculator.content, getattr(calculator, "loaded_files", ())
-        channel.sendall(wire.pack((wire.READY, os.getpid(), *identity)))
+        channel.sendall(wire.pack((wire.READY, os.getpid(), *identity, traits)))
         while (tasks := wire.read(stream)) is not None:
             os.ftruncate(1, 0)  # the output kept for a failure report is this chunk's alone
             chunk_started = time.perf_counter()
+            while len(tasks) > 1 and getattr(calculator, "takes_batches", False):
+                started = time.perf_counter()
+                if not (results := _at_once(calculator, tasks)):
+                    chunk_started = time.perf_counter()
+                    break
+                each, tasks = (time.perf_counter() - started) / len(results), tasks[len(results) :]
+                channel.sendall(b"".join(wire.pack((wire.RESULT, *own, each)) for own in results))
             for task in tasks:
                 started = time.perf_counter()
                 if started - chunk_started > _CHUNK_SECONDS:
@@ -50,13 +58,33 @@ def serve(descriptor: int) -> None:
 
 def _start(
     reference: str, options: dict[str, Any], paths: list[str], threads: int, molecules: list[Any]
-) -> Calculator:
+) -> tuple[Calculator, list[tuple[Any, ...]]]:
     sys.path.extend(paths)
     module, _, name = reference.partition(":")
     calculator: Calculator = getattr(importlib.import_module(module), name)(options, threads)
-    for molecule in molecules:
-        calculator.check(Molecule(*molecule))
-    return calculator
+    traits = []
+    for molecule in (Molecule(*fields) for fields in molecules):
+        calculator.check(molecule)
+        traits.append(tuple(calculator.traits(molecule)))
+    return calculator, traits
+
+
+def _at_once(calculator: Calculator, tasks: list[Any]) -> list[tuple[Any, ...]]:
+    """The results of the first tasks that are alike, from one call.
+
+    If that fails there are none, so that the tasks go one by one and the guilty one is blamed.
+    """
+    fields, _, wants_gradient, _ = tasks[0]
+    alike = itertools.takewhile(lambda task: (task[0], task[2]) == (fields, wants_gradient), tasks)
+    molecule = Molecule(*fields)
+    shape = -1, len(molecule.symbols), molecule.dimensions
+    positions = np.frombuffer(b"".join(task[1] for task in alike)).reshape(shape).copy()
+    try:
+        answers = calculator.many(molecule, positions, wants_gradient)
+        return [_checked(answer, shape[1:], wants_gradient) for answer in answers]
+    except Exception:
+        traceback.print_exc()
+        return []
 
 
 def _compute(
@@ -65,9 +93,13 @@ def _compute(
     molecule = Molecule(*fields)
     positions = np.frombuffer(data).reshape(-1, molecule.dimensions).copy()
     answer = Answer(*calculator(molecule, positions, wants_gradient, orbitals))
+    return _checked(answer, positions.shape, wants_gradient)
+
+
+def _checked(answer: Answer, shape: tuple[int, ...], wants_gradient: bool) -> tuple[Any, ...]:
     gradient = None
     if answer.gradient is not None or wants_gradient:
-        gradient = checked_gradient(answer.gradient, positions.shape).tobytes()
+        gradient = checked_gradient(answer.gradient, shape).tobytes()
     return checked_energy(answer.energy), gradient, answer.orbitals, answer.details
 
 

@@ -57,7 +57,8 @@ def run(
             raise
         later = [warning for warning in stored.warnings if warning not in job.notes]
         display.show_summary({**stored.summary, "warnings": later})
-        print(f"Results are in {folder}; open {folder / REPORT}")
+        page = f"; open {folder / REPORT}" if job.farm.report else ""
+        print(f"Results are in {folder}{page}")
         if stored.status == "failed":
             raise RunError(stored.summary["message"])
 

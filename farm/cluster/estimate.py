@@ -3,11 +3,25 @@
 from collections.abc import Sequence
 
 from farm.basics.arrays import Floats
-from farm.runs.driver import Job
+from farm.runs.checked import Checked
 from farm.runs.results import Stage
 from farm.scheduling.coordinator import Coordinator
-from farm.scheduling.prepared import Prepared
+from farm.scheduling.differences import energies_for_a_gradient
 from farm.scheduling.requests import Request
+
+QUICK = 20.0  # seconds: `check` evaluates a slower engine only once
+
+
+def farmed_plan(checked: Checked) -> list[Stage]:
+    """The driver's plan, with displaced energies for any gradients that the engine lacks."""
+    system, plan = checked.driver.job.system, checked.driver.plan()
+    if checked.engine.traits(system.molecule).has_gradient:
+        return plan
+    each = energies_for_a_gradient(system.positions)
+    return [
+        stage._replace(batch=stage.batch * each, gradients=False) if stage.gradients else stage
+        for stage in plan
+    ]
 
 
 def useful_workers(plan: Sequence[Stage]) -> int:
@@ -16,9 +30,8 @@ def useful_workers(plan: Sequence[Stage]) -> int:
     return main.walkers * main.batch
 
 
-def seconds_per_evaluation(job: Job, engine: Prepared, gradients: bool) -> float:
+def seconds_per_evaluation(coordinator: Coordinator, gradients: bool) -> float:
     """A quick engine is timed again nearby, since its first call includes loading it."""
-    coordinator = Coordinator.serial(job.system, engine, job.farm)
     orbitals: dict[int, bytes] = {}
 
     def evaluate(positions: Floats) -> float:
@@ -26,11 +39,8 @@ def seconds_per_evaluation(job: Job, engine: Prepared, gradients: bool) -> float
         coordinator.wait(coordinator.submit(Request(positions, gradients), orbitals))
         return coordinator.meter.busy_seconds - before
 
-    try:
-        start = job.system.positions[None]
-        seconds = evaluate(start)
-        if engine.launch is None:
-            return evaluate(start.repeat(200, axis=0)) / 200
-        return evaluate(start * 1.01 + 1e-3) if seconds < 20 else seconds
-    finally:
-        coordinator.close()
+    start = coordinator.system.positions[None]
+    seconds = evaluate(start)
+    if coordinator.scheduler is None:
+        return evaluate(start.repeat(200, axis=0)) / 200
+    return evaluate(start * 1.01 + 1e-3) if seconds < QUICK else seconds

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 from farm.backends.machine import allowed_cores, backend_name, launched_tasks
 from farm.basics import stopping
 from farm.basics.errors import InputError, RunError, Stopped, counted
+from farm.cluster.estimate import farmed_plan
 from farm.cluster.prediction import predicted_seconds
 from farm.engines.base import CompiledEngine
+from farm.runs.checked import Checked
 from farm.runs.driver import Job
 from farm.runs.folder import RECORD, make_folder
 from farm.runs.results import Stage
@@ -64,7 +66,7 @@ class Study:
             self.notes.append(f"The larger counts shared this machine's {allowed_cores()} cores.")
         if (folder / RECORD).exists():
             raise InputError(f"{folder} is a run folder; choose another --out")
-        self._plan(self._modes[0], counts[0])  # so that bad input is refused before any work
+        self._checked = Checked.of(job)  # so that bad input is refused before any work
         make_folder(folder)
 
     def measure(self) -> list[Row]:
@@ -94,14 +96,15 @@ class Study:
         ]
 
     def _widened(self, mode: str, count: int) -> Job:
-        job = self._job.with_farm(workers=count, cache=False, report=False)
+        job = self._job.with_farm(workers=count, cache=False, report=False, check_gradient=False)
         if mode == "strong" or (key := job.driver_type.copies) is None:
             return job
         copies = max(1, round(getattr(job.settings, key) * count / self._counts[0]))
         return dataclasses.replace(job, settings=job.settings.model_copy(update={key: copies}))
 
     def _plan(self, mode: str, count: int) -> list[Stage]:
-        return self._job.driver_type(self._widened(mode, count)).plan()
+        driver = self._job.driver_type(self._widened(mode, count))
+        return farmed_plan(self._checked._replace(driver=driver))
 
     def _run(self, mode: str, count: int) -> Stored:
         self._say(f"Measuring {mode} scaling on {counted(count, 'worker')} ...")

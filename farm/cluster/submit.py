@@ -8,7 +8,7 @@ from pathlib import Path
 from farm.backends.slurm import directives, slurm_command
 from farm.basics.errors import InputError
 from farm.cluster import scaling, scripts
-from farm.cluster.estimate import useful_workers
+from farm.cluster.estimate import farmed_plan, useful_workers
 from farm.engines.base import CompiledEngine
 from farm.runs.checked import Checked
 from farm.runs.driver import Job
@@ -37,9 +37,10 @@ class Submission:
         if job.slurm.modules:  # the engine may exist only once they are loaded
             driver = job.driver_type(job)
             job.engine.check(job.system)
+            plan = driver.plan()
         else:
             checked = Checked.of(job)
-            driver = checked.driver
+            plan = farmed_plan(checked)
             if not scale:
                 inspect(self.folder, checked)
         if is_held(self.folder):
@@ -48,11 +49,11 @@ class Submission:
         has_own_workers = farm.scheduler or farm.dask_workers == "elastic"
         if isinstance(job.engine, CompiledEngine):
             self._kind = "node"
-            self._useful = max((stage.walkers for stage in driver.plan()), default=1)
+            self._useful = max((stage.walkers for stage in plan), default=1)
         else:
             is_dask = farm.backend == "dask" or farm.dask_workers == "srun"
             self._kind = "node" if has_own_workers else "dask" if is_dask else "mpi"
-            self._useful = 1 if has_own_workers else useful_workers(driver.plan())
+            self._useful = 1 if has_own_workers else useful_workers(plan)
         if self._kind == "mpi" and self._tasks() == 1:
             self._kind = "node"
 

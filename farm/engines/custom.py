@@ -1,14 +1,15 @@
 """Engines that run a user's own code: a Python function, or any ASE calculator."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, StrictBool, ValidationInfo, model_validator
 
 from farm.basics.errors import InputError, suggest
 from farm.engines.base import Engine, Options, Program
-from farm.inputs.settings import Location, context_of
+from farm.inputs.settings import ExistingFile, context_of
 
 
 def _reference(text: str) -> str:
@@ -17,14 +18,8 @@ def _reference(text: str) -> str:
     return text
 
 
-def _existing(path: Path) -> Path:
-    if not path.is_file():
-        raise ValueError(f"there is no file {path}")
-    return path
-
-
 class _Custom(Engine):
-    files: list[Annotated[Location, AfterValidator(_existing)]] = Field(default_factory=list)
+    files: list[ExistingFile] = Field(default_factory=list)
     """Files that compiled code or other programs read. Python's own reads are noticed."""
     options: Options = Field(default_factory=dict)
     """Keyword arguments. One that repeats an entry of `files` is passed as a full path."""
@@ -60,9 +55,12 @@ class Python(_Custom):
 
     function: Annotated[str, AfterValidator(_reference)]
     """As "file.py:name" or "module:name". It returns (energy, gradient), or the energy alone."""
+    batch: StrictBool = False
+    """It takes positions of shape (geometries, atoms, 3), and returns arrays with a row each."""
 
     def program(self) -> Program:
-        return self._program("Function", "function", self.function)
+        program = self._program("Function", "function", self.function)
+        return dataclasses.replace(program, setup=program.setup | {"batch": self.batch})
 
 
 class Ase(_Custom):

@@ -106,6 +106,12 @@ def _located(value: object, info: ValidationInfo) -> Path:
     return (context_of(info).folder / Path(value).expanduser()).absolute()
 
 
+def _existing(path: Path) -> Path:
+    if not path.is_file():
+        raise ValueError(f"there is no file {path}")
+    return path
+
+
 def _path_or_switch(value: object, info: ValidationInfo) -> Path | bool:
     return value if isinstance(value, bool) else _located(value, info)
 
@@ -121,6 +127,7 @@ Label = Annotated[str, AfterValidator(label)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
 Name = Annotated[str, any_case]
 Location = Annotated[Path, BeforeValidator(_located)]
+ExistingFile = Annotated[Location, AfterValidator(_existing)]
 LocationOrSwitch = Annotated[Path | bool, BeforeValidator(_path_or_switch)]
 Temperature = Annotated[float, quantity("temperature")]
 Time = Annotated[float, quantity("time")]

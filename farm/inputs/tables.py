@@ -65,6 +65,8 @@ class FarmSettings(Settings):
     hour. The first of its kind has no limit."""
     retries: CountOrZero = 2
     """Further attempts after a failed one, each on a fresh process."""
+    check_gradient: StrictBool = True
+    """Before a run that uses gradients, compare one with a finite difference of the energy."""
     scratch: Location | None = None
     """Where engine processes make their scratch folders. By default each node's TMPDIR."""
     time_limit: Duration | None = None

@@ -21,10 +21,14 @@ class Potential(NamedTuple):
 
     `address` is that of the C function `double f(double *positions, long atoms, long dimensions,
     double *parameters, double *gradient, long wants_gradient)`. It may always write the gradient.
+
+    A function at `batch_address`, if that is not 0, takes many geometries at once. Its arguments
+    are their positions, all their atoms, the dimensions, their energies, gradients and number.
     """
 
     address: int
     parameters: Floats
+    batch_address: int = 0
 
     @classmethod
     def of(cls, function: Callable[..., float], parameters: ArrayLike) -> "Potential":
@@ -73,6 +77,12 @@ def evaluate_all(
     potential: Potential, positions: Floats, energies: Floats, gradients: Floats
 ) -> None:
     """Fill in the energies and gradients of a batch of geometries."""
+    if potential.batch_address:
+        count, atoms, dimensions = positions.shape
+        shape = count * atoms, dimensions
+        x, out = positions.reshape(shape), gradients[:count].reshape(shape)
+        _call(potential.batch_address, x, energies, out, count)
+        return
     for i in range(len(positions)):
         energies[i] = gradient_at(potential, positions[i], gradients[i])
 

@@ -41,7 +41,8 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     def counts(of: Mapping[str, Any]) -> str:
         words = {"cache_hits": "from the cache", "retried": "retried", "failed": "failed"}
         words["discarded"] = "speculative and discarded"
-        others = [f"{of[key]:,} {word}" for key, word in words.items() if of[key]]
+        words["checks"] = "of them to check the gradient"
+        others = [f"{of[key]:,} {word}" for key, word in words.items() if of.get(key)]
         return ", ".join([f"{of['computed']:,} computed", *others])
 
     def time(of: Mapping[str, Any]) -> str:

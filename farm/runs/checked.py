@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.basics.digests import file_digest
 from farm.basics.errors import InputError
 from farm.basics.files import plain
+from farm.child.calculator import Traits
 from farm.runs.driver import Driver, Job
+from farm.runs.gradient_check import check_gradient
+from farm.runs.results import uses_gradients
+from farm.scheduling.coordinator import Coordinator, Pause
 from farm.scheduling.prepared import Prepared
+from farm.scheduling.requests import Request
 
 _CONTENT = "content "  # marks a digest, which is no use to show
 
@@ -36,7 +42,7 @@ def _of_engine(key: str, prepared: Prepared) -> dict[str, Any]:
     if prepared.launch is None:
         return _flat(key, prepared.engine.model_dump())
     options = {"name": prepared.engine.name} | prepared.launch.program.options
-    files = "function" if "function" in options else "files"
+    files = next((name for name in ("function", "command") if name in options), "files")
     return _flat(key, options) | {f"{key}.{files} (its code)": _CONTENT + prepared.identity.content}
 
 
@@ -85,6 +91,47 @@ class Checked(NamedTuple):
         guide = Prepared.of(job.guide, [job.system], job.farm, "guide") if job.guide else None
         return cls(driver, engine, guide, plain(_describe(job, engine, guide)))
 
+    def mended(self) -> Traits | None:
+        """The gravest fault that the first release had with this job's engine, if any."""
+        job, plan = self.driver.job, self.driver.plan()
+        systems = job.frames if self.driver.uses_every_frame else [job.system]
+        found = [
+            traits
+            for traits in map(self.engine.traits, {system.molecule for system in systems})
+            if traits.mended
+            and not (traits.had_right_energies and plan and not uses_gradients(plan))
+        ]
+        return max(found, key=lambda own: (own.was_always_wrong, own.mended), default=None)
+
+    def check_gradients(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
+        """Those of the engine and the guide, where they are programs. Returns any warnings."""
+        system, warnings = self.driver.job.system, []
+
+        def on_workers(positions: Floats) -> tuple[Floats, Floats]:
+            # The displaced geometries need no gradient, and only a batch of three has a centre.
+            centre = positions[: len(positions) - 2]
+            requests = Request(centre, True, True), Request(positions[-2:], False, True)
+            batches = [coordinator.submit(request) for request in requests]
+            here, ends = (coordinator.wait(batch, pause, is_watched=False) for batch in batches)
+            return np.append(here.energies, ends.energies), here.gradients
+
+        def on_guide(positions: Floats) -> tuple[Floats, Floats]:
+            from farm.kernels.potential import predict
+
+            assert coordinator.guide is not None
+            found = predict(coordinator.guide, positions)
+            coordinator.check_guides()
+            return found
+
+        for prepared, surface in ((self.guide, on_guide), (self.engine, on_workers)):
+            if (
+                prepared
+                and prepared.launch
+                and (own := prepared.traits(system.molecule)).has_gradient
+            ):
+                warnings += check_gradient(surface, system, prepared.role, own.gradient_error)
+        return warnings
+
     def programs(self) -> dict[str, dict[str, Any]]:
         """The version of each program that the job runs, and the files that it loads, by role."""
         found = [*self.engine.programs(), *(self.guide.programs() if self.guide else ())]
@@ -109,6 +156,12 @@ class Checked(NamedTuple):
             if role != "engine" and before["version"] != now["version"]:
                 versions = f"from {before['version']!r} to {now['version']!r}"
                 raise _changed(f"the version of the {role} ({versions})", folder)
+        mended = None if but_the_engine or "revision" in record else self.mended()
+        if mended and mended.was_always_wrong:
+            raise InputError(
+                f"the run in {folder} was begun by an earlier pesfarm, which {mended.mended}. It "
+                "can still be read, but not continued; choose a new --out"
+            )
         read = {"guide": record.get("guide_files", {})}
         read |= {} if but_the_engine else {"engine": record["files"]}
         for role, files in read.items():

@@ -39,6 +39,13 @@ class Earlier:
     totals: dict[str, float] = field(default_factory=dict)
     damage: str | None = None  # what is wrong with the checkpoint
 
+    @property
+    def has_results(self) -> bool:
+        """Whether the engine has ever answered the driver. It may have, if the summary is lost."""
+        counts = [self.totals.get(key, 0) for key in ("computed", "cache_hits", "checks")]
+        is_unknown = bool(self.record and not self.totals)
+        return self.saved.has_results or is_unknown or counts[0] + counts[1] > counts[2]
+
 
 def inspect(folder: Path, checked: Checked) -> Earlier:
     """Refuse a folder that belongs to another calculation. Changes nothing."""
@@ -58,7 +65,7 @@ def inspect(folder: Path, checked: Checked) -> Earlier:
     except checkpoint.DamagedError as error:
         earlier.damage = str(error)
     totals, saved = earlier.totals, earlier.saved
-    if saved.has_results or totals.get("computed", 1) or totals.get("cache_hits", 1):
+    if earlier.has_results:
         checked.check_unchanged(earlier.record, folder)
         return earlier
 

@@ -17,13 +17,14 @@ from farm.runs.checked import Checked
 from farm.runs.folder import CHECKPOINT, RECORD, Earlier
 from farm.runs.live import Run
 from farm.runs.lock import Lock
-from farm.runs.results import Analysis
+from farm.runs.results import Analysis, Value
 from farm.runs.stored import DATA, SUMMARY, write_json
 from farm.scheduling.coordinator import Coordinator
+from farm.scheduling.prepared import REVISION
 
 Watcher = Callable[[dict[str, Any]], None]  # is shown the summary about once a second
 
-_COUNTS = ("requests", "computed", "cache_hits", "failed", "retried", "discarded")
+_COUNTS = ("requests", "computed", "cache_hits", "failed", "retried", "discarded", "checks")
 _TOTALS = (*_COUNTS, "wall_seconds", "core_hours")
 
 log = logging.getLogger("pesfarm")
@@ -49,12 +50,19 @@ def _record(checked: Checked, earlier: Earlier) -> dict[str, Any]:
     notes = [*before.get("notes", ())]
     if before.get("version", version) != version:
         notes.append(f"The engine changed from {before['version']} to {version} during this run.")
+    if earlier.has_results and "revision" not in before and (mended := checked.mended()):
+        notes.append(
+            f"This run was begun by an earlier pesfarm, which {mended.mended}. Its results up to "
+            "then may be off; run it again with a new --out to be sure."
+        )
     return {
         "physics": checked.physics,
         "files": before.get("files", {}),
         "guide_files": before.get("guide_files", {}),
         "programs": checked.programs(),
         "version": version,
+        "revision": REVISION,
+        "is_checked": before.get("is_checked", earlier.has_results),
         "notes": notes,
     }
 
@@ -72,12 +80,14 @@ class Keeper:
         watch: Watcher | None,
     ) -> None:
         driver, folder = checked.driver, lock.folder.absolute()
-        self.run = Run(coordinator, folder, earlier.saved, lock.check, self._tick)
+        self.run = Run(
+            coordinator, folder, earlier.saved, lock.check, self._tick, self.check_gradients
+        )
         self.analysis = Analysis()
         self._driver, self._job, self._coordinator = driver, driver.job, coordinator
         self._folder, self._lock, self._totals = folder, lock, earlier.totals
         self._is_resumed, self._record = bool(earlier.saved), _record(checked, earlier)
-        self._started = started
+        self._checked, self._started = checked, started
         self._saved_at: object = None
         self._deadline = started + (self._job.farm.time_limit or float("inf"))
         self._chores = [
@@ -87,8 +97,9 @@ class Keeper:
             _Chore(lambda: self._publish(self._summary("running")), 5, 2),
             _Chore(self._write_data, 120, 120),
         ]
-        if watch:
-            self._chores.append(_Chore(lambda: watch(self._summary("running")), 1, 0.5))
+        self._watching = _Chore(lambda: watch(self._summary("running")), 1, 0.5) if watch else None
+        self._chores += [self._watching] if self._watching else []
+        self._early_warnings: list[str] = []
         self._next_chore = 0.0
         lock.check()
         if not earlier.saved and (folder / CHECKPOINT).exists():
@@ -101,6 +112,23 @@ class Keeper:
                 )
         self._write_record()
         self._publish(self._summary("running"))
+
+    def check_gradients(self) -> None:
+        """Once for a run, before the first gradient that it uses."""
+        if self._job.farm.check_gradient and not self._record["is_checked"]:
+            # Nothing is saved meanwhile, so a stop or a kill leaves the check for next time.
+            with self._coordinator.meter.checking():
+                warnings = self._checked.check_gradients(self._coordinator, self._look_up)
+            self._record |= {"is_checked": True, "notes": [*self._record["notes"], *warnings]}
+            self._early_warnings = warnings
+            self._write_record()
+
+    def _look_up(self) -> None:
+        stopping.check()
+        if time.monotonic() > self._deadline:
+            stopping.request(stopping.TIME_LIMIT)
+        if self._watching:
+            self._watching.do_if_due()
 
     def save(self) -> None:
         """Write a checkpoint, if anything has happened since the last."""
@@ -182,17 +210,24 @@ class Keeper:
         }
         before = self._totals
         totals = {key: before.get(key, 0) + cost[key] for key in _TOTALS}
-        farm_warnings = self._coordinator.warnings()
+        farm_warnings = [*self._early_warnings, *self._coordinator.warnings()]
         notes = [*job.notes, *self._record["notes"], *farm_warnings]
         citations = [*self._driver.citations, *job.engine.citations]
+        results, spin = dict(self.analysis.results), self._coordinator.spin.record
+        if spin.lowest is not None and results and "s_squared" not in results:
+            results["s_squared_range"] = Value([spin.lowest, spin.highest])
         summary = {
             "driver": job.driver_name,
             "status": status,
             "warnings": [*dict.fromkeys([*self.analysis.warnings, *notes])],
-            "results": {name: value._asdict() for name, value in self.analysis.results.items()},
+            "results": {name: value._asdict() for name, value in results.items()},
             "farm": cost,
             "totals": totals | {"invocations": before.get("invocations", 0) + 1},
-            "progress": self.run._progress() | {"updated": time.time(), "warnings": farm_warnings},
+            "progress": self.run._progress()
+            | {
+                "updated": time.time(),
+                "warnings": [text for text in farm_warnings if text not in spin.warnings()],
+            },
             "name": job.name,
             "job": job.tables,
             "versions": {"pesfarm": _version(), "engine": self._record["version"]},

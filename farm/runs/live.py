@@ -11,7 +11,7 @@ from farm.runs.saved import Saved
 from farm.runs.tape import Tape
 from farm.scheduling.coordinator import Coordinator, Pause
 from farm.scheduling.requests import Request, Results
-from farm.scheduling.walkers import Walker, walk
+from farm.scheduling.walkers import CompiledWalker, Walker, walk
 
 if TYPE_CHECKING:
     from farm.kernels.potential import Potential
@@ -51,9 +51,11 @@ class Run:
         saved: Saved,
         check_lock: Callable[[], None],
         pause: Pause,
+        before_gradients: Callable[[], None],
     ) -> None:
         self.folder = folder
         self._coordinator, self._saved, self._check_lock = coordinator, saved, check_lock
+        self._before_gradients = before_gradients
         self._pause, self._unrevived = pause, set(saved.once)
         self._walkers: dict[str, Sequence[Walker]] = {}
         self._tapes: dict[str, Tape] = {}
@@ -69,6 +71,8 @@ class Run:
         orbitals: dict[int, bytes] | None = None,
     ) -> Results:
         """One batch. Pass the same dictionary as `orbitals` to start each SCF from the last."""
+        if gradients:
+            self._before_gradients()
         batch = self._coordinator.submit(Request(positions, gradients, may_fail), orbitals)
         if (count := len(positions)) > 1:
             self._stage = _Stage(
@@ -113,6 +117,10 @@ class Run:
             return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
         self._stage = _Stage(name, measure)
+        if on is None and walkers and not isinstance(walkers[0], CompiledWalker):
+            request = walkers[0].ask()  # a user's driver may have no plan that says what it needs
+            if request and request.gradients:
+                self._before_gradients()
         walk(self._coordinator, walkers, on, self._pause)
         self._coordinator.check_guides()
 
@@ -137,5 +145,6 @@ class Run:
             walkers=saved.walkers | states,
             tapes=saved.tapes | {name: tape.length for name, tape in self._tapes.items()},
             on_guide=saved.on_guide,
-            has_results=saved.has_results or meter.computed + meter.cache_hits > 0,
+            has_results=saved.has_results or meter.results > 0,
+            spin=vars(self._coordinator.spin.record),
         )

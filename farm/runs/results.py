@@ -1,5 +1,6 @@
 """What a driver says of its work: the stages that lie ahead, and the results so far."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,6 +25,10 @@ class Stage(NamedTuple):
     @property
     def evaluations(self) -> int:
         return self.walkers * self.batch * self.rounds
+
+
+def uses_gradients(plan: Sequence[Stage]) -> bool:
+    return any(stage.gradients and stage.evaluations for stage in plan)
 
 
 @dataclass

@@ -21,8 +21,10 @@ from farm.runs.folder import (
 )
 from farm.runs.keeper import Keeper, Watcher
 from farm.runs.lock import Lock
+from farm.runs.results import uses_gradients
 from farm.runs.stored import Stored
 from farm.scheduling.coordinator import Coordinator, open_cache
+from farm.scheduling.spin import SpinRecord
 
 Reporter = Callable[[Stored, type[Driver[Any]]], object]  # writes a finished run's page
 
@@ -72,7 +74,14 @@ def _drive(
             undo.enter_context(cache)
         driver.prepare()
         coordinator = Coordinator(
-            job.system, checked.engine, job.farm, job.slurm, cache, folder, checked.guide
+            job.system,
+            checked.engine,
+            job.farm,
+            job.slurm,
+            cache,
+            folder,
+            checked.guide,
+            spin=SpinRecord(**earlier.saved.spin),
         )
         undo.callback(coordinator.close)
         verb = "Resuming" if earlier.saved else "Starting"
@@ -80,6 +89,8 @@ def _drive(
         keeper = Keeper(checked, coordinator, lock, earlier, started, watch)
         try:
             try:
+                if uses_gradients(driver.plan()):
+                    keeper.check_gradients()
                 driver.run(keeper.run)
             finally:  # a guide's failure comes first, since it causes whatever else went wrong
                 coordinator.check_guides()

@@ -14,7 +14,8 @@ class Saved:
     walkers: dict[str, list[Any]] = field(default_factory=dict)  # their states, by stage
     tapes: dict[str, int] = field(default_factory=dict)  # the lengths of trajectory files
     on_guide: list[str] = field(default_factory=list)  # the stages that ran without the engine
-    has_results: bool = False  # the engine has answered at least once
+    has_results: bool = False  # the engine has answered the driver at least once
+    spin: dict[str, Any] = field(default_factory=dict)  # the fields of a SpinRecord
 
     def __bool__(self) -> bool:
         return bool(self.once or self.walkers)

@@ -25,6 +25,7 @@ from farm.scheduling.meter import Meter
 from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Batch, Request, Results
 from farm.scheduling.scheduler import Scheduler
+from farm.scheduling.spin import SpinRecord, SpinWatch
 
 if TYPE_CHECKING:
     from farm.kernels.potential import Potential
@@ -48,8 +49,10 @@ class Coordinator:
         folder: Path,
         guide: Prepared | None = None,
         backend: Backend | None = None,
+        spin: SpinRecord | None = None,
     ) -> None:
         self.system, self.engine, self._cache = system, prepared.engine, cache
+        self.spin = SpinWatch(spin or SpinRecord())
         self._is_closed = False
         self.potential: Potential | None = None  # of a compiled engine
         self.guide: Potential | None = None  # unless it has yet to be fitted
@@ -77,16 +80,21 @@ class Coordinator:
                 self.meter = Meter(backend_name(settings), settings.threads)
                 backend = backend or start_backend(prepared.launch, settings, slurm, folder)
                 undo.callback(backend.close)
-                description = prepared.description()
-                self.scheduler = Scheduler(backend, cache, description, settings, self.meter)
+                self.scheduler = Scheduler(backend, cache, prepared, settings, self.meter)
                 self._finished = self.scheduler.finished
             self._undo = undo.pop_all()
 
     @classmethod
-    def serial(cls, system: System, prepared: Prepared, settings: FarmSettings) -> Coordinator:
+    def serial(
+        cls,
+        system: System,
+        prepared: Prepared,
+        settings: FarmSettings,
+        guide: Prepared | None = None,
+    ) -> Coordinator:
         """One engine process here and no cache, whatever launched this process."""
         backend = Local(prepared.launch, 1) if prepared.launch else None
-        return cls(system, prepared, settings, SlurmSettings(), None, Path.cwd(), backend=backend)
+        return cls(system, prepared, settings, SlurmSettings(), None, Path.cwd(), guide, backend)
 
     def close(self) -> None:
         self._is_closed = True
@@ -104,7 +112,11 @@ class Coordinator:
 
     def warnings(self) -> list[str]:
         if self.scheduler:
-            return [*self.scheduler.warnings(), *(self._cache.warnings if self._cache else ())]
+            return [
+                *self.scheduler.warnings(),
+                *(self._cache.warnings if self._cache else ()),
+                *self.spin.record.warnings(),
+            ]
         assert isinstance(self.engine, CompiledEngine) and self.potential is not None
         return self.engine.warnings(self.potential)
 
@@ -135,7 +147,8 @@ class Coordinator:
                 ready.append(batch)
         return ready
 
-    def wait(self, batch: Batch, pause: Pause = lambda: None) -> Results:
+    def wait(self, batch: Batch, pause: Pause = lambda: None, is_watched: bool = True) -> Results:
+        """A batch that is not watched leaves no trace in what is reported of the spin."""
         self._check_open()
         pause()
         while batch.missing:
@@ -144,6 +157,12 @@ class Coordinator:
             pause()
         while self._finished and self._finished[-1].owner is None:
             self._finished.pop()
+        return self.outcome(batch) if is_watched else batch.outcome()
+
+    def outcome(self, batch: Batch) -> Results:
+        """The results of a finished batch, as they are handed to whoever asked."""
+        if batch.results.details:
+            self.spin.note(batch)
         return batch.outcome()
 
     def _check_open(self) -> None:

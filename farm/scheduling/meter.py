@@ -1,6 +1,8 @@
 """What a farm's work cost, in memory that does not grow with the run."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,7 @@ class Meter:
         self.backend, self.threads = backend, threads
         self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
         self.discarded = 0  # speculative requests that turned out not to be needed
+        self.checks = 0  # the results, computed or cached, that went into checking a gradient
         self.busy_seconds = 0.0
         self.task_seconds = Sample()
         self.travel_seconds = Sample()  # of a chunk to its worker and back
@@ -59,6 +62,19 @@ class Meter:
 
     def leave(self, worker: int) -> None:
         self._left[worker] = time.monotonic()
+
+    @contextlib.contextmanager
+    def checking(self) -> Iterator[None]:
+        """What arrives meanwhile is no result of the run's own."""
+        before = self.results
+        try:
+            yield
+        finally:
+            self.checks += self.results - before
+
+    @property
+    def results(self) -> int:
+        return self.computed + self.cache_hits - self.checks
 
     def stop(self) -> None:
         self._ended = self._ended or time.monotonic()
@@ -91,6 +107,7 @@ class Meter:
             "failed": self.failed,
             "retried": self.retried,
             "discarded": self.discarded,
+            "checks": self.checks,
             "wall_seconds": now - self.started,
             "farm_seconds": now - self.started,
             "busy_seconds": self.busy_seconds,

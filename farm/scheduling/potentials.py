@@ -1,14 +1,17 @@
 """Any engine as a potential that compiled loops call on the coordinator, as guides are called."""
 
+import contextlib
 import ctypes
 import math
 import os
-import threading
+import queue
 from typing import Any
 
 import numpy as np
 
 from farm.backends.local import Local
+from farm.backends.machine import allowed_cores, local_workers
+from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.chemistry.system import System
 from farm.engines.base import CompiledEngine
@@ -16,7 +19,7 @@ from farm.inputs.tables import FarmSettings
 from farm.kernels.potential import Potential
 from farm.scheduling.meter import Meter
 from farm.scheduling.prepared import Prepared
-from farm.scheduling.requests import Batch, Request
+from farm.scheduling.requests import Batch, Request, Results
 from farm.scheduling.scheduler import Scheduler
 
 _DOUBLES, _LONG = ctypes.POINTER(ctypes.c_double), ctypes.c_int64
@@ -24,47 +27,81 @@ _Function = ctypes.CFUNCTYPE(ctypes.c_double, _DOUBLES, _LONG, _LONG, _DOUBLES, 
 
 
 class _Program:
-    """An engine that is not compiled, in one supervised process here, with no cache.
+    """An engine that is not compiled, in supervised processes on this machine, with no cache.
 
-    A kernel cannot raise, so it is given NaN from the first failure on, and `failure` says why.
+    A call shares its geometries among the processes that are free, which start on first use. A
+    kernel cannot raise, so it is given NaN from the first failure on, and `failure` says why.
     """
 
     def __init__(self, prepared: Prepared, system: System, settings: FarmSettings) -> None:
         assert prepared.launch is not None
         self.role, self.failure = prepared.role, ""
         self._folder = prepared.launch.program.setup.get("folder", "")
-        self._molecule, self._lock = system.molecule, threading.Lock()
-        self.backend = Local(prepared.launch, 1)
-        meter = Meter("local", settings.threads)
-        self._scheduler = Scheduler(self.backend, None, prepared.description(), settings, meter)
-        self._function = _Function(self._evaluate)
-        address = ctypes.cast(self._function, ctypes.c_void_p).value
-        self.potential = Potential(address or 0, np.zeros(1))
+        self._molecule = system.molecule
+        self._takes_batches = prepared.traits(system.molecule).takes_batches
+        count = min(local_workers(settings), max(1, allowed_cores() // settings.threads))
+        self.backends = [Local(prepared.launch, 1) for _ in range(count)]
+        self._lanes = [
+            Scheduler(backend, None, prepared, settings, Meter("local", settings.threads), True)
+            for backend in self.backends
+        ]
+        self._free: queue.LifoQueue[Scheduler] = queue.LifoQueue()  # the warm ones come first
+        for lane in self._lanes:
+            self._free.put(lane)
+        self._functions = _Function(self._one), _Function(self._many)
+        one, many = (ctypes.cast(own, ctypes.c_void_p).value or 0 for own in self._functions)
+        self.potential = Potential(one, np.zeros(1), many)
 
     def files(self) -> dict[str, str]:
-        read = self._scheduler.files
+        read = {name: digest for lane in self._lanes for name, digest in lane.files.items()}
         return {os.path.join(self._folder, name): digest for name, digest in read.items()}
 
-    def _evaluate(self, x: Any, atoms: int, axes: int, _: Any, out: Any, wanted: int) -> float:
+    def _one(self, x: Any, atoms: int, axes: int, _: Any, out: Any, wanted: int) -> float:
         positions, gradient = (np.ctypeslib.as_array(own, (1, atoms, axes)) for own in (x, out))
-        gradient[:] = math.nan
-        with self._lock:
-            # Positions that are not finite are the dynamics' fault, and not this program's.
-            if self.failure or not np.isfinite(positions).all():
-                return math.nan
-            try:
-                batch = Batch(self._molecule, Request(positions, bool(wanted)))
-                self._scheduler.submit(batch)
-                while batch.missing:
-                    self._scheduler.step(0.1)
-                self._scheduler.finished.clear()
-                results = batch.outcome()
-            except BaseException as error:  # ctypes would print it, and return any number
-                self.failure = str(error) or type(error).__name__
-                return math.nan
-        if wanted:
-            gradient[:] = results.gradients
-        return float(results.energies[0])
+        energy = np.empty(1)
+        self._fill(positions, energy, gradient, bool(wanted))
+        return float(energy[0])
+
+    def _many(self, x: Any, atoms: int, axes: int, energies: Any, out: Any, count: int) -> float:
+        if count:
+            shape = count, atoms // count, axes
+            positions, gradients = (np.ctypeslib.as_array(own, shape) for own in (x, out))
+            self._fill(positions, np.ctypeslib.as_array(energies, (count,)), gradients, True)
+        return 0.0
+
+    def _fill(self, positions: Floats, energies: Floats, gradients: Floats, wanted: bool) -> None:
+        energies[:] = gradients[:] = math.nan
+        # Positions that are not finite are the dynamics' fault, and not this program's.
+        if self.failure or not np.isfinite(positions).all():
+            return
+        lanes = [self._free.get()]
+        try:
+            with contextlib.suppress(queue.Empty):
+                # A function that takes batches gets one whole, so that the cores cannot change it.
+                while len(lanes) < len(positions) and not self._takes_batches:
+                    lanes.append(self._free.get_nowait())
+            parts = self._compute(lanes, positions, wanted)
+            energies[:] = np.concatenate([part.energies for part in parts])
+            if wanted:
+                gradients[:] = np.concatenate([part.gradients for part in parts])
+        except BaseException as error:  # ctypes would print it, and return any number
+            self.failure = self.failure or str(error) or type(error).__name__
+        finally:
+            for lane in lanes:
+                self._free.put(lane)
+
+    def _compute(self, lanes: list[Scheduler], positions: Floats, wanted: bool) -> list[Results]:
+        shares = np.array_split(positions, len(lanes)) if len(lanes) > 1 else [positions]
+        batches = [Batch(self._molecule, Request(share, wanted)) for share in shares]
+        for lane, batch in zip(lanes, batches, strict=True):
+            lane.submit(batch)
+            lane.dispatch()
+        while busy := [lane for lane, own in zip(lanes, batches, strict=True) if own.missing]:
+            for lane in busy:
+                lane.step(0.02)
+        for lane in lanes:
+            lane.finished.clear()
+        return [batch.outcome() for batch in batches]
 
 
 class Potentials:
@@ -98,4 +135,5 @@ class Potentials:
 
     def close(self) -> None:
         while self._programs:
-            self._programs.pop().backend.close()
+            for backend in self._programs.pop().backends:
+                backend.close()

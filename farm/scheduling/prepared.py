@@ -4,21 +4,28 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
 
 from farm.backends.base import Identity, Launch
 from farm.backends.process import probe
 from farm.basics.errors import InputError
+from farm.cache.records import Context
+from farm.chemistry.molecule import Molecule
 from farm.chemistry.system import System
+from farm.child.calculator import Traits
 from farm.engines.base import CompiledEngine, Engine
 from farm.inputs.tables import FarmSettings
 
+REVISION = 2  # of our calculators. It is in the cache key only where it changed the results.
 
-class Prepared(NamedTuple):
+
+@dataclass(frozen=True)
+class Prepared:
     engine: Engine
     role: str  # what messages call it, such as "guide"
     launch: Launch | None = None  # None for a compiled engine
     zeroth_order: tuple[Prepared, System] | None = None  # the surface that a compiled one corrects
+    _traits: dict[Molecule, Traits] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -41,14 +48,14 @@ class Prepared(NamedTuple):
             scratch = str(settings.scratch) if settings.scratch else None
             launch = Launch(engine.program(), settings.threads, scratch)
             molecules = tuple(dict.fromkeys(system.molecule for system in systems))
-            identity = probe(launch._replace(molecules=molecules))
-            return cls(engine, role, launch._replace(expected=identity))
+            identity, traits = probe(launch._replace(molecules=molecules))
+            return cls(engine, role, launch._replace(expected=identity), None, traits)
         if (found := engine.zeroth_order()) is None:
             return cls(engine, role)
         under, system = found
         prepared = cls.of(under, [system], settings, "engine's zeroth-order surface")
         return cls(
-            engine, role, None, (prepared._replace(role=f"{role}'s zeroth-order surface"), system)
+            engine, role, None, (replace(prepared, role=f"{role}'s zeroth-order surface"), system)
         )
 
     @property
@@ -62,12 +69,22 @@ class Prepared(NamedTuple):
         elif self.zeroth_order:
             yield from self.zeroth_order[0].programs()
 
-    def description(self) -> dict[str, Any]:
-        """The engine's part of the cache key."""
+    def traits(self, molecule: Molecule) -> Traits:
+        """A molecule that was not checked at the start is checked now."""
+        if self.launch and molecule not in self._traits:
+            self._traits.update(probe(self.launch._replace(molecules=(molecule,)))[1])
+        return self._traits.get(molecule, Traits())
+
+    def context(self, molecule: Molecule, is_revised: bool = True) -> Context:
+        """All of the cache key but the positions. Unrevised, it is the first release's."""
         assert self.launch is not None
-        return {
+        description = {
             "engine": self.engine.name,
             "options": self.launch.program.options,
             "version": self.identity.version,
             "content": self.identity.content,
+            **molecule._asdict(),
         }
+        if is_revised and self.traits(molecule).mended:
+            return Context.of(description | {"revision": REVISION})
+        return Context.of(description)

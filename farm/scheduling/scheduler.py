@@ -16,10 +16,13 @@ from farm.chemistry.formats.extxyz import extxyz_frame
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import duration_text
 from farm.child import wire
+from farm.child.calculator import Traits
 from farm.inputs.tables import FarmSettings
 from farm.scheduling import deadlines
+from farm.scheduling.differences import Displacements
 from farm.scheduling.meter import Meter
 from farm.scheduling.pool import Pool, Worker
+from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Batch
 
 _LARGEST_CHUNK = 512
@@ -56,22 +59,24 @@ class _Task:
 
 
 class Scheduler:
-    """`engine` describes all that determines a result, apart from the molecule and positions."""
+    """With `whole_shares`, each worker is sent its whole share of the queue at once."""
 
     def __init__(
         self,
         backend: Backend,
         cache: Cache | None,
-        engine: dict[str, Any],
+        engine: Prepared,
         settings: FarmSettings,
         meter: Meter,
+        whole_shares: bool = False,
     ) -> None:
         self.pool = Pool(meter, backend.patience)
         self.finished: deque[Batch] = deque()
         self.files: dict[str, str] = {}  # the digests of those that a user's code read as it went
         self._backend, self._cache, self._engine = backend, cache, engine
         self._settings, self._meter = settings, meter
-        self._contexts: dict[Molecule, Context] = {}
+        self._contexts: dict[Molecule, tuple[Context, Context | None, Traits]] = {}
+        self._whole_shares, self._takes_batches = whole_shares, False
         self._open: dict[tuple[bytes, bool], _Task] = {}
         self._queue: deque[_Task] = deque()
         self._retries: list[_Task] = []
@@ -83,24 +88,59 @@ class Scheduler:
 
     def submit(self, batch: Batch) -> None:
         if batch.molecule not in self._contexts:
-            self._contexts[batch.molecule] = Context.of(self._engine | batch.molecule._asdict())
-        context, wanted = self._contexts[batch.molecule], batch.request.gradients
-        self._meter.requests += batch.missing
+            self._learn(batch.molecule)
+        (context, older, traits), wanted = self._contexts[batch.molecule], batch.request.gradients
+        lacking = []
         for index, geometry in enumerate(batch.request.positions):
             positions = geometry.tobytes()
             key = context.key(positions)
-            if self._cache and (record := self._cache.get(key, wanted)):
+            record = self._cache.get(key, wanted) if self._cache else None
+            if self._cache and older and not (record or wanted):
+                record = self._cache.get(older.key(positions), False)
+            if record:
                 if record.details:
                     self._note_files(record.details)
                 batch.fill(index, record.energy, record.gradient, record.details)
                 self._meter.cache_hits += 1
+            elif wanted and not traits.has_gradient:
+                lacking.append(index)
             elif task := self._open.get((key, True)) or self._open.get((key, wanted)):
                 task.waiting.append((batch, index))
             else:
                 task = self._open[key, wanted] = _Task(key, context, positions, batch, index)
                 self._queue.append(task)
+        self._meter.requests += len(batch.request.positions) - len(lacking)
         if not batch.missing:
+            self._finish(batch)
+        for index in lacking:
+            self.submit(Displacements(batch, index))
+
+    def _learn(self, molecule: Molecule) -> None:
+        """Its context, an older one whose energies still hold, and how the engine treats it."""
+        traits = self._engine.traits(molecule)
+        older = self._engine.context(molecule, False) if traits.had_right_energies else None
+        self._contexts[molecule] = self._engine.context(molecule), older, traits
+        self._takes_batches |= traits.takes_batches
+
+    def _finish(self, batch: Batch) -> None:
+        if not isinstance(batch, Displacements):
             self.finished.append(batch)
+            return
+        whole, index, context = batch.whole, batch.index, self._contexts[batch.molecule][0]
+        if failure := batch.failure():
+            whole.fail(index, failure)
+        else:
+            energy, details = batch.results.energies[0], batch.results.details.get(0)
+            positions, gradient = batch.request.positions[0].tobytes(), batch.gradient().tobytes()
+            if self._cache:  # its time is with the energies
+                key = context.key(positions)
+                record = Record(key, context.digest, energy, 0.0, positions, gradient, details)
+                self._cache.put(context, record)
+            whole.fill(index, energy, gradient, details)
+            if whole.orbitals is not None and batch.orbitals and 0 in batch.orbitals:
+                whole.orbitals[whole.slot(index)] = batch.orbitals[0]
+        if not whole.missing:
+            self.finished.append(whole)
 
     @property
     def spare_workers(self) -> int:
@@ -163,6 +203,8 @@ class Scheduler:
                 self._send(worker, [task])
         if idle and queue:
             by_cost = int(min(self._backend.chunk_seconds / self._cost, _LARGEST_CHUNK))
+            if self._whole_shares or self._takes_batches:
+                by_cost = _LARGEST_CHUNK
             size = max(1, min(by_cost, -(-len(queue) // len(self.pool.usable))))
             while idle and queue:
                 self._send(idle.pop(), [queue.popleft() for _ in range(min(size, len(queue)))])
@@ -171,6 +213,8 @@ class Scheduler:
         worker.tasks.extend(tasks)
         worker.sent, worker.chunk_seconds = time.monotonic(), 0.0
         timeout = max(map(self._deadlines.limit, {task.kind for task in tasks}))
+        if self._takes_batches:  # their results all come at the end
+            timeout *= len(tasks)
         if timeout == math.inf:
             self._unlimited.add(worker)
         self._backend.send(worker.handle, [task.message() for task in tasks], timeout)
@@ -218,7 +262,7 @@ class Scheduler:
             if orbitals and batch.orbitals is not None:
                 batch.orbitals[batch.slot(index)] = orbitals
             if not batch.missing:
-                self.finished.append(batch)
+                self._finish(batch)
         self._meter.computed += 1
         self._meter.cache_hits += len(task.waiting) - 1
         self._meter.task_seconds.add(seconds)
@@ -256,7 +300,7 @@ class Scheduler:
             self._meter.failed += 1
             batch.fail(index, message.rstrip())
             if not batch.missing:
-                self.finished.append(batch)
+                self._finish(batch)
 
     def _lose(self, worker: Worker) -> None:
         if worker.tasks:

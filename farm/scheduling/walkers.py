@@ -101,7 +101,7 @@ def _walk_on_workers(
         ready = [batch for batch in ready if not speculation.keep(batch)]
         due = [batch.owner for batch in ready]
         for batch in ready:
-            batch.owner.tell(batch.outcome())
+            batch.owner.tell(coordinator.outcome(batch))
         if asked and due:
             coordinator.meter.round_seconds.add(seconds + (time.monotonic() - started) / len(due))
 

@@ -19,6 +19,8 @@ BENCHMARKS = [
     overhead.requests_dask,
     engines.pimd_on_mp2,
     engines.dft_trajectory,
+    engines.batch_function,
+    engines.guide_on_free_cores,
     coordinator.results_each_second,
     coordinator.waiting,
     coordinator.help_page,

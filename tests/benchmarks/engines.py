@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from support.jobs import run
+from support.jobs import pimd_job, run
 from threadpoolctl import threadpool_limits
 
 import farm
@@ -33,7 +33,7 @@ def dft_trajectory():
     water = farm.System.read("water.xyz")
     geometries = tools.results_for(Path("run/cache"), water)[0][-steps:]
 
-    from farm.child.programs.pyscf import gto, pyscf  # for its choice of BLAS kernels
+    from farm.child.programs.pyscf.calculator import gto, pyscf  # for its choice of BLAS kernels
 
     def cold(x):
         atoms = list(zip(water.symbols, x, strict=True))
@@ -47,3 +47,41 @@ def dft_trajectory():
         assert np.isfinite([cold(x) for x in geometries]).all()
         theirs = (time.perf_counter() - started) / steps
     return f"{ours:.3f} s a step, against {theirs:.3f} s: {theirs / ours:.2f} times faster"
+
+
+_NETWORK = """
+import numpy as np
+
+LAYERS = np.random.default_rng(0).normal(0, 0.03, (6, 512, 512))
+
+def f(symbols, x):
+    flat = x.reshape(-1, x.shape[-2] * 3)
+    signal = np.resize(flat.T, (512, len(flat))).T
+    for layer in LAYERS:
+        signal = np.tanh(signal @ layer)
+    return ((flat**2).sum(axis=1) / 2 + 0 * signal[:, 0]).reshape(x.shape[:-2]), x
+"""
+
+
+def _step_seconds(out, steps, **changes):
+    job = pimd_job(geometry="water-dimer.xyz", beads=32, lambdas=1, harmonic_start=False)
+    return run(job, out, pimd__steps=steps, **changes).summary["farm"]["farm_seconds"] / steps
+
+
+def batch_function():
+    """A function with the matrix products of a small neural network, on one worker."""
+    Path("network.py").write_text(_NETWORK)
+    engine = {"name": "python", "function": "network.py:f"}
+    single, whole = (
+        _step_seconds(f"batch-{batch}", 500, engine=engine | {"batch": batch}, farm__workers=1)
+        for batch in (False, True)
+    )
+    return f"{1e3 * whole:.1f} ms for 32 beads, against {1e3 * single:.1f} ms one by one"
+
+
+def guide_on_free_cores():
+    """One ring polymer on xTB as its guide, with one process for that and with two."""
+    guided = {"engine": {"name": "qtip4pf"}, "guide": {"name": "xtb"}, "pimd__correct_every": 50}
+    _step_seconds("warm", 200, **guided)
+    one, two = (_step_seconds(f"on{n}", 400, farm__workers=n, **guided) for n in (1, 2))
+    return f"{1e3 * two:.1f} ms for 32 beads, against {1e3 * one:.1f} ms on one process"

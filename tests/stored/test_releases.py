@@ -26,7 +26,8 @@ def unpacked(request, here):
 
 
 def computed(stored):
-    return stored.summary["farm"]["computed"]
+    """Without the gradient check, which a run gets if it was stopped before its first result."""
+    return stored.summary["farm"]["computed"] - stored.summary["farm"].get("checks", 0)
 
 
 @pytest.mark.parametrize("name", [*JOBS, *ON_MODELS])

@@ -90,3 +90,13 @@ def straight(symbols, positions):
     pulls = (lengths - 2.2) * units + 0.18 * (units[::-1] - cosine * units) / lengths
     energy = np.sum((lengths - 2.2) ** 2) / 2 + 0.18 * (1 + cosine)
     return energy, np.array([pulls[0], -pulls.sum(axis=0), pulls[1]])
+
+
+def batched(symbols, positions, ledger=None):
+    if ledger:
+        with open(ledger, "a") as file:
+            file.write(f"{len(positions)}\n")
+    if (positions[:, 0, 0] > 99).any():
+        raise ValueError("too far")
+    energies, gradients = zip(*(morse(symbols, x) for x in positions), strict=True)
+    return np.array(energies), np.array(gradients)

@@ -22,7 +22,12 @@ def need(program):
     path = shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin")
     if path is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
-    return path
+    return str(path)
+
+
+def from_conda_forge(package, program):
+    """One that `make programs` installs."""
+    return need(Path(__file__).parents[2] / ".programs" / package / "bin" / program)
 
 
 def mpich(ranks):

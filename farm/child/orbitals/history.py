@@ -1,4 +1,4 @@
-"""A walker's last few sets of orbitals, from which the next SCF's start is extrapolated."""
+"""A closed shell's last few sets of orbitals, from which the next SCF's start is extrapolated."""
 
 from __future__ import annotations
 
@@ -15,32 +15,28 @@ _LARGEST_TURN = 0.1  # of the occupied space in a step; more than that is a chan
 class History:
     """`stored` is what `with_latest` returned for the walker's previous geometry."""
 
-    def __init__(self, stored: bytes | None, positions: Any, overlap: Any, counts: Any) -> None:
-        """`counts` has the number of occupied orbitals, for each spin that has its own."""
+    def __init__(self, stored: bytes | None, positions: Any, overlap: Any, occupied: int) -> None:
         self._positions, self._overlap = positions.ravel(), overlap
-        self._splits = np.cumsum(counts)[:-1]
-        size = positions.size + len(overlap) * sum(counts)
+        size = positions.size + len(overlap) * occupied
         self._frames = np.frombuffer(stored or b"").reshape(-1, size)
         self._weights = self._extrapolation()
         self._frames = self._frames[len(self._frames) - len(self._weights) :]
 
-    def densities(self) -> list[Any]:
-        """One projector for each spin, idempotent at the new geometry. Empty at the first step."""
-        densities = []
-        for steps in zip(*map(self._orbitals, self._frames)):
-            # Projecting the latest orbitals removes each step's arbitrary signs and rotations.
-            reach = self._overlap @ steps[-1]
-            guess = np.tensordot(self._weights, [c @ (c.T @ reach) for c in steps], axes=1)
-            densities.append(guess @ np.linalg.solve(guess.T @ self._overlap @ guess, guess.T))
-        return densities
+    def density(self) -> Any:
+        """Of both spins, and idempotent at the new geometry. None at the first step."""
+        if not (steps := [self._orbitals(frame) for frame in self._frames]):
+            return None
+        # Projecting the latest orbitals removes each step's arbitrary signs and rotations.
+        reach = self._overlap @ steps[-1]
+        guess = np.tensordot(self._weights, [c @ (c.T @ reach) for c in steps], axes=1)
+        return 2 * guess @ np.linalg.solve(guess.T @ self._overlap @ guess, guess.T)
 
-    def with_latest(self, occupied: list[Any]) -> bytes:
-        latest = np.concatenate([self._positions, np.hstack(occupied).ravel()])
+    def with_latest(self, occupied: Any) -> bytes:
+        latest = np.concatenate([self._positions, occupied.ravel()])
         return bytes(np.vstack([self._frames[1 - _DEPTH :], latest]).tobytes())
 
-    def _orbitals(self, frame: Any) -> list[Any]:
-        columns = frame[self._positions.size :].reshape(len(self._overlap), -1)
-        return list(np.hsplit(columns, self._splits))
+    def _orbitals(self, frame: Any) -> Any:
+        return frame[self._positions.size :].reshape(len(self._overlap), -1)
 
     def _extrapolation(self) -> Any:
         """Weights that take the last geometries to the new one. Off a smooth path, just 1."""
@@ -58,9 +54,9 @@ class History:
         return np.ones(min(len(past), 1))
 
     def _is_one_state(self, frames: Any) -> bool:
-        for steps in zip(*map(self._orbitals, frames)):
-            for one, two in zip(steps, steps[1:]):
-                cosines = np.linalg.svd(one.T @ self._overlap @ two, compute_uv=False)
-                if (cosines < 1 - _LARGEST_TURN).any():
-                    return False
-        return True
+        steps = [self._orbitals(frame) for frame in frames]
+        return all(
+            np.linalg.svd(one.T @ self._overlap @ two, compute_uv=False).min(initial=1)
+            >= 1 - _LARGEST_TURN
+            for one, two in zip(steps, steps[1:])
+        )

@@ -5,9 +5,11 @@ from __future__ import annotations
 import inspect
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from farm.chemistry.molecule import Molecule
-from farm.child.calculator import Answer, Calculator, Refusal, differences
-from farm.child.serve import checked_energy
+from farm.child.calculator import Answer, Calculator, Refusal, Traits, differences
+from farm.child.serve import checked_energy, checked_gradient
 from farm.child.usercode import UserCode
 
 if TYPE_CHECKING:
@@ -23,6 +25,10 @@ class _Custom(Calculator):
 
 
 class Function(_Custom):
+    def __init__(self, options: dict[str, Any], threads: int) -> None:
+        super().__init__(options, threads)
+        self.takes_batches = bool(options.get("batch"))
+
     def check(self, molecule: Molecule) -> None:
         try:
             inspect.signature(self.code.target).bind([], [], **self.options["options"])
@@ -31,21 +37,46 @@ class Function(_Custom):
         except ValueError:  # a compiled function need not state its signature
             pass
 
+    def traits(self, molecule: Molecule) -> Traits:
+        return Traits(takes_batches=self.takes_batches)
+
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
-        def call(where: Floats) -> tuple[Any, Any]:
-            value = self.code.target(list(molecule.symbols), where, **self.options["options"])
-            if isinstance(value, (tuple, list)) and len(value) == 2:
-                return value[0], value[1]
-            return value, None
+        return self.many(molecule, positions[None], gradient)[0]
+
+    def many(self, molecule: Molecule, positions: Floats, gradient: bool) -> list[Answer]:
+        def energies(batch: Floats) -> list[float]:
+            return [checked_energy(energy) for energy, _ in self._each(molecule, batch)]
 
         self.code.begin_call()
-        energy, derivatives = call(positions.copy())
-        if gradient and derivatives is None:
-            energy = checked_energy(energy)
-            derivatives = differences(lambda moved: checked_energy(call(moved)[0]), positions)
-        return Answer(energy, derivatives, None, self.code.details())
+        found = self._each(molecule, positions.copy())
+        for index, (energy, derivatives) in enumerate(found):
+            if gradient and derivatives is None:
+                found[index] = checked_energy(energy), differences(energies, positions[index])
+        details = self.code.details()
+        return [Answer(energy, derivatives, None, details) for energy, derivatives in found]
+
+    def _each(self, molecule: Molecule, batch: Floats) -> list[tuple[Any, Any]]:
+        """The energy of each geometry, with its gradient or None."""
+        if not self.takes_batches:
+            return [self._call(molecule, positions) for positions in batch]
+        energies, gradients = self._call(molecule, batch)
+        if np.shape(energies) not in ((len(batch),), (len(batch), 1)):
+            raise Refusal(
+                f"with batch = true, the function returns one energy for each of the {len(batch)} "
+                f"geometries, and not an array of shape {np.shape(energies)}"
+            )
+        if gradients is None:
+            return [(energy, None) for energy in np.asarray(energies)]
+        return list(zip(np.asarray(energies), checked_gradient(gradients, batch.shape)))
+
+    def _call(self, molecule: Molecule, positions: Floats) -> tuple[Any, Any]:
+        value = self.code.target(list(molecule.symbols), positions, **self.options["options"])
+        is_pair = isinstance(value, (tuple, list)) and len(value) == 2
+        if is_pair and not (self.takes_batches and np.ndim(value[0]) == 0):  # or two energies
+            return value[0], value[1]
+        return value, None
 
 
 class Ase(_Custom):
@@ -79,7 +110,8 @@ class Ase(_Custom):
                 derivatives = -atoms.get_forces() * EV / ANGSTROM
             except PropertyNotImplementedError:
                 derivatives = differences(
-                    lambda x: atoms_at(x).get_potential_energy() * EV, positions
+                    lambda batch: [atoms_at(x).get_potential_energy() * EV for x in batch],
+                    positions,
                 )
                 atoms = atoms_at(positions)
         return Answer(atoms.get_potential_energy() * EV, derivatives, None, self.code.details())

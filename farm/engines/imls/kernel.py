@@ -305,7 +305,9 @@ def surface(
         return math.nan
     address = integers_in(p, PART.guide_address)[0]
     if address:
-        energy = gradient_at(Potential(address, floats_in(p, PART.guide_parameters)), x, gradient)
+        energy = gradient_at(
+            Potential(address, floats_in(p, PART.guide_parameters), 0), x, gradient
+        )
     fitted, is_far = _interpolate(p, rho, by_rho, wanted != 0)
     fence = _range_fence(
         rho, floats_in(p, PART.ends), floats_in(p, PART.numbers)[NUMBER.height], by_rho

@@ -74,3 +74,12 @@ def test_the_fractionation_factor_favours_the_stiffer_site():
     assert "differ in their beads," in drivers.fractionation(sampled, finer).warnings[-1]
     with pytest.raises(farm.InputError, match="temperatures"):
         drivers.fractionation(run(pimd_job(temperature="200 K"), "cold"), soft)
+
+
+def test_the_fractionation_factor_is_for_one_atom():
+    both = harmonic("H 0 0 0; H 0 0 1", python_engine(), "both")
+    one = harmonic("H 0 0 0; H 0 0 1", python_engine(), "one", substitute={"1": "D"})
+    gap = one.results["delta_a"].value - both.results["delta_a"].value / 2
+    found = drivers.fractionation(both, one)
+    assert found.results["alpha"].value == pytest.approx(np.exp(gap * KCAL_PER_MOL / 300 / KELVIN))
+    assert "geometric mean" in found.warnings[-1]

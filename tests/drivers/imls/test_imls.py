@@ -79,6 +79,7 @@ def test_a_zeroth_order_surface_goes_into_the_file(here):
 def test_earlier_data_are_a_start_unless_they_are_another_engines():
     table = {"points": 40, "max_energy": "20 kcal/mol", "test_points": 10, "gradients": True}
     job = {"system": {"geometry": "water.xyz"}, "engine": {"name": "xtb"}, "imls": table}
+    job["farm"] = {"check_gradient": False}
     first = run(job)
     assert first.results["rms_energy"].value < 0.02
     assert first.results["minimum_energy"].value == pytest.approx(-5.0705, abs=1e-3)
@@ -143,6 +144,7 @@ def test_an_engine_that_fails_has_not_met_the_target():
         "system": {"geometry": "water.xyz"},
         "engine": {"name": "python", "function": "few.py:f"},
     }
-    found = run(job, imls=table | {"test_points": 2}, farm={"workers": 1, "retries": 0})
+    job["farm"] = {"workers": 1, "retries": 0, "check_gradient": False}
+    found = run(job, imls=table | {"test_points": 2})
     for words in ("not met target_error", "failed on 4 points", "failed on 2 test points"):
         assert any(words in warning for warning in found.warnings)

@@ -41,6 +41,20 @@ def test_both_methods_remove_the_guides_error(pimd):
         assert_within(found[key], exact, precision=abs(alone[key].value - exact) / 5)
 
 
+def test_a_ring_that_is_not_contracted_samples_the_engine_and_needs_no_weights():
+    found = run(well(guided="contract", contracted_beads=8, steps=400, equilibration=0)).results
+    assert found["guide_mismatch"].value < 1e-9
+
+
+def test_the_centroid_feels_the_engines_whole_force():
+    """The guide is twice too stiff, and at this temperature the centroid is most of the spread."""
+    job = well(guided="contract", beads=4, timestep=0.1, steps=20_000, correct_every=20)
+    found = run(job | {"engine": {"name": "harmonic"}, "guide": {"name": "harmonic", "k": 2.0}})
+    mass = 2 / (1 + (np.sqrt(2) - 1) / 2) ** 2
+    exact = np.sum(1 / (1 + mass * (8 * np.sin(np.pi * np.arange(4) / 4)) ** 2))
+    assert_within(found.results["mean_square"], exact, precision=0.07)
+
+
 def test_contraction_keeps_the_slow_modes():
     wave = lambda count, k: np.cos(2 * np.pi * k * np.arange(count) / count + 0.3)  # noqa: E731
     assert contraction(16, 3) @ (2 + wave(16, 1) + wave(16, 5)) == pytest.approx(2 + wave(3, 1))

@@ -121,6 +121,14 @@ def test_a_wall_holds_a_hot_cluster_and_ase_reads_the_trajectory():
     assert 4 < max(frame.get_distance(0, 3) for frame in frames) < 4.5
 
 
+def test_the_wall_has_the_stated_stiffness():
+    job = model("harmonic", beads=1, temperature=1.0, wall="x(1) < 0.6", wall_width=0.5)
+    found = run(job, coordinates={"beyond": "max(x(1) - 0.6, 0)"}, pimd__steps=800_000).results
+    beyond = np.maximum(paths.GRID - 0.6, 0)
+    weights = np.exp(-(paths.GRID**2) / 2 - (beyond / 0.5) ** 2 / 2)
+    assert_within(found["mean_beyond"], weights @ beyond / weights.sum(), precision=1e-3)
+
+
 def test_an_unstable_time_step_is_an_error():
     with pytest.raises(farm.RunError, match="timestep"):
         run(model("double-well", timestep=2.0))

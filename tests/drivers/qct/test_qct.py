@@ -9,12 +9,16 @@ from support.jobs import assert_within, model_job, python_engine, run
 from support.programs import command
 
 import farm
+from drivers.common.sampling.ensembles import Ensemble, log_weight
+from drivers.common.sampling.moves import Moves
 from drivers.common.structure.rigid import angular_momentum
 from drivers.common.structure.vibrations import Modes
 from drivers.qct import rates
 from drivers.qct.actions import actions, flip, frame_of
 from drivers.qct.minima import Minima, relabellings
+from farm.chemistry.topology import Topology
 from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL, KELVIN, WAVENUMBER
+from farm.inputs.expressions import assemble
 from farm.runs import checkpoint
 
 
@@ -165,6 +169,18 @@ def test_the_microcanonical_sampler_at_no_spin_agrees_with_quadrature():
     for name, values in (("r", r / ANGSTROM), ("bend", np.degrees(angle))):
         assert_within(found[f"mean_{name}"], weights @ values / weights.sum())
     assert_within(found["mean_wide"], weights @ np.abs(np.degrees(angle) - 107) / weights.sum())
+
+
+def test_a_diatomic_at_no_spin_dwells_at_each_length_for_one_over_its_speed():
+    molecule = farm.System("HF", [[0, 0, 0], [0, 0, 1.7]])
+    ensemble = Ensemble(Moves.of(Topology(molecule), 0.0, assemble([])), molecule.masses, 0.1)
+    dwelling = [
+        np.exp(log_weight(ensemble, np.array([[0, 0, 0], [0, 0, r]]), v, True))
+        * r**2
+        * np.sqrt(0.1 - v)
+        for r, v in ((1.4, 0.06), (1.7, 0.0), (2.9, 0.09))
+    ]
+    assert dwelling == pytest.approx([dwelling[0]] * 3)
 
 
 def test_a_classical_start_has_kt_in_each_vibration():

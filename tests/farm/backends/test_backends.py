@@ -28,7 +28,7 @@ def test_results_are_bit_identical_to_the_serial_ones(backend, workers):
     found = farm.load("job-run")
     assert found.results == expected.results
     assert found.summary["farm"]["backend"] == ("mpi" if "mpi" in backend else backend)
-    assert found.summary["farm"]["computed"] == 18 + 3 * 4 * 30
+    assert found.summary["farm"]["computed"] == 3 + 18 + 3 * 4 * 30
 
 
 @pytest.mark.parametrize("backend", ["local", "mpich", "dask"])

@@ -48,7 +48,7 @@ def test_lasting_faults_are_null_and_explained_and_never_cached():
     for cause in pes.FAULTS:
         report = next(text for text in reports if cause in text.splitlines()[0])
         assert "last words" in report and "The geometry:\n3\n" in report
-    assert tools.verify(Path("run/cache")).results == 2
+    assert tools.verify(Path("run/cache")).results == 2 + 3  # and the gradient check
 
 
 def test_an_engine_may_print_freely():
@@ -84,7 +84,7 @@ def test_kill_9_loses_only_what_was_in_flight_and_leaves_no_process(backend, her
     stored = tools.verify(Path("job-run/cache")).results
     resumed = run(job, "job-run", farm__workers=3)
     assert resumed.results == expected
-    assert resumed.summary["farm"]["computed"] == 18 + 12 * 40 - stored
+    assert resumed.summary["farm"]["computed"] == 3 + 18 + 12 * 40 - stored
     assert repeats() <= 12  # one round's worth is all that can be under way
 
 
@@ -173,5 +173,5 @@ def test_soak(here):
     print(f"\n{dict(kills)}; {len(keys)} stored; {repeats()} were in flight and repeated")
     assert final.summary["farm"]["computed"] > 0  # the kills all fell inside the run
     assert final.results == expected
-    assert len(keys) == len(set(keys)) == 18 + 12 * 2500
+    assert len(keys) == len(set(keys)) == 3 + 18 + 12 * 2500
     assert np.less(repeats(), 12 * kills.total())

@@ -81,16 +81,16 @@ def test_a_later_format_is_refused():
 def test_the_cache_commands():
     first = run(pimd_job(steps=2), "a")
     run(pimd_job(steps=3), "b")
-    assert "42 results" in command("cache", "stats", "a")
-    assert "Added 54 results" in command("cache", "merge", "both", "a", "b")
-    assert "54 sound" in command("cache", "verify", "both")
+    assert "45 results" in command("cache", "stats", "a")
+    assert "Added 57 results" in command("cache", "merge", "both", "a", "b")
+    assert "57 sound" in command("cache", "verify", "both")
     again = run(pimd_job(steps=2), "c", farm__cache="both")
     assert (again.results, again.summary["farm"]["computed"]) == (first.results, 0)
     command("cache", "export", "both", "all.extxyz")
     frames = ase.io.read("all.extxyz", ":")
     with farm.Farm(farm.System.read("water.xyz"), pimd_job()["engine"]) as workers:
         energy = workers.submit(frames[-1].positions * units.ANGSTROM).result().energy
-    assert (len(frames), frames[-1].get_potential_energy() * EV) == (54, pytest.approx(energy))
+    assert (len(frames), frames[-1].get_potential_energy() * EV) == (57, pytest.approx(energy))
     log = next(Path("both").glob("*.log"))
     log.write_bytes(log.read_bytes()[:900] + b"rot" + log.read_bytes()[903:])
     with pytest.raises(farm.RunError, match="damaged"):
@@ -105,4 +105,4 @@ def test_a_log_that_cannot_be_read_is_skipped_with_a_warning(caplog):
     assert second.results == first.results and second.summary["farm"]["computed"] == 0
     assert sum("results-0-theirs.log cannot be read" in text for text in second.warnings) == 1
     caplog.clear()
-    assert "54 results" in command("cache", "stats", "shared") and "theirs" in caplog.text
+    assert "57 results" in command("cache", "stats", "shared") and "theirs" in caplog.text

@@ -105,7 +105,7 @@ def test_a_job_outlives_a_one_minute_limit(backend):
     totals = assert_ends_as_a_plain_run(number, "job-run", 90, 1200)["totals"]
     print(f"\n{backend}: {totals}")
     assert totals["invocations"] >= 3
-    assert totals["computed"] == 18 + 12 * 90
+    assert totals["computed"] == 3 + 18 + 12 * 90
 
 
 @pytest.mark.validate

@@ -1,31 +1,12 @@
 import numpy as np
 import pytest
 from ase.calculators.emt import EMT
+from support.engines import IODIDE, RADICAL, ab_initio, both_derivatives, opened, single_point
 from support.jobs import numerical_gradient, python_engine, run
-from support.programs import need
+from support.pes import morse
 
 import farm
 from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
-
-RADICAL = farm.System(["N", "H", "H"], [[0, 0, 0.1], [0, 1.5, -1.1], [0.2, -1.5, -1.1]])
-IODIDE = farm.System(["I", "H"], [[0, 0, 0], [0.3, 0.2, 3.0]])
-
-
-def ab_initio(name, method, basis="6-31G", **more):
-    return {"name": name, "method": method, "basis": basis, **more}
-
-
-def opened(system, engine, **settings):
-    if engine["name"] == "psi4":
-        need("psi4")
-    system = farm.System.read(system) if isinstance(system, str) else system
-    return system, farm.Farm(system, engine, workers=1, **settings)
-
-
-def single_point(system, engine, gradient=False, **settings):
-    system, workers = opened(system, engine, **settings)
-    with workers:
-        return workers.submit(system.positions, gradients=gradient).result()
 
 
 @pytest.mark.parametrize(
@@ -48,16 +29,9 @@ def single_point(system, engine, gradient=False, **settings):
     ids=lambda value: "-".join(map(str, [*value.values()][:2])) if isinstance(value, dict) else "",
 )
 def test_the_gradient_is_the_derivative_of_the_energy(system, engine, tolerance):
-    system, workers = opened(system, engine)
-    rng = np.random.default_rng(0)
-    x = system.positions + rng.normal(0, 0.05, system.positions.shape)
-    direction = rng.normal(size=x.shape)
-    direction /= np.linalg.norm(direction)
-    with workers:
-        slope = np.vdot(workers.submit(x).result().gradient, direction)
-        ends = workers.evaluate([x - 1e-3 * direction, x + 1e-3 * direction], gradients=False)
-    assert abs(slope) > 10 * tolerance
-    assert slope == pytest.approx(np.diff(ends.energies)[0] / 2e-3, abs=tolerance)
+    stated, numerical = both_derivatives(system, engine)
+    assert abs(stated) > 10 * tolerance
+    assert stated == pytest.approx(numerical, abs=tolerance)
 
 
 @pytest.mark.parametrize(("name", "energy"), [("pyscf", -152.429864), ("psi4", -152.429747)])
@@ -124,10 +98,10 @@ def test_an_scf_starts_from_the_previous_orbitals(name):
         (ab_initio("pyscf", "hf", "6-31X"), "no basis"),
         (ab_initio("pyscf", "pbx"), "cannot use 'pbx'"),
         (ab_initio("pyscf", "hf", options={"conv_tool": 1}), "conv_tool"),
-        (ab_initio("pyscf", "PBE0-2"), "minus sign"),
+        (ab_initio("pyscf", "PBE0-3"), "minus sign"),
         (ab_initio("pyscf", "scanl"), "Laplacian"),
         (ab_initio("pyscf", "hf", "bfd-vdz", options={"mol": {"ecp": {}}}), "core potential for O"),
-        (ab_initio("psi4", "ccsd"), "write hf, mp2"),
+        (ab_initio("psi4", "cisd"), "write HF, MP2"),
         (ab_initio("psi4", "hf", "6-31X"), "no basis"),
         (ab_initio("psi4", "hf", executable="nowhere"), "cannot find the program"),
         (python_engine("nothing"), "no function"),
@@ -175,3 +149,15 @@ def test_qtip4pf_takes_any_number_of_waters_in_any_order():
         assert workers.submit(x[order]).result().energy == pytest.approx(plain.energy)
         slope = numerical_gradient(lambda batch: workers.evaluate(batch).energies, x[order])
     assert slope == pytest.approx(plain.gradient[order], abs=1e-7)
+
+
+def test_a_function_that_takes_batches_gets_them_and_one_bad_geometry_spoils_no_other(here):
+    engine = python_engine("batched", ledger=str(here / "sizes")) | {"batch": True}
+    water, workers = opened("water.xyz", engine, retries=0)
+    x = water.positions + np.random.default_rng(0).normal(0, 0.1, (16, 3, 3))
+    with workers:
+        found = workers.evaluate(x)
+        assert (here / "sizes").read_text() == "16\n"
+        x[5, 0, 0] = 100
+        assert list(workers.evaluate(x, may_fail=True).errors) == [5]
+    assert found.gradients[3] == pytest.approx(morse(water.symbols, x[3])[1])

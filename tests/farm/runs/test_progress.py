@@ -78,7 +78,7 @@ class TestBeforeTheEnginesFirstResult:
         monkeypatch.setattr(dynamics, "steps", counted)
         with pytest.raises(farm.Stopped):
             run(job)
-        assert self.steps and farm.load("run").summary["totals"]["computed"] == 0
+        assert self.steps and farm.load("run").summary["totals"]["computed"] == 3  # the check
         return job
 
     @pytest.mark.parametrize("changes", [{}, {"engine__options": {"k": 1.1}}])

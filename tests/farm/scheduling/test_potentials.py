@@ -5,8 +5,10 @@ from pathlib import Path
 import psutil
 import pytest
 from support.jobs import pimd_job, python_engine, run
+from support.programs import lines_in
 
 import farm
+from farm.backends.machine import allowed_cores
 
 GUIDE = """
 import os
@@ -107,6 +109,18 @@ def test_a_surface_over_a_program_leaves_no_process():
     job, water = on_surface(evaluate={}), farm.System.read("water.xyz")
     before = set(psutil.Process().children())
     run(job)
-    with farm.Farm(water, job["engine"]):
+    with farm.Farm(water, job["engine"], workers=1):
         assert len(set(psutil.Process().children()) - before) == 1
     assert set(psutil.Process().children()) <= before
+
+
+def test_a_guide_gets_all_the_beads_at_once_on_the_free_cores(here):
+    ledger, cores = here / "ledger", min(2, allowed_cores())
+    alone = run(guided(), "alone", guide=python_engine(), farm__workers=1).results
+    shared = run(guided(), guide=python_engine("timed", ledger=str(ledger)), farm__workers=2)
+    assert shared.results == alone
+    assert len({line.split()[1] for line in lines_in(ledger)}) == cores
+    ledger.unlink()
+    whole = python_engine("batched", ledger=str(ledger)) | {"batch": True}
+    assert run(guided(), "whole", guide=whole).results == alone
+    assert lines_in(ledger).count("4") == 20 + 4  # the steps, and the paths that are corrected

@@ -1,0 +1,166 @@
+"""HF, DFT, double hybrids, MP2 and coupled cluster with PySCF."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyscf
+from pyscf import gto, scf
+
+from farm.chemistry.molecule import Molecule
+from farm.child.calculator import Answer, Calculator, Refusal, Traits
+from farm.child.orbitals.cores import frozen_orbitals
+from farm.child.orbitals.history import History
+from farm.child.programs import trial
+from farm.child.programs.pyscf import basis, correlation, functional, solutions
+from farm.child.programs.pyscf.options import configure, nested
+
+if TYPE_CHECKING:
+    from farm.basics.arrays import Floats
+
+
+class PySCF(Calculator):
+    version = f"PySCF {pyscf.__version__}"
+
+    def __init__(self, options: dict[str, Any], threads: int) -> None:
+        super().__init__(options, threads)
+        self._level, self._attributes = options["level"], nested(options["options"])
+        self._mol_options = self._attributes.pop("mol", {})
+        self._functional = functional.functional_of(self._level)
+        if "functional" in options and self._functional.xc and not self._functional.mp2_share:
+            stated = functional.functional_of(options["functional"])
+            if stated.mp2_share or self._functional.dispersion:
+                raise Refusal("options.xc: remove it, and write the whole functional as the method")
+            self._functional = stated._replace(xc=stated.xc or "hf")
+            del self._attributes["xc"]
+        self._is_post_hf = self._level["base"] in ("mp2", "ccsd", "ccsd(t)")
+        self._is_correlated = self._is_post_hf or self._functional.mp2_share > 0
+        self._moles: dict[Molecule, Any] = {}
+        self._tried: set[Molecule] = set()
+
+    def check(self, molecule: Molecule) -> None:
+        mole = self._mole(molecule)
+        field = self._mean_field(mole)
+        if self._functional.xc:
+            functional.check(field, self._functional, self.options["method"])
+        elif "disp" in self._attributes and (self._is_post_hf or self._functional.dispersion):
+            raise Refusal("options.disp: this method has its dispersion already; remove the option")
+        if self._functional.dispersion:
+            self._functional.dispersion.of(mole)
+        if self._attributes.keys() - {"max_memory"}:
+            self._try_options(trial.stand_in(molecule))
+
+    def traits(self, molecule: Molecule) -> Traits:
+        is_special = self.options["density_fit"] or "solvent" in self.options
+        traits = Traits(not (self._functional.mp2_share or (self._is_post_hf and is_special)))
+        xc, dispersion = self._functional[:2]
+        if (
+            xc
+            and dispersion
+            and (functional.is_incomplete(xc) or (xc, dispersion.kind) == ("wb97x_v", "d4"))
+        ):
+            return traits._replace(
+                mended="left out or mistook the dispersion", was_always_wrong=True
+            )
+        if any(key.startswith("mol.") for key in self.options["options"]) or basis.was_misread(
+            molecule, self.options["basis"], self._mol_options
+        ):
+            return traits._replace(mended="misread options.mol", was_always_wrong=True)
+        if (mole := self._mole(molecule)).spin and mole.nelectron > 1:
+            return traits._replace(mended="did not look for an open shell's lowest state")
+        return traits
+
+    def __call__(
+        self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
+    ) -> Answer:
+        mole = self._mole(molecule).set_geom_(positions, unit="bohr", inplace=False)
+        fresh = functools.partial(self._mean_field, mole)
+        if mole.spin:
+            field = solutions.open_shell(fresh)
+        elif self._is_broken(mole):
+            field = solutions.broken_symmetry(fresh, self.options["radii"])
+        else:
+            overlap = mole.intor_symmetric("int1e_ovlp")
+            history = History(orbitals, positions, overlap, mole.nelec[0])
+            field = solutions.converged(fresh, history.density())
+            orbitals = history.with_latest(field.mo_coeff[:, field.mo_occ > 0])
+        energy, derivatives = self._energy(field, gradient)
+        if self._functional.dispersion:
+            attraction, its_gradient = self._functional.dispersion.of(mole)
+            energy += attraction
+            derivatives = derivatives + its_gradient if gradient else None
+        if mole.spin or self._is_broken(mole):
+            return Answer(energy, derivatives, None, {"s_squared": float(field.spin_square()[0])})
+        return Answer(energy, derivatives, orbitals)
+
+    def _energy(self, field: Any, gradient: bool) -> tuple[float, Any]:
+        mole, method = field.mol, self._level["base"]
+        atoms = [(gto.charge(s), mole.atom_nelec_core(i)) for i, s in enumerate(mole.elements)]
+        frozen = min(frozen_orbitals(self.options.get("frozen_core", 0), atoms), min(mole.nelec))
+        active, is_fitted = mole.nelectron - 2 * frozen, self.options["density_fit"]
+        if self._is_correlated and active > 1 and mole.nao > min(mole.nelec):
+            if method.startswith("ccsd"):
+                triples = method == "ccsd(t)" and active > 2
+                return correlation.coupled_cluster(field, frozen, triples, gradient)
+            if method == "mp2" and not is_fitted and "solvent" not in self.options:
+                return correlation.mp2(field, frozen, gradient)
+            share = self._functional.mp2_share or 1.0
+            return field.e_tot + share * correlation.mp2_correlation(field, frozen, is_fitted), None
+        if not gradient:
+            return field.e_tot, None
+        derivative = field.nuc_grad_method()
+        if self._functional.xc:
+            derivative.grid_response = True  # or the force is not the energy's derivative
+        return field.e_tot, derivative.kernel()
+
+    def _try_options(self, small: Molecule) -> None:
+        if small in self._tried:
+            return
+        self._tried.add(small)
+        options = {**self.options, "options": nested(self.options["options"])}
+        calculator = PySCF(trial.in_a_small_basis(options, ("mol", "nelec")), self.threads)
+        try:
+            calculator._mean_field(calculator._mole(small)).set(max_cycle=2, verbose=0).kernel()
+        except Exception as error:
+            raise Refusal(f"options: PySCF fails with these: {error!r}") from None
+
+    def _is_broken(self, mole: Any) -> bool:
+        """Whether a singlet is unrestricted."""
+        is_asked = self.options.get("broken_symmetry") or self._level["reference"] == "u"
+        return bool(is_asked and mole.natm > 1)
+
+    def _mole(self, molecule: Molecule) -> Any:
+        if molecule not in self._moles:
+            self._moles[molecule] = basis.build(
+                molecule,
+                self.options["basis"],
+                self.options["cartesian"],
+                self._mol_options,
+                self._is_correlated,
+            )
+        return self._moles[molecule]
+
+    def _mean_field(self, mole: Any) -> Any:
+        is_unrestricted = mole.spin or self._is_broken(mole)
+        if self._functional.xc:
+            from pyscf import dft
+
+            field = (dft.UKS if is_unrestricted else dft.RKS)(mole, xc=self._functional.xc)
+            if self._functional.drops_vv10:
+                field.nlc = False
+        elif mole.spin and self._level["reference"] == "ro":
+            field = scf.rohf.ROHF(mole)
+        else:
+            field = scf.uhf.UHF(mole) if is_unrestricted else scf.hf.RHF(mole)
+        if self.options["density_fit"]:
+            field = field.density_fit()
+        if "solvent" in self.options:
+            field = field.PCM()
+            radii = np.array([self.options["cavity"].get(symbol, 0.0) for symbol in gto.ELEMENTS])
+            field.with_solvent.set(method="C-PCM", eps=self.options["solvent"], radii_table=radii)
+        # A correlated energy is not variational, so it needs tighter orbitals.
+        field.conv_tol, field.conv_tol_grad = 1e-10, 1e-7 if self._is_correlated else 1e-6
+        configure(field, self._attributes)
+        return field

@@ -1,0 +1,75 @@
+"""MP2 and coupled cluster on converged orbitals. PySCF only warns when these fail."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyscf import lib, mp, scf
+
+from farm.child.calculator import NotConverged
+
+_RESPONSE_TOLERANCE = 1e-6
+_unchecked_krylov = lib.krylov
+
+
+def _checked_krylov(operator: Any, target: Any, *arguments: Any, **keywords: Any) -> Any:
+    """Solve the response equations of a correlated gradient, or raise."""
+    solution, residual = np.zeros_like(target), target
+    for _ in range(5):
+        size = np.linalg.norm(residual)
+        if size < _RESPONSE_TOLERANCE:
+            return solution
+        step = _unchecked_krylov(operator, residual / size, *arguments, **keywords)
+        solution = solution + size * step.reshape(target.shape)
+        residual = target - solution - operator(solution).reshape(target.shape)
+    raise NotConverged("the response equations of the gradient did not converge")
+
+
+lib.krylov = _checked_krylov
+
+
+def mp2_correlation(field: Any, frozen: int, is_fitted: bool) -> float:
+    """With the field's own orbitals and levels, also those of a functional or in a solvent."""
+    plain = scf.uhf.UHF(field.mol) if np.ndim(field.mo_occ) == 2 else scf.hf.RHF(field.mol)
+    for name in ("mo_coeff", "mo_energy", "mo_occ", "e_tot", "converged", "max_memory"):
+        setattr(plain, name, getattr(field, name))
+    if is_fitted:
+        from pyscf import df
+
+        plain = plain.density_fit(df.make_auxbasis(field.mol, mp2fit=True))
+    return float(mp.MP2(plain, frozen=frozen or None).kernel(with_t2=False)[0])
+
+
+def mp2(field: Any, frozen: int, gradient: bool) -> tuple[float, Any]:
+    solver = mp.MP2(field, frozen=frozen or None).run()
+    return solver.e_tot, solver.nuc_grad_method().kernel() if gradient else None
+
+
+def coupled_cluster(field: Any, frozen: int, triples: bool, gradient: bool) -> tuple[float, Any]:
+    from pyscf import cc
+    from pyscf.cc import ccsd_t_lambda, uccsd_t_lambda
+    from pyscf.grad import ccsd_t, uccsd_t
+
+    solver = cc.CCSD(field, frozen=frozen or None)
+    solver.set(conv_tol=1e-10, conv_tol_normt=1e-7, max_cycle=200)
+    integrals = solver.ao2mo()
+    solver.kernel(eris=integrals)
+    if not solver.converged:
+        raise NotConverged("the coupled-cluster amplitudes did not converge")
+    energy = solver.e_tot + (solver.ccsd_t(eris=integrals) if triples else 0.0)
+    if not gradient:
+        return energy, None
+    is_unrestricted, amplitudes = np.ndim(field.mo_occ) == 2, (solver.t1, solver.t2)
+    if triples:
+        equations = uccsd_t_lambda if is_unrestricted else ccsd_t_lambda
+        converged, *multipliers = equations.kernel(
+            solver, integrals, *amplitudes, max_cycle=200, tol=1e-7, verbose=0
+        )
+        derivative = (uccsd_t if is_unrestricted else ccsd_t).Gradients(solver)
+    else:
+        multipliers = solver.solve_lambda(eris=integrals)
+        converged, derivative = solver.converged_lambda, solver.nuc_grad_method()
+    if not converged:
+        raise NotConverged("the coupled-cluster multipliers did not converge")
+    return energy, derivative.kernel(*amplitudes, *multipliers, eris=integrals)

@@ -1,0 +1,134 @@
+"""The keys that mean the same physics on every quantum chemistry program."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from ase.data import chemical_symbols, covalent_radii
+from pydantic import BeforeValidator, StrictBool, model_validator
+
+from farm.basics.errors import InputError
+from farm.chemistry.elements import is_element
+from farm.chemistry.system import System
+from farm.engines.base import Engine
+from farm.engines.methods import Method
+from farm.engines.solvents import cavity_radii, dielectric_constant
+from farm.inputs.settings import Name
+
+_RADII = dict(zip(chemical_symbols, covalent_radii.tolist(), strict=False))
+# The corrections of a composite method were fitted for one basis.
+_COMPOSITES = {
+    "hf3c": "minix",
+    "pbeh3c": "def2-msvp",
+    "b973c": "def2-mtzvp",
+    "r2scan3c": "def2-mtzvpp",
+    "wb97x3c": "vdzp",
+}
+
+
+def _switch_or_count(value: object) -> object:
+    if not isinstance(value, int) or value < 0:
+        raise ValueError(f"expected true, false or a number of orbitals, not {value!r}")
+    return value
+
+
+def _basis_name(value: object) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"[\w@+*(), .-]+", value.strip()):
+        raise ValueError(f'expected a name such as "cc-pVDZ", or a table of them, not {value!r}')
+    return value.strip().lower()
+
+
+def _basis(value: object) -> str | dict[str, str]:
+    if not isinstance(value, Mapping) or not value:
+        return _basis_name(value)
+    table = {str(key).capitalize(): _basis_name(name) for key, name in value.items()}
+    for key in table:
+        if key != "Default" and not is_element(key):
+            raise ValueError(
+                f"'{key}' is not an element; write the table like {{ O = \"cc-pVDZ\" }}"
+            )
+    return {key.replace("Default", "default"): name for key, name in sorted(table.items())}
+
+
+class AbInitio(Engine):
+    method: Name
+    """Such as "HF", "ROHF", "B3LYP-D3(BJ)", "B2PLYP", "MP2", "RI-MP2" or "CCSD(T)". Open shells
+    are unrestricted unless the name says otherwise."""
+    basis: Annotated[str | dict[str, str], BeforeValidator(_basis)]
+    """The basis set, with its core potentials if it has any, or one for each element, as in
+    `{ O = "aug-cc-pVDZ", default = "cc-pVDZ" }`."""
+    frozen_core: Annotated[bool | int, BeforeValidator(_switch_or_count)] = True
+    """For MP2, double hybrids and coupled cluster: true freezes each atom's preceding noble gas; a
+    number freezes so many orbitals."""
+    cartesian: StrictBool | None = None
+    """Cartesian d and f functions. By default true if every basis is of the 6-31G family."""
+    density_fit: StrictBool | None = None
+    """Density fitting. By default off, except for "RI-" and "DF-" methods, and for Psi4's MP2 and
+    double hybrids."""
+    broken_symmetry: StrictBool = False
+    """Let a singlet's spins separate, so that a bond can break. The longest one is tried."""
+    solvent: Annotated[float, BeforeValidator(dielectric_constant)] | None = None
+    """A conductor-like continuum, by its name, such as "water", or by its dielectric constant."""
+
+    @property
+    def level(self) -> Method:
+        return Method.of(self.method)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        level = self.level
+        if level.is_fitted and self.density_fit is False:
+            raise ValueError(f"{self.method} is density-fitted; remove density_fit = false")
+        if level.dispersion and level.is_correlated and not level.is_double_hybrid:
+            raise ValueError(f"{level.base} has its own dispersion; write it without the suffix")
+        if level.reference == "ro" and level.base != "hf":
+            raise ValueError(f"ROHF is not offered as a reference; write {level.base} for UHF")
+        if level.reference == "ro" and self.broken_symmetry:
+            raise ValueError("broken_symmetry needs unrestricted orbitals; write hf or uhf")
+        own = _COMPOSITES.get(re.sub("[-_]", "", level.base))
+        if own and not str(self.basis).replace("-", "").endswith(own.replace("-", "")):
+            raise ValueError(f'{level.base} is defined in one basis; write basis = "{own}"')
+        if self.solvent and level.base.startswith("ccsd"):
+            raise ValueError("solvent is for HF, DFT, double hybrids and MP2")
+        return self
+
+    def check(self, system: System) -> None:
+        super().check(system)
+        if self.broken_symmetry and (system.multiplicity != 1 or len(system.symbols) < 2):
+            raise InputError("engine.broken_symmetry is for singlet molecules alone")
+        if self.level.reference == "r" and system.multiplicity != 1:
+            raise InputError(
+                f"engine.method: {self.method} is for closed shells; write {self.level.base} for "
+                "unrestricted orbitals, or rohf"
+            )
+        is_table = isinstance(self.basis, dict) and "default" not in self.basis
+        if is_table and (missing := sorted(set(system.symbols) - set(self.basis))):
+            raise InputError(
+                f"engine.basis: it has none for {', '.join(missing)}; name one for each element, "
+                'or add default = "..."'
+            )
+
+    def _physics(self, fitted_by_default: bool) -> dict[str, Any]:
+        """The part of the cache key. A key that came later is left out while it is not used."""
+        level = self.level
+        names = [self.basis] if isinstance(self.basis, str) else self.basis.values()
+        is_631g = all(re.match(r"6-?31\+{0,2}g", name) for name in names)
+        is_fitted = fitted_by_default or level.is_fitted
+        physics: dict[str, Any] = {
+            "method": "hf" if self.method in ("scf", "rhf") else self.method,
+            "basis": self.basis,
+            "cartesian": is_631g if self.cartesian is None else self.cartesian,
+            "density_fit": is_fitted if self.density_fit is None else self.density_fit,
+        }
+        if self.broken_symmetry:
+            physics["broken_symmetry"] = True
+        if level.is_correlated and (self.frozen_core or not level.is_double_hybrid):
+            physics["frozen_core"] = self.frozen_core
+        if self.solvent:
+            physics["solvent"] = self.solvent
+        return physics
+
+    def _setup(self) -> dict[str, Any]:
+        """What follows from the physics, in the form that an engine process needs."""
+        level = self.level._asdict() | {"is_double_hybrid": self.level.is_double_hybrid}
+        return {"level": level, "radii": _RADII, "cavity": cavity_radii() if self.solvent else {}}

@@ -1,0 +1,28 @@
+"""The `pyscf` engine."""
+
+from pydantic import Field
+
+from farm.engines.ab_initio import AbInitio
+from farm.engines.base import Options, Program
+from farm.engines.methods import Method
+
+
+class PySCF(AbInitio):
+    """HF, DFT, double hybrids, MP2 and coupled cluster with PySCF."""
+
+    citations = ("Q. Sun et al., J. Chem. Phys. 153, 024109 (2020): PySCF.",)
+
+    options: Options = Field(default_factory=dict)
+    """Attributes of the SCF object, as in `{ grids.level = 5 }`. `mol` holds the molecule's."""
+
+    def program(self) -> Program:
+        options = dict(self.options)
+        memory = {"max_memory": options.pop("max_memory")} if "max_memory" in options else {}
+        setup = self._setup() | {"options": options | memory}
+        if isinstance(functional := options.get("xc"), str):  # it takes the method's place
+            setup["functional"] = Method.of(functional)._asdict()
+        return Program(
+            "farm.child.programs.pyscf.calculator:PySCF",
+            self._physics(False) | {"options": options},
+            setup=setup,
+        )

@@ -1,0 +1,106 @@
+"""The `socket` engine: any program that speaks i-PI's protocol, kept alive on each worker."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.engines.base import Engine, Program
+from farm.inputs.settings import Duration, ExistingFile, Length, context_of
+
+_LARGEST_TEMPLATE = 10**7  # bytes
+
+
+def _words(value: object) -> object:
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError('write it as a list of words, such as ["cp2k", "-i", "input.inp"]')
+    return [str(word) if type(word) in (int, float) else word for word in value]
+
+
+class Socket(Engine):
+    """A client of i-PI's socket protocol, such as CP2K, Quantum ESPRESSO, LAMMPS or DFTB+."""
+
+    citations = ("Y. Litman et al., J. Chem. Phys. 161, 062504 (2024): i-PI and its protocol.",)
+
+    command: Annotated[list[str], BeforeValidator(_words)]
+    """The program and its arguments. No shell reads them."""
+    templates: list[ExistingFile] = Field(default_factory=list)
+    """Input files to copy into each worker's scratch folder. In them and in the command,
+    `{address}`, `{socket}`, `{charge}`, `{multiplicity}` and `{unpaired}` are filled in."""
+    files: list[ExistingFile] = Field(default_factory=list)
+    """Further files that the program reads, such as pseudopotentials. They are linked there."""
+    box: Length = 100.0
+    """The edge of the cubic cell that is sent with each geometry. By default "100 bohr"."""
+    start_timeout: Duration = 600.0
+    """How long the program may take to connect. By default "10 min"."""
+
+    _folder: Path = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _is_whole(self, info: ValidationInfo) -> Self:
+        self._folder = context_of(info).folder
+        names = [path.name for path in (*self.templates, *self.files)]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two of the templates and files are called {repeated[0]}")
+        if large := [path for path in self.templates if path.stat().st_size > _LARGEST_TEMPLATE]:
+            raise ValueError(f"{large[0].name} is over 10 MB; list it in files, not in templates")
+        if not self._placeholders() & {"address", "socket"}:
+            raise ValueError(
+                "neither the command nor a template has {address}, so the program cannot know "
+                "where to connect"
+            )
+        return self
+
+    def _placeholders(self) -> set[str]:
+        texts = [*self.command, *(path.read_text("latin-1") for path in self.templates)]
+        return {name for text in texts for name in re.findall(r"\{(\w+)\}", text)}
+
+    def check(self, system: System) -> None:
+        super().check(system)
+        used = self._placeholders()
+        for is_lost, what, name in (
+            (system.charge and "charge" not in used, "charge", "{charge}"),
+            (
+                system.multiplicity > 1 and not used & {"multiplicity", "unpaired"},
+                "spin",
+                "{multiplicity} or {unpaired}",
+            ),
+        ):
+            if is_lost:
+                raise InputError(
+                    f"engine.templates: the protocol does not carry the system's {what}; write "
+                    f"{name} where the program's input states it"
+                )
+
+    def program(self) -> Program:
+        """The key holds the content of the program, and of each file that the command names."""
+        copies = {path.name for path in (*self.templates, *self.files)}
+        command, inputs = [], []
+        for index, word in enumerate(self.command):
+            path: Path | str | None = None
+            if word not in copies or not index:
+                beside = self._folder / Path(word).expanduser() if len(word) < 250 else self._folder
+                # A later word that is a program is the code that a launcher such as mpiexec starts.
+                path = beside if beside.is_file() else shutil.which(word)
+            if not index and not (path and shutil.which(path)):
+                raise InputError(
+                    f"engine.command: cannot find the program {word}, or cannot run it"
+                )
+            is_located = path and (not index or isinstance(path, Path))
+            command.append(str(path) if is_located else word)
+            inputs.append(str(path) if path else None)
+        names = [
+            Path(own).name if own else word for word, own in zip(self.command, inputs, strict=True)
+        ]
+        setup = {
+            "command": command,
+            "programs": [path for path in inputs if path],
+            "templates": [str(path) for path in self.templates],
+            "files": [str(path) for path in self.files],
+            "start_timeout": self.start_timeout,
+        }
+        return Program("farm.child.programs.ipi:Client", {"command": names, "box": self.box}, setup)

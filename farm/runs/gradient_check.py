@@ -1,0 +1,100 @@
+"""Comparing a gradient with the finite difference of its energy, along one direction."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
+
+Surface = Callable[[Floats], tuple[Floats, Floats]]  # energies and gradients, or NaN, of a batch
+
+_OFFSET = 0.1  # bohr. At a minimum the gradient is zero, whatever its sign and unit.
+_STEP, _LONG_STEP = 4e-3, 4e-2  # the longer one sees through the noise of an energy
+_GROSS, _SMALL = 0.1, 0.005  # as shares of the derivative
+_NOTICEABLE = 1.5e-4  # hartree/bohr, however steep the surface is
+_MISTAKES = {
+    -1.0: "it is the force, and needs a minus sign",
+    ANGSTROM: "it is per angstrom, and not per bohr",
+    1 / ANGSTROM: "it was converted between bohr and angstrom once too often",
+    ANGSTROM / EV: "it is in eV/angstrom, and the energy in hartree",
+    1 / EV: "it is in eV, and the energy in hartree",
+    EV: "the energy is in eV, and the gradient in hartree",
+    EV / ANGSTROM: "the energy is in eV, or the gradient was converted from eV/angstrom twice",
+    ANGSTROM / KCAL_PER_MOL: "it is in kcal/mol/angstrom, and the energy in hartree",
+}
+
+
+class _Comparison(NamedTuple):
+    stated: float  # the gradient along the direction
+    numerical: float
+
+    @property
+    def mismatch(self) -> float:
+        return abs(self.stated - self.numerical)
+
+    @property
+    def size(self) -> float:
+        return max(abs(self.stated), abs(self.numerical))
+
+    def __str__(self) -> str:
+        return (
+            f"along one direction it gives {self.stated:.6g}, where the energy's finite difference "
+            f"gives {self.numerical:.6g}"
+        )
+
+
+def _likely_cause(found: _Comparison) -> str:
+    for sign in (1, -1):
+        for factor, cause in _MISTAKES.items():
+            if abs(found.stated - sign * factor * found.numerical) < 0.03 * abs(found.stated):
+                return f" Perhaps {cause}{'' if sign > 0 else ', and its sign is wrong too'}."
+    return ""
+
+
+def check_gradient(surface: Surface, system: System, role: str, noise: float) -> list[str]:
+    """Refuse a gross mismatch, and return the warning of a small one.
+
+    It takes three evaluations at once, and two more for each doubt. `noise` is the error that a
+    sound gradient of this engine may have.
+    """
+    direction = np.random.default_rng(0).standard_normal(system.positions.shape)
+    direction /= np.linalg.norm(direction)
+    centre = system.positions + _OFFSET * direction
+    energies, gradients = surface(centre + np.multiply.outer([0, -_STEP, _STEP], direction))
+    gradient = gradients[0]
+
+    def compared(step: float, ends: Floats | None = None) -> _Comparison:
+        if ends is None:
+            ends = surface(centre + np.multiply.outer([-step, step], direction))[0]
+        return _Comparison(float(np.vdot(gradient, direction)), (ends[1] - ends[0]) / (2 * step))
+
+    def is_sound(found: _Comparison) -> bool:
+        allowed = _SMALL * found.size
+        if not system.is_model:
+            allowed = max(min(allowed, _NOTICEABLE), min(noise, _NOTICEABLE), 5e-4 * found.size)
+        return found.mismatch <= max(allowed, 1e-7)
+
+    found = compared(_STEP, energies[1:])
+    if not np.isfinite(found).all():
+        return [f"The {role}'s gradient was not checked, since it failed near the first geometry."]
+    usual = np.linalg.norm(gradient) / np.sqrt(gradient.size)  # along a random direction
+    if is_sound(found) and found.size < 0.2 * usual:  # too little to judge by
+        direction = gradient / np.linalg.norm(gradient)
+        found = compared(_STEP)
+    if is_sound(found) or is_sound(again := compared(_LONG_STEP)):
+        return []
+    found = min(found, again, key=lambda own: np.nan_to_num(own.mismatch, nan=np.inf))
+    if found.mismatch > max(_GROSS * max(found.size, usual), noise):
+        raise InputError(
+            f"{role}: its gradient is not the derivative of its energy: {found}, in atomic units."
+            f"{_likely_cause(found)} Mend that, or set farm.check_gradient = false if it is meant"
+        )
+    return [
+        f"The {role}'s gradient is slightly off: {found}, in atomic units. A finer grid, tighter "
+        "convergence or double precision should mend that. Until then, frequencies and dynamics "
+        "carry the error."
+    ]
