@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.guides.fitting import Points
 from drivers.common.statistics.estimates import pooled_mean
 from farm.basics.arrays import Floats
 from farm.chemistry import units
+from farm.chemistry.points import Points
 from farm.engines.imls.surface import Surface
 from farm.kernels.potential import Potential, predict
 from farm.runs.results import Analysis, Value

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.guides.fitting import Points
+from drivers.common.guides.earlier import read_points
 from drivers.common.sampling.ensembles import Ensemble
 from drivers.common.sampling.moves import Moves
 from drivers.common.structure.coordinates import margin, wall_of
 from drivers.imls import analysis, figures, growth
 from drivers.imls.fit import Fitter, quick
-from drivers.imls.known import read_points
 from drivers.imls.settings import ImlsSettings
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.basics.files import plain
+from farm.chemistry.points import Points
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import KCAL_PER_MOL
 from farm.engines.imls import file
@@ -45,7 +45,7 @@ class Imls(Driver[ImlsSettings]):
         if job.natural or len(system.symbols) < 2:
             raise InputError("imls: a surface is for a molecule of two atoms or more")
         if job.guide and job.guide.needs_fit:
-            raise InputError("guide.file: a zeroth-order force field must have been fitted already")
+            raise InputError("guide.file: a zeroth-order surface must have been fitted already")
         self._fitter, self._limits = Fitter(job, settings), wall_of(job, settings.limits, "limits")
         self._moves = Moves.of(Topology(system, free_ions=False), 0.0, self._limits)
         try:

@@ -7,10 +7,10 @@ import networkx as nx
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drivers.common.guides.fitting import Points
 from drivers.imls import basis
 from drivers.imls.settings import ImlsSettings
 from farm.basics.errors import InputError, RunError
+from farm.chemistry.points import Points
 from farm.chemistry.topology import Atoms, Topology
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Samples, Surface, Weighting

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from drivers.common.guides.fitting import Points
-from drivers.common.guides.training import FittedGuide, classical_sampler, training_stages
+from drivers.common.guides.growth import Guide
+from drivers.common.guides.sampling import classical_sampler
 from drivers.common.sampling.streams import key_of
 from drivers.common.sampling.warming import warm_up
 from drivers.common.structure.coordinates import margin
@@ -15,12 +15,14 @@ from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain
 from farm.basics.errors import RunError
+from farm.chemistry.points import Points
 from farm.engines.forcefield.engine import NESTED_PAPER
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.results import Analysis, Stage
+from farm.runs.results import Analysis, GuideWork, Stage
 
 _KEPT = 600  # proposals from each half of the equilibration, for refining the guide
+_INSPECTED = 100  # proposals of each chain, to see whether the guide extrapolates
 _ON_GUIDE = 10  # the chains on the guide alone take this many times shorter steps
 
 
@@ -36,7 +38,7 @@ class Mc(Driver[McSettings]):
         super().__init__(job)
         self._layout = Layout(job, self.settings)
         self._rules = self._layout.rules
-        self._fitted = FittedGuide(job, self.settings.temperature) if training_stages(job) else None
+        self._guide = Guide(job, self.settings.temperature, self._rules.moves.wall)
         self._ensembles: Ensembles = {}
         self._on_guide: Ensembles = {}
 
@@ -44,16 +46,19 @@ class Mc(Driver[McSettings]):
         settings = self.settings
         chains = settings.chains + sum(window.chains for window in settings.windows.values())
         steps = settings.equilibration + settings.steps
-        return [*training_stages(self.job), Stage("chains", chains, 1, steps, gradients=False)]
+        return [*self._guide.stages(), Stage("chains", chains, 1, steps, gradients=False)]
+
+    def guide_work(self) -> GuideWork | None:
+        chains = self.plan()[-1]
+        return self._guide.work(chains.evaluations * self.settings.guide_steps, chains.walkers)
 
     def prepare(self) -> None:
         warm_up(self.job, MarkovChain(self.job.system, self._rules, 1))
 
     def run(self, run: Run) -> None:
         settings, system = self.settings, self.job.system
-        if self._fitted:
-            sampler = classical_sampler(self.job, settings.temperature, self._rules.moves.wall)
-            self._fitted.train(run, sampler)
+        wall, restraints = self._rules.moves.wall, [*self._layout.restraints.values()]
+        self._guide.grow(run, classical_sampler(self.job, settings.temperature, wall, restraints))
         settled = self._equilibrate(run)
         every = settings.trajectory_every
         for name, chains in settled.items():
@@ -68,6 +73,7 @@ class Mc(Driver[McSettings]):
                     self._rules_for(3, name, copy),
                     settings.steps,
                     one.state,
+                    _INSPECTED * self._guide.knows_its_limits,
                     pairs=None if name else Pairs.of(system).histogram(len(chains)),
                     tape=run.tape(f"trajectories/{name and f'window-{name}-'}chain-{copy + 1}.xyz")
                     if every
@@ -77,6 +83,7 @@ class Mc(Driver[McSettings]):
                 for copy, one in enumerate(chains)
             ]
         run.walk("sampling", every_chain(self._ensembles))
+        self._guide.inspect(self._proposals(self._ensembles).without_failures().positions)
         if self.job.guide and self.job.coordinates:
             self._sample_the_guide(run, settled)
 
@@ -92,8 +99,8 @@ class Mc(Driver[McSettings]):
         """In two halves. Moves and guide change only here, since that breaks detailed balance."""
         total, ensembles, counts = self.settings.equilibration, Ensembles(), self._layout.chains
         for half, steps in enumerate((total // 2, total - total // 2), start=1):
-            self._take_guide(run)
-            keeps = min(steps, -(-_KEPT // sum(counts.values()))) if self._fitted else 0
+            self._take_guide()
+            keeps = min(steps, -(-_KEPT // sum(counts.values()))) * self._guide.fits_itself
             ensembles = {
                 name: [
                     MarkovChain(
@@ -108,16 +115,18 @@ class Mc(Driver[McSettings]):
                 for name, count in counts.items()
             }
             run.walk(f"equilibration {half} of 2", every_chain(ensembles))
-            if self._fitted and keeps:
-                kept = np.concatenate([one.state.kept for one in every_chain(ensembles)])
-                positions = kept[:, 1:].reshape(-1, *self.job.system.positions.shape)
-                self._fitted.refine(run, Points(positions, kept[:, 0], positions * np.nan))
-        self._take_guide(run)
+            if keeps:
+                self._guide.refine(run, self._proposals(ensembles))
+        self._take_guide()
         return ensembles
 
-    def _take_guide(self, run: Run) -> None:
-        guide = self._fitted.potential if self._fitted else run.guide
-        self._rules = self._rules._replace(guide=guide or self._rules.guide)
+    def _proposals(self, ensembles: Ensembles) -> Points:
+        kept = np.concatenate([one.state.kept for one in every_chain(ensembles)])
+        positions = kept[:, 1:].reshape(-1, *self.job.system.positions.shape)
+        return Points(positions, kept[:, 0], positions * np.nan)
+
+    def _take_guide(self) -> None:
+        self._rules = self._rules._replace(guide=self._guide.potential or self._rules.guide)
 
     def _sample_the_guide(self, run: Run, settled: Ensembles) -> None:
         """Run chains with the guide as their engine too, for its potentials of mean force."""
@@ -136,5 +145,4 @@ class Mc(Driver[McSettings]):
         found = analysis.analyse(
             self.job, self.settings, self._layout, self._ensembles, self._on_guide
         )
-        found.results |= self._fitted.results if self._fitted else {}
-        return found
+        return self._guide.add_to(found)

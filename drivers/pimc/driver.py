@@ -1,6 +1,9 @@
 """The `pimc` driver."""
 
 from drivers.common import papers
+from drivers.common.guides.growth import CHECK, Guide
+from drivers.common.guides.learner import Round
+from drivers.common.guides.sampling import start_of, watch
 from drivers.common.sampling.moves import Moves
 from drivers.common.sampling.streams import key_of
 from drivers.common.sampling.warming import warm_up
@@ -10,15 +13,21 @@ from drivers.pimc import analysis, figures
 from drivers.pimc.settings import PimcSettings
 from drivers.pimc.sweeps import Rules
 from drivers.pimc.walker import PathChain
+from farm.basics.arrays import Floats
 from farm.chemistry.topology import Topology
+from farm.chemistry.units import KELVIN
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.results import Analysis, Stage
+from farm.runs.results import Analysis, GuideWork, Stage
+
+# For growing a guide: the chains' temperatures over the job's, their beads, and their evaluations.
+_HEAT, _MOST_BEADS, _SAMPLING = (1.0, 1.5, 2.0, 1.0), 128, 100_000
 
 
 class Pimc(Driver[PimcSettings]):
     settings_type = PimcSettings
     copies = "chains"
+    uses_guide = True
     citations = (papers.ZERO_POINT,)
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
@@ -40,8 +49,16 @@ class Pimc(Driver[PimcSettings]):
             pairs=Pairs.of(job.system).table,
         )
         self._chains: list[PathChain] = []
+        self._guide = Guide(job, max(settings.temperature, 300 * KELVIN), self._rules.moves.wall)
 
     def plan(self) -> list[Stage]:
+        return [*self._guide.stages(), CHECK] if self.job.guide else self._sweeps()
+
+    def guide_work(self) -> GuideWork | None:
+        evaluations = sum(stage.evaluations for stage in self._sweeps())
+        return self._guide.work(evaluations, self.settings.chains)
+
+    def _sweeps(self) -> list[Stage]:
         settings = self.settings
         beads, sweeps = settings.beads, settings.equilibration + settings.steps
         segment, gradients = settings.segment or max(1, min(beads // 8, 16)), self._rules.is_virial
@@ -57,11 +74,33 @@ class Pimc(Driver[PimcSettings]):
         warm_up(self.job, PathChain(self.job.system, self.settings, self._rules))
 
     def run(self, run: Run) -> None:
+        guide = self._guide.grow(run, self._sample)
         self._chains = [
             PathChain(self.job.system, self.settings, self._rules._replace(key=key_of(self.job, n)))
             for n in range(self.settings.chains)
         ]
-        run.walk("sweeps", self._chains)
+        if guide is None:
+            run.walk("sweeps", self._chains)
+        else:
+            self._guide.check(run, watch(run, "sweeps", self._chains, guide, 1000))
+
+    def _sample(self, run: Run, request: Round) -> Floats:
+        """Short chains, some of them hotter. A long path is shortened with the same time slice."""
+        job, beads = self.job, min(self.settings.beads, _MOST_BEADS)
+        steps = _SAMPLING // (len(_HEAT) * beads * (1 + self.settings.path_moves)) + 10
+        changes = {"beads": beads, "equilibration": steps // 4, "steps": steps}
+        settings, moves, chains = self.settings.model_copy(update=changes), self._rules.moves, []
+        for index, heat in enumerate(_HEAT):
+            rules = self._rules._replace(
+                key=key_of(job, 0, request.number, index),
+                moves=moves._replace(beta=moves.beta * beads / self.settings.beads / heat),
+                equilibration=settings.equilibration,
+                segment=0,
+            )
+            start = start_of(job, request, index, moves.wall)
+            chains.append(PathChain(job.system, settings, rules, start))
+        name = f"sampling for training {request.number + 1}"
+        return watch(run, name, chains, request.guide, request.frames)
 
     def analyse(self) -> Analysis:
-        return analysis.analyse(self.job, self.settings, self._chains)
+        return self._guide.add_to(analysis.analyse(self.job, self.settings, self._chains))

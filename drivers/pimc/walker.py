@@ -10,6 +10,7 @@ from drivers.common.structure.pairs import Pairs
 from drivers.pimc import sweeps
 from drivers.pimc.settings import PimcSettings
 from drivers.pimc.sweeps import Path, Rules
+from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.system import System
 from farm.kernels.potential import Potential
@@ -20,13 +21,16 @@ from farm.scheduling.walkers import CompiledWalker
 class PathChain(CompiledWalker):
     state: Path
 
-    def __init__(self, system: System, settings: PimcSettings, rules: Rules) -> None:
+    def __init__(
+        self, system: System, settings: PimcSettings, rules: Rules, start: Floats | None = None
+    ) -> None:
+        start = system.positions if start is None else start
         self.rules, self._end = rules, settings.equilibration + settings.steps
-        beads = np.array([system.positions] * settings.beads)
+        beads = np.array([start] * settings.beads)
         self.state = Path(
             counts=np.zeros(3, dtype=np.int64),
             beads=beads,
-            centroids=system.positions.copy(),
+            centroids=start.copy(),
             energies=np.full(settings.beads, math.nan),
             gradients=np.zeros(beads.shape),
             sizes=np.array([*FIRST_SIZES, min(settings.beads / 8, 16)]),
@@ -37,6 +41,15 @@ class PathChain(CompiledWalker):
             ),
             pairs=Pairs.of(system).histogram(settings.chains),
         )
+
+    @property
+    def rounds(self) -> int:
+        return int(self.state.counts[sweeps.MOVE])
+
+    def frame(self) -> Floats | None:
+        """Another bead each time."""
+        sweep, beads = self.state.counts[sweeps.SWEEP], self.state.beads
+        return beads[sweep * 7919 % len(beads)] if sweep >= self.rules.equilibration else None
 
     def progress(self) -> tuple[float, float]:
         return int(self.state.counts[sweeps.SWEEP]), self._end

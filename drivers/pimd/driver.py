@@ -1,7 +1,11 @@
 """The `pimd` driver: every bead count, lambda and replica runs at once."""
 
+import functools
+
+import numpy as np
+
 from drivers.common import papers
-from drivers.common.guides.training import FittedGuide, training_stages
+from drivers.common.guides.growth import Guide
 from drivers.common.sampling.warming import warm_up
 from drivers.common.structure.coordinates import wall_of
 from drivers.common.structure.hessian import hessian, hessian_on, hessian_stage
@@ -18,7 +22,7 @@ from farm.basics.errors import InputError
 from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.results import Analysis, Stage
+from farm.runs.results import Analysis, GuideWork, Stage
 
 
 class Pimd(Driver[PimdSettings]):
@@ -43,8 +47,7 @@ class Pimd(Driver[PimdSettings]):
             for beads in settings.beads
         ]
         self._walkers: list[list[list[RingPolymer]]] = []
-        self._fitted = FittedGuide(job, settings.temperature) if training_stages(job) else None
-        self._guide: Potential | None = None
+        self._guide = Guide(job, settings.temperature, wall)
         self._corrections: dict[RingPolymer, list[Correction]] = {}
         if job.guide and settings.steps < FEWEST * settings.correct_every:
             raise InputError(f"pimd.steps: with a guide, take {FEWEST} times correct_every or more")
@@ -64,7 +67,12 @@ class Pimd(Driver[PimdSettings]):
         contracted = Stage("contracted rings", walkers, settings.contracted_beads, rounds)
         whole = Stage("corrections", walkers * (settings.steps // settings.correct_every), beads, 1)
         on_engine = [contracted, whole] if settings.guided == "contract" else [whole]
-        return training_stages(self.job) + on_engine
+        return self._guide.stages() + on_engine
+
+    def guide_work(self) -> GuideWork | None:
+        settings, copies = self.settings, len(self.settings.lambdas) * self.settings.replicas
+        evaluations = copies * sum(settings.beads) * (settings.equilibration + settings.steps)
+        return self._guide.work(evaluations, copies * len(settings.beads))
 
     def prepare(self) -> None:
         ring, rng = self._rings[0][0], self.job.rng()
@@ -72,11 +80,9 @@ class Pimd(Driver[PimdSettings]):
 
     def run(self, run: Run) -> None:
         settings, curvature = self.settings, None
-        if self._fitted:
-            self._fitted.train(run, quantum_sampler(self.job, settings, self._rings[-1][0]))
-        self._guide = self._fitted.potential if self._fitted else run.guide
-        if settings.harmonic_start and self._guide:
-            curvature = hessian_on(self._guide, self.job.system.positions)
+        guide = self._guide.grow(run, quantum_sampler(self.job, settings, self._rings[-1][0]))
+        if settings.harmonic_start and guide:
+            curvature = hessian_on(guide, self.job.system.positions)
         elif settings.harmonic_start:
             curvature = run.once("Hessian", lambda: hessian(run, self.job.system.positions))
         self._walkers = [
@@ -90,12 +96,24 @@ class Pimd(Driver[PimdSettings]):
             for row in range(len(settings.beads))
         ]
         walkers = [w for row in self._walkers for point in row for w in point]
-        run.walk("dynamics", walkers, on=self._guide if settings.guided == "reweight" else None)
-        if self._guide:
-            self._corrections = {w: guided.corrections_of(w, self._guide) for w in walkers}
-            # By time first, so that a longer run only adds to the list.
-            rounds = zip(*self._corrections.values(), strict=True)
-            run.walk("corrections", [one for same in rounds for one in same])
+        if guide is None:
+            run.walk("dynamics", walkers)
+            return
+        self._corrections = {walker: [] for walker in walkers}
+        on = guide if settings.guided == "reweight" else None
+        ready = functools.partial(self._ready_corrections, guide)
+        run.walk_and_follow(("dynamics", "corrections"), walkers, on, ready)
+        self._guide.inspect(np.concatenate([path for w in walkers for path in w.state.snapshots]))
+
+    def _ready_corrections(self, guide: Potential, known: int) -> list[Correction]:
+        """By time first, so that a longer run only adds to the list."""
+        new, walkers = [], list(self._corrections)
+        for time in range(known // len(walkers), min(len(w.state.snapshots) for w in walkers)):
+            for walker in walkers:
+                path, excess = walker.state.snapshots[time], walker.state.excesses[time]
+                new.append(Correction(walker.ring, path, excess, guide))
+                self._corrections[walker].append(new[-1])
+        return new
 
     def _walker(
         self, run: Run, row: int, point: int, copy: int, curvature: Floats | None
@@ -108,14 +126,13 @@ class Pimd(Driver[PimdSettings]):
             beads == settings.beads[-1] and not point,
         )
         common = self.job, settings, self._rings[row][point], curvature, rng
-        if self._guide is None:
+        if self._guide.potential is None:
             return RingPolymer(*common, counts_pairs, tape)
         if settings.guided == "reweight":
             return guided.GuidedRing(*common, False, tape)
-        return guided.ContractedRing(*common, tape, self._guide)
+        return guided.ContractedRing(*common, tape, self._guide.potential)
 
     def analyse(self) -> Analysis:
         corrections = self._corrections if self.job.guide else None
         found = analysis.analyse(self.job, self.settings, self._final, self._walkers, corrections)
-        found.results |= self._fitted.results if self._fitted else {}
-        return found
+        return self._guide.add_to(found)

@@ -114,8 +114,3 @@ class Correction(Walker):
             columns, ring.masses, ring.beta, path, path.mean(axis=0), gradients, values
         )
         return np.append(values, [weight, weight + fourth])
-
-
-def corrections_of(walker: RingPolymer, guide: Potential) -> list[Correction]:
-    kept = zip(walker.state.snapshots, walker.state.excesses, strict=True)
-    return [Correction(walker.ring, path, excess, guide) for path, excess in kept]

@@ -18,6 +18,7 @@ from drivers.pimd.switch import Masses
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.units import WAVENUMBER
+from farm.engines.forcefield.engine import ForceField
 from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
@@ -70,10 +71,12 @@ class RingPolymer(CompiledWalker):
         rng: np.random.Generator,
         counts_pairs: bool = False,
         tape: Tape | None = None,
+        centre: Floats | None = None,
     ) -> None:
         self.ring, self._job, self._settings, self._tape = ring, job, settings, tape
         self._end = settings.equilibration + settings.steps
-        centre, (count, beads) = job.system.positions, ring.mode_masses.shape
+        centre = job.system.positions if centre is None else centre
+        count, beads = ring.mode_masses.shape
         path = np.tile(centre.ravel(), (beads, 1))
         if hessian is not None:
             masses = ring.masses.values.repeat(centre.shape[1])
@@ -126,6 +129,8 @@ class RingPolymer(CompiledWalker):
     def _check(self) -> None:
         if not math.isfinite(self.state.motion.ledger[dynamics.LATEST]):
             other = ", or improve the guide" if self._job.guide else ""
+            if isinstance(self._job.guide, ForceField):
+                other = ', or write name = "learned" in [guide]: a force field can have holes'
             raise RunError(
                 f"the dynamics blew up at step {self.step}; shorten pimd.timestep{other}"
             )

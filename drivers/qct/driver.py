@@ -1,8 +1,13 @@
 """The `qct` driver: the minimum, then the starts, then every trajectory at once."""
 
+import contextlib
+
 import numpy as np
 
 from drivers.common import papers
+from drivers.common.guides.growth import CHECK, Guide
+from drivers.common.guides.learner import Round
+from drivers.common.guides.sampling import watch
 from drivers.common.sampling.ensembles import Draw, Ensemble
 from drivers.common.sampling.moves import Moves
 from drivers.common.sampling.streams import key_of
@@ -10,6 +15,7 @@ from drivers.common.sampling.warming import warm_up
 from drivers.common.structure import minimum
 from drivers.common.structure.coordinates import coordinates_of, margin, wall_of
 from drivers.common.structure.hessian import hessian_stage
+from drivers.common.structure.on_guide import OnGuide
 from drivers.common.structure.pairs import BINS, Pairs
 from drivers.common.structure.vibrations import Modes, internal_motions, moves_freely
 from drivers.qct import analysis, figures, starts
@@ -21,13 +27,15 @@ from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
+from farm.chemistry.units import KELVIN, WAVENUMBER
 from farm.engines.imls.engine import IMLS_PAPER
 from farm.inputs.expressions import assemble
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.results import Analysis, Stage
+from farm.runs.results import Analysis, GuideWork, Stage
 
 _WITH_PAIRS = 500  # the trajectories that count pair distances
+_SAMPLING = 300_000  # the most steps in a round of growing a guide
 
 
 class Qct(Driver[QctSettings]):
@@ -35,6 +43,7 @@ class Qct(Driver[QctSettings]):
     extendable = ("duration", "trajectories")
     adjustable = ("fit_from", "barrier")
     copies = "trajectories"
+    uses_guide = True
     citations: tuple[str, ...] = (papers.ZERO_POINT,)
     overlays = staticmethod(figures.overlays)
     figures = staticmethod(figures.figures)
@@ -77,6 +86,10 @@ class Qct(Driver[QctSettings]):
             pairs=Pairs.of(system).table,
         )
         self._floor, self._trajectories = 0.0, list[Trajectory]()
+        # The energy in each vibration. A normal-mode start has about so much zero-point energy.
+        scale = max(settings.energy, default=0) / modes or settings.temperature
+        scale = max(scale, 1000 * KELVIN) if settings.initial == "normal-mode" else scale
+        self._guide = Guide(job, scale, self._wall)
 
     @property
     def _count(self) -> int:
@@ -87,6 +100,12 @@ class Qct(Driver[QctSettings]):
         return self.settings.sampling_steps or 600 * len(self.job.system.symbols)
 
     def plan(self) -> list[Stage]:
+        return [*self._guide.stages(), CHECK] if self.job.guide else self._stages()
+
+    def guide_work(self) -> GuideWork | None:
+        return self._guide.work(sum(stage.evaluations for stage in self._stages()), self._count)
+
+    def _stages(self) -> list[Stage]:
         settings = self.settings
         first = Stage("starts", self._count, 1, self._sampling_steps, False)
         if settings.initial == "normal-mode":
@@ -100,12 +119,46 @@ class Qct(Driver[QctSettings]):
         warm_up(self.job, Trajectory(self.job.system, self.settings, self._rules, start))
 
     def run(self, run: Run) -> None:
-        job, settings = self.job, self.settings
-        x = run.once("optimisation", lambda: minimum.optimise(run, job, job.system.positions))
-        found = minimum.expansion(run, x)
+        job, guide = self.job, self._guide.grow(run, self._sample)
+        surface = run if guide is None else OnGuide(run, guide)
+        x = run.once("optimisation", lambda: minimum.optimise(surface, job, job.system.positions))
+        lowest, minima = self._settle(surface, x, is_trial=False)
+        begun = self._starts(surface, lowest, minima, self._count)
+        self._trajectories = [
+            self._trajectory(run, index, start) for index, start in enumerate(begun)
+        ]
+        if guide is None:
+            run.walk("trajectories", self._trajectories)
+        else:
+            self._guide.check(run, watch(run, "trajectories", self._trajectories, guide, 2000))
+
+    def _sample(self, run: Run, request: Round) -> Floats:
+        """A few trajectories like the job's own, which run longer as the guide improves."""
+        job, settings, name = self.job, self.settings, f"sampling for training {request.number + 1}"
+        surface, x = OnGuide(run, request.guide, f"{name}: "), job.system.positions
+        with contextlib.suppress(RunError):  # an early guide may have no clear minimum
+            found = minimum.optimise(surface, job, x, max_force=1e-4, max_steps=100)
+            x = found if margin(self._wall, found) > 0 else x
+        budget = min(_SAMPLING, max(self._count * settings.steps // 10, _SAMPLING // 30))
+        steps = min(settings.steps, 500 * 3**request.number, budget // 4)
+        count = max(len(settings.energy), min(64, budget // steps))
+        begun = self._starts(
+            surface, *self._settle(surface, x, is_trial=True), count, request.number
+        )
+        brief = settings.model_copy(
+            update={"duration": steps * settings.timestep, "trajectory_every": 0}
+        )
+        trajectories = [Trajectory(job.system, brief, self._rules, start) for start in begun]
+        return watch(run, name, trajectories, request.guide, 4 * request.frames)
+
+    def _settle(self, surface: Run | OnGuide, x: Floats, is_trial: bool) -> tuple[System, Minima]:
+        """Set the rules by the minimum at `x`. A trial takes no mode as imaginary or soft."""
+        job, found = self.job, minimum.expansion(surface, x)
         self._floor, is_free = found.energy, moves_freely(job, found.hessian)
         lowest = System(job.system.symbols, x, masses=job.system.masses, **job.system.state)
         modes = Modes.of(found.hessian, x, lowest.masses, is_free)
+        if is_trial:
+            modes = modes._replace(frequencies=np.maximum(modes.frequencies, 100 * WAVENUMBER))
         if modes.frequencies[0] <= 0:
             raise RunError(
                 "the optimisation ended on a saddle point, which has an imaginary frequency. Break "
@@ -115,15 +168,11 @@ class Qct(Driver[QctSettings]):
             raise RunError("the minimum meets qct.stop_when, or lies outside qct.wall")
         minima = Minima.of(lowest, modes, self._orders, is_free)
         self._rules = self._rules._replace(minima=self._rules.minima._replace(is_free=is_free))
-        if settings.follows_modes:
+        if self.settings.follows_modes:
             self._rules = self._rules._replace(
                 minima=minima, windows=self._windows(modes.frequencies)
             )
-        begun = self._starts(run, lowest, minima)
-        self._trajectories = [
-            self._trajectory(run, index, start) for index, start in enumerate(begun)
-        ]
-        run.walk("trajectories", self._trajectories)
+        return lowest, minima
 
     def _windows(self, frequencies: Floats) -> Floats:
         settings, numbers = self.settings, 1 + np.arange(len(frequencies))
@@ -136,15 +185,22 @@ class Qct(Driver[QctSettings]):
         windows[~is_held | (frequencies < (settings.constrain_above or 0))] = -np.inf, np.inf
         return windows
 
-    def _starts(self, run: Run, lowest: System, minima: Minima) -> Floats:
-        """The energies alternate, so that more trajectories only add to the list."""
-        job, settings, indices = self.job, self.settings, range(self._count)
+    def _starts(
+        self, run: Run | OnGuide, lowest: System, minima: Minima, count: int, *trial: int
+    ) -> Floats:
+        """The energies alternate, so that more trajectories only add to the list.
+
+        `trial` is the round of growing a guide, which has its own random numbers.
+        """
+        job, settings, indices = self.job, self.settings, range(count)
         if settings.initial == "normal-mode":
             energies = starts.mode_energies(settings, minima.frequencies)
-            phases = np.array([job.rng(0, n).uniform(0, 2 * np.pi, len(energies)) for n in indices])
+            phases = np.array(
+                [job.rng(0, n, *trial).uniform(0, 2 * np.pi, len(energies)) for n in indices]
+            )
             floor = self._floor if settings.rescale else None
             return run.once(
-                f"{self._count} starts",
+                f"{count} starts",
                 lambda: starts.normal_mode_starts(run, minima, energies, phases, floor),
             )
         moves = Moves.of(
@@ -153,16 +209,20 @@ class Qct(Driver[QctSettings]):
         ensembles = [
             Ensemble(moves, lowest.masses, self._floor + energy, minima.is_free)
             for energy in settings.energy or [0.0]
-        ] * settings.trajectories
+        ] * count
         draws = [
             Draw(
-                ensembles[n], lowest.positions, self._floor, key_of(job, 1, n), self._sampling_steps
+                ensembles[n],
+                lowest.positions,
+                self._floor,
+                key_of(job, 1, n, *trial),
+                self._sampling_steps,
             )
             for n in indices
         ]
         run.walk("starts", draws)
         return np.array(
-            [starts.sampled_start(ensembles[n], draws[n], job.rng(2, n)) for n in indices]
+            [starts.sampled_start(ensembles[n], draws[n], job.rng(2, n, *trial)) for n in indices]
         )
 
     def _trajectory(self, run: Run, index: int, start: Floats) -> Trajectory:
@@ -179,6 +239,7 @@ class Qct(Driver[QctSettings]):
     def analyse(self) -> Analysis:
         if not self._trajectories:
             return Analysis()
-        return analysis.analyse(
+        found = analysis.analyse(
             self.job, self.settings, self._rules.minima, self._floor, self._trajectories
         )
+        return self._guide.add_to(found)

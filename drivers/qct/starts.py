@@ -3,6 +3,7 @@
 import numpy as np
 
 from drivers.common.sampling.ensembles import Draw, Ensemble
+from drivers.common.structure.on_guide import OnGuide
 from drivers.common.structure.rigid import remove_rotation
 from drivers.qct.minima import Minima
 from drivers.qct.settings import QctSettings
@@ -45,7 +46,7 @@ def _from_modes(minima: Minima, energies: Floats, phases: Floats, scale: float) 
 
 
 def normal_mode_starts(
-    run: Run, minima: Minima, energies: Floats, phases: Floats, floor: float | None
+    run: Run | OnGuide, minima: Minima, energies: Floats, phases: Floats, floor: float | None
 ) -> Floats:
     """Starts with these energies in the modes, one for each row of phases.
 

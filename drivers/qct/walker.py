@@ -50,6 +50,14 @@ class Trajectory(CompiledWalker):
     def step(self) -> int:
         return min(int(self.state.counts[dynamics.STEP]), self._end)
 
+    @property
+    def rounds(self) -> int:
+        step, stage = self.state.counts[[dynamics.STEP, dynamics.STAGE]]
+        return int(step if self._rules.is_verlet else 4 * step + stage)
+
+    def frame(self) -> Floats:
+        return self.state.x
+
     def is_finished(self) -> bool:
         return dynamics.is_over(self.state, self._end)
 

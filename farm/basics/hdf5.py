@@ -1,6 +1,8 @@
 """Nested dictionaries of arrays as HDF5 files, such as data.h5 and surface.h5."""
 
+import contextlib
 import io
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -52,3 +54,27 @@ def read_data(path: Path) -> dict[str, Any]:
     if data is None:
         raise InputError(f"{path} was written by a later pesfarm (format {version})")
     return dict(data)
+
+
+def _checksum(content: Mapping[str, Any]) -> int:
+    total = 0
+    for name in sorted(content.keys() - {"crc32"}):
+        value = content[name]
+        total = zlib.crc32(
+            value.encode() if isinstance(value, str) else np.asarray(value).tobytes(), total
+        )
+    return total
+
+
+def write_checked(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    """Texts and arrays with a checksum, for a model whose kernel trusts every index."""
+    content = {"kind": kind, **content}
+    write_data(path, content | {"crc32": _checksum(content)})
+
+
+def read_checked(path: Path, *kinds: str) -> dict[str, Any]:
+    content = read_data(path)
+    with contextlib.suppress(KeyError, AttributeError, ValueError):
+        if content["kind"] in kinds and _checksum(content) == content["crc32"]:
+            return content
+    raise InputError(f"{path} is not a surface of this kind ({' or '.join(kinds)}), or is damaged")

@@ -1,15 +1,19 @@
 """What a job will cost, before it runs."""
 
+import contextlib
+import time
 from collections.abc import Sequence
 
+from farm.backends.machine import allowed_cores
 from farm.basics.arrays import Floats
+from farm.chemistry.units import duration_text
 from farm.runs.checked import Checked
-from farm.runs.results import Stage
+from farm.runs.results import GuideWork, Stage, uses_gradients
 from farm.scheduling.coordinator import Coordinator
 from farm.scheduling.differences import energies_for_a_gradient
 from farm.scheduling.requests import Request
 
-QUICK = 20.0  # seconds: `check` evaluates a slower engine only once
+_QUICK = 20.0  # seconds: `check` evaluates a slower engine only once
 
 
 def farmed_plan(checked: Checked) -> list[Stage]:
@@ -43,4 +47,74 @@ def seconds_per_evaluation(coordinator: Coordinator, gradients: bool) -> float:
     seconds = evaluate(start)
     if coordinator.scheduler is None:
         return evaluate(start.repeat(200, axis=0)) / 200
-    return evaluate(start * 1.01 + 1e-3) if seconds < QUICK else seconds
+    return evaluate(start * 1.01 + 1e-3) if seconds < _QUICK else seconds
+
+
+def _guide_rows(work: GuideWork, coordinator: Coordinator) -> list[tuple[str, str]]:
+    rows = []
+    if work.evaluations:
+        from farm.kernels.potential import predict
+
+        guide = work.stand_in or coordinator.guide
+        assert guide is not None
+        batch = coordinator.system.positions[None].repeat(64, 0)
+        predict(guide, batch[:2])
+        started = time.perf_counter()
+        predict(guide, batch)
+        coordinator.check_guides()
+        each, cores = (
+            (time.perf_counter() - started) / len(batch),
+            min(work.walkers, coordinator.cores),
+        )
+        total = duration_text(each * work.evaluations / cores)
+        rows.append(
+            ("guide", f"{work.evaluations:,} evaluations of {duration_text(each)}: {total} here")
+        )
+    if work.fit_seconds:
+        memory = f"{work.fit_bytes / 1e9:.1f} GB of memory"
+        rows.append(("fitting", f"up to {duration_text(work.fit_seconds)}, in {memory}"))
+    return rows
+
+
+def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tuple[str, str]]:
+    job, plan = checked.driver.job, farmed_plan(checked)
+    rows = [("one gradient" if gradients else "one energy", duration_text(seconds))]
+    if plan != checked.driver.plan():
+        each = energies_for_a_gradient(job.system.positions)
+        cost = f"{each} farmed energies, or {duration_text(each * seconds)}"
+        rows.append(("one gradient", f"{cost}: there is no analytic one"))
+    rows += [(stage.name, f"{stage.evaluations:,} evaluations") for stage in plan]
+    total = seconds * sum(stage.evaluations for stage in plan)
+    if plan and checked.engine.launch:
+        useful = useful_workers(plan)
+        here = min(useful, job.farm.workers or max(1, allowed_cores() // job.farm.threads))
+        rows += [
+            ("cost", f"{total * job.farm.threads / 3600:,.3g} core-hours"),
+            ("useful workers", f"up to {useful:,}"),
+        ]
+        for count in sorted({here, useful}):
+            turns = sum(s.rounds * -(-s.walkers * s.batch // count) for s in plan)
+            rows.append((f"time on {count:,}", duration_text(seconds * turns)))
+    elif plan:
+        rows.append(("cost", f"{total / 3600:.2g} core-hours in the engine, plus the method's own"))
+        rows.append(("useful workers", "none: this engine runs on the coordinator's cores"))
+    return rows
+
+
+def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
+    """The table that `pesfarm check` prints, and the warnings from its trial evaluations."""
+    driver, job, plan = checked.driver, checked.driver.job, farmed_plan(checked)
+    has_gradient = checked.engine.traits(job.system.molecule).has_gradient
+    gradients = max(plan, key=lambda stage: stage.evaluations).gradients if plan else has_gradient
+    rows, warnings = [], []
+    with contextlib.closing(
+        Coordinator.serial(job.system, checked.engine, job.farm, checked.guide)
+    ) as coordinator:
+        if driver.uses_engine:
+            seconds = seconds_per_evaluation(coordinator, gradients)
+            rows = _engine_rows(checked, seconds, gradients)
+            if job.farm.check_gradient and uses_gradients(driver.plan()) and seconds < _QUICK:
+                warnings = [*checked.check_gradients(coordinator), *coordinator.warnings()]
+        if work := driver.guide_work():
+            rows += _guide_rows(work, coordinator)
+    return rows, warnings

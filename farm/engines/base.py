@@ -90,6 +90,15 @@ class CompiledEngine(Engine):
         return []
 
 
+class NoEngine(CompiledEngine):
+    """What a driver has that never asks for an energy."""
+
+    def potential(self, system: System) -> Potential:
+        from farm.kernels.potential import Potential
+
+        return Potential(0, system.masses)
+
+
 def parse_engine(key: str, table: object, context: Context) -> Engine:
     if not isinstance(table, Mapping) or not isinstance(table.get("name"), str):
         choices = ", ".join(sorted(plugins.available("engine")))

@@ -13,7 +13,8 @@ from farm.basics.arrays import Floats
 from farm.kernels.compiled import c_function, kernel
 
 _POINTER = numba.types.CPointer(numba.float64)
-_SIGNATURE = numba.float64(_POINTER, numba.int64, numba.int64, _POINTER, _POINTER, numba.int64)
+_ARGUMENTS = _POINTER, numba.int64, numba.int64, _POINTER, _POINTER, numba.int64
+_SIGNATURE, _BATCH_SIGNATURE = numba.float64(*_ARGUMENTS), numba.float64(*_ARGUMENTS, _POINTER)
 
 
 class Potential(NamedTuple):
@@ -22,8 +23,8 @@ class Potential(NamedTuple):
     `address` is that of the C function `double f(double *positions, long atoms, long dimensions,
     double *parameters, double *gradient, long wants_gradient)`. It may always write the gradient.
 
-    A function at `batch_address`, if that is not 0, takes many geometries at once. Its arguments
-    are their positions, all their atoms, the dimensions, their energies, gradients and number.
+    A function at `batch_address`, if that is not 0, takes many geometries at once. Its last
+    arguments are their gradients, their number, and room for their energies.
     """
 
     address: int
@@ -31,45 +32,53 @@ class Potential(NamedTuple):
     batch_address: int = 0
 
     @classmethod
-    def of(cls, function: Callable[..., float], parameters: ArrayLike) -> "Potential":
-        return cls(c_function(function, _SIGNATURE).address, np.array(parameters, dtype=float))
+    def of(
+        cls,
+        function: Callable[..., float],
+        parameters: ArrayLike,
+        batch_function: Callable[..., float] | None = None,
+    ) -> "Potential":
+        many = c_function(batch_function, _BATCH_SIGNATURE).address if batch_function else 0
+        return cls(c_function(function, _SIGNATURE).address, np.array(parameters, float), many)
 
 
 if TYPE_CHECKING:
 
-    def _call(
-        address: int, positions: Floats, parameters: Floats, gradient: Floats, wanted: int
-    ) -> float: ...
+    def _call(address: int, positions: Floats, arguments: tuple[Floats | int, ...]) -> float: ...
 
 else:
 
     @intrinsic
-    def _call(typing_context, address, positions, parameters, gradient, wanted):
-        def generate(context, builder, signature, values):
-            x, p, g = (
-                context.make_array(kind)(context, builder, value)
-                for kind, value in zip(signature.args[1:4], values[1:4], strict=True)
-            )
-            atoms, dimensions = (builder.extract_value(x.shape, axis) for axis in (0, 1))
-            arguments = [x.data, atoms, dimensions, p.data, g.data, values[4]]
-            kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments])
-            return builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
+    def _call(typing_context, address, positions, arguments):
+        """Arrays are passed as pointers, and the positions with their last two lengths."""
 
-        if positions.layout == parameters.layout == gradient.layout == "C":
-            return numba.float64(address, positions, parameters, gradient, numba.int64), generate
+        def generate(context, builder, signature, values):
+            x = context.make_array(positions)(context, builder, values[1])
+            passed = [x.data, *(builder.extract_value(x.shape, positions.ndim - n) for n in (2, 1))]
+            for index, kind in enumerate(arguments):
+                value = builder.extract_value(values[2], index)
+                is_array = isinstance(kind, numba.types.Array)
+                passed.append(
+                    context.make_array(kind)(context, builder, value).data if is_array else value
+                )
+            kind = ir.FunctionType(ir.DoubleType(), [own.type for own in passed])
+            return builder.call(builder.inttoptr(values[0], kind.as_pointer()), passed)
+
+        if all(getattr(own, "layout", "C") == "C" for own in (positions, *arguments)):
+            return numba.float64(address, positions, arguments), generate
         return None
 
 
 @kernel
 def energy_at(potential: Potential, positions: Floats, scratch: Floats) -> float:
     """The energy of one geometry. `scratch` has the shape of a gradient, and may be overwritten."""
-    return _call(potential.address, positions, potential.parameters, scratch, 0)
+    return _call(potential.address, positions, (potential.parameters, scratch, 0))
 
 
 @kernel
 def gradient_at(potential: Potential, positions: Floats, gradient: Floats) -> float:
     """Fill in the gradient, and return the energy."""
-    return _call(potential.address, positions, potential.parameters, gradient, 1)
+    return _call(potential.address, positions, (potential.parameters, gradient, 1))
 
 
 @kernel
@@ -78,10 +87,8 @@ def evaluate_all(
 ) -> None:
     """Fill in the energies and gradients of a batch of geometries."""
     if potential.batch_address:
-        count, atoms, dimensions = positions.shape
-        shape = count * atoms, dimensions
-        x, out = positions.reshape(shape), gradients[:count].reshape(shape)
-        _call(potential.batch_address, x, energies, out, count)
+        arguments = potential.parameters, gradients, len(positions), energies
+        _call(potential.batch_address, positions, arguments)
         return
     for i in range(len(positions)):
         energies[i] = gradient_at(potential, positions[i], gradients[i])

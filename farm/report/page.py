@@ -58,11 +58,12 @@ def write_report(
         plots.timeline(run),
     )
     status = [] if run.status == "finished" else [f"This run is not finished: it is {run.status}."]
+    engine = summary["job"].get("engine", {}).get("name")
     write_page(
         run.folder / REPORT,
         figures,
         title=summary["name"],
-        subtitle=f"{summary['driver']} with {summary['job']['engine']['name']}, {run.status}",
+        subtitle=f"{summary['driver']}{f' with {engine}' if engine else ''}, {run.status}",
         warnings=[*status, *filter(None, [summary.get("message")]), *run.warnings],
         lead=[
             (

@@ -15,7 +15,7 @@ from farm.inputs import expressions
 from farm.inputs.expressions import Expression
 from farm.inputs.settings import Context, Settings
 from farm.inputs.tables import FarmSettings, SlurmSettings
-from farm.runs.results import Analysis, Stage
+from farm.runs.results import Analysis, GuideWork, Stage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,6 +75,7 @@ class Driver(Generic[Table]):
     extendable: ClassVar[tuple[str, ...]] = ("steps",)  # keys that may be raised in a run folder
     adjustable: ClassVar[tuple[str, ...]] = ()  # keys that only the analysis reads
     copies: ClassVar[str | None] = None  # the key that counts independent walkers
+    uses_engine: ClassVar[bool] = True  # or else a job has no [engine] and no [system]
     uses_guide: ClassVar[bool] = False
     uses_every_frame: ClassVar[bool] = False  # of the geometry file, and not the first alone
     citations: tuple[str, ...] = ()
@@ -86,6 +87,15 @@ class Driver(Generic[Table]):
     def plan(self) -> list[Stage]:
         """The work ahead, for `pesfarm check` and `pesfarm scale`."""
         return []
+
+    def guide_work(self) -> GuideWork | None:
+        """The work ahead on a guide, for `pesfarm check`."""
+        return None
+
+    @classmethod
+    def system_of(cls, settings: Table, notes: list[str]) -> System:
+        """For a driver that does not use an engine: the system that its own table implies."""
+        raise NotImplementedError
 
     def prepare(self) -> None:
         """Compile kernels, before any worker has to wait for that."""

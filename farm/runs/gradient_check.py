@@ -47,10 +47,11 @@ class _Comparison(NamedTuple):
         )
 
 
-def _likely_cause(found: _Comparison) -> str:
+def likely_cause(ratio: float, tolerance: float = 0.03) -> str:
+    """A sentence on why a gradient may be so many times too large, if that is a usual mistake."""
     for sign in (1, -1):
         for factor, cause in _MISTAKES.items():
-            if abs(found.stated - sign * factor * found.numerical) < 0.03 * abs(found.stated):
+            if abs(ratio - sign * factor) < tolerance * abs(ratio):
                 return f" Perhaps {cause}{'' if sign > 0 else ', and its sign is wrong too'}."
     return ""
 
@@ -89,9 +90,10 @@ def check_gradient(surface: Surface, system: System, role: str, noise: float) ->
         return []
     found = min(found, again, key=lambda own: np.nan_to_num(own.mismatch, nan=np.inf))
     if found.mismatch > max(_GROSS * max(found.size, usual), noise):
+        cause = likely_cause(found.stated / found.numerical) if found.numerical else ""
         raise InputError(
             f"{role}: its gradient is not the derivative of its energy: {found}, in atomic units."
-            f"{_likely_cause(found)} Mend that, or set farm.check_gradient = false if it is meant"
+            f"{cause} Mend that, or set farm.check_gradient = false if it is meant"
         )
     return [
         f"The {role}'s gradient is slightly off: {found}, in atomic units. A finer grid, tighter "

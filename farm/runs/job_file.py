@@ -15,7 +15,7 @@ from farm.basics.text import read_text
 from farm.chemistry.elements import PARTICLE, assign_isotopes
 from farm.chemistry.system import System, read_systems
 from farm.chemistry.units import UNITS
-from farm.engines.base import parse_engine
+from farm.engines.base import NoEngine, parse_engine
 from farm.inputs import expressions
 from farm.inputs.expressions import Expression
 from farm.inputs.settings import Context, label
@@ -88,9 +88,6 @@ def _driver_name(tables: dict[str, Any], drivers: list[str]) -> str:
         found = " and ".join(f"[{name}]" for name in present) or "none"
         choices = ", ".join(f"[{name}]" for name in sorted(drivers))
         raise InputError(f"a job has exactly one driver's table ({choices}); this has {found}")
-    for table in ("system", "engine"):
-        if table not in tables:
-            raise InputError(f"the job needs a table [{table}]")
     return present[0]
 
 
@@ -101,6 +98,11 @@ def _validate(
         tables, [driver.__name__.lower()] if driver else list(plugins.available("driver"))
     )
     driver_type = driver or plugins.load("driver", driver_name)
+    for table in ("system", "engine"):
+        if table not in tables and driver_type.uses_engine:
+            raise InputError(f"the job needs a table [{table}]")
+        if table in tables and not driver_type.uses_engine:
+            raise InputError(f"{table}: the {driver_name} driver uses none; remove the table")
     top_keys = {key: tables[key] for key in TopLevel.model_fields if key in tables}
     top = TopLevel.parse("", top_keys, Context(folder))
     context = Context(folder, top.units == "natural")
@@ -108,7 +110,11 @@ def _validate(
     if "guide" in tables and not driver_type.uses_guide:
         raise InputError(f"guide: the {driver_name} driver uses no guide; remove the table")
     notes: list[str] = []
-    frames = _frames(SystemSettings.parse("system", tables["system"], context), context, notes)
+    if driver_type.uses_engine:
+        frames = _frames(SystemSettings.parse("system", tables["system"], context), context, notes)
+        engine = parse_engine("engine", tables["engine"], context)
+    else:
+        frames, engine = [driver_type.system_of(settings, notes)], NoEngine(name="none")
     if len(frames) > 1 and not driver_type.uses_every_frame:
         notes.append(f"The geometry file has {len(frames)} frames, and only the first is used.")
     return Job(
@@ -117,7 +123,7 @@ def _validate(
         context=context,
         seed=top.seed,
         frames=frames,
-        engine=parse_engine("engine", tables["engine"], context),
+        engine=engine,
         guide=parse_engine("guide", tables["guide"], context) if "guide" in tables else None,
         coordinates=_coordinates(tables.get("coordinates", {}), frames[0]),
         farm=FarmSettings.parse("farm", tables.get("farm", {}), context),

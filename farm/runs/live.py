@@ -1,5 +1,6 @@
 """A run in progress, as its driver sees it."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,7 +12,7 @@ from farm.runs.saved import Saved
 from farm.runs.tape import Tape
 from farm.scheduling.coordinator import Coordinator, Pause
 from farm.scheduling.requests import Request, Results
-from farm.scheduling.walkers import CompiledWalker, Walker, walk
+from farm.scheduling.walkers import CompiledWalker, Followers, Walker, walk
 
 if TYPE_CHECKING:
     from farm.kernels.potential import Potential
@@ -106,6 +107,46 @@ class Run:
         Compiled walkers can run `on` a guide, in the place of the engine. Inside `once`, their
         states are dropped from the checkpoint afterwards.
         """
+        self._enter(name, walkers, on)
+        if on is None and walkers and not isinstance(walkers[0], CompiledWalker):
+            request = walkers[0].ask()  # a user's driver may have no plan that says what it needs
+            if request and request.gradients:
+                self._before_gradients()
+        walk(self._coordinator, walkers, on, self._pause)
+        self._coordinator.check_guides()
+
+    def walk_and_follow(
+        self,
+        names: tuple[str, str],
+        walkers: Sequence[Walker],
+        on: "Potential | None",
+        followers: Callable[[int], Sequence[Walker]],
+    ) -> None:
+        """Two stages, of which the second starts on the workers while the first goes on.
+
+        `followers(n)` gives the second stage's walkers that are ready, but for the first n.
+        """
+        saved, known = self._saved.walkers.get(names[1], ()), list[Walker]()
+
+        def ready() -> Sequence[Walker]:
+            new = followers(len(known))
+            for walker, state in zip(new, saved[len(known) :], strict=False):
+                walker.state = revive(walker.state, state)
+            known.extend(new)
+            if len(known) >= len(saved):
+                self._walkers[names[1]] = known
+            return new
+
+        self._enter(names[0], walkers, on)
+        following = Followers(self._coordinator, ready)
+        walk(self._coordinator, walkers, on, self._pause, following if on else None)
+        following.admit()
+        self._saved.walkers.pop(names[1], None)
+        self._enter(names[1], known, None)
+        following.serve(math.inf, self._pause)
+        self._coordinator.check_guides()
+
+    def _enter(self, name: str, walkers: Sequence[Walker], on: "Potential | None") -> None:
         for walker, state in zip(walkers, self._saved.walkers.pop(name, ()), strict=False):
             walker.state = revive(walker.state, state)
         self._walkers[name] = walkers
@@ -117,12 +158,10 @@ class Run:
             return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
         self._stage = _Stage(name, measure)
-        if on is None and walkers and not isinstance(walkers[0], CompiledWalker):
-            request = walkers[0].ask()  # a user's driver may have no plan that says what it needs
-            if request and request.gradients:
-                self._before_gradients()
-        walk(self._coordinator, walkers, on, self._pause)
-        self._coordinator.check_guides()
+
+    def pause(self) -> None:
+        """Let the run be saved or stopped, from within a long piece of the driver's own work."""
+        self._pause()
 
     def tape(self, name: str) -> Tape:
         """A file in the run folder for one walker to append to, such as a trajectory."""

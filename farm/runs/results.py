@@ -27,6 +27,16 @@ class Stage(NamedTuple):
         return self.walkers * self.batch * self.rounds
 
 
+class GuideWork(NamedTuple):
+    """What a job does on the coordinator's own cores, for estimates."""
+
+    evaluations: int  # of the guide
+    walkers: int  # that share them
+    stand_in: Any = None  # a potential as costly as the guide, if that has yet to be fitted
+    fit_seconds: float = 0.0
+    fit_bytes: float = 0.0
+
+
 def uses_gradients(plan: Sequence[Stage]) -> bool:
     return any(stage.gradients and stage.evaluations for stage in plan)
 

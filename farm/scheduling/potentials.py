@@ -23,7 +23,9 @@ from farm.scheduling.requests import Batch, Request, Results
 from farm.scheduling.scheduler import Scheduler
 
 _DOUBLES, _LONG = ctypes.POINTER(ctypes.c_double), ctypes.c_int64
-_Function = ctypes.CFUNCTYPE(ctypes.c_double, _DOUBLES, _LONG, _LONG, _DOUBLES, _DOUBLES, _LONG)
+_ARGUMENTS = _DOUBLES, _LONG, _LONG, _DOUBLES, _DOUBLES, _LONG
+_One = ctypes.CFUNCTYPE(ctypes.c_double, *_ARGUMENTS)
+_Many = ctypes.CFUNCTYPE(ctypes.c_double, *_ARGUMENTS, _DOUBLES)
 
 
 class _Program:
@@ -48,7 +50,7 @@ class _Program:
         self._free: queue.LifoQueue[Scheduler] = queue.LifoQueue()  # the warm ones come first
         for lane in self._lanes:
             self._free.put(lane)
-        self._functions = _Function(self._one), _Function(self._many)
+        self._functions = _One(self._one), _Many(self._many)
         one, many = (ctypes.cast(own, ctypes.c_void_p).value or 0 for own in self._functions)
         self.potential = Potential(one, np.zeros(1), many)
 
@@ -62,9 +64,11 @@ class _Program:
         self._fill(positions, energy, gradient, bool(wanted))
         return float(energy[0])
 
-    def _many(self, x: Any, atoms: int, axes: int, energies: Any, out: Any, count: int) -> float:
+    def _many(
+        self, x: Any, atoms: int, axes: int, _: Any, out: Any, count: int, energies: Any
+    ) -> float:
         if count:
-            shape = count, atoms // count, axes
+            shape = count, atoms, axes
             positions, gradients = (np.ctypeslib.as_array(own, shape) for own in (x, out))
             self._fill(positions, np.ctypeslib.as_array(energies, (count,)), gradients, True)
         return 0.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
@@ -57,15 +57,47 @@ class CompiledWalker(Walker):
         return self.ask() is None
 
 
+class Followers:
+    """Walkers for the workers, which come into being while others move on a guide.
+
+    `ready()` gives those that are new since it was last called.
+    """
+
+    def __init__(self, coordinator: Coordinator, ready: Callable[[], Sequence[Walker]]) -> None:
+        self._coordinator, self._ready, self._waiting = coordinator, ready, 0
+
+    def admit(self) -> None:
+        for walker in self._ready():
+            self._ask(walker)
+
+    def serve(self, until: float, pause: Pause = lambda: None) -> None:
+        """Until that time, or until none is waiting."""
+        while self._waiting and time.monotonic() < until:
+            pause()
+            for batch in self._coordinator.finished(1):
+                self._waiting -= 1
+                batch.owner.tell(self._coordinator.outcome(batch))
+                self._ask(batch.owner)
+
+    def _ask(self, walker: Walker) -> None:
+        if (request := walker.ask()) is not None:
+            self._coordinator.submit(request, None, walker)
+            self._waiting += 1
+
+
 def walk(
-    coordinator: Coordinator, walkers: Sequence[Walker], guide: Potential | None, pause: Pause
+    coordinator: Coordinator,
+    walkers: Sequence[Walker],
+    guide: Potential | None,
+    pause: Pause,
+    followers: Followers | None = None,
 ) -> None:
-    """Run every walker to its end."""
+    """Run every walker to its end. Followers are served meanwhile, if the walkers are compiled."""
     compiled = [
         walker for walker in walkers if isinstance(walker, CompiledWalker) and walker.is_compiled
     ]
     if (potential := guide or coordinator.potential) and len(compiled) == len(walkers):
-        _walk_in_threads(coordinator, potential, compiled, guide is None, pause)
+        _walk_in_threads(coordinator, potential, compiled, guide is None, pause, followers)
         return
     with ThreadPoolExecutor(coordinator.cores) as threads:
         _walk_on_workers(coordinator, walkers, threads, pause)
@@ -112,6 +144,7 @@ def _walk_in_threads(
     walkers: Sequence[CompiledWalker],
     is_counted: bool,
     pause: Pause,
+    followers: Followers | None,
 ) -> None:
     meter = coordinator.meter
     turns = deque((walker, 1) for walker in walkers if not walker.is_finished())
@@ -131,10 +164,15 @@ def _walk_in_threads(
 
     with ThreadPoolExecutor(coordinator.cores) as threads:
         while turns:
-            slices = threads.map(work, [time.monotonic() + _SLICE_SECONDS] * coordinator.cores)
+            until = time.monotonic() + _SLICE_SECONDS
+            slices = threads.map(work, [until] * coordinator.cores)
+            if followers:
+                followers.serve(until)
             for thread, (evaluations, seconds, ended) in enumerate(list(slices)):
                 if is_counted:  # a guide's evaluations are not
                     meter.requests += evaluations
                     meter.computed += evaluations
                     meter.worked(thread, seconds, ended)
             pause()
+            if followers:
+                followers.admit()

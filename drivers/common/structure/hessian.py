@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from drivers.common.structure.on_guide import OnGuide
 from farm.basics.arrays import Floats
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
@@ -23,7 +24,7 @@ def _differences(gradients: Callable[[Floats], Floats], x: Floats, displacement:
     return np.asarray(forward - backward + (forward - backward).T) / (4 * displacement)
 
 
-def hessian(run: Run, positions: Floats, displacement: float = DISPLACEMENT) -> Floats:
+def hessian(run: Run | OnGuide, positions: Floats, displacement: float = DISPLACEMENT) -> Floats:
     """The engine's Hessian, by central differences of gradients that are farmed as one batch."""
     return _differences(lambda batch: run.evaluate(batch).gradients, positions, displacement)
 

@@ -8,6 +8,7 @@ from ase.calculators.calculator import Calculator
 from ase.optimize import BFGS
 
 from drivers.common.structure.hessian import DISPLACEMENT, hessian, hessian_stage
+from drivers.common.structure.on_guide import OnGuide
 from drivers.common.structure.vibrations import internal_motions, moves_freely
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
@@ -31,7 +32,7 @@ class _Scaled(Calculator):
 
     implemented_properties = ["energy", "forces"]  # noqa: RUF012
 
-    def __init__(self, run: Run, start: Floats, curvature: Floats, is_free: bool) -> None:
+    def __init__(self, run: Run | OnGuide, start: Floats, curvature: Floats, is_free: bool) -> None:
         Calculator.__init__(self)
         basis = internal_motions(start, np.ones(len(start)), is_free)
         stiffness, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
@@ -63,7 +64,9 @@ class Expansion(NamedTuple):
     hessian: Floats
 
 
-def expansion(run: Run, positions: Floats, displacement: float = DISPLACEMENT) -> Expansion:
+def expansion(
+    run: Run | OnGuide, positions: Floats, displacement: float = DISPLACEMENT
+) -> Expansion:
     """It is computed once, and kept in the checkpoint."""
 
     def farmed() -> dict[str, Any]:
@@ -75,7 +78,7 @@ def expansion(run: Run, positions: Floats, displacement: float = DISPLACEMENT) -
 
 
 def optimise(
-    run: Run, job: Job, start: Floats, max_force: float = MAX_FORCE, max_steps: int = 300
+    run: Run | OnGuide, job: Job, start: Floats, max_force: float = MAX_FORCE, max_steps: int = 300
 ) -> Floats:
     """The nearest stationary point downhill. A symmetric start keeps its symmetry."""
     curvature = hessian(run, start)

@@ -1,6 +1,7 @@
 """XYZ and extended XYZ files, as programs and people write them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,8 @@ class Frame:
     multiplicity: int | None = None
     cell: Floats | None = None  # in bohr, the vectors along which the file declares it periodic
     has_unit: bool = False  # the file states its unit of length
+    unit: float = ANGSTROM  # that an XYZ file was read in
+    lines: Sequence[str] = ()  # of an XYZ file: the comment, and then the atoms
 
 
 def element(label: str) -> str:
@@ -152,7 +155,7 @@ def read_xyz(text: str, given_unit: float | None = None) -> list[Frame]:
             at += 1
             stated, (name, x, mass) = given_unit or _length_unit(lines[at]), _columns(lines[at])
             frame, rows = _header(lines[at], unit := stated or ANGSTROM), []
-            frame.has_unit = stated is not None
+            frame.has_unit, frame.unit, frame.lines = stated is not None, unit, lines[at:end]
             while (at := at + 1) < end:
                 fields = _fields(lines[at])
                 if len(fields) < max(name + 1, x + 3, (mass or 0) + 1):

@@ -1,8 +1,6 @@
 """surface.h5. docs/formats.md describes it."""
 
 import json
-import zlib
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
-from farm.basics.hdf5 import read_data, write_data
+from farm.basics.hdf5 import read_checked, write_checked
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Samples, Surface, Weighting
 
@@ -25,18 +23,9 @@ class Saved(NamedTuple):
     guide_file: bytes
 
 
-def _checksum(content: Mapping[str, Any]) -> int:
-    total = 0
-    for name in sorted(content.keys() - {"crc32"}):
-        value = content[name]
-        total = zlib.crc32(value.encode() if isinstance(value, str) else value.tobytes(), total)
-    return total
-
-
 def save(path: Path, saved: Saved) -> None:
     samples = saved.surface.samples
     content = {
-        "kind": KIND,
         "about": json.dumps(saved.about),
         "positions": samples.positions,
         "energies": saved.energies,
@@ -49,19 +38,13 @@ def save(path: Path, saved: Saved) -> None:
         "span": np.array(saved.surface.span),
         "guide_file": np.frombuffer(saved.guide_file, np.uint8),
     }
-    write_data(path, content | {"crc32": _checksum(content)})
+    write_checked(path, KIND, content)
 
 
 def load(path: Path) -> Saved:
     if not path.is_file():
         raise InputError(f"there is no surface {path}; an [imls] job writes one")
-    content = read_data(path)
-    try:
-        is_sound = content["kind"] == KIND and _checksum(content) == content["crc32"]
-    except (KeyError, AttributeError, ValueError):
-        is_sound = False
-    if not is_sound:
-        raise InputError(f"{path} is not a surface, or is damaged")
+    content = read_checked(path, KIND)
     space = Space(*(content[name] for name in Space._fields))
     samples = Samples(
         space, *(content[key] for key in ("positions", "fitted_energies", "fitted_gradients"))

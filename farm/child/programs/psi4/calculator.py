@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import os
+import sys
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -38,6 +40,8 @@ class Psi4(Calculator):
 
     def __init__(self, options: dict[str, Any], threads: int) -> None:
         super().__init__(options, threads)
+        # Psi4 looks on the PATH for helpers, such as mctc-gcp, that were installed beside it.
+        os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
         psi4.set_num_threads(threads, quiet=True)
         if options["memory"]:
             psi4.set_memory(options["memory"])

@@ -1,33 +1,31 @@
 """Fitting a force field to energies and gradients, by Gauss-Newton steps under Gaussian priors."""
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from drivers.common.guides.learner import Round, Sampler, errors_on, evenly
+from drivers.common.guides.sampling import classical_sampler
 from farm.basics.arrays import Floats
+from farm.chemistry.points import Points
+from farm.engines.forcefield.engine import ForceField
 from farm.engines.forcefield.model import Model
-from farm.kernels.potential import predict
+from farm.inputs.expressions import Code
+from farm.kernels.potential import Potential, predict
+from farm.runs.driver import Job
+from farm.runs.live import Run
+from farm.runs.results import GuideWork, Value
 
+GUIDE_FILE = "guide.json"
+_ROUNDS = (0.15, 0.15, 0.15, 0.15, 0.2, 0.2)  # their shares of the training points
 _HELD_OUT = 5  # every fifth point
 _ITERATIONS = 12
 
 
-class Points(NamedTuple):
-    positions: Floats
-    energies: Floats
-    gradients: Floats  # NaN where there is none
-
-    @classmethod
-    def concatenated(cls, parts: "list[Points]") -> "Points":
-        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-    def where(self, wanted: object) -> "Points":
-        return Points(*(np.ascontiguousarray(column[wanted]) for column in self))  # type: ignore[call-overload]
-
-    def part(self, held_out: bool) -> "Points":
-        is_held = np.arange(len(self.energies)) % _HELD_OUT == _HELD_OUT - 1
-        return self.where((is_held == held_out) & np.isfinite(self.energies))
+def _part(points: Points, held_out: bool) -> Points:
+    is_held = np.arange(len(points.energies)) % _HELD_OUT == _HELD_OUT - 1
+    return points.where(is_held == held_out).without_failures()
 
 
 class _Problem:
@@ -35,7 +33,7 @@ class _Problem:
 
     def __init__(self, model: Model, points: Points, tolerances: tuple[float, float]) -> None:
         self.model, self.points, self._tolerances = model, points, tolerances
-        self._has_gradient = np.isfinite(points.gradients[:, 0, 0])
+        self._has_gradient = points.has_gradient
         self.target = self._flat(points.energies, points.gradients)
 
     def _flat(self, energies: Floats, gradients: Floats) -> Floats:
@@ -101,3 +99,46 @@ def fit(model: Model, start: Floats, points: Points, tolerances: tuple[float, fl
             if cost > 0.99 * before:
                 break
     return parameters
+
+
+class ForceFieldLearner:
+    """It has no uncertainty, so it takes frames as they come, and uses all its training points."""
+
+    def __init__(self, job: Job, settings: ForceField, temperature: float, wall: Code) -> None:
+        self._model, self._first = (
+            settings.model(job.system),
+            classical_sampler(job, temperature, wall),
+        )
+        self._tolerances = 0.3 * temperature, 2.5 * temperature
+        self._parameters, self._parts = self._model.parameters, list[Points]()
+        ends = np.round(np.cumsum([0, *_ROUNDS]) * settings.training_points)
+        self.batches: list[int] = np.diff(ends).astype(int).tolist()
+        self.results: dict[str, Value] = {}  # on the latest points that were held out of the fit
+
+    def begin(self, run: Run) -> int:
+        return 0
+
+    def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
+        count = self.batches[number]
+        found = (sampler if number else self._first)(run, Round(self.freeze(run), number, count))
+        return evenly(found, count)
+
+    def add(self, run: Run, points: Points) -> bool:
+        self._parts.append(points)
+        training = Points.concatenated([_part(own, held_out=False) for own in self._parts])
+        self._parameters = run.once(
+            f"fit {len(self._parts)}",
+            lambda: fit(self._model, self._parameters, training, self._tolerances),
+        )
+        dataclasses.replace(self._model, parameters=self._parameters).save(run.folder / GUIDE_FILE)
+        with_gradients = [own for own in self._parts if own.has_gradient.any()]
+        for own in (*with_gradients[-1:], points):
+            if len((unseen := _part(own, held_out=True)).energies):
+                self.results |= errors_on(self.freeze(run), unseen)
+        return False
+
+    def freeze(self, run: Run) -> Potential:
+        return self._model.potential(self._parameters)
+
+    def work(self, evaluations: int, walkers: int) -> GuideWork:
+        return GuideWork(evaluations, walkers, self._model.potential())

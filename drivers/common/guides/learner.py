@@ -1,0 +1,69 @@
+"""What the growth loop asks of a guide that fits itself, and of a driver."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.chemistry import units
+from farm.chemistry.points import Points
+from farm.kernels.potential import Potential, predict
+from farm.runs.live import Run
+from farm.runs.results import GuideWork, Value
+
+
+class Round(NamedTuple):
+    """A request to a driver for frames like those that it will visit."""
+
+    guide: Potential
+    number: int  # later rounds may go further, on a better guide
+    frames: int  # about so many
+    # Geometries that earlier rounds reached, to go on from in short runs. None if the guide is so
+    # quick that every round can make long runs from the job's own geometry.
+    starts: Floats | None = None
+
+
+Sampler = Callable[[Run, Round], Floats]
+
+
+class Learner(Protocol):
+    batches: list[int]  # the points to farm in each round
+    results: dict[str, Value]
+
+    def begin(self, run: Run) -> int:
+        """Take in any earlier points, and return the number of the first round."""
+
+    def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
+        """The round's geometries for the engine."""
+
+    def add(self, run: Run, points: Points) -> bool:
+        """Take in fresh points. Returns whether they were predicted well enough to stop."""
+
+    def freeze(self, run: Run) -> Potential:
+        """The guide as it stands, which is saved and stays the same in a resumed run."""
+
+    def work(self, evaluations: int, walkers: int) -> GuideWork:
+        """With the fits' cost added to that of so many evaluations."""
+
+
+def evenly(frames: Floats, most: int) -> Floats:
+    """At most so many frames, evenly spaced."""
+    places = np.linspace(0, len(frames) - 1, min(most, len(frames)))
+    return np.asarray(frames[places.round().astype(int)])
+
+
+def errors_on(guide: Potential, points: Points, is_shifted: bool = False) -> dict[str, Value]:
+    """Root mean squares. A guide that `is_shifted` has its own zero of energy."""
+    energies, gradients = predict(guide, points.positions)
+    errors = energies - points.energies
+    errors -= errors.mean() if is_shifted else 0.0
+    found = {
+        "guide_rms_energy": Value(
+            np.sqrt(np.mean(errors**2)) / units.KCAL_PER_MOL, None, "kcal/mol"
+        )
+    }
+    if np.isfinite(error := np.sqrt(np.mean((gradients - points.gradients) ** 2))):
+        error *= units.ANGSTROM / units.KCAL_PER_MOL
+        found["guide_rms_gradient"] = Value(error, None, "kcal/mol/angstrom")
+    return found

@@ -1,0 +1,41 @@
+"""The [fit] table."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from farm.chemistry.formats.labelled import Keys
+from farm.chemistry.units import UNITS
+from farm.engines.learned.engine import ExpansionSettings
+from farm.inputs.settings import Count, Location, Whole, any_case, one_or_more
+
+_ENERGIES = {name.lower(): size for name, size in UNITS["energy"].items()}
+
+
+class FitSettings(ExpansionSettings):
+    """A learned surface, fitted to stored points. The job has no [system] and no [engine]."""
+
+    data: Annotated[list[Location], Field(min_length=1), one_or_more]
+    """Extended XYZ files, caches, run folders or surfaces, all of one molecule and one method."""
+    test: Annotated[list[Location], one_or_more] = Field(default_factory=list)
+    """The same, to measure the errors on. By default a tenth of the data is held out."""
+    points: Annotated[Count, Field(ge=5)] | None = None
+    """Fit the first so many points. By default all."""
+    energy_key: str | None = None
+    """The energy's name in the files' comments, where it is not plain."""
+    forces_key: str | None = None
+    """The name of the forces' columns, or "none". A name with "grad" in it holds gradients."""
+    energy_unit: Annotated[Literal["ev", "hartree", "kcal/mol", "kj/mol"], any_case] | None = None
+    """In the files. By default "eV". Forces are in this unit over that of length."""
+    length_unit: Annotated[Literal["angstrom", "bohr"], any_case] | None = None
+    """In the files. By default "angstrom"."""
+    charge: Whole | None = None
+    """Of the molecule, where the data do not state it. By default 0."""
+    multiplicity: Count | None = None
+    """The same for the spin. By default the lowest."""
+
+    @property
+    def keys(self) -> Keys:
+        energy = _ENERGIES[self.energy_unit] if self.energy_unit else None
+        length = UNITS["length"][self.length_unit] if self.length_unit else None
+        return Keys(self.energy_key, self.forces_key, energy, length)

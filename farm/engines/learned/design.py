@@ -1,0 +1,110 @@
+"""Every term's value and gradient at a geometry: the rows of the least-squares problem."""
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.engines.learned import passes
+from farm.engines.learned.neighbours import (
+    RECORD,
+    TAILS,
+    Atoms,
+    by_position,
+    core,
+    find_neighbours,
+    first_tail,
+    tail,
+)
+from farm.engines.learned.passes import rows_of
+from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
+from farm.kernels.compiled import kernel
+from farm.kernels.lanes import LANES
+
+
+@kernel
+def _spread_neighbour(recipe: Recipe, element: int, record: Floats, values: Floats) -> None:
+    """Put one neighbour's functions into every lane."""
+    for slot in range(1, INPUTS):
+        for lane in range(LANES):
+            values[slot, lane] = record[slot, 0]
+    passes.forwards(recipe, rows_of(recipe, element, NEIGHBOUR), values)
+
+
+@kernel
+def _add_atom(recipe: Recipe, atoms: Atoms, x: Floats, centre: int, rows: Floats) -> None:
+    """The terms about one atom. The lanes are a neighbour's three directions of motion."""
+    element, kinds = atoms.elements[centre], len(atoms.radii)
+    values, changes = np.zeros((2, recipe.slots[element, 1], LANES))
+    records, others = np.zeros((len(x), RECORD, 1)), np.zeros((len(x), 1), np.int64)
+    terms, own = rows_of(recipe, element, TERMS), np.zeros((rows.shape[1], LANES))
+    values[ONE] = 1.0
+    for kind in range(kinds):
+        for at in range(find_neighbours(atoms, x, centre, kind, records, others, 0)):
+            _spread_neighbour(recipe, element, records[at], values)
+            passes.add_neighbour(recipe, rows_of(recipe, element, DENSITIES + kind), values)
+    passes.forwards(recipe, rows_of(recipe, element, PRODUCTS), values)
+    for row in range(*terms):
+        for k in range(recipe.starts[row], recipe.starts[row + 1]):
+            product = values[recipe.lefts[k], 0] * values[recipe.rights[k], 0]
+            rows[0, recipe.targets[row]] += recipe.factors[k] * product
+    unit = np.zeros((INPUTS, 1))
+    for kind in range(kinds if len(rows) > 1 else 0):
+        changes.fill(0.0)
+        for at in range(find_neighbours(atoms, x, centre, kind, records, others, 0)):
+            _spread_neighbour(recipe, element, records[at], values)
+            for slot in range(1, INPUTS):
+                unit[slot, 0] = 1.0
+                changes[slot, 0], changes[slot, 1], changes[slot, 2] = by_position(
+                    records[at], unit, 0
+                )
+                unit[slot, 0] = 0.0
+            for section in (NEIGHBOUR, DENSITIES + kind, PRODUCTS):
+                passes.carry_changes(
+                    recipe, rows_of(recipe, element, section), values, changes, changes
+                )
+            passes.carry_changes(recipe, terms, values, changes, own)
+            for axis in range(3):
+                of_other, of_centre = (
+                    rows[1 + 3 * others[at, 0] + axis],
+                    rows[1 + 3 * centre + axis],
+                )
+                for term in recipe.targets[terms[0] : terms[1]]:
+                    of_other[term] += own[term, axis]
+                    of_centre[term] -= own[term, axis]
+
+
+@kernel
+def _fill(recipe: Recipe, atoms: Atoms, positions: Floats, out: Floats) -> None:
+    """Add to `out`, which has for each geometry a row for the energy and any for the gradient.
+
+    The columns are the recipe's terms, the tails, a constant, and last the core's repulsion.
+    """
+    kinds = len(atoms.radii)
+    tails = out.shape[2] - 2 - TAILS * kinds * (kinds + 1) // 2
+    for index in range(len(positions)):
+        x, rows = positions[index], out[index]
+        rows[0, -2] = 1.0
+        for i in range(len(x)):
+            _add_atom(recipe, atoms, x, i, rows)
+            for j in range(i):
+                square = (
+                    (x[i, 0] - x[j, 0]) ** 2 + (x[i, 1] - x[j, 1]) ** 2 + (x[i, 2] - x[j, 2]) ** 2
+                )
+                t, log_slope = tail(square)
+                for power in range(TAILS + 1):
+                    column, (value, slope) = -1, core(atoms, i, j, square)
+                    if power:
+                        column, value = tails + first_tail(atoms, i, j) + power - 1, t**power
+                        slope = power * value * log_slope
+                    rows[0, column] += value
+                    for axis in range(3 if len(rows) > 1 else 0):
+                        rows[1 + 3 * i + axis, column] += slope * (x[i, axis] - x[j, axis])
+                        rows[1 + 3 * j + axis, column] -= slope * (x[i, axis] - x[j, axis])
+
+
+def design_rows(recipe: Recipe, atoms: Atoms, positions: Floats, gradients: bool) -> Floats:
+    """An array (geometries, rows, columns), as `_fill` describes it."""
+    terms = np.sum(recipe.sections[:, TERMS + 1] - recipe.sections[:, TERMS])
+    rows = 1 + gradients * 3 * len(atoms.elements)
+    out = np.zeros((len(positions), rows, terms + atoms.tails + 2))
+    _fill(recipe, atoms, np.ascontiguousarray(positions), out)
+    return out

@@ -1,0 +1,113 @@
+"""The `learned` engine."""
+
+import functools
+from collections.abc import Sequence
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from farm.basics.errors import InputError
+from farm.chemistry.system import System
+from farm.chemistry.units import ANGSTROM
+from farm.engines.base import CompiledEngine
+from farm.engines.learned import kernel
+from farm.engines.learned.fitting import equations
+from farm.engines.learned.surface import Surface
+from farm.inputs.settings import Count, Energy, Length, Location, Settings, one_or_more
+from farm.kernels.potential import Potential
+
+ACE_PAPERS = (
+    "R. Drautz, Phys. Rev. B 99, 014104 (2019): the atomic cluster expansion.",
+    "D. P. Kovács et al., J. Chem. Theory Comput. 17, 7696 (2021): the expansion for molecules.",
+)
+MAX_ATOMS, MAX_ELEMENTS, MAX_EQUATIONS = 300, 7, 500_000
+
+
+class ExpansionSettings(Settings):
+    terms: Annotated[Count, Field(ge=100, le=20_000)] | None = None
+    """The terms that a fit tries; it keeps the best 42% if it has more equations than that. By
+    default up to 3,000 for a guide and 7,000 for `fit`, by the size of the problem."""
+    cutoff: Annotated[Length, Field(ge=2 * ANGSTROM, le=12 * ANGSTROM)] | None = None
+    """How far an atom sees, from 2 to 12 angstrom. By default "4.3 angstrom", or more for large
+    atoms."""
+
+
+def check_size(symbols: Sequence[str], points: int, with_gradients: int, key: str) -> None:
+    """Refuse a fit that would take hours. `key` is the setting that gives the points."""
+    table = key.partition(".")[0]
+    if not 2 <= len(symbols) <= MAX_ATOMS or len(set(symbols)) > MAX_ELEMENTS:
+        raise InputError(
+            f"{table}: a learned surface takes 2 to {MAX_ATOMS} atoms of up to {MAX_ELEMENTS} "
+            f"elements, not {len(symbols)} of {len(set(symbols))}"
+        )
+    if equations(len(symbols), points, with_gradients) > MAX_EQUATIONS:
+        raise InputError(
+            f"{key}: a fit takes up to {MAX_EQUATIONS:,} energies and gradient components, which "
+            f"is {MAX_EQUATIONS // equations(len(symbols), 1, with_gradients > 0):,} of these "
+            "points; ask for fewer"
+        )
+
+
+class Learned(CompiledEngine, ExpansionSettings):
+    """A surface that needs no bonds or parameters. As a guide with no `file`, it grows itself."""
+
+    citations = ACE_PAPERS
+
+    file: Location | None = None
+    """The learned.h5 of an earlier run on the same atoms. It is used as it is."""
+    start: Annotated[list[Location], one_or_more] = Field(default_factory=list)
+    """Points to grow from: a learned.h5, a run folder, a cache or extended XYZ, or a list of them.
+    They must be from the job's engine."""
+    training_points: Annotated[Count, Field(ge=20, le=100_000)] = 400
+    """The most energies and gradients that are farmed. It stops sooner once it is good enough."""
+    tolerance: Energy | None = None
+    """Good enough is this rms error on a fresh batch of its least certain frames. By default 1% of
+    the spread of their energies."""
+
+    @model_validator(mode="after")
+    def _grows_or_not(self) -> Self:
+        if self.file and (given := self.model_fields_set - {"name", "file"}):
+            raise ValueError(
+                f"{min(given)} would have no effect, since a file is used as it is; to grow that "
+                "surface further, name it in start"
+            )
+        return self
+
+    @property
+    def needs_fit(self) -> bool:
+        return self.file is None
+
+    @functools.cached_property
+    def surface(self) -> Surface:
+        assert self.file is not None
+        if not self.file.is_file():
+            raise InputError(f"engine.file: there is no file {self.file}")
+        try:
+            return Surface.load(self.file)
+        except InputError as error:
+            raise InputError(f"engine.file: {error}") from None
+
+    def check(self, system: System) -> None:
+        super().check(system)
+        if self.file is None:
+            points = self.training_points
+            check_size(system.symbols, points, points, "engine.training_points")
+            return
+        about = self.surface.about
+        if (sorted(about["symbols"]), about["state"]) != (sorted(system.symbols), system.state):
+            raise InputError(
+                f"engine.file: {self.file} is for the atoms {' '.join(about['symbols'])}, in any "
+                f"order, with charge {about['state']['charge']} and multiplicity "
+                f"{about['state']['multiplicity']}"
+            )
+
+    def potential(self, system: System) -> Potential:
+        return self.surface.potential(system.symbols)
+
+    def warnings(self, potential: Potential) -> list[str]:
+        if not kernel.has_extrapolated(potential.parameters):
+            return []
+        return [
+            "The learned surface extrapolates: it was asked for geometries far from its data, "
+            "where it rises as a wall. Use it as the start of a [guide], which then grows there."
+        ]

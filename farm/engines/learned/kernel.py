@@ -1,0 +1,299 @@
+"""The energy and gradient of a learned surface. Four atoms of one element share each instruction.
+
+Where the committee's spread s passes a threshold t, a wall u^3 / (t (u + t)) with u = s - t is
+added. A polynomial's error grows as s does, and the wall as its square, so there are no holes.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from farm.basics.arrays import Floats, Integers
+from farm.engines.learned import passes
+from farm.engines.learned.neighbours import (
+    RECORD,
+    TAILS,
+    Atoms,
+    by_position,
+    core,
+    find_neighbours,
+    first_tail,
+    tail,
+)
+from farm.engines.learned.passes import COMMITTEE, rows_of
+from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
+from farm.kernels.compiled import kernel
+from farm.kernels.lanes import LANES, load, spread, store
+from farm.kernels.packing import borrow, floats_in, integers_in, places
+
+CUTOFF, THRESHOLD, HIGHEST, EXTRAPOLATED = range(4)  # the entries of `numbers`
+
+
+class Parts(NamedTuple):
+    """What a potential's parameters hold: the recipe, the atoms, and the fit."""
+
+    sections: Any
+    slots: Any
+    targets: Any
+    starts: Any
+    lefts: Any
+    rights: Any
+    factors: Any
+    elements: Any
+    order: Any
+    firsts: Any
+    charges: Any
+    radii: Any
+    weights: Any  # (columns, 1 + COMMITTEE): the best, and each member's difference from that
+    numbers: Any
+
+
+_AT = places(Parts)
+
+
+class _Space(NamedTuple):
+    """Working memory for one block of four atoms."""
+
+    values: Floats
+    derivatives: Floats
+    sums: Floats
+    records: Floats  # (neighbours, RECORD, LANES), by element
+    gradients: Floats  # (neighbours, 3, LANES)
+    others: Integers  # (neighbours, LANES); -1 where a lane has fewer than the rest
+    ends: Integers  # of each element's neighbours
+
+
+@kernel
+def _unpacked(p: Floats) -> tuple[Recipe, Atoms, Floats]:
+    kinds = len(floats_in(p, _AT.radii))
+    recipe = Recipe(
+        integers_in(p, _AT.sections).reshape(kinds, -1),
+        integers_in(p, _AT.slots).reshape(kinds, 2),
+        integers_in(p, _AT.targets),
+        integers_in(p, _AT.starts),
+        integers_in(p, _AT.lefts),
+        integers_in(p, _AT.rights),
+        floats_in(p, _AT.factors),
+    )
+    atoms = Atoms(
+        integers_in(p, _AT.elements),
+        integers_in(p, _AT.order),
+        integers_in(p, _AT.firsts),
+        floats_in(p, _AT.charges),
+        floats_in(p, _AT.radii),
+        floats_in(p, _AT.numbers)[CUTOFF],
+    )
+    return recipe, atoms, floats_in(p, _AT.weights).reshape(-1, 1 + COMMITTEE)
+
+
+@kernel
+def _space(memory: Floats, slots: int, count: int, kinds: int) -> _Space:
+    """The vectors are aligned, so that none lies across two cache lines."""
+    start = -(memory.ctypes.data // 8) % LANES
+    records = int(start) + LANES * (2 * slots + 1 + COMMITTEE)
+    gradients = records + LANES * RECORD * count
+    others = gradients + LANES * 3 * count
+    return _Space(
+        borrow(memory, start, (slots, LANES)),
+        borrow(memory, start + LANES * slots, (slots, LANES)),
+        borrow(memory, start + LANES * 2 * slots, (1 + COMMITTEE, LANES)),
+        borrow(memory, records, (count, RECORD, LANES)),
+        borrow(memory, gradients, (count, 3, LANES)),
+        borrow(memory, others, (count, LANES)).view(np.int64),
+        borrow(memory, others + LANES * count, (kinds + 1,)).view(np.int64),
+    )
+
+
+@kernel
+def _clear(memory: Floats, first: int, last: int) -> None:
+    for slot in range(first, last):
+        store(memory, slot, spread(0.0))
+
+
+@kernel
+def _gather(
+    atoms: Atoms, x: Floats, geometries: Any, centres: Any, lanes: int, space: _Space
+) -> None:
+    """The block's neighbours. A lane that has run out of them holds zeros, which add nothing."""
+    space.records.fill(0.0)
+    space.others.fill(-1)
+    space.ends[0] = 0
+    for kind in range(len(atoms.radii)):
+        first, most = space.ends[kind], 0
+        records, others = space.records[first:], space.others[first:]
+        for lane in range(lanes):
+            own = x[geometries[lane]]
+            most = max(
+                most, find_neighbours(atoms, own, centres[lane], kind, records, others, lane)
+            )
+        space.ends[kind + 1] = first + most
+
+
+@kernel
+def _take_neighbour(recipe: Recipe, element: int, record: Floats, values: Floats) -> None:
+    for slot in range(1, INPUTS):
+        store(values, slot, load(record, slot))
+    passes.forwards(recipe, rows_of(recipe, element, NEIGHBOUR), values)
+
+
+@kernel
+def _block_energies(recipe: Recipe, element: int, weights: Floats, space: _Space) -> None:
+    values, products = space.values, rows_of(recipe, element, PRODUCTS)
+    _clear(values, recipe.slots[element, 0], recipe.slots[element, 1] - products[1] + products[0])
+    store(values, ONE, spread(1.0))
+    for kind in range(len(space.ends) - 1):
+        for at in range(space.ends[kind], space.ends[kind + 1]):
+            _take_neighbour(recipe, element, space.records[at], values)
+            passes.add_neighbour(recipe, rows_of(recipe, element, DENSITIES + kind), values)
+    passes.forwards(recipe, products, values)
+    passes.sum_terms(recipe, rows_of(recipe, element, TERMS), weights, values, space.sums)
+
+
+@kernel
+def _block_gradients(recipe: Recipe, element: int, weights: Floats, space: _Space) -> None:
+    """The derivatives of each lane's energy by its neighbours' positions."""
+    values, derivatives = space.values, space.derivatives
+    _clear(derivatives, 0, recipe.slots[element, 1])
+    passes.differentiate_terms(
+        recipe, rows_of(recipe, element, TERMS), weights, values, derivatives
+    )
+    passes.backwards(recipe, rows_of(recipe, element, PRODUCTS), values, derivatives)
+    for kind in range(len(space.ends) - 1):
+        for at in range(space.ends[kind], space.ends[kind + 1]):
+            record, out = space.records[at], space.gradients[at]
+            _take_neighbour(recipe, element, record, values)
+            _clear(derivatives, 0, recipe.slots[element, 0])
+            passes.backwards(
+                recipe, rows_of(recipe, element, DENSITIES + kind), values, derivatives
+            )
+            passes.backwards(recipe, rows_of(recipe, element, NEIGHBOUR), values, derivatives)
+            for lane in range(LANES):
+                out[0, lane], out[1, lane], out[2, lane] = by_position(record, derivatives, lane)
+
+
+@kernel
+def _add_pairs(atoms: Atoms, weights: Floats, x: Floats, sums: Floats, gradient: Floats) -> None:
+    """The core, the tails and the constant."""
+    kinds = len(atoms.radii)
+    tails = len(weights) - 1 - TAILS * kinds * (kinds + 1) // 2
+    for member in range(1 + COMMITTEE):
+        sums[member] += weights[-1, member]
+    for i in range(len(x)):
+        for j in range(i):
+            dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
+            square = dx * dx + dy * dy + dz * dz
+            (energy, slope), (t, log_slope), value = core(atoms, i, j, square), tail(square), 1.0
+            sums[0] += energy
+            for power in range(TAILS):
+                value, own = value * t, weights[tails + first_tail(atoms, i, j) + power]
+                slope += own[0] * (power + 1) * value * log_slope
+                for member in range(1 + COMMITTEE):
+                    sums[member] += own[member] * value
+            for axis, apart in enumerate((dx, dy, dz)):
+                gradient[i, axis] += slope * apart
+                gradient[j, axis] -= slope * apart
+
+
+@kernel
+def _expansion(
+    recipe: Recipe,
+    atoms: Atoms,
+    weights: Floats,
+    x: Floats,
+    sums: Floats,
+    gradients: Floats,
+    wanted: bool,
+) -> None:
+    """Each geometry's energy and its committee's, without the wall.
+
+    The sums are taken atom by atom, so that a geometry's result does not depend on its batch.
+    """
+    slots, count, kinds = recipe.slots[:, 1].max(), x.shape[1], len(atoms.radii)
+    memory = np.empty(LANES * (2 * slots + COMMITTEE + (RECORD + 4) * count + 4) + kinds)
+    space = _space(memory, slots, count, kinds)
+    geometries, centres = np.empty((2, LANES), np.int64)
+    sums.fill(0.0)
+    gradients.fill(0.0)
+    for element in range(kinds):
+        first, alike = atoms.firsts[element], atoms.firsts[element + 1] - atoms.firsts[element]
+        for start in range(0, alike * len(x), LANES):
+            lanes = min(LANES, alike * len(x) - start)
+            for lane in range(lanes):
+                geometries[lane] = (start + lane) // alike
+                centres[lane] = atoms.order[first + (start + lane) % alike]
+            _gather(atoms, x, geometries, centres, lanes, space)
+            _block_energies(recipe, element, weights, space)
+            if wanted:
+                _block_gradients(recipe, element, weights, space)
+            for lane in range(lanes):
+                for member in range(1 + COMMITTEE):
+                    sums[geometries[lane], member] += space.sums[member, lane]
+                gradient = gradients[geometries[lane]]
+                for at in range(space.ends[kinds] if wanted else 0):
+                    for axis in range(3 if space.others[at, lane] >= 0 else 0):
+                        gradient[space.others[at, lane], axis] += space.gradients[at, axis, lane]
+                        gradient[centres[lane], axis] -= space.gradients[at, axis, lane]
+    for index in range(len(x)):
+        _add_pairs(atoms, weights, x[index], sums[index], gradients[index])
+    memory[0] = 0.0  # it is freed after its last use, and `space` only borrows it
+
+
+@kernel
+def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: bool) -> None:
+    (recipe, atoms, weights), numbers = _unpacked(p), floats_in(p, _AT.numbers)
+    sums, threshold = np.empty((len(x), 1 + COMMITTEE)), numbers[THRESHOLD]
+    _expansion(recipe, atoms, weights, x, sums, gradients, wanted)
+    for index in range(len(x)):
+        energies[index], square = sums[index, 0], 0.0
+        for member in range(1, 1 + COMMITTEE):
+            square += sums[index, member] * sums[index, member] / COMMITTEE
+        if not square > threshold * threshold:
+            continue
+        doubt = math.sqrt(square)
+        excess = doubt - threshold
+        energies[index] += excess * excess * excess / (threshold * doubt)
+        # A Monte Carlo trial that is sure to be rejected does no harm.
+        if doubt > 2 * threshold and (wanted or energies[index] < numbers[HIGHEST]):
+            numbers[EXTRAPOLATED] = 1.0
+        if wanted:  # the wall's gradient is the expansion's, with the committee's weights mixed in
+            slope = excess * excess * (3 - excess / doubt) / (threshold * square * COMMITTEE)
+            mixed = np.zeros(weights.shape)
+            for term in range(len(weights)):
+                for member in range(1 + COMMITTEE):
+                    mixed[term, 0] += weights[term, member] * (
+                        slope * sums[index, member] if member else 1.0
+                    )
+            own = slice(index, index + 1)
+            _expansion(recipe, atoms, mixed, x[own], sums[own], gradients[own], True)
+
+
+def one_geometry(x: Any, atoms: int, axes: int, p: Any, gradient: Any, wanted: int) -> float:
+    energy, shape = np.empty(1), (1, atoms, axes)
+    _surface(
+        numba.carray(p, int(p[0])),
+        numba.carray(x, shape),
+        energy,
+        numba.carray(gradient, shape),
+        wanted > 0,
+    )
+    return float(energy[0])
+
+
+def many_geometries(
+    x: Any, atoms: int, axes: int, p: Any, gradients: Any, count: int, energies: Any
+) -> float:
+    shape, out = (count, atoms, axes), numba.carray(energies, count)
+    _surface(
+        numba.carray(p, int(p[0])),
+        numba.carray(x, shape),
+        out,
+        numba.carray(gradients, shape),
+        count > 0,
+    )
+    return 0.0
+
+
+def has_extrapolated(parameters: Floats) -> bool:
+    return bool(floats_in(parameters, _AT.numbers)[EXTRAPOLATED])

@@ -1,0 +1,129 @@
+"""What an atom sees of its neighbours, and the terms that act between all pairs of atoms."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+
+from farm.basics.arrays import Floats, Integers
+from farm.chemistry.units import ANGSTROM
+from farm.engines.learned.recipe import DIRECTION, DISTANCE, ENVELOPE, INPUTS
+from farm.kernels.compiled import kernel
+
+# A neighbour's record has the recipe's inputs, and then these.
+INVERSE, DISTANCE_SLOPE, ENVELOPE_SLOPE, RECORD = range(INPUTS, INPUTS + 4)
+TAILS = 4  # the powers of the distance that reach beyond the cut-off
+_ROOT_3 = math.sqrt(3.0)
+_TAIL_RANGE = 4.0  # bohr: within this the tails level off
+_CORE = 0.65  # of a bond's length
+
+
+class Atoms(NamedTuple):
+    """A system's atoms, with their elements counted from 0."""
+
+    elements: Integers
+    order: Integers  # the atoms, sorted by element
+    firsts: Integers  # each element's first place in that order, with one more entry at the end
+    charges: Floats  # of each element's nucleus
+    radii: Floats  # covalent
+    cutoff: float
+
+    @classmethod
+    def of(cls, symbols: Sequence[str], cutoff: float) -> "Atoms":
+        numbers = [atomic_numbers[symbol] for symbol in symbols]
+        charges, elements, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+        order, firsts = np.argsort(elements, kind="stable"), np.cumsum([0, *counts])
+        return cls(
+            elements, order, firsts, charges * 1.0, covalent_radii[charges] * ANGSTROM, cutoff
+        )
+
+    @property
+    def tails(self) -> int:
+        return TAILS * len(self.radii) * (len(self.radii) + 1) // 2
+
+
+@kernel
+def find_neighbours(
+    atoms: Atoms, x: Floats, centre: int, element: int, records: Floats, others: Integers, lane: int
+) -> int:
+    """Fill one lane with a centre's neighbours of one element, and return their number.
+
+    With b the usual length of their bond, q = 1 / (1 + (r / b)^2 / 5). The scaled distance is
+    linear in q, from 1 at r = 0.6 b to -1 at the cut-off c. The envelope is
+    sqrt(q) (1 - (r / c)^2)^2.
+    """
+    cutoff, count = atoms.cutoff, 0
+    bond = atoms.radii[atoms.elements[centre]] + atoms.radii[element]
+    width = 0.2 / (bond * bond)
+    at_cutoff = 1 / (1 + width * cutoff * cutoff)
+    scale = 2 / (1 / (1 + 0.2 * 0.6 * 0.6) - at_cutoff)
+    for place in range(atoms.firsts[element], atoms.firsts[element + 1]):
+        other = atoms.order[place]
+        dx, dy, dz = (
+            x[other, 0] - x[centre, 0],
+            x[other, 1] - x[centre, 1],
+            x[other, 2] - x[centre, 2],
+        )
+        square = dx * dx + dy * dy + dz * dz
+        if other == centre or square >= cutoff * cutoff:
+            continue
+        r, record = math.sqrt(square), records[count]
+        record[INVERSE, lane] = inverse = 1 / r
+        record[DIRECTION, lane] = _ROOT_3 * inverse * dy
+        record[DIRECTION + 1, lane] = _ROOT_3 * inverse * dz
+        record[DIRECTION + 2, lane] = _ROOT_3 * inverse * dx
+        q = 1 / (1 + width * square)
+        slope, fade = -2 * width * r * q * q, 1 - square / (cutoff * cutoff)
+        record[DISTANCE, lane] = scale * (q - at_cutoff) - 1
+        record[DISTANCE_SLOPE, lane] = scale * slope
+        size = math.sqrt(q)
+        record[ENVELOPE, lane] = size * fade * fade
+        record[ENVELOPE_SLOPE, lane] = size * fade * -r * (width * q * fade + 4 / (cutoff * cutoff))
+        others[count, lane] = other
+        count += 1
+    return count
+
+
+@kernel
+def by_position(record: Floats, by_input: Floats, lane: int) -> tuple[float, float, float]:
+    """From derivatives by a neighbour's inputs to those by its x, y and z."""
+    uy, uz, ux = record[DIRECTION, lane], record[DIRECTION + 1, lane], record[DIRECTION + 2, lane]
+    by_y, by_z, by_x = (
+        by_input[DIRECTION, lane],
+        by_input[DIRECTION + 1, lane],
+        by_input[DIRECTION + 2, lane],
+    )
+    across = _ROOT_3 * record[INVERSE, lane]
+    along = by_input[DISTANCE, lane] * record[DISTANCE_SLOPE, lane]
+    along += by_input[ENVELOPE, lane] * record[ENVELOPE_SLOPE, lane]
+    along = along / _ROOT_3 - across * (ux * by_x + uy * by_y + uz * by_z) / 3
+    return across * by_x + along * ux, across * by_y + along * uy, across * by_z + along * uz
+
+
+@kernel
+def first_tail(atoms: Atoms, i: int, j: int) -> int:
+    """The number of a pair's first tail, among those of all pairs of elements."""
+    low, high = min(atoms.elements[i], atoms.elements[j]), max(atoms.elements[i], atoms.elements[j])
+    return int(TAILS * (high * (high + 1) // 2 + low))
+
+
+@kernel
+def tail(square: float) -> tuple[float, float]:
+    """t = 1 / sqrt(1 + (r / range)^2), whose powers are the tails, and d ln t / dr over r."""
+    inverse = 1 / (_TAIL_RANGE * _TAIL_RANGE + square)
+    return _TAIL_RANGE * math.sqrt(inverse), -inverse
+
+
+@kernel
+def core(atoms: Atoms, i: int, j: int, square: float) -> tuple[float, float]:
+    """The nuclei's repulsion, Z Z' / r (1 - r / r_core)^4, and its derivative over r."""
+    one, two = atoms.elements[i], atoms.elements[j]
+    reach = _CORE * (atoms.radii[one] + atoms.radii[two])
+    if square >= reach * reach:
+        return 0.0, 0.0
+    r = math.sqrt(square)
+    left = 1 - r / reach
+    cubic = atoms.charges[one] * atoms.charges[two] / r * left * left * left
+    return cubic * left, -cubic * (left / r + 4 / reach) / r

@@ -1,0 +1,108 @@
+"""Following a section of a recipe, for four atoms or four directions at once."""
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.engines.learned.recipe import Recipe
+from farm.kernels.compiled import kernel
+from farm.kernels.lanes import load, spread, store, times, times_plus
+
+COMMITTEE = 8  # random weights from the posterior, whose spread is the energy's uncertainty
+
+
+@kernel
+def _span(first: int, last: int) -> range:
+    """Unsigned, so that an index needs no test for counting from the end."""
+    return range(np.uint64(first), np.uint64(last))
+
+
+@kernel
+def rows_of(recipe: Recipe, element: int, section: int) -> tuple[int, int]:
+    return recipe.sections[element, section], recipe.sections[element, section + 1]
+
+
+@kernel
+def forwards(recipe: Recipe, rows: tuple[int, int], values: Floats) -> None:
+    """Fill the rows' slots."""
+    starts = recipe.starts[1:]
+    for row in _span(*rows):
+        total = spread(0.0)
+        for k in _span(recipe.starts[row], starts[row]):
+            left = times(spread(recipe.factors[k]), load(values, recipe.lefts[k]))
+            total = times_plus(left, load(values, recipe.rights[k]), total)
+        store(values, recipe.targets[row], total)
+
+
+@kernel
+def add_neighbour(recipe: Recipe, rows: tuple[int, int], values: Floats) -> None:
+    """Add one neighbour's R Y to the densities. They have one product each, and are in order."""
+    slot = recipe.targets[rows[0]] if rows[1] > rows[0] else 0
+    for k in _span(recipe.starts[rows[0]], recipe.starts[rows[1]]):
+        left, right = load(values, recipe.lefts[k]), load(values, recipe.rights[k])
+        store(values, slot, times_plus(left, right, load(values, slot)))
+        slot += 1
+
+
+@kernel
+def backwards(recipe: Recipe, rows: tuple[int, int], values: Floats, derivatives: Floats) -> None:
+    """Pass the energy's derivatives by the rows' slots on to the slots that they are made of."""
+    starts = recipe.starts[1:]
+    for count in range(rows[1] - rows[0]):
+        row = np.uint64(rows[1] - 1 - count)
+        derivative = load(derivatives, recipe.targets[row])
+        for k in _span(recipe.starts[row], starts[row]):
+            left, right = recipe.lefts[k], recipe.rights[k]
+            own = times(spread(recipe.factors[k]), derivative)
+            store(derivatives, left, times_plus(own, load(values, right), load(derivatives, left)))
+            store(derivatives, right, times_plus(own, load(values, left), load(derivatives, right)))
+
+
+@kernel
+def sum_terms(
+    recipe: Recipe, rows: tuple[int, int], weights: Floats, values: Floats, sums: Floats
+) -> None:
+    """The weighted sum of the terms, and then the same for each member of the committee."""
+    starts, zero = recipe.starts[1:], spread(0.0)
+    mean, a, b, c, d, e, f, g, h = zero, zero, zero, zero, zero, zero, zero, zero, zero
+    for row in _span(*rows):
+        term, own = zero, weights[np.uint64(recipe.targets[row])]
+        for k in _span(recipe.starts[row], starts[row]):
+            left = times(spread(recipe.factors[k]), load(values, recipe.lefts[k]))
+            term = times_plus(left, load(values, recipe.rights[k]), term)
+        mean = times_plus(spread(own[0]), term, mean)
+        a, b = times_plus(spread(own[1]), term, a), times_plus(spread(own[2]), term, b)
+        c, d = times_plus(spread(own[3]), term, c), times_plus(spread(own[4]), term, d)
+        e, f = times_plus(spread(own[5]), term, e), times_plus(spread(own[6]), term, f)
+        g, h = times_plus(spread(own[7]), term, g), times_plus(spread(own[8]), term, h)
+    for member, total in enumerate((mean, a, b, c, d, e, f, g, h)):
+        store(sums, member, total)
+
+
+@kernel
+def differentiate_terms(
+    recipe: Recipe, rows: tuple[int, int], weights: Floats, values: Floats, derivatives: Floats
+) -> None:
+    """Add the derivatives of the terms' weighted sum by each slot."""
+    starts = recipe.starts[1:]
+    for row in _span(*rows):
+        weight = weights[np.uint64(recipe.targets[row]), 0]
+        for k in _span(recipe.starts[row], starts[row]):
+            left, right, own = recipe.lefts[k], recipe.rights[k], spread(weight * recipe.factors[k])
+            store(derivatives, left, times_plus(own, load(values, right), load(derivatives, left)))
+            store(derivatives, right, times_plus(own, load(values, left), load(derivatives, right)))
+
+
+@kernel
+def carry_changes(
+    recipe: Recipe, rows: tuple[int, int], values: Floats, changes: Floats, out: Floats
+) -> None:
+    """From small changes of the slots to those of the rows' targets, by the product rule."""
+    starts = recipe.starts[1:]
+    for row in _span(*rows):
+        total = spread(0.0)
+        for k in _span(recipe.starts[row], starts[row]):
+            left, right = recipe.lefts[k], recipe.rights[k]
+            change = times(load(changes, left), load(values, right))
+            change = times_plus(load(values, left), load(changes, right), change)
+            total = times_plus(spread(recipe.factors[k]), change, total)
+        store(out, recipe.targets[row], total)

@@ -1,0 +1,86 @@
+"""A fitted surface, and the file learned.h5 that holds it. docs/formats.md describes that."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.basics.hdf5 import read_checked, write_checked
+from farm.chemistry.points import Points
+from farm.engines.learned import kernel
+from farm.engines.learned.design import design_rows
+from farm.engines.learned.neighbours import Atoms
+from farm.engines.learned.passes import COMMITTEE
+from farm.engines.learned.recipe import Recipe
+from farm.kernels.packing import packed
+from farm.kernels.potential import Potential
+
+FILE = "learned.h5"
+KIND = "pesfarm learned surface"
+_CHUNK = 256  # geometries
+
+
+@dataclass(frozen=True)
+class Surface:
+    """In atomic units. It serves the same atoms in any order."""
+
+    about: dict[str, Any]  # the points' symbols, charge and multiplicity, and where they are from
+    points: Points
+    recipe: Recipe
+    radii: Floats
+    cutoff: float
+    weights: Floats  # (columns, 1 + members): the best, and random differences from the posterior
+    threshold: float  # the uncertainty at which the wall begins
+
+    def _atoms(self, symbols: Sequence[str]) -> Atoms:
+        return Atoms.of(symbols, self.cutoff)._replace(radii=self.radii)
+
+    def potential(self, symbols: Sequence[str] | None = None) -> Potential:
+        *atoms, cutoff = self._atoms(symbols or self.about["symbols"])
+        numbers = [cutoff, self.threshold, self.points.energies.max(), 0.0]
+        parts = kernel.Parts(*self.recipe, *atoms, self.weights[:, : 1 + COMMITTEE], numbers)  # type: ignore[call-arg]
+        return Potential.of(kernel.one_geometry, packed(*parts), kernel.many_geometries)
+
+    def deviations(self, positions: Floats, symbols: Sequence[str] | None = None) -> Floats:
+        """How each member of the committee differs from the best energy: (geometries, members)."""
+        atoms = self._atoms(symbols or self.about["symbols"])
+        chunks = np.array_split(positions, 1 + len(positions) // _CHUNK)
+        rows = (design_rows(self.recipe, atoms, own, False)[:, 0, :-1] for own in chunks)
+        return np.concatenate([np.einsum("gt,tm->gm", own, self.weights[:, 1:]) for own in rows])
+
+    def uncertainties(self, positions: Floats, symbols: Sequence[str] | None = None) -> Floats:
+        """The standard deviation of each geometry's energy."""
+        return np.asarray(np.sqrt(np.mean(self.deviations(positions, symbols) ** 2, axis=1)))
+
+    def extrapolates(self, positions: Floats, symbols: Sequence[str] | None = None) -> Any:
+        """For each geometry, whether it is so far from the data that the wall matters."""
+        return self.uncertainties(positions, symbols) > 2 * self.threshold
+
+    def content(self) -> dict[str, Any]:
+        """As a file or a checkpoint holds it."""
+        arrays = {name: getattr(self, name) for name in ("radii", "cutoff", "weights", "threshold")}
+        about = json.dumps(self.about, sort_keys=True)
+        return {"about": about, **self.points._asdict(), **self.recipe._asdict(), **arrays}
+
+    @classmethod
+    def of(cls, content: dict[str, Any]) -> Self:
+        return cls(
+            json.loads(content["about"]),
+            Points(*(content[name] for name in Points._fields)),
+            Recipe(*(content[name] for name in Recipe._fields)),
+            content["radii"],
+            float(content["cutoff"]),
+            content["weights"],
+            float(content["threshold"]),
+        )
+
+    def save(self, path: Path) -> None:
+        write_checked(path, KIND, self.content())
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        return cls.of(read_checked(path, KIND))
