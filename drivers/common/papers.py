@@ -9,3 +9,6 @@ ZERO_POINT = (
     "G. Czak\N{LATIN SMALL LETTER O WITH ACUTE}, A. L. Kaledin and J. M. Bowman, J. Chem. Phys. "
     "132 (2010), doi:10.1063/1.3417999: trajectories without zero-point leak."
 )
+PARTITION_RATIOS = (
+    "J. Bigeleisen and M. G. Mayer, J. Chem. Phys. 15, 261 (1947): the harmonic beta."
+)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from farm.report.plots import Figure, panels
+from farm.report.plots import Figure, logarithmic, panels
 from farm.runs.stored import Stored
 
 _UNITS = {"energy": "meV", "force": "meV/Å"}
@@ -22,7 +22,9 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
     curve = run.data["learning"]
     for axes, name in zip(row, names, strict=True):
         for kind, label in ("mae", "mean absolute"), ("rmse", "root mean square"):
-            axes.loglog(curve["points"], curve[f"{name}_{kind}"], "o-", label=label)
+            axes.plot(curve["points"], curve[f"{name}_{kind}"], "o-", label=label)
         axes.set(xlabel="training points", ylabel=f"error in the {name} ({_UNITS[name]})")
+        logarithmic(axes.xaxis)
+        logarithmic(axes.yaxis)
         axes.legend()
     yield "The learning curve. While it falls, more points will help.", figure

@@ -1,23 +1,21 @@
 """From the ring polymers' samples to free energies, with their errors and warnings."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from drivers.common.isotopes.exchange import exchange_data
-from drivers.common.paths import exact
-from drivers.common.statistics.estimates import Estimate, OfMeans, Samples, sampling_warnings
+from drivers.common.paths import dynamics, exact
+from drivers.common.paths.columns import NAMES
+from drivers.common.paths.polymer import RingPolymer
+from drivers.common.paths.reweighting import FEWEST
+from drivers.common.paths.switch import SWITCHES, quadrature, quadrature_warnings
+from drivers.common.statistics.estimates import Estimate, sampling_warnings
 from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import unit_of
 from drivers.common.structure.pairs import pooled_pair_data
-from drivers.pimd import dynamics
-from drivers.pimd.estimators import NAMES, kinetic_energies, second_derivatives
-from drivers.pimd.guided import Correction
-from drivers.pimd.reweighting import FEWEST, ControlVariate
+from drivers.pimd.points import Corrections, Point
 from drivers.pimd.settings import PimdSettings
-from drivers.pimd.switch import SWITCHES, quadrature, quadrature_warnings
-from drivers.pimd.walker import RingPolymer
 from farm.basics.arrays import Floats
 from farm.chemistry import units
 from farm.runs.driver import Job
@@ -30,70 +28,6 @@ _WANDER, _LEAK = 0.15, 0.002
 _UNCONVERGED = 0.15
 
 
-Corrections = Mapping[RingPolymer, list[Correction]]
-
-
-class Point:
-    """The replicas at one bead count and one lambda."""
-
-    def __init__(self, replicas: Sequence[RingPolymer], corrections: Corrections | None) -> None:
-        self.replicas, self.ring = replicas, replicas[0].ring
-        self.control_variate = None
-        if corrections is not None:
-            self.control_variate = ControlVariate(
-                self.ring.columns, [corrections.get(own, []) for own in replicas]
-            )
-        self.samples = Samples(replica.state.motion.samples for replica in replicas)
-
-    def _kinetic(self, means: Floats) -> Floats:
-        return kinetic_energies(self.ring.columns, means)
-
-    def derivatives(self, means: Floats) -> Floats:
-        """dA/dlambda = -sum over atoms of K m' / m, by each estimator of K (eq. 5)."""
-        return -self._kinetic(means) @ self.ring.masses.log_derivatives
-
-    def totals(self, means: Floats) -> Floats:
-        """The kinetic energy of all atoms, by each estimator."""
-        return np.asarray(self._kinetic(means).sum(axis=2))
-
-    def estimates(self) -> dict[str, Estimate]:
-        """Every average with its error, corrected to the engine if there is a guide."""
-        ring, columns = self.ring, self.ring.columns
-        freedom = ring.mode_masses.size // len(ring.masses.values)
-        functions = {
-            "derivative": self.derivatives,
-            "derivative_by_atom": lambda m: (
-                -self._kinetic(m)[:, -1] * ring.masses.log_derivatives + 0.0
-            ),
-            "second_derivative": lambda m: second_derivatives(
-                columns, ring.masses, ring.beta, freedom, m
-            ),
-            "kinetic_energy": self.totals,
-            "kinetic_energy_by_atom": lambda m: self._kinetic(m).reshape(len(m), -1),
-            "potential_energy": lambda m: m[:, [columns.potential]],
-            "coordinates": lambda m: m[:, columns.coordinates : columns.weight],
-        }
-        found = {name: self.samples.estimate(function) for name, function in functions.items()}
-        if self.control_variate:
-            return {
-                name: self.control_variate.correct(found[name], functions[name]) for name in found
-            }
-        return found
-
-    def history(self, function: OfMeans) -> tuple[Floats, Floats]:
-        """With a guide, its running average, moved by the final correction."""
-        steps, values = self.samples.history(function)
-        return steps, values + (
-            self.control_variate.correction(function).value if self.control_variate else 0
-        )
-
-    def leak(self) -> float:
-        """The conserved quantity's largest change, in kT for each degree of freedom."""
-        ledgers = [r.state.motion.ledger for r in self.replicas if r.state.motion.samples.counts[0]]
-        change = max(abs(own[dynamics.LATEST] - own[dynamics.REFERENCE]) for own in ledgers)
-        return float(change * self.ring.beta / self.ring.mode_masses.size)
-
-
 class _Analyst:
     """`grid` holds the points by bead count, then by lambda."""
 
@@ -103,7 +37,11 @@ class _Analyst:
         self.job, self.settings, self.final, self.grid = job, settings, final, grid
         self.size, self.unit = units.shown("kcal/mol", job.natural)
         self.weights = quadrature(settings.lambdas)
-        found = [[point.estimates() for point in row] for row in grid]
+        self.has_quiet = all(point.has_quiet for row in grid for point in row)
+        found = [
+            [p.estimates() | (p.quiet_estimates() if self.has_quiet else {}) for p in row]
+            for row in grid
+        ]
         # Each field is an array (bead counts, lambdas, quantities).
         self.table = {
             name: Estimate(*np.moveaxis(np.array([[p[name] for p in row] for row in found]), 2, 0))
@@ -123,8 +61,22 @@ class _Analyst:
         value, error = (field[-1][:, which] / size for field in self.table[name][:2])
         return Value(value, error, unit) if len(value) > 1 else Value(value[0], error[0], unit)
 
+    def quiet_results(self) -> dict[str, Value]:
+        results = {}
+        if self.final is not None:
+            value, error = self.integral("quiet_derivative")
+            results["delta_a_quiet"] = Value(value[-1, 1], error[-1, 1], self.unit)
+            results["delta_a_quiet_virial"] = Value(value[-1, 0], error[-1, 0], self.unit)
+            if len(self.grid) > 1:
+                results["delta_a_quiet_by_beads"] = Value(value[:, 1], error[:, 1], self.unit)
+            value, error = self.integral("quiet_derivative_by_atom")
+            results["delta_a_quiet_by_atom"] = Value(value[-1], error[-1], self.unit)
+        kinetic = self.at_points("quiet_kinetic_energy", 1, self.size, self.unit)
+        return results | {"kinetic_energy_quiet": kinetic}
+
     def results(self) -> dict[str, Value]:
-        results, energy, job = {}, (self.size, self.unit), self.job
+        energy, job = (self.size, self.unit), self.job
+        results = {}
         if self.final is not None:
             value, error = self.integral("derivative")
             results["delta_a"] = Value(value[-1, -1], error[-1, -1], self.unit)
@@ -136,6 +88,10 @@ class _Analyst:
             results["delta_a_by_atom"] = Value(shares[0][-1], shares[1][-1], self.unit)
             results["second_derivative"] = self.at_points("second_derivative", 0, *energy)
             results["second_derivative_ti"] = self.at_points("second_derivative", 1, *energy)
+        if self.has_quiet:  # the more precise estimator is the headline
+            quiet = self.quiet_results()
+            is_better = not results or quiet["delta_a_quiet"].error < results["delta_a"].error
+            results = quiet | results if is_better else results | quiet
         results["kinetic_energy"] = self.at_points("kinetic_energy", 1, *energy)
         results["kinetic_energy_ti"] = self.at_points("kinetic_energy", 3, *energy)
         hartree = units.shown("hartree", job.natural)
@@ -211,9 +167,11 @@ class _Analyst:
                 "The conserved quantity drifts fast enough to heat the system. Shorten the time "
                 "step, or check that the engine's gradient is that of its energy."
             )
-        warnings += sorted(
-            {text for p in points if p.control_variate for text in p.control_variate.warnings()}
-        )[:2]
+        is_partial, alike = settings.corrected_beads is not None, len(settings.lambdas)
+        controls = [point.control_variate for point in points if point.control_variate]
+        warnings += sorted({text for own in controls for text in own.warnings(is_partial, alike)})[
+            :2
+        ]
         gaps = [r.state.motion.ledger[dynamics.GAP] for point in points for r in point.replicas]
         return warnings + cluster_warnings(self.job.system, gaps, settings.wall is not None)
 

@@ -6,19 +6,22 @@ import numpy as np
 
 from drivers.common import papers
 from drivers.common.guides.growth import Guide
+from drivers.common.guides.rings import quantum_sampler
+from drivers.common.paths.polymer import RingPolymer, make_ring
+from drivers.common.paths.quiet import MAX_ATOMS
+from drivers.common.paths.reweighting import FEWEST
+from drivers.common.paths.switch import SWITCHES
 from drivers.common.sampling.warming import warm_up
 from drivers.common.structure.coordinates import wall_of
 from drivers.common.structure.hessian import hessian, hessian_on, hessian_stage
 from drivers.common.structure.pairs import pair_figures
 from drivers.pimd import analysis, figures, guided
 from drivers.pimd.guided import Correction
-from drivers.pimd.reweighting import FEWEST
 from drivers.pimd.settings import PimdSettings
-from drivers.pimd.switch import SWITCHES
-from drivers.pimd.training import quantum_sampler
-from drivers.pimd.walker import RingPolymer, make_ring
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
+from farm.engines.base import CompiledEngine
+from farm.engines.learned.engine import Learned
 from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
@@ -51,9 +54,24 @@ class Pimd(Driver[PimdSettings]):
         self._corrections: dict[RingPolymer, list[Correction]] = {}
         if job.guide and settings.steps < FEWEST * settings.correct_every:
             raise InputError(f"pimd.steps: with a guide, take {FEWEST} times correct_every or more")
-        keys = {"guided", "correct_every", "contracted_beads", "outer_steps"}
+        keys = {"guided", "correct_every", "corrected_beads", "contracted_beads", "outer_steps"}
         if not job.guide and (given := keys & settings.model_fields_set):
             raise InputError(f"pimd.{min(given)} needs a [guide]")
+        self._quiet_every = self._choose_quiet_every()
+
+    def _choose_quiet_every(self) -> int:
+        job, given = self.job, self.settings.quiet_every
+        surface, is_contracted = job.guide or job.engine, self.settings.guided == "contract"
+        is_compiled = isinstance(surface, CompiledEngine) and not is_contracted
+        if is_compiled and self.settings.beads[0] > 1 and len(job.system.masses) <= MAX_ATOMS:
+            usual = 4 if isinstance(surface, Learned) else 0 if job.natural else 64
+            return usual if given is None else given
+        if given:
+            raise InputError(
+                f"pimd.quiet_every: these estimators are for up to {MAX_ATOMS} atoms and 2 beads "
+                'or more, which move on a compiled surface alone, as with [guide] name = "learned"'
+            )
+        return 0
 
     def plan(self) -> list[Stage]:
         settings = self.settings
@@ -65,7 +83,8 @@ class Pimd(Driver[PimdSettings]):
             return [hessian_stage(self.job), dynamics] if settings.harmonic_start else [dynamics]
         rounds = dynamics.rounds // settings.outer_steps
         contracted = Stage("contracted rings", walkers, settings.contracted_beads, rounds)
-        whole = Stage("corrections", walkers * (settings.steps // settings.correct_every), beads, 1)
+        paths = walkers * (settings.steps // settings.correct_every)
+        whole = Stage("corrections", paths, min(beads, settings.corrected_beads or beads), 1)
         on_engine = [contracted, whole] if settings.guided == "contract" else [whole]
         return self._guide.stages() + on_engine
 
@@ -80,7 +99,7 @@ class Pimd(Driver[PimdSettings]):
 
     def run(self, run: Run) -> None:
         settings, curvature = self.settings, None
-        guide = self._guide.grow(run, quantum_sampler(self.job, settings, self._rings[-1][0]))
+        guide = self._guide.grow(run, quantum_sampler(self.job, [(settings, self._rings[-1][0])]))
         if settings.harmonic_start and guide:
             curvature = hessian_on(guide, self.job.system.positions)
         elif settings.harmonic_start:
@@ -110,8 +129,7 @@ class Pimd(Driver[PimdSettings]):
         new, walkers = [], list(self._corrections)
         for time in range(known // len(walkers), min(len(w.state.snapshots) for w in walkers)):
             for walker in walkers:
-                path, excess = walker.state.snapshots[time], walker.state.excesses[time]
-                new.append(Correction(walker.ring, path, excess, guide))
+                new.append(Correction(walker, time, guide, self.settings.corrected_beads))
                 self._corrections[walker].append(new[-1])
         return new
 
@@ -127,9 +145,9 @@ class Pimd(Driver[PimdSettings]):
         )
         common = self.job, settings, self._rings[row][point], curvature, rng
         if self._guide.potential is None:
-            return RingPolymer(*common, counts_pairs, tape)
+            return RingPolymer(*common, counts_pairs, tape, quiet_every=self._quiet_every)
         if settings.guided == "reweight":
-            return guided.GuidedRing(*common, False, tape)
+            return guided.GuidedRing(*common, False, tape, quiet_every=self._quiet_every)
         return guided.ContractedRing(*common, tape, self._guide.potential)
 
     def analyse(self) -> Analysis:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from drivers.common.paths.switch import quadrature
 from drivers.common.structure.pairs import pair_figures
-from drivers.pimd.switch import quadrature
 from farm.basics.arrays import Floats
 from farm.report.plots import Figure, panels
 from farm.runs.stored import Stored
@@ -18,20 +18,30 @@ _LOOKS: list[dict[str, Any]] = [
     {"label": "virial", "color": "C0", "marker": "o", "linestyle": "-"},
     {"label": "primitive, 4th order", "color": "C2", "marker": "x", "linestyle": ":"},
     {"label": "virial, 4th order", "color": "C2", "marker": "o", "linestyle": "-"},
+    {"label": "quiet, 4th order", "color": "black", "marker": "s", "linestyle": "-"},
 ]
 _EXACT: dict[str, Any] = {"label": "exact", "color": "C3", "linewidth": 1}
 
 
+def _table(run: Stored, name: str) -> tuple[Floats, Floats]:
+    """Values and errors by bead count, lambda and estimator, the quiet one last if there is one."""
+    own, quiet = run.data[name], run.data.get(f"quiet_{name}")
+    value, error = (
+        np.dstack([own[key], quiet[key][..., 1]]) if quiet else own[key]
+        for key in ("value", "error")
+    )
+    return value, error
+
+
 def _estimators(axes: Any, x: Floats, value: Floats, error: Floats) -> None:
-    for index, look in enumerate(_LOOKS):
+    for index, look in enumerate(_LOOKS[: value.shape[1]]):
         axes.errorbar(x, value[:, index], np.nan_to_num(error[:, index]), **look)
 
 
 def _by_beads(run: Stored, name: str, label: str, exact: float | None) -> Figure:
     figure, (axes,) = panels()
-    weights, table = quadrature(run.data["lambdas"]), run.data[name]
-    errors = np.sqrt(weights**2 @ table["error"] ** 2)
-    _estimators(axes, run.data["beads"], weights @ table["value"], errors)
+    weights, (value, error) = quadrature(run.data["lambdas"]), _table(run, name)
+    _estimators(axes, run.data["beads"], weights @ value, np.sqrt(weights**2 @ error**2))
     if exact is not None:
         axes.axhline(exact, **_EXACT)
     axes.set(xscale="log", xlabel="beads", ylabel=label)
@@ -43,7 +53,7 @@ def _by_beads(run: Stored, name: str, label: str, exact: float | None) -> Figure
 
 def _by_lambda(run: Stored, unit: str) -> Figure:
     figure, axes = panels(2)
-    value, error = (run.data["derivative"][key][-1] for key in ("value", "error"))
+    value, error = (own[-1] for own in _table(run, "derivative"))
     for panel in axes:
         _estimators(panel, run.data["lambdas"], value, error)
         if "exact" in run.data:
@@ -59,7 +69,7 @@ def _by_points(run: Stored, reference: float) -> Figure:
     """The relative error of the integral over lambda, from evenly spaced subsets of the points."""
     figure, (axes,) = panels()
     lambdas = run.data["lambdas"]
-    value, error = (run.data["derivative"][key][-1] for key in ("value", "error"))
+    value, error = (own[-1] for own in _table(run, "derivative"))
     strides = [n for n in range(len(lambdas) - 1, 0, -1) if (len(lambdas) - 1) % n == 0]
     subsets = [np.array([len(lambdas) // 2]), *(np.arange(0, len(lambdas), n) for n in strides)]
     weights = [quadrature(lambdas[subset]) for subset in subsets]
@@ -76,7 +86,7 @@ def _by_points(run: Stored, reference: float) -> Figure:
 def _running(run: Stored, label: str, exact: float | None) -> Figure:
     figure, (average, conserved) = panels(2)
     steps, curves = run.data["running"]["steps"], run.data["running"]["value"]
-    for curve, look in zip(curves, _LOOKS, strict=True):
+    for curve, look in zip(curves, _LOOKS, strict=False):
         average.plot(steps, curve, **look | {"marker": ""})
     if exact is not None:
         average.axhline(exact, **_EXACT)
@@ -105,8 +115,9 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
         and len(lambdas) > 1
         and np.allclose(np.diff(lambdas), 1 / (len(lambdas) - 1))
     ):
-        against = "the exact value" if known else "the fourth-order virial value on all points"
-        figure = _by_points(run, exact or run.results[headline].value)
+        against = "the exact value" if known else "the best estimator's value on all points"
+        best = run.results.get("delta_a_quiet", run.results[headline])
+        figure = _by_points(run, exact or best.value)
         yield f"The error with fewer integration points, against {against}.", figure
     yield "Running averages, and the change in the conserved quantity.", _running(run, label, exact)
     yield from pair_figures([run])

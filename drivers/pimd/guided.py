@@ -4,13 +4,12 @@ import functools
 
 import numpy as np
 
-from drivers.common.structure.coordinates import add_path_means
-from drivers.pimd import dynamics
-from drivers.pimd.dynamics import Ring
-from drivers.pimd.estimators import measure
-from drivers.pimd.modes import mode_forces
+from drivers.common.paths import dynamics
+from drivers.common.paths.dynamics import Ring
+from drivers.common.paths.modes import mode_forces
+from drivers.common.paths.polymer import RingPolymer
+from drivers.common.paths.snapshots import Snapshot, chosen_beads
 from drivers.pimd.settings import PimdSettings
-from drivers.pimd.walker import RingPolymer
 from farm.basics.arrays import Floats
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
@@ -25,8 +24,7 @@ class GuidedRing(RingPolymer):
     def advance(self, potential: Potential, rounds: int) -> int:
         every, counted = self._settings.correct_every, self.step - self._settings.equilibration
         if rounds and counted >= 0 and self.step % every == 0:
-            self.state.snapshots.append(self.state.motion.path.copy())
-            self.state.excesses.append(float(self.state.excess[0]))
+            self.take_snapshot()
         return super().advance(potential, min(rounds, every - self.step % every))
 
 
@@ -84,33 +82,27 @@ class ContractedRing(GuidedRing):
 
 
 class Correction(Walker):
-    """One path's sample on the guide and on the engine: the estimators, then two log weights.
+    """One snapshot of a ring polymer, on its way through the engine."""
 
-    The first weight leads to that potential's distribution, and the second on to fourth order.
-    """
-
-    def __init__(self, ring: Ring, path: Floats, excess: float, guide: Potential) -> None:
-        self._ring, self._path, self._excess, self._guide = ring, path, excess, guide
-        self.state: Floats = np.empty(0)
+    def __init__(
+        self, polymer: RingPolymer, index: int, guide: Potential, beads: int | None
+    ) -> None:
+        self._polymer, self._index, self._guide, self._beads = polymer, index, guide, beads
+        self.state: Floats = np.empty(0)  # the plain rows, and beside them any quiet ones
 
     def ask(self) -> Request | None:
-        return None if self.state.size else Request(self._path)
+        path = self._polymer.state.snapshots[self._index]
+        return None if self.state.size else Request(path[chosen_beads(path, self._beads)])
 
     def tell(self, results: Results) -> None:
-        energies, gradients = predict(self._guide, self._path)
-        weight = -self._ring.beta * (np.mean(results.energies - energies) - self._excess)
-        rows = (
-            self._row(energies, gradients, 0),
-            self._row(results.energies, results.gradients, weight),
-        )
-        self.state = np.array(rows)
+        polymer, index, state = self._polymer, self._index, self._polymer.state
+        snapshot = Snapshot(polymer.ring, self._guide, state.snapshots[index], results)
+        parts = [snapshot.plain_rows(state.excesses[index])]
+        if polymer.pairs and index < len(state.coefficients) and state.coefficients[index]:
+            parts.append(snapshot.quiet_rows(polymer.pairs, state.coefficients[index]))
+        self.state = np.hstack(parts)
 
-    def _row(self, energies: Floats, gradients: Floats, weight: float) -> Floats:
-        ring, path, columns = self._ring, self._path, self._ring.columns
-        values = np.zeros(columns.total)
-        values[columns.potential] = energies.mean()
-        add_path_means(ring.coordinates, path, values, columns.coordinates)
-        fourth = measure(
-            columns, ring.masses, ring.beta, path, path.mean(axis=0), gradients, values
-        )
-        return np.append(values, [weight, weight + fourth])
+    def rows(self, of_quiet: bool) -> Floats:
+        """Empty until the engine has answered."""
+        width = self._polymer.ring.columns.total + 2
+        return self.state[..., width:] if of_quiet else self.state[..., :width]

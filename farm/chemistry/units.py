@@ -46,6 +46,13 @@ UNITS: dict[str, dict[str, float]] = {
         "au": 1.0,
     },
     "force": {"hartree/bohr": 1.0, "eV/angstrom": EV / ANGSTROM, "au": 1.0},
+    "fraction": {
+        "permil": 1e-3,
+        "per mil": 1e-3,
+        "permille": 1e-3,
+        "\N{PER MILLE SIGN}": 1e-3,
+        "ppm": 1e-6,
+    },
     # Wall-clock time is kept in seconds.
     "duration": {"min": 60.0, "ms": 1e-3, "s": 1.0, "h": 3600.0, "d": 86400.0},
 }

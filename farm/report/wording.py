@@ -7,18 +7,24 @@ from typing import Any
 from farm.chemistry.units import duration_text
 
 
-def number_text(value: Any, error: Any = None, longest: int = 12) -> str:
+def number_text(value: Any, error: Any = None, longest: int = 12, is_plain: bool = False) -> str:
     """A value, rounded to two digits of its error. Long lists are cut."""
     if isinstance(value, list):
         errors = error if isinstance(error, list) else [None] * len(value)
-        items = [number_text(v, e) for v, e in zip(value[:longest], errors, strict=False)]
-        return ", ".join(items) + (f", ... ({len(value)} in all)" if len(value) > longest else "")
+        items = [
+            number_text(v, e, longest, is_plain)
+            for v, e in zip(value[:longest], errors, strict=False)
+        ]
+        separator = "; " if value and isinstance(value[0], list) else ", "
+        return separator.join(items) + (
+            f", ... ({len(value)} in all)" if len(value) > longest else ""
+        )
     if value is None:
         return "none"
     if not isinstance(value, float):
         return str(value)
     if not error or error < 1e-12 * abs(value):
-        return f"{value:.6f}" if 10 < abs(value) < 1e5 else f"{value:.6g}"
+        return f"{value:.6f}" if 10 < abs(value) < 1e5 and not is_plain else f"{value:.6g}"
     size = max(abs(value), error)
     power = 0 if 1e-3 <= size < 1e5 else math.floor(math.log10(size))
     digits = max(0, 1 + power - math.floor(math.log10(error)))
@@ -30,7 +36,8 @@ def result_rows(summary: Mapping[str, Any]) -> list[tuple[str, str, str]]:
     def text(result: Mapping[str, Any]) -> str:
         if result["unit"] == "1/cm" and isinstance(result["value"], list) and not result["error"]:
             return ", ".join(f"{value:.1f}" for value in result["value"])
-        return number_text(result["value"], result["error"])
+        is_plain = result["unit"] in ("K", "permil")  # an energy needs more digits than these
+        return number_text(result["value"], result["error"], is_plain=is_plain)
 
     return [(name, text(result), result["unit"]) for name, result in summary["results"].items()]
 

@@ -55,6 +55,7 @@ class Run:
         before_gradients: Callable[[], None],
     ) -> None:
         self.folder = folder
+        self.requested = 0  # the geometries that `evaluate` has been given
         self._coordinator, self._saved, self._check_lock = coordinator, saved, check_lock
         self._before_gradients = before_gradients
         self._pause, self._unrevived = pause, set(saved.once)
@@ -74,6 +75,7 @@ class Run:
         """One batch. Pass the same dictionary as `orbitals` to start each SCF from the last."""
         if gradients:
             self._before_gradients()
+        self.requested += len(positions)
         batch = self._coordinator.submit(Request(positions, gradients, may_fail), orbitals)
         if (count := len(positions)) > 1:
             self._stage = _Stage(

@@ -43,6 +43,7 @@ class Guide:
         self._job, self._results, self._warnings = job, dict[str, Value](), list[str]()
         self._learner: Learner | None = None
         self.potential: Potential | None = None
+        self.farmed = 0  # the points that it has had the engine evaluate
         if isinstance(job.guide, ForceField) and job.guide.needs_fit:
             self._learner = ForceFieldLearner(job, job.guide, temperature, wall)
         elif isinstance(job.guide, Learned) and job.guide.needs_fit:
@@ -81,7 +82,9 @@ class Guide:
 
         for number in range(learner.begin(run), len(learner.batches)):
             name = f"training {number + 1} of {len(learner.batches)}"
-            if learner.add(run, Points(*run.once(name, functools.partial(farmed, number)))):
+            points = Points(*run.once(name, functools.partial(farmed, number)))
+            self.farmed += len(points.energies)
+            if learner.add(run, points):
                 break
         self.potential = learner.freeze(run)
         return self.potential

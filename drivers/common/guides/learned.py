@@ -25,7 +25,7 @@ _CANDIDATES = 12  # frames that are sampled for each one that is farmed
 _UNCHOSEN = 4  # every so manyth point is taken as it comes, so that common frames have weight too
 _EARLIER = 2000  # the most points that are taken from earlier runs
 _SAME_ENGINE = 2e-5  # hartree
-_SAMPLING = 100_000  # about so many evaluations of the guide go into a round
+_SAMPLING = 60_000  # about so many evaluations of the guide go into a round
 
 
 def least_certain(deviations: Floats, count: int) -> list[int]:
@@ -81,26 +81,21 @@ class SurfaceLearner:
         assert self._surface is not None
         return self._surface
 
-    def _terms(self, equations: int) -> int:
+    def _terms(self, equations: int, is_final: bool) -> int:
+        """The fits on the way are smaller while they have few points, and so are quick."""
         vibrations = fitting.equations(len(self._job.system.symbols), 0, 1)
-        return self._settings.terms or min(3000, max(400, 140 * vibrations - 100), max(600, equations))
+        most = self._settings.terms or min(3000, max(400, 140 * vibrations - 100))
+        return most if is_final else min(most, max(600, equations // 2))
+
+    def _fit(self, run: Run, is_final: bool) -> Surface:
+        system, points = self._job.system, Points.concatenated(self._parts)
+        about = {"symbols": system.symbols, "state": system.state, "engine": self._job.engine.name}
+        counts = len(system.symbols), len(points.energies), int(points.has_gradient.sum())
+        terms = self._terms(fitting.equations(*counts), is_final)
+        return fitting.fit(points, about, terms, self._settings.cutoff, pause=run.pause)
 
     def _fitted(self, run: Run) -> Surface:
-        if self._surface is None:
-            system, points = self._job.system, Points.concatenated(self._parts).without_failures()
-            about = {
-                "symbols": system.symbols,
-                "state": system.state,
-                "engine": self._job.engine.name,
-            }
-            terms = self._terms(
-                fitting.equations(
-                    len(system.symbols), len(points.energies), int(points.has_gradient.sum())
-                )
-            )
-            self._surface = fitting.fit(
-                points, about, terms, self._settings.cutoff, pause=run.pause
-            )
+        self._surface = self._surface or self._fit(run, is_final=False)
         return self._surface
 
     def begin(self, run: Run) -> int:
@@ -121,11 +116,8 @@ class SurfaceLearner:
         return self._first
 
     def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
-        system, count, rng = (
-            self._job.system,
-            self.batches[number],
-            self._job.rng(0, number, 0, 0, 0),
-        )
+        system, count = self._job.system, self.batches[number]
+        rng = self._job.rng(0, number, 0, 0, 0)
         if not self._parts:  # there is no guide yet, so the atoms are shaken, by up to 0.1 angstrom
             widths = np.outer(np.linspace(0, 0.12, count), np.where(system.masses < 8000, 1.5, 1.0))
             return np.asarray(
@@ -165,7 +157,7 @@ class SurfaceLearner:
         return is_good and number >= _MATURE
 
     def freeze(self, run: Run) -> Potential:
-        content = run.once(f"fit {len(self._parts)}", lambda: self._fitted(run).content())
+        content = run.once(f"fit {len(self._parts)}", lambda: self._fit(run, True).content())
         self._surface = Surface.of(content)
         self._surface.save(run.folder / FILE)
         self.results["training_points"] = Value(len(self._surface.points.energies))
@@ -178,7 +170,8 @@ class SurfaceLearner:
             for n in earlier + np.cumsum(self.batches)
             if n
         ]
-        costs = [fitting.fit_cost(size, self._terms(size)) for size in sizes]
-        stand_in = fitting.stand_in(system.symbols, self._terms(sizes[-1]), self._settings.cutoff)
+        terms = [self._terms(size, size == sizes[-1]) for size in sizes]
+        costs = [*map(fitting.fit_cost, sizes, terms)]
+        stand_in = fitting.stand_in(system.symbols, terms[-1], self._settings.cutoff)
         evaluations += _SAMPLING * len(sizes)
         return GuideWork(evaluations, walkers, stand_in, sum(own[0] for own in costs), costs[-1][1])

@@ -4,10 +4,12 @@ ln alpha = -(delta A in the first - delta A in the second) / kT, for each substi
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from drivers.common.isotopes.betas import between_betas
 from farm.basics.errors import InputError
 from farm.chemistry import units
 from farm.runs.results import Analysis, Value
@@ -23,11 +25,12 @@ class _Medium(NamedTuple):
 
 
 def _medium(run: Stored) -> _Medium:
-    if run.status != "finished":
-        raise InputError(f"{run.folder} is not finished: it is {run.status}")
     if "delta_a" not in run.results or "exchange" not in run.data:
-        raise InputError(f"{run.folder} has no delta_a; run pimd or harmonic with substitute")
-    exchange, delta = run.data["exchange"], run.results["delta_a"]
+        raise InputError(
+            f"{run.folder} has no delta_a; run beta, or pimd or harmonic with substitute"
+        )
+    exchange = run.data["exchange"]  # and of two estimators, the more precise comes first
+    delta = next(own for name, own in run.results.items() if name in ("delta_a", "delta_a_quiet"))
     pairs = np.column_stack([exchange["initial_masses"], exchange["final_masses"]])
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     if not np.allclose(pairs, pairs[0]):
@@ -54,8 +57,27 @@ def _method(run: Stored) -> dict[str, object]:
     }
 
 
-def fractionation(first: Stored, second: Stored) -> Analysis:
-    """`alpha` = R1 / R2 and `1000_ln_alpha`, where R is the final isotope over the initial one."""
+def fractionation(
+    first: Stored,
+    second: Stored,
+    *,
+    element: str | None = None,
+    atoms: Sequence[int] | None = None,
+    mixed_levels: bool = False,
+) -> Analysis:
+    """`alpha` = R1 / R2 and `1000_ln_alpha`, where R is the final isotope over the initial one.
+
+    The keywords are for two runs of `beta`. `atoms` has a site's number in each run, or 0 for the
+    mean over its element. `mixed_levels` allows runs on different engines.
+    """
+    for run in first, second:
+        if run.status != "finished":
+            raise InputError(f"{run.folder} is not finished: it is {run.status}")
+    are_beta = [run.summary["driver"] == "beta" for run in (first, second)]
+    if all(are_beta):
+        return between_betas(first, second, element, atoms, mixed_levels)
+    if any(are_beta) or element or atoms:
+        raise InputError("a run of beta, an element or a site needs two runs of beta")
     one, two = _medium(first), _medium(second)
     if not math.isclose(one.temperature, two.temperature):
         raise InputError("the runs are at different temperatures")

@@ -179,7 +179,11 @@ class Samples:
         return ends, function(self._means(sums, np.diff(ends, prepend=0)))
 
 
-def sampling_warnings(estimates: dict[str, Estimate], is_brief: bool = False) -> list[str]:
+def sampling_warnings(
+    estimates: dict[str, Estimate],
+    is_brief: bool = False,
+    advice: str = "Raise steps to extend it.",
+) -> list[str]:
     """Warnings of a run that is too short, or that is still drifting.
 
     `is_brief` says that the run is shorter than a time that it cannot see in its own data.
@@ -189,12 +193,12 @@ def sampling_warnings(estimates: dict[str, Estimate], is_brief: bool = False) ->
     if short := [f"{name} ({count:.0f})" for name, count in fewest.items() if count < _FEW]:
         warnings.append(
             f"The run is short: it has under {_FEW} independent samples of {', '.join(short)}. "
-            "Its error bars are rough, and may be too small. Raise steps to extend it."
+            f"Its error bars are rough, and may be too small. {advice}"
         )
     elif is_brief:
         warnings.append(
             "The run is short beside the system's relaxation time, so its error bars may be too "
-            "small. Raise steps to extend it."
+            f"small. {advice}"
         )
     drifting = [name for name, own in estimates.items() if np.any(own.drift > _DRIFT)]
     if drifting:

@@ -20,6 +20,10 @@ MAX_FORCE = 1e-5  # hartree/bohr
 _SOFTEST = 0.004  # hartree/bohr^2: no mode is trusted to be softer when steps are chosen
 
 
+class NotConverged(RunError):
+    pass
+
+
 def minimum_stages(job: Job) -> list[Stage]:
     return [hessian_stage(job, "first Hessian"), Stage("optimisation (a guess)", 1, 1, 15)]
 
@@ -78,10 +82,18 @@ def expansion(
 
 
 def optimise(
-    run: Run | OnGuide, job: Job, start: Floats, max_force: float = MAX_FORCE, max_steps: int = 300
+    run: Run | OnGuide,
+    job: Job,
+    start: Floats,
+    max_force: float = MAX_FORCE,
+    max_steps: int = 300,
+    curvature: Floats | None = None,
 ) -> Floats:
-    """The nearest stationary point downhill. A symmetric start keeps its symmetry."""
-    curvature = hessian(run, start)
+    """The nearest stationary point downhill. A symmetric start keeps its symmetry.
+
+    `curvature` is the Hessian at the start, if one is at hand.
+    """
+    curvature = hessian(run, start) if curvature is None else curvature
     surface = _Scaled(run, start, curvature, moves_freely(job, curvature))
     if not surface.to_cartesian.size:
         return start
@@ -92,7 +104,7 @@ def optimise(
     for _ in optimiser.irun(fmax=0.0, steps=max_steps):
         if surface.largest_force < max_force:
             return surface.positions
-    raise RunError(
+    raise NotConverged(
         f"the optimisation did not converge in {max_steps} steps: the largest force is still "
         f"{surface.largest_force:.2g} atomic units. Start nearer the minimum, or allow more force"
     )

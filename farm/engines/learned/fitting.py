@@ -37,7 +37,9 @@ def equations(atoms: int, points: int, with_gradients: int) -> int:
 
 
 def terms_for(atoms: Atoms, count: int) -> list[Term]:
-    return choose_terms(np.diff(atoms.firsts).tolist(), (atoms.charges == 1).tolist(), count)
+    """A growing guide asks again and again, so the longer list that this begins is kept."""
+    kinds = tuple(np.diff(atoms.firsts).tolist()), tuple((atoms.charges == 1).tolist())
+    return choose_terms(*kinds, max(count, 3000))[:count]
 
 
 def _trust(energies: Floats) -> Floats:

@@ -8,7 +8,6 @@ from scipy.special import lpmv
 from farm.basics.arrays import Floats
 
 _POINTS = 12  # in cos(theta): enough to integrate a product of degree 23 exactly
-AXES_OF_FIRST = (1, 2, 0)  # the harmonics of l = 1 are the root of 3 times y, z and x
 
 
 @functools.cache
@@ -41,6 +40,14 @@ def gaunt(first: int, second: int, third: int) -> Floats:
     """The mean over the sphere of each product of three harmonics, by their m."""
     means = np.einsum("ap,bp,cp,p->abc", *map(_on_grid, (first, second, third)), _grid()[2])
     return np.where(np.abs(means) > 1e-10, means, 0.0)
+
+
+@functools.cache
+def couplings(angular: int, first: int, second: int, m: int) -> list[tuple[float, int, int]]:
+    """Each c, a and b in the sum of c Y(first, a) Y(second, b) that turns as Y(angular, m) does."""
+    means = gaunt(angular, first, second)
+    table = means[m] / np.sqrt((means**2).sum())
+    return [(float(table[a, b]), a, b) for a, b in np.argwhere(table).tolist()]
 
 
 def recurrence(angular: int) -> Floats:

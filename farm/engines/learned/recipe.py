@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farm.basics.arrays import Floats, Integers
-from farm.engines.learned.harmonics import gaunt, recurrence
+from farm.engines.learned.harmonics import couplings, recurrence
 from farm.engines.learned.terms import Density, Term
 
 # The slots that the kernel fills: 1, and of one neighbour Y(1, m), its scaled distance, and R_0.
@@ -71,11 +71,9 @@ class _Centre:
     def _coupled(self, first: Density, second: Density, angular: int, m: int) -> Hashable:
         """One component of two densities' product that turns as a harmonic does."""
         if (name := (first, second, angular, m)) not in self.rows[PRODUCTS]:
-            table = gaunt(angular, first.angular, second.angular)
-            table = table[m] / np.sqrt((table**2).sum())
             self.rows[PRODUCTS][name] = _merged(
-                (table[a, b], self._density(first, a), self._density(second, b))
-                for a, b in np.argwhere(table).tolist()
+                (factor, self._density(first, a), self._density(second, b))
+                for factor, a, b in couplings(angular, first.angular, second.angular, m)
             )
         return name
 

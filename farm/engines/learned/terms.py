@@ -1,7 +1,8 @@
 """Which products of densities a surface is offered. The simplest come first, by their degree."""
 
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,8 @@ def _choices(angular: tuple[int, ...], neighbours: Integers) -> tuple[Integers, 
     return elements[is_new], radials[is_new]
 
 
-def choose_terms(counts: Sequence[int], is_hydrogen: Sequence[bool], most: int) -> list[Term]:
+@functools.lru_cache(2)
+def choose_terms(counts: tuple[int, ...], is_hydrogen: tuple[bool, ...], most: int) -> list[Term]:
     """The terms of lowest degree for a system with so many atoms of each element.
 
     A term's degree is the sum of n + l / 5 over its densities, and a little for each. Those

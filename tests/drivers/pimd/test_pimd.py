@@ -5,7 +5,7 @@ from support import paths
 from support.jobs import assert_within, model_job, pimd_job, run
 
 import farm
-from drivers.pimd.switch import SWITCHES, quadrature
+from drivers.common.paths.switch import SWITCHES, quadrature
 
 THERMOSTATS = ["langevin", "nose-hoover"]
 HOT = {"temperature": "900 K", "steps": 20_000}

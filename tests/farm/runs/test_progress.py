@@ -8,7 +8,7 @@ from stored.record import JOBS, SURFACE, WATER, write_job
 from support.jobs import model_job, run
 
 import farm
-from drivers.pimd import dynamics
+from drivers.common.paths import dynamics
 from farm.basics import stopping
 from farm.runs.keeper import Keeper
 from farm.runs.live import Run

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.paths.estimators import find_centroids
+from drivers.common.paths.columns import Columns, measure
+from drivers.common.paths.estimators import find_centroids, takahashi_imada
+from drivers.common.paths.modes import Variables, mode_forces, to_path
+from drivers.common.paths.switch import Masses
+from drivers.common.paths.thermostats import chain_energy, chain_step, langevin_step, spring_steps
 from drivers.common.statistics.blocks import Blocks, add_sample
 from drivers.common.structure.cluster import widest_gap
 from drivers.common.structure.coordinates import add_path_means, margin
 from drivers.common.structure.pairs import count_path
-from drivers.pimd.estimators import Columns, measure
-from drivers.pimd.modes import Variables, mode_forces, to_path
-from drivers.pimd.switch import Masses
-from drivers.pimd.thermostats import chain_energy, chain_step, langevin_step, spring_steps
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
 from farm.kernels.compiled import kernel
@@ -58,6 +58,20 @@ class Motion(NamedTuple):
     ledger: Floats  # heat, the conserved quantity at the first sample and now, the widest gap
     samples: Blocks
     pairs: Blocks
+
+
+class Log(NamedTuple):
+    """Every so manyth path, with its gradients and its step. It may have no room at all."""
+
+    paths: Floats
+    gradients: Floats
+    steps: Integers
+    every: int
+
+    @classmethod
+    def empty(cls, shape: tuple[int, ...], room: int = 0, every: int = 1) -> "Log":
+        paths, gradients = np.zeros((2, room, *shape))
+        return cls(paths, gradients, np.full(room, -1), every)
 
 
 @kernel
@@ -108,7 +122,10 @@ def _record(ring: Ring, motion: Motion, potential: float, gradients: Floats) -> 
     values[columns.potential] = potential
     values[columns.conserved] = ledger[LATEST] - ledger[REFERENCE]
     add_path_means(ring.coordinates, path, values, columns.coordinates)
-    weight = measure(columns, ring.masses, ring.beta, path, motion.centroids, gradients, values)
+    masses, shares = ring.masses, np.empty(path.shape[1])
+    for atom in range(len(shares)):
+        shares[atom] = takahashi_imada(gradients, atom, masses.values[atom], ring.beta)
+    weight = measure(columns, masses, ring.beta, path, motion.centroids, gradients, shares, values)
     add_sample(motion.samples, values, weight)
     count_path(ring.pairs, path, motion.pairs)
     if motion.step[0] % 8 == 0:
@@ -121,12 +138,8 @@ def step(
 ) -> None:
     """Finish the last time step with these forces, take a sample, and begin the next."""
     modes, velocities, masses = motion.modes, motion.velocities, ring.mode_masses
-    beta, dt, frequencies, ledger = (
-        ring.beta,
-        ring.timestep,
-        ring.variables.frequencies,
-        motion.ledger,
-    )
+    beta, dt, ledger = ring.beta, ring.timestep, motion.ledger
+    frequencies = ring.variables.frequencies
     count, beads = modes.shape
     find_centroids(motion.path, motion.centroids)
     wall_gradient = np.zeros(count)
@@ -157,13 +170,24 @@ def step(
 
 
 @kernel
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@kernel
 def steps(
-    ring: Ring, motion: Motion, potential: Potential, count: int, rng: np.random.Generator
+    ring: Ring, motion: Motion, potential: Potential, count: int, rng: np.random.Generator, log: Log
 ) -> None:
     """The whole loop, on a compiled engine."""
     energies, gradients = np.empty(len(motion.path)), np.empty(motion.path.shape)
     for _ in range(count):
         evaluate_all(potential, motion.path, energies, gradients)
+        if len(log.steps) and motion.step[0] % log.every == 0:
+            place = motion.step[0] // log.every % len(log.steps)
+            log.steps[place] = motion.step[0]
+            _copy(motion.path.ravel(), log.paths[place].ravel())
+            _copy(gradients.ravel(), log.gradients[place].ravel())
         step(ring, motion, energies, gradients, rng)
         if not np.isfinite(motion.ledger[LATEST]):
             return

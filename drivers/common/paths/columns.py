@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.paths.estimators import primitive, takahashi_imada, virial
-from drivers.pimd.switch import Masses
+from drivers.common.paths.estimators import primitive, virial
+from drivers.common.paths.switch import Masses
 from farm.basics.arrays import Floats
 from farm.kernels.compiled import kernel
 
@@ -44,28 +44,24 @@ def measure(
     path: Floats,
     centroids: Floats,
     gradients: Floats,
+    shares: Floats,
     values: Floats,
 ) -> float:
     """Fill in a sample's estimators, and return the logarithm of its fourth-order weight.
 
-    The weight is exp(-beta V_TI), with V_TI summed over all atoms (eq. 17). An atom's fourth-order
-    primitive estimator is the second-order one plus its own share of V_TI (eq. 19).
+    The weight is exp(-beta V_TI), with V_TI the sum of the `shares` (eq. 17). An atom's
+    fourth-order primitive estimator is the second-order one plus its own share of V_TI (eq. 19).
     """
     correction = derivative = derivative_ti = 0.0
     for atom in range(len(centroids)):
         mass, rate = masses.values[atom], masses.log_derivatives[atom]
-        kinetic, share = (
-            primitive(path, atom, mass, beta),
-            takahashi_imada(gradients, atom, mass, beta),
-        )
+        kinetic, share = primitive(path, atom, mass, beta), shares[atom]
         values[columns.primitive + atom] = kinetic
         values[columns.virial + atom] = virial(path, centroids, gradients, atom, beta)
         values[columns.primitive_ti + atom] = kinetic + share
         values[columns.curvature_ti] += 2 * rate**2 * share
-        derivative, derivative_ti = (
-            derivative - rate * kinetic,
-            derivative_ti - rate * (kinetic + share),
-        )
+        derivative -= rate * kinetic
+        derivative_ti -= rate * (kinetic + share)
         correction += share
     values[columns.square], values[columns.square_ti] = derivative**2, derivative_ti**2
     return -beta * correction

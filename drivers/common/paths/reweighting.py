@@ -10,11 +10,10 @@ import numpy as np
 
 from drivers.common.statistics.blocks import Blocks, add_sample
 from drivers.common.statistics.estimates import Estimate, OfMeans, Samples
-from drivers.pimd.estimators import Columns
-from drivers.pimd.guided import Correction
 from farm.basics.arrays import Floats
 
 _MISMATCH = 1.0  # kT: beyond that, rare paths carry the weight, and a sample misses them
+_PARTIAL_MISMATCH = 0.5
 _FEW = 15
 FEWEST = 4  # paths, for any result at all
 
@@ -25,9 +24,12 @@ class ControlVariate:
     <A>_engine = <A>_guide, long run + (<A>_engine - <A>_guide), on those paths
     """
 
-    def __init__(self, columns: Columns, replicas: Sequence[Sequence[Correction]]) -> None:
-        self._columns = columns
-        series = [done for own in replicas if (done := [c.state for c in own if c.state.size])]
+    def __init__(self, first: int, replicas: Sequence[Sequence[Floats]]) -> None:
+        """Each path has a row for the guide and one for the engine, which end in two log weights.
+
+        The columns before `first` take the first weight, and those after it the second.
+        """
+        self._first, series = first, [own for own in replicas if own]
         self.count = sum(map(len, series))
         if self.count < FEWEST:
             return
@@ -36,12 +38,12 @@ class ControlVariate:
         weights = np.exp(logs - logs.max(axis=0))
         self.mismatch = float(logs[:, 1, 0].std(ddof=1))
         self.effective = float(np.min(weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)))
-        values, first = rows[:, :, :-2].copy(), columns.weight
+        values = rows[:, :, :-2].copy()
         values[:, :, first] = 1.0
         values[:, :, :first] *= weights[:, :, :1]
         values[:, :, first:] *= weights[:, :, 1:]
         flat = iter(np.concatenate([values, weights[:, :, :1]], axis=2).reshape(self.count, -1))
-        blocks = [Blocks.empty(2 * columns.total + 2) for _ in series]
+        blocks = [Blocks.empty(2 * values.shape[2] + 2) for _ in series]
         for own, paths in zip(blocks, series, strict=True):
             for _ in paths:
                 add_sample(own, next(flat), 0.0)
@@ -49,7 +51,7 @@ class ControlVariate:
 
     def correction(self, function: OfMeans) -> Estimate:
         """The engine's average less the guide's, on the same paths."""
-        first = self._columns.weight
+        first = self._first
 
         def difference(means: Floats) -> Floats:
             guide, engine = (
@@ -68,16 +70,28 @@ class ControlVariate:
         error = np.hypot(on_guide.error, change.error)
         return on_guide._replace(value=on_guide.value + change.value, error=error)
 
-    def warnings(self) -> list[str]:
-        if self.mismatch > _MISMATCH:
-            return [
-                "The guide is too poor: its error in a path's energy varies by over kT, so the "
-                "results and their error bars are unreliable. Give it more training points, use "
-                'another, or try guided = "contract".'
-            ]
-        if self.effective < _FEW:
+    def warnings(self, is_partial: bool, alike: int = 1) -> list[str]:
+        """`is_partial` says that only some beads were evaluated. `alike` such runs are averaged."""
+        if found := mismatch_warnings(self.mismatch, is_partial):
+            return found
+        if alike * self.effective < _FEW:
             return [
                 f"The engine's corrections are worth under {_FEW} paths, so the error bars are "
                 "rough. Raise steps to extend the run."
             ]
         return []
+
+
+def mismatch_warnings(mismatch: float, is_partial: bool) -> list[str]:
+    if is_partial and mismatch > _PARTIAL_MISMATCH:
+        return [
+            "The guide is too poor to be corrected from a few beads of each path, so the results "
+            "may be off by more than their error bars. Give it more training points."
+        ]
+    if mismatch > _MISMATCH:
+        return [
+            "The guide is too poor: its error in a path's energy varies by over kT, so the "
+            "results and their error bars are unreliable. Give it more training points, use "
+            'another, or try guided = "contract".'
+        ]
+    return []

@@ -5,16 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drivers.common.paths import dynamics
+from drivers.common.paths.columns import Columns
+from drivers.common.paths.dynamics import Motion, Ring
+from drivers.common.paths.modes import Variables, harmonic_path
+from drivers.common.paths.quiet import Sums, add_batch
+from drivers.common.paths.settings import RingSettings
+from drivers.common.paths.switch import Masses
+from drivers.common.paths.variates import Neighbourhoods
 from drivers.common.sampling.trajectory import until_frame, write_frame
 from drivers.common.statistics.blocks import Blocks, blocks_each
 from drivers.common.structure.coordinates import coordinates_of
 from drivers.common.structure.pairs import Pairs
-from drivers.pimd import dynamics
-from drivers.pimd.dynamics import Motion, Ring
-from drivers.pimd.estimators import Columns
-from drivers.pimd.modes import Variables, harmonic_path
-from drivers.pimd.settings import PimdSettings
-from drivers.pimd.switch import Masses
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.units import WAVENUMBER
@@ -35,9 +37,11 @@ class State(NamedTuple):
     snapshots: list[Floats]  # with a guide, the paths that the engine is to correct
     excesses: list[float]  # of the potential that each was sampled on, over the guide
     excess: Floats  # the same now
+    quiet: Sums
+    coefficients: list[list[list[Floats]]]  # of the control variates, when each snapshot was taken
 
 
-def make_ring(job: Job, settings: PimdSettings, beads: int, masses: Masses, wall: Code) -> Ring:
+def make_ring(job: Job, settings: RingSettings, beads: int, masses: Masses, wall: Code) -> Ring:
     beta, (atoms, dimensions) = 1 / settings.temperature, job.system.positions.shape
     is_langevin = settings.thermostat == "langevin"
     variables = (Variables.normal if is_langevin else Variables.staging)(beads, beta)
@@ -65,13 +69,14 @@ class RingPolymer(CompiledWalker):
     def __init__(
         self,
         job: Job,
-        settings: PimdSettings,
+        settings: RingSettings,
         ring: Ring,
         hessian: Floats | None,
         rng: np.random.Generator,
         counts_pairs: bool = False,
         tape: Tape | None = None,
         centre: Floats | None = None,
+        quiet_every: int = 0,
     ) -> None:
         self.ring, self._job, self._settings, self._tape = ring, job, settings, tape
         self._end = settings.equilibration + settings.steps
@@ -99,11 +104,22 @@ class RingPolymer(CompiledWalker):
             if counts_pairs
             else Blocks.empty(0),
         )
-        self.state = State(motion, rng, [], [], np.zeros(1))
+        self.pairs = Neighbourhoods.of(job.system) if quiet_every else None
+        blocks = blocks_each(settings.replicas)
+        sums = Sums.empty(motion.path.shape, self.pairs, quiet_every, blocks)
+        self.state = State(motion, rng, [], [], np.zeros(1), sums, [])
 
     @property
     def step(self) -> int:
         return int(self.state.motion.step[0])
+
+    def take_snapshot(self) -> None:
+        """Keep the path for the engine to correct."""
+        state = self.state
+        state.coefficients.extend([[]] * (len(state.snapshots) - len(state.coefficients)))
+        state.snapshots.append(state.motion.path.copy())
+        state.excesses.append(float(state.excess[0]))
+        state.coefficients.append(state.quiet.coefficients())
 
     def progress(self) -> tuple[float, float]:
         beads = len(self.ring.times)
@@ -122,8 +138,14 @@ class RingPolymer(CompiledWalker):
         rounds = min(rounds, self._end - self.step)
         rounds = until_frame(self.step, self._settings.trajectory_every, rounds)
         self._write_frame()
-        dynamics.steps(self.ring, self.state.motion, potential, rounds, self.state.rng)
+        log = self.state.quiet.log
+        if batch := len(log.steps) * log.every:
+            rounds = min(rounds, batch - self.step % batch)
+        dynamics.steps(self.ring, self.state.motion, potential, rounds, self.state.rng, log)
         self._check()
+        # A run that began without these estimators may have logged only part of a batch.
+        if self.pairs and rounds and self.step % batch == 0 and log.steps[0] >= 0:
+            add_batch(self.ring, self.pairs, potential, self.state.quiet)
         return rounds * len(self.ring.times)
 
     def _check(self) -> None:
@@ -132,7 +154,8 @@ class RingPolymer(CompiledWalker):
             if isinstance(self._job.guide, ForceField):
                 other = ', or write name = "learned" in [guide]: a force field can have holes'
             raise RunError(
-                f"the dynamics blew up at step {self.step}; shorten pimd.timestep{other}"
+                f"the dynamics blew up at step {self.step}; shorten "
+                f"{self._job.driver_name}.timestep{other}"
             )
 
     def _write_frame(self) -> None:

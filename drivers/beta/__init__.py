@@ -1,0 +1,5 @@
+"""Reduced partition function ratios against temperature, to a stated precision."""
+
+from drivers.beta.driver import Beta
+
+__all__ = ["Beta"]

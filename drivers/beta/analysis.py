@@ -1,0 +1,164 @@
+"""The results, their error budgets, the polynomial in 1 / T^2, and the table."""
+
+import csv
+import io
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from drivers.beta.stopping import Outcome
+from drivers.beta.terms import SOURCES, Problem
+from drivers.common.paths import dynamics
+from drivers.common.paths.reweighting import mismatch_warnings
+from drivers.common.statistics.estimates import sampling_warnings
+from drivers.common.structure.cluster import cluster_warnings
+from farm.basics.arrays import Floats
+from farm.chemistry import units
+from farm.runs.results import Analysis, Value
+
+TABLE = "beta.csv"
+PERMIL = 1000
+_ADVICE = {
+    "max_evaluations": "max_evaluations ran out. Raise it, and run the same command to go on",
+    "max_steps": "max_steps ran out. Raise it, and run the same command to go on",
+    "beads": "the beads are too few. Set more, with a new --out",
+    "timestep": "the time step is too long. Set a shorter one, with a new --out",
+    "mass": "the integration over the mass is no more exact than that",
+}
+
+
+def _harmonic(problem: Problem, outcome: Outcome, temperatures: Floats) -> Floats:
+    """The mean over a target's atoms."""
+    pairs = [(atom, site.partner) for site in outcome.target.sites for atom in site.atoms]
+    return np.asarray(np.mean([problem.harmonic(*pair, temperatures) for pair in pairs], axis=0))
+
+
+def _curve(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
+    """ln beta between the temperatures, and a cubic in 10^6 / T^2 that is fitted to it.
+
+    The harmonic value is known everywhere. The small rest is fitted by at most a parabola in 1 / T.
+    """
+    given, polynomials = np.array(problem.settings.temperatures), np.polynomial.Polynomial
+    between = 1 / np.linspace(1 / given.max(), 1 / given.min(), 60)
+    rest = polynomials.fit(
+        1 / given,
+        [own.shifts.sum() for own in row],
+        min(2, len(row) - 1),
+        w=[1 / max(own.error, 1e-9) for own in row],
+    )
+    harmonic = PERMIL * _harmonic(problem, row[0], between)
+    x, values = 1e6 * (units.KELVIN / between) ** 2, harmonic + PERMIL * rest(1 / between)
+    cubic = polynomials.fit(x, values, 3)
+    misfit = np.abs(cubic(x) - values).max()
+    return {"x": x, "harmonic": harmonic, "polynomial": cubic.convert().coef, "misfit": misfit}
+
+
+def _record(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
+    """One target at every temperature, in permil."""
+    harmonic = _harmonic(problem, row[0], np.array(problem.settings.temperatures))
+    shifts, errors = (
+        np.array([getattr(own, name) for own in row]) for name in ("shifts", "errors")
+    )
+    size = units.shown("fs", problem.job.natural)[0]
+    record = {
+        "value": PERMIL * (harmonic + shifts.sum(axis=1)),
+        "error": PERMIL * np.linalg.norm(errors, axis=1),
+        "harmonic": PERMIL * harmonic,
+        "precision": PERMIL * row[0].target.precision,
+        "errors": dict(zip(SOURCES, PERMIL * errors.T, strict=True)),
+        "corrections": dict(zip(SOURCES[1:], PERMIL * shifts.T[1:], strict=True)),
+        "beads": [max(term.beads for term in own.terms) for own in row],
+        "timestep": [min(term.timestep for term in own.terms) / size for own in row],
+        "steps": [sum(term.series[0].counted for term in own.terms) for own in row],
+    }
+    has_curve = len(row) > 1 and not problem.job.natural
+    return record | ({"curve": _curve(problem, row)} if has_curve else {})
+
+
+def _by_atom(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Floats]:
+    temperatures = np.array(problem.settings.temperatures)
+    value, error, harmonic = np.full((3, len(temperatures), len(problem.final)), np.nan)
+    for outcome in outcomes:
+        for term, budget in zip(outcome.terms, outcome.budgets, strict=True):
+            for atom in term.site.atoms if term.site.partner is None else ():
+                at = term.index, atom
+                harmonic[at] = problem.harmonic(atom, None, temperatures[[term.index]])[0]
+                value[at] = harmonic[at] + budget.shifts.sum()
+                error[at] = np.sqrt(np.sum(budget.noise + budget.floors**2))
+    return {"value": PERMIL * value, "error": PERMIL * error, "harmonic": PERMIL * harmonic}
+
+
+def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> list[str]:
+    warnings = []
+    if ending in _ADVICE:
+        names = dict.fromkeys(own.target.name for own in outcomes if not own.is_precise)
+        warnings.append(f"The precision of {', '.join(names)} was not reached: {_ADVICE[ending]}.")
+    estimates = {}
+    for own in outcomes:
+        for term in own.terms:
+            name = f"atom {term.site.atoms[0] + 1} at temperature {term.index + 1}"
+            estimates[f"{own.target.name} ({name})"] = term.series[0].estimate()
+    warnings += sampling_warnings(estimates, advice="Ask for more precision to extend it.")
+    polymers = [ring for own in outcomes for term in own.terms for ring in term.walkers()]
+    gaps = [polymer.state.motion.ledger[dynamics.GAP] for polymer in polymers]
+    return warnings + cluster_warnings(problem.job.system, gaps, problem.settings.wall is not None)
+
+
+def analyse(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> Analysis:
+    """`outcomes` are by target, then by temperature. `ending` says why the run has stopped."""
+    job, rows = problem.job, itertools.groupby(outcomes, lambda own: own.target.name)
+    records = {name: _record(problem, list(row)) for name, row in rows}
+    atoms, (size, unit) = _by_atom(problem, outcomes), units.shown("K", job.natural)
+    temperatures = np.array(problem.settings.temperatures) / size
+    results = {name: Value(own["value"], own["error"], "permil") for name, own in records.items()}
+    results["temperatures"] = Value(temperatures, None, unit)
+    results["ln_beta_by_atom"] = Value(atoms["value"], atoms["error"], "permil")
+    for name, own in records.items():
+        prefix = "clumped_" if name.startswith("clumped_") else "ln_beta_"
+        results[f"{prefix}harmonic_{name[len(prefix) :]}"] = Value(own["harmonic"], None, "permil")
+    results["ln_beta_harmonic_by_atom"] = Value(atoms["harmonic"], None, "permil")
+    for name, own in records.items():
+        if "curve" in own:
+            results[f"polynomial_{name}"] = Value(own["curve"]["polynomial"], None, "permil")
+    warnings = _warnings(problem, outcomes, ending)
+    if corrections := [
+        term.correction for own in outcomes for term in own.terms if term.correction
+    ]:
+        mismatch = max(own.mismatch for own in corrections)
+        results["guide_mismatch"] = Value(mismatch, None, "kT")
+        warnings += mismatch_warnings(mismatch, is_partial=True)
+    if ending:
+        results["stopped_by"] = Value(ending)
+    data = {"temperatures": temperatures, "targets": records, "atoms": atoms}
+    data["atoms"] = atoms | {
+        "symbols": list(job.system.symbols),
+        "initial_masses": job.system.masses,
+        "final_masses": problem.final,
+    }
+    return Analysis(results, warnings, data)
+
+
+def table(analysis: Analysis) -> str:
+    """A row for each result and each atom at each temperature, in permil."""
+    text, data = io.StringIO(), analysis.data
+    columns = ["result", "temperature", "value", "error", "harmonic"]
+    columns += [f"error_{source}" for source in SOURCES]
+    columns += [f"correction_{source}" for source in SOURCES[1:]] + ["beads", "timestep", "steps"]
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    lines = {
+        name: {key: own[key] for key in columns if key in own}
+        | {f"error_{key}": row for key, row in own["errors"].items()}
+        | {f"correction_{key}": row for key, row in own["corrections"].items()}
+        for name, own in data["targets"].items()
+    }
+    atoms = data["atoms"]
+    for atom in np.flatnonzero(np.isfinite(atoms["value"][0])):
+        name = f"ln_beta_{atoms['symbols'][atom]}{atom + 1}"
+        lines[name] = {key: atoms[key][:, atom] for key in ("value", "error", "harmonic")}
+    for (name, line), index in itertools.product(lines.items(), range(len(data["temperatures"]))):
+        numbers = line | {"temperature": data["temperatures"]}
+        writer.writerow({"result": name} | {k: f"{row[index]:.8g}" for k, row in numbers.items()})
+    return text.getvalue()

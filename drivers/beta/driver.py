@@ -1,0 +1,257 @@
+"""The `beta` driver: a guide, the harmonic reference, then rounds of sampling and correcting."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from drivers.beta import analysis, figures, stopping
+from drivers.beta.reference import Reference, usual_beads, usual_timestep
+from drivers.beta.series import CORRECTED_BEADS
+from drivers.beta.settings import MAX_BEADS, BetaSettings
+from drivers.beta.stopping import Outcome
+from drivers.beta.targets import Site, Target, targets_of
+from drivers.beta.terms import EQUILIBRATION, SOURCES, Problem, Term, ring_settings
+from drivers.common import papers
+from drivers.common.guides.growth import Guide
+from drivers.common.guides.learner import Sampler
+from drivers.common.guides.rings import quantum_sampler
+from drivers.common.paths.polymer import make_ring
+from drivers.common.paths.quiet import MAX_ATOMS
+from drivers.common.paths.switch import linear
+from drivers.common.structure import minimum
+from drivers.common.structure.coordinates import margin, wall_of
+from drivers.common.structure.hessian import hessian, hessian_on, hessian_stage
+from drivers.common.structure.on_guide import OnGuide
+from drivers.common.structure.vibrations import moves_freely
+from farm.basics.errors import InputError, RunError
+from farm.basics.files import replace_text
+from farm.chemistry.units import KELVIN, WAVENUMBER
+from farm.engines.base import CompiledEngine
+from farm.kernels.potential import Potential
+from farm.runs.driver import Driver, Job
+from farm.runs.live import Run
+from farm.runs.results import Analysis, GuideWork, Stage
+from farm.scheduling.walkers import Walker
+
+_FIRST_STEPS = 3000, 1500  # of a main series, and of the others
+_FIRST_PATHS, _FEWEST_PATHS = 16, 4
+_USUAL_EVALUATIONS = 10_000
+_OPTIMISATION = 25  # steps on the engine, from the guide's minimum
+_FEWEST_TRAINING = 20
+
+
+class _Refinements(Walker):
+    """Which terms were replaced by finer ones, so that a resumed run can make the same."""
+
+    def __init__(self) -> None:
+        self.state: list[tuple[int, str]] = []
+
+    def ask(self) -> None:
+        return None
+
+
+class Beta(Driver[BetaSettings]):
+    settings_type = BetaSettings
+    extendable = ()
+    adjustable = ("precision", "max_evaluations", "max_steps")
+    uses_guide = True
+    citations = (papers.ISOTOPES, papers.PARTITION_RATIOS)
+    figures = staticmethod(figures.figures)
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        settings, system = self.settings, job.system
+        if (final := settings.masses_after(job)) is None:
+            raise InputError('beta.substitute: this key is required, as in { C = "C13", H = "D" }')
+        if not isinstance(job.guide or job.engine, CompiledEngine):
+            raise InputError(
+                "beta: it takes millions of steps, so it needs a compiled surface to move on. "
+                'Write name = "learned" in a table [guide]'
+            )
+        if not (job.natural or 2 <= len(final) <= MAX_ATOMS):
+            raise InputError(f"beta: it takes 2 to {MAX_ATOMS} atoms; a lone atom's beta is 1")
+        self._final, self._wall = final, wall_of(job, settings.wall)
+        self._targets = targets_of(settings, system, final, system.positions)
+        self._fastest = (3800 if "H" in system.symbols else 2400) * WAVENUMBER  # a first guess
+        if not job.natural and self._first_beads(min(settings.temperatures)) > MAX_BEADS:
+            coldest = min(settings.temperatures) / KELVIN
+            raise InputError(f"beta.temperatures: {coldest:g} K needs over {MAX_BEADS} beads")
+        self._limit = settings.max_evaluations or (_USUAL_EVALUATIONS if job.guide else math.inf)
+        self._guide = self._guide_with(self._training_points())
+        self._problem: Problem | None = None
+        self._terms: list[Term] = []  # those that were replaced too
+        self._spent, self._notes, self._ending = 0, list[str](), ""
+
+    def _first_beads(self, temperature: float) -> int:
+        return self.settings.beads or usual_beads(self._fastest, temperature)
+
+    def _beads_per_path(self) -> int:
+        """The engine's evaluations for one path of every term."""
+        sites = [site for target in self._targets for site in target.sites]
+        rings = sum(1 + (site.partner is not None) for site in sites)
+        return CORRECTED_BEADS * rings * len(self.settings.temperatures)
+
+    def _training_points(self) -> int:
+        """A guide that fits itself leaves a part of the evaluations for all that follows."""
+        if not (guide := self.job.guide):
+            return 0
+        wanted = int(getattr(guide, "training_points", 0)) * guide.needs_fit
+        others = _OPTIMISATION + 5 + 2 * self.job.system.positions.size
+        others += _FEWEST_PATHS * self._beads_per_path()
+        if self._limit < (fewest := others + min(wanted, _FEWEST_TRAINING)):
+            raise InputError(f"beta.max_evaluations: this job needs at least {fewest:,}")
+        return int(min(wanted, max(_FEWEST_TRAINING, 0.7 * (self._limit - others))))
+
+    def _guide_with(self, points: int) -> Guide:
+        job = self.job
+        if job.guide and points:
+            guide = job.guide.model_copy(update={"training_points": points})
+            job = dataclasses.replace(job, guide=guide)
+        return Guide(job, max(self.settings.temperatures), self._wall)
+
+    def plan(self) -> list[Stage]:
+        harmonic = [Stage("optimisation (a guess)", 1, 1, 8), hessian_stage(self.job)]
+        if not self.job.guide:
+            return [*harmonic, Stage("the first round", 1, self._first_round(), 1)]
+        first = Stage("the first corrections", _FIRST_PATHS, self._beads_per_path(), 1)
+        return [*self._guide.stages(), *harmonic, first]
+
+    def _first_round(self) -> int:
+        beads = np.mean([*map(self._first_beads, self.settings.temperatures)])
+        steps = 4 * EQUILIBRATION + _FIRST_STEPS[0] + 3 * _FIRST_STEPS[1]
+        return round(steps * beads * self._beads_per_path() / CORRECTED_BEADS)
+
+    def guide_work(self) -> GuideWork | None:
+        return self._guide.work(self._first_round(), self._beads_per_path())
+
+    def _sampler(self) -> Sampler:
+        """One guide serves all temperatures, so it is grown on the coldest and the hottest."""
+        job, settings, rings = self.job, self.settings, []
+        masses = linear(job.system.masses, self._final, 1.0)
+        for temperature in min(settings.temperatures), max(settings.temperatures):
+            own = ring_settings(settings, temperature, usual_timestep(self._fastest))
+            beads = min(64, self._first_beads(temperature))
+            rings.append((own, make_ring(job, own, beads, masses, self._wall)))
+        return quantum_sampler(job, rings)
+
+    def _harmonic(self, run: Run, guide: Potential | None) -> dict[str, Any]:
+        """The engine's minimum and Hessian, and the evaluations that they took."""
+        job, x, before, is_minimum = self.job, self.job.system.positions, run.requested, False
+        if guide:
+            with contextlib.suppress(RunError):
+                x = minimum.optimise(OnGuide(run, guide), job, x)
+        curvature, steps = (hessian_on(guide, x), _OPTIMISATION) if guide else (None, 300)
+        with contextlib.suppress(minimum.NotConverged):
+            x = minimum.optimise(run, job, x, max_steps=steps, curvature=curvature)
+            is_minimum = True
+        found = {"x": x, "hessian": hessian(run, x), "is_minimum": is_minimum}
+        return found | {"spent": run.requested - before}
+
+    def _set_up(self, run: Run) -> Problem:
+        job = self.job
+        self._guide = self._guide_with(run.once("training points", self._training_points))
+        guide = self._guide.grow(run, self._sampler())
+        found = run.once("the harmonic reference", lambda: self._harmonic(run, guide))
+        x, is_free = found["x"], moves_freely(job, found["hessian"])
+        if not margin(self._wall, x) > 0:
+            raise RunError("the nearest minimum lies outside beta.wall")
+        reference = Reference.of(x, found["hessian"], is_free)
+        if reference.imaginary or not found["is_minimum"]:
+            self._notes.append(
+                "No minimum was found near the starting geometry, so the harmonic values mean "
+                "little. The path integrals do not depend on them. Start from a minimum, or break "
+                "the geometry's symmetry."
+            )
+        self._spent = self._guide.farmed + found["spent"] + 3  # with the gradient check
+        self._targets = targets_of(self.settings, job.system, self._final, x, is_free)
+        turned = np.ascontiguousarray(np.roll(x, 1, axis=1) + 1)
+        turns_freely = is_free and math.isclose(margin(self._wall, x), margin(self._wall, turned))
+        return Problem(job, self.settings, self._final, self._wall, reference, turns_freely, guide)
+
+    def run(self, run: Run) -> None:
+        problem, refinements = self._set_up(run), _Refinements()
+        run.walk("refinements", [refinements])
+        sites = [site for target in self._targets for site in target.sites]
+        places = itertools.product(range(len(self.settings.temperatures)), sites)
+        self._terms = [Term(problem, site, index) for index, site in places]
+        for number, source in refinements.state:
+            self._terms += filter(None, [self._terms[number].refined(source)])
+        self._problem = problem
+        affordable = (self._limit - self._spent) / self._beads_per_path()
+        paths = run.once(
+            "first paths", lambda: int(max(_FEWEST_PATHS, min(_FIRST_PATHS, affordable)))
+        )
+        for term in self._terms:
+            self._begin(term, paths)
+        while True:
+            series = [own for term in self._terms for own in term.series]
+            run.walk("path integrals", series, on=problem.guide)
+            if corrections := [term.correction for term in self._terms if term.correction]:
+                run.walk("corrections", corrections)
+            if not (short := [own for own in self._outcomes() if not own.is_precise]):
+                self._ending = "precision"
+                break
+            if not self._refine(short, refinements):
+                stopping.lengthen(short, self._limit - self._used(), self.settings.max_steps)
+                if all(own.is_finished() for own in series):
+                    self._ending = self._why_short(short)
+                    break
+        if problem.guide:
+            polymers = [polymer for term in self._terms for polymer in term.walkers()]
+            self._guide.inspect(
+                np.concatenate([x for own in polymers for x in own.state.snapshots])
+            )
+        replace_text(run.folder / analysis.TABLE, analysis.table(self.analyse()))
+
+    def _begin(self, term: Term, paths: int) -> None:
+        for number, series in enumerate(term.series):
+            series.lengthen(
+                _FIRST_STEPS[number > 0], paths * (bool(term.correction) and not number)
+            )
+
+    def _used(self) -> int:
+        """The engine's evaluations so far, and those that are decided on."""
+        if self.job.guide:
+            own = (t.correction.beads * t.series[0].wanted for t in self._terms if t.correction)
+        else:
+            own = (s.step * s.beads for term in self._terms for s in term.series)
+        return self._spent + sum(own)
+
+    def _refine(self, short: list[Outcome], refinements: _Refinements) -> bool:
+        before = len(self._terms)
+        for term, source in dict(pair for own in short for pair in own.limiting()).items():
+            cost = _FIRST_PATHS * term.correction.beads if term.correction else 1
+            if self._used() + cost <= self._limit and (finer := term.refined(source)):
+                refinements.state.append((self._terms.index(term), source))
+                self._terms.append(finer)
+                self._begin(finer, _FIRST_PATHS)
+        return len(self._terms) > before
+
+    def _why_short(self, short: list[Outcome]) -> str:
+        series = [own for outcome in short for term in outcome.terms for own in term.series]
+        if any(own.counted >= self.settings.max_steps for own in series):
+            return "max_steps"
+        worst = max(short, key=lambda own: own.error / own.target.precision)
+        floors = worst.floors
+        is_floor = floors @ floors > worst.error**2 / 2 or self._limit == math.inf
+        return SOURCES[int(floors.argmax())] if is_floor else "max_evaluations"
+
+    def _current(self, target: Target, index: int) -> list[Term]:
+        latest: dict[Site, Term] = {term.site: term for term in self._terms if term.index == index}
+        return [latest[site] for site in target.sites]
+
+    def _outcomes(self) -> list[Outcome]:
+        """By target, then by temperature."""
+        places = itertools.product(self._targets, range(len(self.settings.temperatures)))
+        return [Outcome.of(target, self._current(target, index)) for target, index in places]
+
+    def analyse(self) -> Analysis:
+        if not self._problem or not all(term.has_samples for term in self._terms):
+            return Analysis()
+        found = analysis.analyse(self._problem, self._outcomes(), self._ending)
+        found.warnings += self._notes
+        return self._guide.add_to(found)

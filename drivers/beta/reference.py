@@ -1,0 +1,79 @@
+"""The harmonic molecule: its exact beta, its path integral, and the beads that this needs."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.paths.local import fourth_order_factor, spring_squares
+from drivers.common.structure.vibrations import internal_motions
+from farm.basics.arrays import Floats
+
+_BEADS_FOR_EACH_QUANTUM = 1.8  # times the fastest frequency over kT
+_WIDEST_WEIGHTS = 0.8  # the spread of the fourth order's log weights, with half the beads
+_RADIANS = 0.35  # that the fastest vibration turns by in a time step
+
+
+def usual_timestep(fastest: float) -> float:
+    return _RADIANS / fastest
+
+
+def usual_beads(fastest: float, temperature: float) -> int:
+    return 2 * max(4, math.ceil(_BEADS_FOR_EACH_QUANTUM * fastest / temperature / 2))
+
+
+class Reference(NamedTuple):
+    """A minimum and its Hessian, in which rigid motions and imaginary modes have no stiffness."""
+
+    positions: Floats
+    hessian: Floats
+    imaginary: int  # the modes that were so
+
+    @classmethod
+    def of(cls, positions: Floats, hessian: Floats, is_free: bool) -> "Reference":
+        basis = internal_motions(positions, np.ones(len(positions)), is_free)
+        stiffness, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+        modes = basis @ vectors
+        return cls(
+            positions, modes * np.maximum(stiffness, 0) @ modes.T, int(np.sum(stiffness < 0))
+        )
+
+    def _modes(self, masses: Floats) -> tuple[Floats, Floats]:
+        """The squared frequencies, and each atom's share of each mode."""
+        roots = np.sqrt(masses).repeat(self.positions.shape[1])
+        squares, vectors = np.linalg.eigh(self.hessian / np.outer(roots, roots))
+        shares = (vectors**2).reshape(*self.positions.shape, -1).sum(axis=1)
+        return np.maximum(squares, 0), shares
+
+    def fastest(self, masses: Floats) -> float:
+        return float(np.sqrt(self._modes(masses)[0][-1]))
+
+    def ln_beta(self, initial: Floats, final: Floats, temperatures: Floats) -> Floats:
+        """Bigeleisen and Mayer (1947): the change of the sum of ln(u / sinh u), u = w / (2 kT)."""
+
+        def total(masses: Floats) -> Floats:
+            u = np.sqrt(self._modes(masses)[0]) / (2 * temperatures[:, None]) + 1e-12
+            return np.asarray(np.sum(np.log(-2 * u / np.expm1(-2 * u)) - u, axis=1))
+
+        return total(final) - total(initial)
+
+    def kinetic_energies(self, masses: Floats, temperature: float, beads: int) -> Floats:
+        """Each atom's, in the fourth-order path integral with so many beads.
+
+        A mode has A = kT / 2 sum_k ln(w_k^2 + h + 2 c h^2), with h its squared frequency.
+        """
+        (h, shares), factor = self._modes(masses), fourth_order_factor(beads, 1 / temperature)
+        springs = spring_squares(beads, 1 / temperature)[1:, None]
+        stiffened = np.sum(h * (1 + 4 * factor * h) / (springs + h * (1 + 2 * factor * h)), axis=0)
+        centroid = (1 + 4 * factor * h) / (1 + 2 * factor * h)
+        return np.asarray(temperature / 2 * shares @ (centroid + stiffened))
+
+    def beads(self, masses: Floats, temperature: float) -> int:
+        """A large molecule needs more, or a few paths would carry all the fourth-order weight."""
+        h, beads = self._modes(masses)[0], usual_beads(self.fastest(masses), temperature)
+        while True:
+            springs = spring_squares(beads // 2, 1 / temperature)[:, None]
+            terms = 2 * fourth_order_factor(beads // 2, 1 / temperature) * h**2
+            if np.sum((terms / (springs + h + 1e-30)) ** 2) / 2 < _WIDEST_WEIGHTS**2:
+                return beads
+            beads += 2 * max(1, beads // 16)

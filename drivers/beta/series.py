@@ -1,0 +1,174 @@
+"""One run of a ring polymer, or of two that share their random numbers, and its corrections."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.paths.polymer import RingPolymer, State
+from drivers.common.paths.snapshots import Snapshot, chosen_beads
+from drivers.common.statistics.blocks import Blocks
+from drivers.common.statistics.estimates import Estimate, Samples
+from farm.basics.arrays import Floats, Integers
+from farm.kernels.potential import Potential
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.walkers import CompiledWalker, Walker
+
+CORRECTED_BEADS = 4  # of each path that goes to the engine
+_STEPS, _PATHS, _NEXT_PATH = range(3)
+_CLOSEST = 128  # steps between those paths
+
+
+class _State(NamedTuple):
+    polymers: list[State]
+    goals: Integers  # the steps, the paths for the engine, and the step of the next such path
+
+
+def _turn_onto(first: RingPolymer, second: RingPolymer) -> None:
+    """Turn the second ring to keep the noise of both alike. That changes none of its averages."""
+    motion = second.state.motion
+    one, two = (own.state.motion.path.reshape(-1, 3) for own in (first, second))
+    left, _, right = np.linalg.svd((one - one.mean(axis=0)).T @ (two - two.mean(axis=0)))
+    left[:, -1] *= np.linalg.det(left @ right)
+    rotation = left @ right
+    motion.path[:] = motion.path @ rotation.T
+    for own in motion.modes, motion.velocities:
+        own[:] = (rotation @ own.reshape(-1, 3, own.shape[1])).reshape(own.shape)
+
+
+class Series(CompiledWalker):
+    """It measures one atom's m'/m (K - K_harmonic) / kT. With two rings, the second less the first.
+
+    `harmonic` has K_harmonic for each ring.
+    """
+
+    def __init__(
+        self, polymers: Sequence[RingPolymer], atom: int, harmonic: Floats, turns_freely: bool
+    ) -> None:
+        self.polymers, self.atom, self._turns_freely = polymers, atom, turns_freely
+        ring, log = polymers[0].ring, polymers[0].state.quiet.log
+        self._goals, self._batch = np.zeros(3, np.int64), len(log.steps) * log.every
+        rate = ring.beta * ring.masses.log_derivatives[atom]
+        self.factors = rate * np.array([-1.0, 1.0])[-len(polymers) :]
+        self._harmonic = self.factors @ harmonic
+        self.beads = len(ring.times) * len(polymers)  # in each step
+
+    @property
+    def state(self) -> _State:
+        return _State([polymer.state for polymer in self.polymers], self._goals)
+
+    @state.setter
+    def state(self, state: _State) -> None:
+        self._goals = state.goals
+        for polymer, own in zip(self.polymers, state.polymers, strict=True):
+            polymer.state = own
+
+    @property
+    def step(self) -> int:
+        return self.polymers[0].step
+
+    @property
+    def counted(self) -> int:
+        """The steps after the equilibration."""
+        return max(0, self.step - self.polymers[0].ring.equilibration)
+
+    @property
+    def paths(self) -> int:
+        """How many have been kept for the engine."""
+        return len(self.polymers[0].state.snapshots)
+
+    @property
+    def wanted(self) -> int:
+        """How many there are to be."""
+        return int(self._goals[_PATHS])
+
+    def lengthen(self, counted: float, paths: int) -> None:
+        """Go on until there are at least so many of each."""
+        goals, first = self._goals, self.polymers[0].ring.equilibration
+        steps = -(-int(first + counted) // self._batch) * self._batch
+        if steps > goals[_STEPS] or paths > goals[_PATHS]:
+            goals[:2] = np.maximum(goals[:2], [steps, paths])
+            self._schedule(max(first, self.step))
+
+    def _schedule(self, now: int) -> None:
+        left = max(1, self._goals[_PATHS] - self.paths)
+        self._goals[_NEXT_PATH] = now + max(_CLOSEST, (self._goals[_STEPS] - now) // left)
+
+    def is_finished(self) -> bool:
+        return bool(self.step >= self._goals[_STEPS] and self.paths >= self._goals[_PATHS])
+
+    def progress(self) -> tuple[float, float]:
+        return self.step * self.beads, max(self.step, int(self._goals[_STEPS])) * self.beads
+
+    def advance(self, potential: Potential, rounds: int) -> int:
+        rounds = min(rounds, self._batch - self.step % self._batch)
+        evaluations = sum(polymer.advance(potential, rounds) for polymer in self.polymers)
+        if rounds and self.step % self._batch == 0:
+            if len(self.polymers) > 1 and self._turns_freely:
+                _turn_onto(*self.polymers)
+            if self.paths < self._goals[_PATHS] and self.step >= self._goals[_NEXT_PATH]:
+                for polymer in self.polymers:
+                    polymer.take_snapshot()
+                self._schedule(self.step)
+        return evaluations
+
+    def estimate(self) -> Estimate:
+        """The rings' blocks stand side by side, so that the error is that of their difference."""
+        blocks = [polymer.state.quiet.samples for polymer in self.polymers]
+        weight = len(self.polymers[0].ring.masses.values)
+        sums = np.hstack([own.sums[:, [weight, weight + 1 + self.atom]] for own in blocks])
+        joint = Blocks.empty(sums.shape[1])._replace(sums=sums, counts=blocks[0].counts)
+        return Samples([joint]).estimate(
+            lambda means: (means[:, 1::2] / means[:, ::2] @ self.factors - self._harmonic)[:, None]
+        )
+
+
+class Correction(Walker):
+    """The engine's evaluations on a series' paths."""
+
+    keeps_orbitals = False
+
+    def __init__(self, series: Series, guide: Potential) -> None:
+        self._series, self._guide = series, guide
+        # By path, ring and surface: the kinetic energy, and the log weights of both orders.
+        self.state: Floats = np.empty((0, len(series.polymers), 2, 3))
+
+    @property
+    def beads(self) -> int:
+        """That are evaluated for each path."""
+        return CORRECTED_BEADS * len(self._series.polymers)
+
+    def _waiting(self) -> list[tuple[RingPolymer, int]]:
+        indices = range(len(self.state), self._series.paths)
+        return [(polymer, index) for index in indices for polymer in self._series.polymers]
+
+    def ask(self) -> Request | None:
+        paths = [polymer.state.snapshots[index] for polymer, index in self._waiting()]
+        beads = [path[chosen_beads(path, CORRECTED_BEADS)] for path in paths]
+        return Request(np.concatenate(beads)) if beads else None
+
+    def tell(self, results: Results) -> None:
+        rows = []
+        for number, (polymer, index) in enumerate(self._waiting()):
+            assert polymer.pairs is not None
+            own = slice(number * CORRECTED_BEADS, (number + 1) * CORRECTED_BEADS)
+            found, state = Results(results.energies[own], results.gradients[own]), polymer.state
+            snapshot = Snapshot(polymer.ring, self._guide, state.snapshots[index], found)
+            both = snapshot.quiet_rows(polymer.pairs, state.coefficients[index])
+            rows.append(both[:, [both.shape[1] // 2 + self._series.atom, -2, -1]])
+        self.state = np.concatenate([self.state, np.reshape(rows, (-1, *self.state.shape[1:]))])
+
+    def estimate(self) -> tuple[float, float]:
+        """The engine's value less the guide's, and its error. The paths are independent."""
+        values, logs, count = self.state[..., 0], self.state[..., 2], len(self.state)
+        weights = np.exp(logs - logs.max(axis=0))
+        weights /= weights.sum(axis=0)
+        means, factors = (weights * values).sum(axis=0), np.outer(self._series.factors, [-1, 1])
+        # What leaving each path out would change, which is the jackknife.
+        changes = (factors * weights * (values - means) / (1 - weights)).sum(axis=(1, 2))
+        return float((factors * means).sum()), float(np.sqrt(changes.var() * (count - 1)))
+
+    @property
+    def mismatch(self) -> float:
+        """The spread of the guide's error in a path's energy, in kT."""
+        return float(self.state[:, :, 1, 1].std(axis=0, ddof=1).max())

@@ -1,0 +1,61 @@
+"""The [beta] table."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from drivers.common.isotopes.exchange import ExchangeSettings
+from farm.chemistry import units
+from farm.inputs.settings import Count, Label, Positive, Temperature, Time, one_or_more
+
+MAX_BEADS = 2048
+EVERY = "*"  # the key of a precision that holds for all results
+
+
+def _distinct(temperatures: list[float]) -> list[float]:
+    if len(set(temperatures)) < len(temperatures):
+        raise ValueError("a temperature is listed twice")
+    return temperatures
+
+
+def _precisions(value: object) -> dict[str, float]:
+    table = value if isinstance(value, dict) else {EVERY: value}
+    found = {key: units.parse(text, "fraction") for key, text in table.items()}
+    if min(found.values(), default=1.0) <= 0:
+        raise ValueError(f"must be positive, not {value!r}")
+    return found
+
+
+class BetaSettings(ExchangeSettings):
+    """1000 ln beta of each substituted atom, by path integrals that run to a stated precision."""
+
+    temperatures: Annotated[
+        list[Temperature],
+        Field(min_length=1, max_length=50),
+        one_or_more,
+        AfterValidator(_distinct),
+    ]
+    """One or a list. Each result has an entry for each, in this order."""
+    clumped: dict[Label, Annotated[list[Count], Field(min_length=2, max_length=2)]] = Field(
+        default_factory=dict
+    )
+    """Pairs of substituted atoms, by name: `{ CD = [2, 1] }`."""
+    precision: Annotated[dict[str, float], BeforeValidator(_precisions)] = Field(
+        default_factory=dict
+    )
+    """The standard error to reach, such as "0.1 permil": one value, or a table by element and by
+    the names in `clumped`. By default 1 permil for H, 0.1 for other elements, 0.5 for a pair of H
+    and 0.05 for other pairs."""
+    max_evaluations: Count | None = None
+    """Of the engine, the guide's training included. By default 10,000 with a guide, and no limit
+    without."""
+    max_steps: Annotated[Count, Field(ge=4000)] = 10_000_000
+    """Of any one ring polymer."""
+    beads: Annotated[Count, Field(ge=4, le=MAX_BEADS, multiple_of=2)] | None = None
+    """By default they are chosen for each temperature, and doubled if they limit the precision."""
+    timestep: Time | None = None
+    """By default it is chosen from the fastest vibration, and halved if it limits the precision."""
+    wall: str | None = None
+    """A condition that confines the centroids, such as "distance(1, 4) < 5"."""
+    wall_width: Positive = 0.1
+    """The wall is harmonic, and reaches kT/2 this far outside, in the condition's own unit."""

@@ -1,0 +1,188 @@
+"""One site's ln beta at one temperature: the harmonic value, and the path integrals that amend it.
+
+    ln beta = integral over lambda of (m' / m) (K / kT - d / 2)
+
+The harmonic molecule's integral is known exactly, so only the difference from it is sampled. That
+is done at the middle of the mass switch. Shorter runs with a longer time step, with half the beads
+and at the switch's ends then remove the leading error of each, by Richardson's extrapolation and
+Simpson's rule.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.beta.reference import Reference, usual_timestep
+from drivers.beta.series import Correction, Series
+from drivers.beta.settings import MAX_BEADS, BetaSettings
+from drivers.beta.targets import Site
+from drivers.common.paths.polymer import RingPolymer, make_ring
+from drivers.common.paths.settings import RingSettings
+from drivers.common.paths.switch import inverse_sqrt
+from farm.basics.arrays import Floats
+from farm.basics.errors import RunError
+from farm.inputs.expressions import Code
+from farm.kernels.potential import Potential
+from farm.runs.driver import Job
+
+SOURCES = ("sampling", "engine", "beads", "timestep", "mass")
+EQUILIBRATION = 900
+_QUIET_EVERY = 4
+_LONGER = 2.5  # the other time step over the main one
+_SMALL_CHANGE = 0.25  # of the logarithm of a mass, up to which the midpoint alone is enough
+
+
+class Control(NamedTuple):
+    """A run that differs from the main one in one way."""
+
+    source: str
+    weight: float  # the correction is this times its difference from the main run
+    doubt: float  # the share of that correction which counts as an error, for the higher orders
+    bead_share: float = 1.0
+    step_factor: float = 1.0
+    at: float = 0.5
+
+
+_CONTROLS = (
+    Control("beads", -1 / (2**4 - 1), 0.5, bead_share=0.5),
+    Control("timestep", -1 / (_LONGER**2 - 1), 0.25, step_factor=_LONGER),
+    Control("mass", 1 / 6, 0.1, at=0.0),
+    Control("mass", 1 / 6, 0.1, at=1.0),
+)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What all terms share."""
+
+    job: Job
+    settings: BetaSettings
+    final: Floats
+    wall: Code
+    reference: Reference
+    turns_freely: bool
+    guide: Potential | None
+
+    def masses(self, *atoms: int | None) -> Floats:
+        """With these atoms substituted."""
+        is_heavy = np.isin(range(len(self.final)), [atom for atom in atoms if atom is not None])
+        return np.where(is_heavy, self.final, self.job.system.masses)
+
+    def harmonic(self, atom: int, partner: int | None, temperatures: Floats) -> Floats:
+        """ln beta, or with a partner what that adds to it."""
+        plain, clumped = (
+            self.reference.ln_beta(self.masses(other), self.masses(other, atom), temperatures)
+            for other in (None, partner)
+        )
+        return plain if partner is None else clumped - plain
+
+
+def ring_settings(settings: BetaSettings, temperature: float, timestep: float) -> RingSettings:
+    return RingSettings.model_construct(
+        temperature=temperature,
+        timestep=timestep,
+        steps=2**60,
+        equilibration=EQUILIBRATION,
+        wall_width=settings.wall_width,
+    )
+
+
+class Budget(NamedTuple):
+    """Each array has an entry for each of the SOURCES."""
+
+    shifts: Floats  # that add up to the anharmonic part of ln beta
+    noise: Floats  # the variances that more samples would lower
+    floors: Floats  # the errors that they would not
+    runs: Floats  # the share of that noise which each series has
+
+
+class Term:
+    """`refinements` counts how often the beads were doubled, and the time step halved."""
+
+    def __init__(
+        self, problem: Problem, site: Site, index: int, refinements: tuple[int, int] = (0, 0)
+    ) -> None:
+        self._problem, self.site, self.index, self.refinements = problem, site, index, refinements
+        settings, reference, atom = problem.settings, problem.reference, site.atoms[0]
+        self.temperature = settings.temperatures[index]
+        lightest = np.minimum(problem.job.system.masses, problem.final)
+        beads = settings.beads or reference.beads(lightest, self.temperature)
+        fastest = max(reference.fastest(lightest), self.temperature)
+        self.beads = beads * 2 ** refinements[0]
+        self.timestep = (settings.timestep or usual_timestep(fastest)) / 2 ** refinements[1]
+        if self.beads > MAX_BEADS:
+            raise RunError(
+                f"the lowest temperature needs {self.beads} beads; the limit is {MAX_BEADS}"
+            )
+        self._change = abs(np.log(problem.final[atom] / problem.job.system.masses[atom]))
+        self._controls = _CONTROLS if self._change > _SMALL_CHANGE else _CONTROLS[:2]
+        controls = (Control("sampling", 1.0, 0.0), *self._controls)
+        self.series = [*itertools.starmap(self._series, enumerate(controls))]
+        self.correction = Correction(self.series[0], problem.guide) if problem.guide else None
+
+    def _series(self, number: int, control: Control) -> Series:
+        problem, atom, partner = self._problem, self.site.atoms[0], self.site.partner
+        job, reference, beads = problem.job, problem.reference, int(self.beads * control.bead_share)
+        timestep = self.timestep * control.step_factor
+        settings = ring_settings(problem.settings, self.temperature, timestep)
+        key = 1, self.index, atom, 0 if partner is None else partner + 1, number, *self.refinements
+        polymers, harmonic = [], []
+        for other in dict.fromkeys([None, partner]):
+            masses = inverse_sqrt(problem.masses(other), problem.masses(other, atom), control.at)
+            ring = make_ring(job, settings, beads, masses, problem.wall)
+            polymers.append(
+                RingPolymer(
+                    job,
+                    settings,
+                    ring,
+                    reference.hessian,
+                    job.rng(*key),
+                    centre=reference.positions,
+                    quiet_every=_QUIET_EVERY,
+                )
+            )
+            harmonic.append(
+                reference.kinetic_energies(masses.values, self.temperature, beads)[atom]
+            )
+        return Series(polymers, atom, np.array(harmonic), problem.turns_freely)
+
+    def walkers(self) -> Iterator[RingPolymer]:
+        return (polymer for series in self.series for polymer in series.polymers)
+
+    @property
+    def has_samples(self) -> bool:
+        is_corrected = not self.correction or len(self.correction.state) > 2
+        return is_corrected and all(series.counted > 600 for series in self.series)
+
+    def budget(self) -> Budget:
+        values, errors = np.array([series.estimate()[:2] for series in self.series])[..., 0].T
+        # Each row gives one source's shift from the series' values.
+        matrix, doubts = np.zeros((len(SOURCES), len(values))), np.zeros(len(SOURCES))
+        matrix[0, 0] = 1.0
+        for number, control in enumerate(self._controls, start=1):
+            row = SOURCES.index(control.source)
+            matrix[row, [0, number]] += -control.weight, control.weight
+            doubts[row] = control.doubt
+        shifts, runs = matrix @ values, (matrix.sum(axis=0) * errors) ** 2
+        noise = np.zeros(len(SOURCES))
+        np.add.at(noise, [0, *(SOURCES.index(own.source) for own in self._controls)], runs)
+        # Only so much of a shift as its own noise cannot explain casts doubt on the higher orders.
+        floors = doubts * np.sqrt(np.maximum(shifts**2 - matrix**2 @ errors**2, 0))
+        if self._change <= _SMALL_CHANGE:
+            floors[SOURCES.index("mass")] = abs(values[0]) * self._change**2 / 6
+        if self.correction:
+            shifts[1], error = self.correction.estimate()
+            noise[1] = error**2
+        return Budget(shifts, noise, floors, runs)
+
+    def refined(self, source: str) -> "Term | None":
+        """The same with twice the beads or half the time step, if the job leaves that open."""
+        (doubled, halved), settings = self.refinements, self._problem.settings
+        if source == "beads" and not settings.beads and doubled < 3 and self.beads * 2 <= MAX_BEADS:
+            return Term(self._problem, self.site, self.index, (doubled + 1, halved))
+        if source == "timestep" and not settings.timestep and halved < 3:
+            return Term(self._problem, self.site, self.index, (doubled, halved + 1))
+        return None

@@ -1,0 +1,81 @@
+"""The frames that a guide is fitted to, when it is to guide ring polymers."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from drivers.common.guides.learner import Round, Sampler
+from drivers.common.guides.sampling import in_pieces
+from drivers.common.paths import dynamics
+from drivers.common.paths.dynamics import Ring
+from drivers.common.paths.polymer import RingPolymer, make_ring
+from drivers.common.paths.settings import RingSettings
+from drivers.common.structure.hessian import hessian_on
+from farm.basics.arrays import Floats
+from farm.kernels.potential import Potential
+from farm.runs.driver import Job
+from farm.runs.live import Run
+
+# Each ring's temperature over the job's. The hotter find false valleys first, and a learned guide,
+# which has none, needs fewer of them.
+_HEAT, _MILDER = (1.0, 1.5, 2.0, 1.0, 1.5, 2.0), (1.0, 1.0, 1.5, 1.0, 1.3, 2.0)
+_LEAP = 3.0  # bohr: no bead is so far from where another was ten steps ago
+_MOST_BEADS = 32
+_CLASSICAL_LEGS, _BEAD_LEGS = 200, 560  # on a costly guide. A leg is ten steps
+
+
+def _beads(
+    begin: Callable[[], RingPolymer], guide: Potential, legs: int, count: int
+) -> Iterator[Floats]:
+    """So many beads, from evenly spaced times."""
+    polymer = begin()
+    for _ in range(count):
+        for _ in range(max(1, legs // count)):
+            motion, rng = polymer.state[:2]
+            last = motion.path[rng.integers(len(motion.path))].copy()
+            dynamics.steps(polymer.ring, motion, guide, 10, rng, polymer.state.quiet.log)
+            if not np.abs(motion.path - last).max() < _LEAP:  # it fell, and this is the edge
+                polymer = begin()
+                break
+        yield last
+
+
+def quantum_sampler(job: Job, rings: Sequence[tuple[RingSettings, Ring]]) -> Sampler:
+    """Beads of ring polymers on the guide so far, which run longer as that improves.
+
+    `rings` are like those of the production: one, or the coldest and the hottest.
+    """
+
+    def frames(request: Round, copy: int) -> list[Floats]:
+        settings, ring = rings[copy * len(rings) // len(_HEAT)]
+        guide, number, rng = request.guide, request.number, job.rng(0, request.number, copy, 0)
+        count = len(np.array_split(range(request.frames), len(_HEAT))[copy])
+        changes = {"thermostat": "langevin", "equilibration": 2**62}
+        heat = (_HEAT if request.starts is None else _MILDER)[copy]
+        heated = settings.model_copy(update=changes | {"temperature": heat * settings.temperature})
+        lightest = ring.masses._replace(values=np.minimum(job.system.masses, ring.masses.values))
+
+        def maker(
+            beads: int, curvature: Floats | None, centre: Floats
+        ) -> Callable[[], RingPolymer]:
+            own = make_ring(job, heated, min(beads, _MOST_BEADS), lightest, ring.wall)
+            return functools.partial(RingPolymer, job, heated, own, curvature, rng, centre=centre)
+
+        beads, centre = len(ring.times), job.system.positions
+        if request.starts is None:
+            begin = maker(beads, hessian_on(guide, centre), centre)
+            return [*_beads(begin, guide, 32 * min(number, 4) ** 2, count)]
+        # A single bead gets further in the same time, so it finds the slow motions first.
+        centre = request.starts[copy % len(request.starts)]
+        found = [*_beads(maker(1, None, centre), guide, _CLASSICAL_LEGS * number // 6, 3)]
+        beads = min(max(min(beads, 8), beads // 2), _MOST_BEADS)
+        return [*found, *_beads(maker(beads, None, found[-1]), guide, _BEAD_LEGS // beads, count)]
+
+    def sample(run: Run, request: Round) -> Floats:
+        shape = -1, *job.system.positions.shape
+        return in_pieces(
+            run, request, lambda copy: np.reshape(frames(request, copy), shape), len(_HEAT)
+        )
+
+    return sample

@@ -1,0 +1,96 @@
+"""The fractionation between two runs of `beta`: ln alpha = ln beta_1 - ln beta_2."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from farm.basics.errors import InputError
+from farm.runs.folder import RECORD
+from farm.runs.results import Analysis, Value
+from farm.runs.stored import Stored, read_json
+
+
+def _level(run: Stored) -> dict[str, Any]:
+    """The engine's settings with their defaults, however the job spelled them."""
+    physics = read_json(run.folder / RECORD)["physics"]
+    return {key: value for key, value in physics.items() if key.startswith("engine.")}
+
+
+def _check_one_level(first: Stored, second: Stored, is_allowed: bool) -> list[str]:
+    one, two = _level(first), _level(second)
+    if not (keys := sorted(key for key in one | two if one.get(key) != two.get(key))):
+        return []
+    text = f"levels of theory ({', '.join(keys)}), whose errors do not cancel in alpha"
+    if not is_allowed:
+        raise InputError(f"the runs are at different {text}. --mixed-levels takes them anyway")
+    return [f"The runs are at different {text}."]
+
+
+def _substituted(run: Stored) -> dict[int, str]:
+    """The element of each substituted atom, by its number."""
+    atoms = run.data["atoms"]
+    changed = np.flatnonzero(atoms["initial_masses"] != atoms["final_masses"])
+    return {int(atom) + 1: atoms["symbols"][atom] for atom in changed}
+
+
+def _element(runs: Sequence[Stored], element: str | None, numbers: Sequence[int]) -> str:
+    named = {element.capitalize()} if element else set()
+    for run, number in zip(runs, numbers, strict=True):
+        if number and number not in _substituted(run):
+            raise InputError(f"{run.folder} does not substitute an atom {number}")
+        named |= {_substituted(run)[number]} if number else set()
+    common = set.intersection(*({*_substituted(run).values()} for run in runs))
+    if len(named) > 1:
+        raise InputError(f"alpha is for one element, and not for {' and '.join(sorted(named))}")
+    if not common or not named <= common:
+        raise InputError(f"the runs do not both substitute {min(named, default='any one element')}")
+    if len(named or common) > 1:
+        raise InputError(
+            f"both runs substitute {' and '.join(sorted(common))}; choose with --element"
+        )
+    return min(named or common)
+
+
+def _series(run: Stored, element: str, number: int) -> tuple[Any, tuple[float, float]]:
+    """Rows of the value, its error and the harmonic value, and then the two masses."""
+    atoms, keys = run.data["atoms"], ("value", "error", "harmonic")
+    atom = (number or min(n for n, own in _substituted(run).items() if own == element)) - 1
+    mean = run.data["targets"][f"ln_beta_{element}"]
+    rows = np.array([atoms[key][:, atom] if number else mean[key] for key in keys])
+    return rows, (atoms["initial_masses"][atom], atoms["final_masses"][atom])
+
+
+def between_betas(
+    first: Stored, second: Stored, element: str | None, atoms: Sequence[int] | None, mixed: bool
+) -> Analysis:
+    runs, numbers = (first, second), atoms or (0, 0)
+    if len(numbers) != 2:
+        raise InputError("give one atom's number for each of the two runs")
+    warnings, element = _check_one_level(first, second, mixed), _element(runs, element, numbers)
+    (one, masses), (two, others) = map(_series, runs, [element] * 2, numbers)
+    if not np.allclose(masses, others):
+        raise InputError("the runs do not substitute the same isotopes, in the same direction")
+    temperatures = first.results["temperatures"]
+    here, there = np.nonzero(
+        np.isclose(*np.ix_(temperatures.value, second.data["temperatures"]), rtol=1e-9)
+    )
+    if not len(here):
+        raise InputError("the runs have no temperature in common")
+    one, two = one[:, here], two[:, there]
+    logarithm, error = one[0] - two[0], np.hypot(one[1], two[1])
+    if first.folder.resolve() == second.folder.resolve():
+        error *= one[1] != two[1]  # like sites share one path integral
+        if not all(numbers):
+            raise InputError("within one run, compare two sites, and not a site with its element")
+    elif len({run.summary["job"].get("seed", 0) for run in runs}) < 2:
+        warnings.append("The runs share a seed, so their errors may not be independent.")
+    alpha = np.exp(logarithm / 1000)
+    results = {
+        "alpha": Value(alpha.tolist(), (alpha * error / 1000).tolist()),
+        "1000_ln_alpha": Value(logarithm.tolist(), error.tolist(), "per mil"),
+        "1000_ln_alpha_harmonic": Value((one[2] - two[2]).tolist(), None, "per mil"),
+        "temperatures": temperatures._replace(value=np.take(temperatures.value, here).tolist()),
+    }
+    own = [f"{run.folder}: {warning}" for run in runs for warning in run.warnings]
+    return Analysis(results, [*dict.fromkeys(own), *warnings])

@@ -1,0 +1,113 @@
+"""A kinetic energy estimator that has no noise in a harmonic well.
+
+For any field phi of the beads' positions, phi . grad U - kT div phi has a mean of zero, where U is
+the ring polymer's energy. That is a control variate. Here phi is linear in the ring's normal modes
+q_k, with the Hessian h at the centroid. In mass-weighted coordinates, it turns the centroid virial
+estimator of an atom's kinetic energy into
+
+    K = d kT / 2 + 1/2 sum_k [kT tr S h / D_k + q_k . S (w_k^2 / D_k) (f_k - h q_k)]
+
+The sum is over all modes but the centroid, with the frequencies w_k and the gradients f_k. S picks
+the atom's d coordinates, and D_k = w_k^2 + h. The mean is the same for any h that depends on the
+centroid alone, so a poor Hessian costs precision and never truth.
+
+Arrays are (paths, beads, atoms, dimensions).
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from drivers.common.paths.dynamics import Ring
+from drivers.common.paths.modes import Variables
+from farm.basics.arrays import Floats
+from farm.kernels.potential import Potential, predict
+
+_STEP = 2e-5  # of finite differences, as a share of the free ring's size
+_SOFTEST = -0.3  # of the slowest spring's squared frequency, so that D_k stays positive
+
+
+@functools.lru_cache(16)
+def _to_modes(beads: int) -> Floats:
+    """The matrix from a ring's beads to all its normal modes but the centroid."""
+    return Variables.normal(beads, 1.0).waves[1:] / beads
+
+
+def spring_squares(beads: int, beta: float) -> Floats:
+    """The squared frequency of each normal mode of a free ring."""
+    return np.asarray((2 * beads / beta * np.sin(np.pi * np.arange(beads) / beads)) ** 2)
+
+
+def fourth_order_factor(beads: int, beta: float) -> float:
+    """The c with which a bead's potential is V + c |grad V|^2 / m (Takahashi and Imada, 1984)."""
+    return beta**2 / (24 * beads**2)
+
+
+def fourth_order_shares(ring: Ring, squares: Floats) -> Floats:
+    """Each atom's share of the mean of that term, from the squares of the gradients."""
+    factor = fourth_order_factor(len(ring.times), ring.beta)
+    return np.asarray(factor * squares.sum(axis=3).mean(axis=1) / ring.masses.values)
+
+
+def _gradients(potential: Potential, positions: Floats) -> Floats:
+    found = predict(potential, positions.reshape(-1, *positions.shape[2:]))[1]
+    return found.reshape(positions.shape)
+
+
+def fourth_order_gradients(
+    ring: Ring, potential: Potential, paths: Floats, gradients: Floats
+) -> Floats:
+    """The gradient of c |grad V|^2 / m, by one step along the acceleration of each bead."""
+    masses = ring.masses.values[:, None]
+    accelerations = gradients / masses
+    sizes = np.sqrt((gradients * accelerations).sum(axis=(2, 3), keepdims=True))
+    step = _STEP * np.sqrt(ring.beta) / (sizes + 1e-30)
+    changes = _gradients(potential, paths + step * accelerations) - gradients
+    return np.asarray(2 * fourth_order_factor(len(ring.times), ring.beta) * changes / step)
+
+
+class LocalHarmonic:
+    """Some paths, each in the normal modes of the Hessian at its own centroid."""
+
+    def __init__(self, ring: Ring, potential: Potential, paths: Floats) -> None:
+        count, beads, atoms, dimensions = paths.shape
+        self._beta, self._dimensions = ring.beta, dimensions
+        self._roots = np.sqrt(ring.masses.values)[:, None]
+        self._springs = spring_squares(beads, ring.beta)[1:, None]
+        self._factor = fourth_order_factor(beads, ring.beta)
+        step, size = _STEP * np.sqrt(ring.beta), atoms * dimensions
+        shifts = step * np.eye(size + 1, size).reshape(-1, atoms, dimensions) / self._roots
+        moved = _gradients(potential, paths.mean(axis=1, keepdims=True) + shifts) / self._roots
+        hessians = np.nan_to_num(moved[:, :-1] - moved[:, -1:]).reshape(count, size, size) / step
+        squares, self._vectors = np.linalg.eigh((hessians + hessians.swapaxes(1, 2)) / 2)
+        self._squares = np.maximum(squares, _SOFTEST * self._springs[0])[:, None]
+        self._cartesian = self._modes(paths * self._roots)
+        self._displacements = self._cartesian @ self._vectors
+
+    @staticmethod
+    def _modes(values: Floats) -> Floats:
+        count, beads = values.shape[:2]
+        return _to_modes(beads) @ values.reshape(count, beads, -1)
+
+    def _per_atom(self, values: Floats) -> Floats:
+        return np.asarray(values.reshape(*values.shape[:-1], -1, self._dimensions).sum(axis=-1))
+
+    def kinetic(self, gradients: Floats, order: int, scales: Sequence[float]) -> Floats:
+        """Each atom's K: (scales, paths, atoms). `gradients` are those of that order's potential.
+
+        h is each of the `scales` times the Hessian. With 0, this is the centroid virial estimator.
+        """
+        h = np.multiply.outer(scales, self._squares)
+        h = h * (1 + 2 * self._factor * h) if order == 4 else h
+        softness = self._springs / (self._springs + h)
+        anharmonic = self._modes(gradients / self._roots) @ self._vectors - h * self._displacements
+        to_cartesian = self._vectors.swapaxes(1, 2)
+        rest = (self._cartesian * ((softness * anharmonic) @ to_cartesian)).sum(axis=2)
+        harmonic = (1 + (1 - softness).sum(axis=2, keepdims=True)) @ to_cartesian**2
+        return self._per_atom(harmonic[:, :, 0] / self._beta + rest) / 2
+
+    def primitive(self) -> Floats:
+        """Each atom's primitive estimator."""
+        springs = (self._springs * self._cartesian**2).sum(axis=1)
+        return self._per_atom((len(self._springs) + 1) / self._beta - springs) / 2

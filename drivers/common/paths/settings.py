@@ -1,0 +1,42 @@
+"""The settings of a ring polymer's dynamics."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from farm.inputs.settings import Count, CountOrZero, Positive, Settings, Temperature, Time, any_case
+
+
+class RingSettings(Settings):
+    temperature: Temperature
+    """The temperature."""
+    timestep: Time
+    """The time step, such as "0.5 fs"."""
+    steps: Count
+    """The steps that are counted, for each ring polymer."""
+    equilibration: CountOrZero = 0
+    """The steps before those."""
+    replicas: Annotated[Count, Field(le=100_000)] = 1
+    """Independent ring polymers at each point."""
+    thermostat: Annotated[Literal["langevin", "nose-hoover"], any_case] = "langevin"
+    """Langevin on normal modes, or Nose-Hoover chains on staging variables."""
+    thermostat_time: Time | None = None
+    """For the centroid or the first staging variable. By default 40 time steps."""
+    chain_length: Annotated[Count, Field(ge=2, le=20)] = 4
+    """Of each Nose-Hoover chain."""
+    respa: Annotated[Count, Field(le=1000)] = 5
+    """With Nose-Hoover chains, the steps of the springs in each time step."""
+    chain_substeps: Annotated[Count, Field(le=100)] = 2
+    """The steps of the chains in each time step, each of fourth order (Suzuki-Yoshida)."""
+    wall: str | None = None
+    """A condition that confines the centroids, such as "distance(1, 4) < 5"."""
+    wall_width: Positive = 0.1
+    """The wall is harmonic, and reaches kT/2 this far outside, in the condition's own unit."""
+    trajectory_every: CountOrZero = 0
+    """Write a frame to trajectories/ every so many steps. 0 writes none."""
+    trajectory: Annotated[Literal["centroid", "beads"], any_case] = "centroid"
+    """What a frame shows."""
+
+    @property
+    def relaxation(self) -> float:
+        return self.thermostat_time or 40 * self.timestep

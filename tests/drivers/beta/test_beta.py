@@ -1,0 +1,124 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import diatomic
+from support.jobs import assert_within, model_job, python_engine, run
+from support.programs import command
+
+import drivers
+import farm
+from drivers.common.paths import exact
+from farm.chemistry import units
+from farm.runs.job_file import load_job
+
+LOOSE = {"O": "0.5 permil", "H": "5 permil"}
+
+
+def test_a_diatomic_agrees_with_rovibrational_sums_and_its_report_shows_that():
+    precision = {"O": "0.2 permil", "H": "2 permil", "OD": "0.15 permil"}
+    job = diatomic.beta_job(
+        temperatures=["700 K", "400 K"], clumped={"OD": [1, 2]}, precision=precision
+    )
+    found, right = run(job), [diatomic.exact(kelvin) for kelvin in (700, 400)]
+    results = found.results
+    assert results["stopped_by"].value == "precision" and not found.warnings
+    for name, limit in zip(right[0], (0.2, 2, 0.15), strict=True):
+        assert_within(results[name], [own[name] for own in right], precision=limit)
+    # The harmonic value is many error bars away, so that the comparison above means something.
+    assert results["ln_beta_harmonic_H"].value[1] - right[1]["ln_beta_H"] > 12
+    x = 1e6 / np.array([700, 400]) ** 2
+    fitted = np.polynomial.polynomial.polyval(x, results["polynomial_ln_beta_O"].value)
+    assert fitted == pytest.approx(results["ln_beta_O"].value, abs=0.02)
+    rows = list(csv.DictReader(Path("run/beta.csv").read_text().splitlines()))
+    row = next(own for own in rows if (own["result"], own["temperature"]) == ("ln_beta_H", "400"))
+    budget = [float(value) for key, value in row.items() if key.startswith("error_")]
+    assert float(row["value"]) == pytest.approx(results["ln_beta_H"].value[1])
+    assert np.linalg.norm(budget) == pytest.approx(results["ln_beta_H"].error[1])
+    command("report", "run")
+    assert Path("run/report.html").read_text().count("error budget") >= 3
+
+
+def test_the_engine_corrects_a_wrong_guide_and_more_evaluations_extend_the_run():
+    """The guide's bond is 8% too stiff, which is 45 permil for H."""
+    job = diatomic.beta_job(1.08 * diatomic.DEPTH, substitute={"H": "D"}, precision="3 permil")
+    short = run(job, beta__max_evaluations=100)
+    assert short.results["stopped_by"].value == "max_evaluations"
+    assert "max_evaluations ran out" in short.warnings[0]
+    assert short.summary["farm"]["computed"] <= 100
+    found = run(job)
+    assert found.results["stopped_by"].value == "precision"
+    assert_within(found.results["ln_beta_H"], diatomic.exact(500)["ln_beta_H"], precision=3)
+    assert found.data["targets"]["ln_beta_H"]["corrections"]["engine"] < -30
+    assert found.results["ln_beta_by_atom"].value[0][0] is None
+    again = run(job)
+    assert (again.results, again.summary["farm"]["computed"]) == (found.results, 0)
+
+
+def test_a_double_well_gets_the_finer_steps_that_its_hessian_does_not_ask_for():
+    beta = {"temperatures": 1.0, "final_masses": [2.0], "precision": "3 permil"}
+    job = model_job("double-well", beta=beta)
+    light, heavy = (exact.solve(load_job(job), np.array([m]), 1.0).free_energies[0] for m in (1, 2))
+    found = run(job)
+    assert_within(found.results["ln_beta_X"], 1000 * (light - heavy - np.log(2) / 2), precision=3)
+    assert run(job).results == found.results
+
+
+@pytest.fixture
+def water():
+    beta = {"temperatures": ["900 K"], "substitute": {"O": "O18", "H": "D"}, "precision": LOOSE}
+    return {"system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}, "beta": beta}
+
+
+def test_harmonic_values_like_atoms_and_fractionation(water):
+    first = run(water, "water")
+    harmonic = {"temperature": "900 K", "substitute": {"2": "D"}}
+    delta = run({"system": water["system"], "engine": water["engine"], "harmonic": harmonic})
+    ratio = delta.data["exchange"]["final_masses"][1] / delta.data["exchange"]["initial_masses"][1]
+    exponent = delta.results["delta_a"].value * units.KCAL_PER_MOL / (900 * units.KELVIN)
+    expected = -1000 * (exponent + 1.5 * np.log(ratio))
+    assert first.results["ln_beta_harmonic_H"].value == pytest.approx([expected], abs=0.02)
+    _, one, two = first.results["ln_beta_by_atom"].value[0]
+    assert one == pytest.approx(two, abs=0.01)
+
+    second = run(diatomic.beta_job(temperatures=["1200 K", "900 K"], precision=LOOSE), "oh")
+    with pytest.raises(farm.InputError, match="different levels of theory"):
+        drivers.fractionation(first, second, element="O")
+    for keys, message in ({}, "choose with --element"), ({"atoms": (1, 2)}, "for one element"):
+        with pytest.raises(farm.InputError, match=message):
+            drivers.fractionation(first, second, mixed_levels=True, **keys)
+    alpha = drivers.fractionation(first, second, atoms=(3, 0), mixed_levels=True).results
+    ours, theirs = first.results["ln_beta_H"], second.results["ln_beta_H"]
+    assert alpha["1000_ln_alpha"].value == pytest.approx([two - theirs.value[1]])
+    assert alpha["1000_ln_alpha"].error == pytest.approx(np.hypot(ours.error, theirs.error[1]))
+    shown = command("fractionation", "water", "oh", "--element", "o", "--mixed-levels")
+    assert "900" in shown and "1200" not in shown and "different levels" in shown
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"beta__precision": {"N": "1 permil"}}, "N is no substituted element"),
+        ({"beta__precision": 0.1}, "needs a unit"),
+        ({"beta__clumped": {"OD": [1, 4]}}, "from 1 to 3"),
+        ({"beta__clumped": {"=1+1": [1, 2]}}, "choose a name"),
+        (
+            {
+                "beta__clumped": {"OD": [1, 2]},
+                "beta__substitute": {"O": "O18"},
+                "beta__precision": {},
+            },
+            "no isotope for atom 2",
+        ),
+        ({"beta__substitute": {"O": "O18", "2": "D", "3": "T"}}, "different substitutions"),
+        ({"beta__substitute": {}}, "this key is required"),
+        ({"beta__temperatures": ["1 K"]}, "needs over 2048 beads"),
+        ({"engine": python_engine()}, 'name = "learned"'),
+        ({"guide": {"name": "learned"}, "beta__max_evaluations": 30}, "needs at least"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_runs(water, change, message):
+    with pytest.raises(farm.InputError, match=message):
+        run(water, **change)
+    assert not Path("run").exists()

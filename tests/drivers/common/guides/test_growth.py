@@ -1,0 +1,77 @@
+"""A guide that grows itself gives the engine's results, in each driver."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.jobs import assert_within, pimd_job, python_engine, run, write_job
+from support.programs import command, lines_in, start_run
+
+import farm
+from drivers.common.guides.learned import least_certain
+
+LEARNED = {"name": "learned", "training_points": 50, "terms": 150}
+WATER = {"seed": 1, "system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}}
+WATER["coordinates"] = {"bond": "distance(1, 2)"}
+TABLES = {
+    "pimd": {
+        "temperature": "300 K",
+        "beads": 8,
+        "timestep": "0.5 fs",
+        "equilibration": 500,
+        "steps": 12_000,
+    },
+    "mc": {"temperature": "900 K", "chains": 2, "equilibration": 100, "steps": 3000},
+    "pimc": {"temperature": "600 K", "beads": 4, "chains": 2, "equilibration": 300, "steps": 3000},
+    "qct": {"trajectories": 30, "timestep": "0.2 fs", "duration": "200 fs"},
+}
+
+
+@pytest.mark.parametrize("driver", TABLES)
+def test_guided_and_unguided_runs_agree(driver):
+    job = WATER | {driver: TABLES[driver]}
+    more = {"mc__guide_steps": 20} if driver == "mc" else {}
+    guided, plain = run(job, guide=LEARNED, **more), run(job, "plain", seed=2).results["mean_bond"]
+    found = guided.results["mean_bond"]
+    assert_within(
+        found._replace(error=np.hypot(found.error, plain.error)), plain.value, precision=0.003
+    )
+    assert guided.results["guide_rms_energy"].value < 0.05
+    assert not any("guide" in text for text in guided.warnings)
+    assert Path("run/learned.h5").exists()
+
+
+def test_a_guide_that_is_only_checked_says_that_it_is_poor():
+    found = run(
+        WATER | {"qct": TABLES["qct"]},
+        guide={"name": "python", "function": "pes.py:morse"},
+        qct__trajectories=2,
+        qct__duration="10 fs",
+    )
+    assert any("These are the guide's results" in text for text in found.warnings)
+
+
+def test_it_resumes_after_a_kill_with_the_same_bits_on_other_workers_and_seeds_later_runs():
+    engine = python_engine("timed", seconds=0.02, ledger=str(Path("ledger").absolute()))
+    tables = pimd_job(engine, lambdas=1, steps=400, correct_every=100) | {"guide": LEARNED}
+    whole, job = run(tables, "whole", farm__workers=1), write_job(tables)
+    count = len(lines_in("ledger"))
+    with start_run(job, "local", 2) as killed:
+        killed.until(lambda: len(lines_in("ledger")) > count + 12)
+    assert run(job, "job-run", farm__workers=3).results == whole.results
+    assert Path("job-run/learned.h5").read_bytes() == Path("whole/learned.h5").read_bytes()
+    assert len(lines_in("ledger")) <= 2 * count + 2
+    assert "fitting" in command("check", job)
+
+    points = whole.results["training_points"].value
+    for name, start in ("folder", "whole"), ("cache", "whole/cache"):
+        grown = run(tables, name, guide__start=start, guide__training_points=20)
+        assert grown.results["training_points"].value > points
+        assert grown.summary["farm"]["computed"] <= 20 + 4 * 4 + 4
+    with pytest.raises(farm.InputError, match="not from this engine"):
+        run(tables, "other", guide__start="whole", engine=python_engine(depth=0.2))
+
+
+def test_near_twins_are_not_both_chosen():
+    deviations = np.array([[3, 0, 0, 0], [2.9, 0.1, 0, 0], [0, 0, 1, 0], [0, 0.2, 0, 0.0]])
+    assert least_certain(deviations, 2) == [0, 2]

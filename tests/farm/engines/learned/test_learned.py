@@ -1,0 +1,118 @@
+import dataclasses
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+from support.jobs import numerical_gradient, run
+from support.points import hooh_points
+
+import farm
+from farm.engines.learned.fitting import fit
+from farm.engines.learned.surface import Surface
+from farm.kernels.potential import predict
+
+
+@pytest.fixture
+def surface(fitted=[]):  # noqa: B006
+    if not fitted:
+        system, points = hooh_points(60)
+        fitted.append(fit(points, {"symbols": system.symbols, "state": system.state}, 500))
+    return fitted[0]
+
+
+def test_it_predicts_fresh_points_and_knows_how_well(surface):
+    fresh = hooh_points(200, seed=1)[1]
+    energies, gradients = predict(surface.potential(), fresh.positions)
+    errors = energies - fresh.energies
+    assert errors.std() < 0.002 * fresh.energies.std()
+    assert (gradients - fresh.gradients).std() < 0.005 * fresh.gradients.std()
+    assert 0.2 < np.median(np.abs(errors) / surface.uncertainties(fresh.positions)) < 3
+    assert not surface.extrapolates(fresh.positions).any()
+
+
+def test_energies_alone_are_enough():
+    (system, points), fresh = hooh_points(300), hooh_points(100, seed=1)[1]
+    surface = fit(
+        points._replace(gradients=np.nan * points.gradients), {"symbols": system.symbols}, 300
+    )
+    gradients = predict(surface.potential(), fresh.positions)[1]
+    assert (gradients - fresh.gradients).std() < 0.03 * fresh.gradients.std()
+
+
+@pytest.mark.parametrize("width", [0.05, 0.5, 3.0], ids=["inside", "on the wall", "at the cut-off"])
+def test_the_gradient_is_that_of_the_energy(surface, width):
+    potential = surface.potential()
+    for x in hooh_points(4, seed=2, width=width)[1].positions:
+        expected = numerical_gradient(lambda batch: predict(potential, batch)[0], x)
+        found = predict(potential, x[None])[1][0]
+        assert found == pytest.approx(expected, abs=1e-5 * np.abs(expected).max())
+
+
+def test_turning_mirroring_and_reordering_change_nothing(surface):
+    x, symbols = hooh_points(9, seed=3)[1].positions, np.array(surface.about["symbols"])
+    energies, gradients = predict(surface.potential(), x)
+    turn, order = -Rotation.random(random_state=0).as_matrix(), [2, 3, 0, 1]
+    moved = predict(surface.potential(symbols[order].tolist()), x[:, order] @ turn + 7)
+    assert moved[0] == pytest.approx(energies, abs=1e-10)
+    assert moved[1] == pytest.approx(gradients[:, order] @ turn, abs=1e-9)
+    swapped, like = x.copy(), np.flatnonzero(symbols == "H")
+    swapped[:, like] = x[:, like[::-1]]
+    assert predict(surface.potential(), swapped)[0] == pytest.approx(energies, abs=1e-10)
+
+
+def test_a_geometry_has_the_same_bits_in_any_batch(surface):
+    x, potential = hooh_points(7, seed=4, width=0.2)[1].positions, surface.potential()
+    together, alone = predict(potential, x), predict(potential._replace(batch_address=0), x)
+    assert all(np.array_equal(*pair) for pair in zip(together, alone, strict=True))
+
+
+def test_the_wall_closes_the_polynomials_holes(surface):
+    x = np.concatenate([hooh_points(3000, 5, width)[1].positions for width in (0.3, 0.6, 1.5)])
+    floor = surface.points.energies.min() - 0.01
+    assert predict(dataclasses.replace(surface, threshold=np.inf).potential(), x)[0].min() < floor
+    assert predict(surface.potential(), x)[0].min() > floor
+
+
+def evaluate(geometry="hooh.xyz", **system):
+    engine = {"name": "learned", "file": "s.h5"}
+    return run(
+        {"system": {"geometry": geometry, **system}, "engine": engine, "evaluate": {}},
+        geometry + ".run",
+    )
+
+
+def test_as_an_engine_it_says_when_it_extrapolates_and_refuses_other_molecules(surface):
+    surface.save(Path("s.h5"))
+    assert not evaluate().warnings
+    lines = Path("hooh.xyz").read_text().splitlines()
+    Path("pulled.xyz").write_text("\n".join([*lines[:-1], "H 0 0 3.5"]))
+    assert "extrapolates" in evaluate("pulled.xyz").warnings[0]
+    for other in {"geometry": "water.xyz"}, {"multiplicity": 3}:
+        with pytest.raises(farm.InputError, match="is for the atoms"):
+            evaluate(**other)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25)
+@given(st.data())
+def test_a_file_with_any_number_changed_is_refused(surface, data):
+    surface.save(path := Path("s.h5"))
+    with h5py.File(path, "r+") as file:
+        name = data.draw(st.sampled_from(sorted(set(file) - {"about", "kind"})))
+        values = np.array(file[name])
+        values.flat[data.draw(st.integers(0, values.size - 1))] += 1
+        file[name][...] = values
+    with pytest.raises(farm.InputError, match="damaged"):
+        Surface.load(path)
+
+
+def test_a_file_gives_the_same_bits_and_a_later_version_is_refused(surface):
+    surface.save(path := Path("s.h5"))
+    assert np.array_equal(Surface.load(path).potential().parameters, surface.potential().parameters)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format"] = 2
+    with pytest.raises(farm.InputError, match="later pesfarm"):
+        Surface.load(path)
