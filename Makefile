@@ -5,7 +5,7 @@ PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest
 .PHONY: demo test lint validate bench docs programs
 
 demo: .venv/installed
-	$(BIN)/pesfarm run drivers/examples/pimd-water-mp2.toml --out runs/demo
+	$(BIN)/pesfarm run drivers/examples/pimd-water-learned.toml --out runs/water-demo
 
 # Many tests wait for other processes, so there are more runners than a small machine has cores.
 # A file keeps to one runner, so that its kernels are compiled and its SLURM is started once.

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from drivers.beta import analysis, figures, stopping
-from drivers.beta.reference import Reference, usual_beads, usual_timestep
 from drivers.beta.series import CORRECTED_BEADS
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.stopping import Outcome
@@ -19,6 +18,7 @@ from drivers.common import papers
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Sampler
 from drivers.common.guides.rings import quantum_sampler
+from drivers.common.isotopes.reference import Reference, usual_beads, usual_timestep
 from drivers.common.paths.polymer import make_ring
 from drivers.common.paths.quiet import MAX_ATOMS
 from drivers.common.paths.switch import linear
@@ -123,7 +123,7 @@ class Beta(Driver[BetaSettings]):
     def _first_round(self) -> int:
         beads = np.mean([*map(self._first_beads, self.settings.temperatures)])
         steps = 4 * EQUILIBRATION + _FIRST_STEPS[0] + 3 * _FIRST_STEPS[1]
-        return round(steps * beads * self._beads_per_path() / CORRECTED_BEADS)
+        return int(steps * beads * self._beads_per_path() / CORRECTED_BEADS)
 
     def guide_work(self) -> GuideWork | None:
         return self._guide.work(self._first_round(), self._beads_per_path())

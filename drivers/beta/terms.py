@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.beta.reference import Reference, usual_timestep
 from drivers.beta.series import Correction, Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.targets import Site
+from drivers.common.isotopes.reference import Reference, usual_timestep
 from drivers.common.paths.polymer import RingPolymer, make_ring
 from drivers.common.paths.settings import RingSettings
 from drivers.common.paths.switch import inverse_sqrt

@@ -110,7 +110,18 @@ class _Analyst:
             results["guide_mismatch"] = Value(
                 max(own.mismatch for own in control_variate), None, "kT"
             )
+            if "delta_a_quiet" in results:
+                error = results["delta_a_quiet"].error * self.size
+                results["unguided_evaluations"] = Value(self.unguided_evaluations(error))
         return results
+
+    def unguided_evaluations(self, error: float) -> int | None:
+        """What `delta_a` would take without a guide to reach this error, judged by its noise."""
+        top = self.grid[-1]
+        errors = np.array([point.samples.estimate(point.derivatives).error[-1] for point in top])
+        beads = sum(point.samples.count for point in top) * self.settings.beads[-1]
+        count = beads * (self.weights**2 @ errors**2) / error**2
+        return int(float(f"{count:.2g}")) if np.isfinite(count) else None
 
     def fewest_weights(self) -> float:
         return min(point.samples.effective_weights() for point in self.grid[-1])

@@ -25,7 +25,7 @@ from farm.engines.learned.engine import Learned
 from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.results import Analysis, GuideWork, Stage
+from farm.runs.results import Analysis, GuideWork, Stage, Value
 
 
 class Pimd(Driver[PimdSettings]):
@@ -51,6 +51,7 @@ class Pimd(Driver[PimdSettings]):
         ]
         self._walkers: list[list[list[RingPolymer]]] = []
         self._guide = Guide(job, settings.temperature, wall)
+        self._harmonic: dict[str, Value] = {}
         self._corrections: dict[RingPolymer, list[Correction]] = {}
         if job.guide and settings.steps < FEWEST * settings.correct_every:
             raise InputError(f"pimd.steps: with a guide, take {FEWEST} times correct_every or more")
@@ -104,6 +105,8 @@ class Pimd(Driver[PimdSettings]):
             curvature = hessian_on(guide, self.job.system.positions)
         elif settings.harmonic_start:
             curvature = run.once("Hessian", lambda: hessian(run, self.job.system.positions))
+        if guide and self._guide.knows_its_limits and self._final is not None:
+            self._harmonic = guided.harmonic_results(run, self.job, settings, self._final, guide)
         self._walkers = [
             [
                 [
@@ -153,4 +156,5 @@ class Pimd(Driver[PimdSettings]):
     def analyse(self) -> Analysis:
         corrections = self._corrections if self.job.guide else None
         found = analysis.analyse(self.job, self.settings, self._final, self._walkers, corrections)
+        found.results |= self._harmonic if found.results else {}
         return self._guide.add_to(found)

@@ -4,15 +4,22 @@ import functools
 
 import numpy as np
 
+from drivers.common.isotopes.reference import Reference
 from drivers.common.paths import dynamics
 from drivers.common.paths.dynamics import Ring
 from drivers.common.paths.modes import mode_forces
 from drivers.common.paths.polymer import RingPolymer
 from drivers.common.paths.snapshots import Snapshot, chosen_beads
+from drivers.common.structure import minimum
+from drivers.common.structure.hessian import hessian_on
+from drivers.common.structure.on_guide import OnGuide
 from drivers.pimd.settings import PimdSettings
 from farm.basics.arrays import Floats
+from farm.chemistry.units import KCAL_PER_MOL
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
+from farm.runs.live import Run
+from farm.runs.results import Value
 from farm.runs.tape import Tape
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.walkers import Walker
@@ -20,6 +27,8 @@ from farm.scheduling.walkers import Walker
 
 class GuidedRing(RingPolymer):
     """A ring polymer on the guide, which keeps its path every `correct_every` steps."""
+
+    _settings: PimdSettings
 
     def advance(self, potential: Potential, rounds: int) -> int:
         every, counted = self._settings.correct_every, self.step - self._settings.equilibration
@@ -106,3 +115,18 @@ class Correction(Walker):
         """Empty until the engine has answered."""
         width = self._polymer.ring.columns.total + 2
         return self.state[..., width:] if of_quiet else self.state[..., :width]
+
+
+def harmonic_results(
+    run: Run, job: Job, settings: PimdSettings, final: Floats, guide: Potential
+) -> dict[str, Value]:
+    """What the `harmonic` driver would give on the guide, if that has a minimum nearby."""
+    try:
+        x = minimum.optimise(OnGuide(run, guide), job, job.system.positions)
+    except minimum.NotConverged:
+        return {}
+    initial, temperature = job.system.masses, settings.temperature
+    reference = Reference.of(x, hessian_on(guide, x), is_free=True)
+    ln_beta = reference.ln_beta(initial, final, np.array([temperature]))[0]
+    delta = -temperature * (ln_beta + 1.5 * np.log(final / initial).sum()) / KCAL_PER_MOL
+    return {} if reference.imaginary else {"delta_a_harmonic": Value(delta, None, "kcal/mol")}

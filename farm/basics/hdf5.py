@@ -15,7 +15,7 @@ from farm.basics.files import replacing
 FORMAT = 1
 
 
-def write_data(path: Path, data: Mapping[str, Any]) -> None:
+def write_data(path: Path, data: Mapping[str, Any], compress: bool = False) -> None:
     """Built in memory, since HDF5 copes badly with a full disk and with network locks."""
     import h5py
 
@@ -26,7 +26,10 @@ def write_data(path: Path, data: Mapping[str, Any]) -> None:
             elif value is not None:
                 array = np.asarray(value)
                 is_text = array.dtype.kind == "U"
-                group[name] = array.astype(h5py.string_dtype()) if is_text else array
+                array = array.astype(h5py.string_dtype()) if is_text else array
+                is_packed = compress and array.size > 1000
+                options = {"compression": "gzip", "shuffle": True} if is_packed else {}
+                group.create_dataset(name, data=array, track_times=False, **options)
 
     image = io.BytesIO()
     with h5py.File(image, "w", track_order=True) as file:
@@ -69,7 +72,7 @@ def _checksum(content: Mapping[str, Any]) -> int:
 def write_checked(path: Path, kind: str, content: Mapping[str, Any]) -> None:
     """Texts and arrays with a checksum, for a model whose kernel trusts every index."""
     content = {"kind": kind, **content}
-    write_data(path, content | {"crc32": _checksum(content)})
+    write_data(path, content | {"crc32": _checksum(content)}, compress=True)
 
 
 def read_checked(path: Path, *kinds: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from support import pes
 
-from benchmarks import coordinator, engines, kernels, overhead, storage
+from benchmarks import coordinator, engines, kernels, learned, overhead, storage
 from drivers import examples
 
 BENCHMARKS = [
@@ -26,6 +26,11 @@ BENCHMARKS = [
     coordinator.help_page,
     kernels.guide_step,
     kernels.imls_gradient,
+    learned.ethanol_fit,
+    learned.ethanol_speed,
+    learned.larger_fits,
+    learned.quiet_variances,
+    learned.busy_workers,
     storage.million_results,
     storage.long_run,
 ]

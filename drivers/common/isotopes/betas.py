@@ -72,9 +72,8 @@ def between_betas(
     if not np.allclose(masses, others):
         raise InputError("the runs do not substitute the same isotopes, in the same direction")
     temperatures = first.results["temperatures"]
-    here, there = np.nonzero(
-        np.isclose(*np.ix_(temperatures.value, second.data["temperatures"]), rtol=1e-9)
-    )
+    ratios = np.divide.outer(temperatures.value, second.data["temperatures"])
+    here, there = np.nonzero(np.abs(ratios - 1) < 1e-9)
     if not len(here):
         raise InputError("the runs have no temperature in common")
     one, two = one[:, here], two[:, there]

@@ -78,6 +78,8 @@ class LocalHarmonic:
         self._factor = fourth_order_factor(beads, ring.beta)
         step, size = _STEP * np.sqrt(ring.beta), atoms * dimensions
         shifts = step * np.eye(size + 1, size).reshape(-1, atoms, dimensions) / self._roots
+        # A centroid may lie outside a fitted surface's data, which is no cause for its warning.
+        potential = potential._replace(parameters=potential.parameters.copy())
         moved = _gradients(potential, paths.mean(axis=1, keepdims=True) + shifts) / self._roots
         hessians = np.nan_to_num(moved[:, :-1] - moved[:, -1:]).reshape(count, size, size) / step
         squares, self._vectors = np.linalg.eigh((hessians + hessians.swapaxes(1, 2)) / 2)

@@ -69,11 +69,11 @@ class TestBeforeTheEnginesFirstResult:
         )
         self.steps, steps = 0, dynamics.steps
 
-        def counted(ring, motion, potential, count, rng):
+        def counted(ring, motion, potential, count, *rest):
             if not self.steps:
                 stopping.request("a test")
             self.steps += count
-            steps(ring, motion, potential, count, rng)
+            steps(ring, motion, potential, count, *rest)
 
         monkeypatch.setattr(dynamics, "steps", counted)
         with pytest.raises(farm.Stopped):

@@ -1,0 +1,180 @@
+"""The learned surface, and the quiet estimators on it.
+
+ETHANOL names a folder with ethanol-train.xyz, ethanol-test.xyz and ethanol-h-removal.xyz: the rMD17
+geometries at PBE/def2-SVP, as Batatia et al. (2022) published them. ACE_JAX names a Python that has
+ace-jax installed.
+"""
+
+import multiprocessing
+import os
+import resource
+import subprocess
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from support.jobs import run
+from support.molecules import guided_job
+from tblite.interface import Calculator
+from threadpoolctl import threadpool_limits
+
+import farm
+from benchmarks.kernels import best
+from drivers.common.guides.earlier import read_source
+from farm.chemistry.formats.labelled import Keys
+from farm.chemistry.points import Points
+from farm.engines.learned.fitting import fit
+from farm.engines.qtip4pf import QTip4pF
+from farm.kernels.potential import predict
+
+_NO_DATA = "left out, since ETHANOL is not set"
+_PEER = """
+import sys, time, jax, ase.io
+jax.config.update("jax_enable_x64", True)
+from ace_jax import ACECalculator
+frames, calculator = ase.io.read(sys.argv[1], ":200"), ACECalculator("peer/model.npz")
+for _ in range(2):
+    started = time.perf_counter()
+    for atoms in frames:
+        calculator.get_forces(atoms)
+print((time.perf_counter() - started) / len(frames))
+"""
+
+
+def _data(name):
+    return str(Path(os.environ["ETHANOL"], f"ethanol-{name}.xyz"))
+
+
+def _timed_fit(points, symbols, terms):
+    fit(points.where(np.s_[:2]), {"symbols": symbols}, 100)  # loads the kernels
+    started = time.perf_counter()
+    surface = fit(points, {"symbols": symbols}, terms)
+    seconds = time.perf_counter() - started
+    return surface, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _apart(points, symbols, terms):
+    """A surface, its seconds and its gigabytes, from a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_timed_fit, points, symbols, terms).result()
+
+
+def ethanol_fit():
+    if "ETHANOL" not in os.environ:
+        return _NO_DATA
+    rows = []
+    for points in 50, 1000:
+        found = run(
+            {"fit": {"data": _data("train"), "test": _data("test"), "points": points}}, str(points)
+        )
+        energy, force = (found.results[key].value for key in ("energy_mae", "force_mae"))
+        seconds = found.summary["farm"]["wall_seconds"]
+        rows.append(f"{points} points: {energy:.2f} meV, {force:.2f} meV/A, {seconds:.0f} s in all")
+    engine = {"name": "learned", "file": "1000/learned.h5"}
+    pulled = run({"system": {"geometry": _data("h-removal")}, "engine": engine, "evaluate": {}})
+    source = read_source(Path(_data("train")), Keys(), [])
+    _, seconds, memory = _apart(source.points, source.symbols, 7000)
+    rows.append(f"the last fit alone {seconds:.0f} s and {memory:.2f} GB")
+    return "; ".join([*rows, f"pulling H off: {pulled.warnings}"])
+
+
+def ethanol_speed():
+    """A guide's size of surface, in a batch as a ring polymer asks, and alone."""
+    if "ETHANOL" not in os.environ:
+        return _NO_DATA
+    symbols, _, points = read_source(Path(_data("train")), Keys(), [])
+    potential, x = (
+        fit(points.where(np.s_[:400]), {"symbols": symbols}, 2840).potential(),
+        points.positions,
+    )
+    batch = best(lambda: predict(potential, x)) / len(x)
+    alone = best(lambda: predict(potential._replace(batch_address=0), x)) / len(x)
+
+    def xtb():
+        for own in x[:100]:
+            calculator = Calculator(
+                "GFN2-xTB", np.array([{"H": 1, "C": 6, "O": 8}[s] for s in symbols]), own
+            )
+            calculator.set("verbosity", 0)
+            calculator.singlepoint()
+
+    with threadpool_limits(1):
+        peers = {"xTB": best(xtb, 3) / 100}
+    if python := os.environ.get("ACE_JAX"):
+        Path("few.xyz").write_text("".join(Path(_data("train")).read_text().splitlines(True)[:220]))
+        flags = ["--order", "3", "--max-degree", "8", "--train", "few.xyz", "--out", "peer"]
+        subprocess.run(
+            [Path(python).with_name("aj"), "fit", *flags], check=True, capture_output=True
+        )
+        peers["ace-jax"] = float(subprocess.check_output([python, "-c", _PEER, _data("test")]))
+    against = (
+        f"{name} {1e6 * own:.0f} us ({own / batch:.0f}, {own / alone:.0f} times)"
+        for name, own in peers.items()
+    )
+    return f"{1e6 * batch:.0f} us in a batch, {1e6 * alone:.0f} us alone; {', '.join(against)}"
+
+
+def _waters(count, points):
+    water, side = farm.System.read("water.xyz"), int(np.ceil(count ** (1 / 3)))
+    corners = 5.8 * np.array([*np.ndindex(side, side, side)])[:count]
+    system = farm.System(water.symbols * count, (corners[:, None] + water.positions).reshape(-1, 3))
+    x = system.positions + np.random.default_rng(0).normal(0, 0.1, (points, 3 * count, 3))
+    return Points(x, *predict(QTip4pF(name="qtip4pf").potential(system), x)), system.symbols
+
+
+def larger_fits():
+    rows = []
+    for waters, count in (3, 400), (3, 4000), (30, 400):
+        points, symbols = _waters(waters, count)
+        surface, seconds, memory = _apart(points, symbols, 3000)
+        potential, x = surface.potential(), points.positions[:64]
+        each = best(lambda: predict(potential, x), 3) / len(x)  # noqa: B023
+        rows.append(
+            f"{3 * waters} atoms x {count}: {seconds:.0f} s, {memory:.2f} GB, {1e6 * each:.0f} us"
+        )
+    return "; ".join(rows)
+
+
+def gains(job, file, steps=12_000):
+    """By element: the variance of the paper's estimators over the quiet one's, at equal cost."""
+    pimd = {key: value for key, value in job["pimd"].items() if key != "correct_every"}
+    job = {"system": job["system"], "engine": {"name": "learned", "file": file}, "pimd": pimd}
+    name, seconds = Path(job["system"]["geometry"]).stem, []
+    for every in 4, 0, 4:  # the first loads the kernels
+        started = time.process_time()
+        run(job, f"{name}-{len(seconds)}", pimd__quiet_every=every, pimd__steps=1000)
+        seconds.append(time.process_time() - started)
+    data = run(job, f"{name}-long", pimd__steps=steps, pimd__equilibration=2000).data
+    plain = data["kinetic_energy_by_atom"]["error"][0, 0] ** 2
+    quiet = data["quiet_kinetic_energy_by_atom"]["error"][0, 0] ** 2 * seconds[2] / seconds[1]
+    symbols = np.array(
+        [line.split()[0] for line in Path(f"{name}.xyz").read_text().splitlines()[2:]]
+    )
+    parts = (
+        "{} {:.0f} and {:.0f}".format(
+            own, *plain[[1, 3]][:, symbols == own].sum(axis=1) / quiet[symbols == own].sum()
+        )
+        for own in dict.fromkeys(symbols)
+    )
+    return f"{name}, at {seconds[2] / seconds[1]:.2f} times the cost of a step: {', '.join(parts)}"
+
+
+def quiet_variances():
+    """Against delta_a_virial and delta_a, on xTB's surface at 300 K with 32 beads."""
+    rows = []
+    for name, charge in ("water", 0), ("CO2", 0), ("CH3CH2OH", 0), ("lithium-water", 1):
+        job = guided_job(name, guide={"name": "learned", "training_points": 300}, charge=charge)
+        run(job, name, pimd__steps=800)
+        rows.append(gains(job, f"{name}/learned.h5"))
+    return "\n    ".join(["", *rows])
+
+
+def busy_workers():
+    """With an engine that is as slow as the guide's steps between two corrections."""
+    engine = {"name": "python", "function": "pes.py:timed", "options": {"seconds": 0.05}}
+    job = guided_job("water", guide={"name": "learned", "training_points": 40}) | {"engine": engine}
+    changes = {"farm__workers": 2, "pimd__correct_every": 1500}
+    run(job, pimd__steps=6000, **changes)
+    cost = run(job, pimd__steps=66_000, **changes).summary["farm"]
+    return f"{cost['utilization']:.0%} busy while the paths are sampled"
