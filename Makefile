@@ -10,7 +10,7 @@ demo: .venv/installed
 # Many tests wait for other processes, so there are more runners than a small machine has cores.
 # A file keeps to one runner, so that its kernels are compiled and its SLURM is started once.
 test: .venv/installed-for-tests
-	$(PYTEST) -n 3 --dist loadfile
+	$(PYTEST) -n 4 --dist loadfile
 
 validate: .venv/installed-for-tests
 	$(PYTEST) -m validate -v -s

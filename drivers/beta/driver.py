@@ -192,7 +192,12 @@ class Beta(Driver[BetaSettings]):
             run.walk("path integrals", series, on=problem.guide)
             if corrections := [term.correction for term in self._terms if term.correction]:
                 run.walk("corrections", corrections)
-            if not (short := [own for own in self._outcomes() if not own.is_precise]):
+            outcomes = self._outcomes()
+            if self._used() < self._limit or problem.guide:
+                stopping.lengthen_rough(outcomes, self.settings.max_steps)
+            if not all(own.is_finished() for own in series):
+                continue
+            if not (short := [own for own in outcomes if not own.is_precise]):
                 self._ending = "precision"
                 break
             if not self._refine(short, refinements):

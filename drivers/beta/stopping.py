@@ -8,6 +8,7 @@ import numpy as np
 
 from drivers.beta.targets import Target
 from drivers.beta.terms import SOURCES, Budget, Term
+from drivers.common.statistics.estimates import FEW_SAMPLES
 from farm.basics.arrays import Floats
 
 # A round aims below the precision. If it aimed at it, the runs whose error bars happen to be too
@@ -121,6 +122,13 @@ def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -
             old + math.floor(share * (new - old)) for old, new in zip(had, counts, strict=True)
         ]
         outcome.lengthen(paths, limit)
+
+
+def lengthen_rough(outcomes: Sequence[Outcome], most_steps: int) -> None:
+    """An error bar from few independent samples is too rough to stop by, or to plan by."""
+    for main in (term.series[0] for outcome in outcomes for term in outcome.terms):
+        if main.estimate().independent[0] < FEW_SAMPLES:
+            main.lengthen(min(2 * main.counted, most_steps), 0)
 
 
 def _longest(runs: Floats, evaluations: float) -> float:

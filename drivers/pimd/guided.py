@@ -10,7 +10,6 @@ from drivers.common.paths.dynamics import Ring
 from drivers.common.paths.modes import mode_forces
 from drivers.common.paths.polymer import RingPolymer
 from drivers.common.paths.snapshots import Snapshot, chosen_beads
-from drivers.common.structure import minimum
 from drivers.common.structure.hessian import hessian_on
 from drivers.common.structure.on_guide import OnGuide
 from drivers.pimd.settings import PimdSettings
@@ -121,6 +120,8 @@ def harmonic_results(
     run: Run, job: Job, settings: PimdSettings, final: Floats, guide: Potential
 ) -> dict[str, Value]:
     """What the `harmonic` driver would give on the guide, if that has a minimum nearby."""
+    from drivers.common.structure import minimum  # late, since ASE's optimisers are slow to import
+
     try:
         x = minimum.optimise(OnGuide(run, guide), job, job.system.positions)
     except minimum.NotConverged:

@@ -69,10 +69,12 @@ def _checksum(content: Mapping[str, Any]) -> int:
     return total
 
 
-def write_checked(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+def write_checked(
+    path: Path, kind: str, content: Mapping[str, Any], compress: bool = False
+) -> None:
     """Texts and arrays with a checksum, for a model whose kernel trusts every index."""
     content = {"kind": kind, **content}
-    write_data(path, content | {"crc32": _checksum(content)}, compress=True)
+    write_data(path, content | {"crc32": _checksum(content)}, compress)
 
 
 def read_checked(path: Path, *kinds: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The `pesfarm` command. Each command imports what it needs only when it runs."""
 
+import gc
 import sys
 from typing import Any
 
@@ -8,6 +9,10 @@ import click
 from farm.basics import plugins
 from farm.basics.errors import FarmError, Stopped
 from farm.cli import cache, cluster, jobs, runs
+
+# Between Python's searches for garbage. With its own 700, those take a fifth of the time that is
+# spent on imports and on compiling.
+YOUNG_OBJECTS = 50_000
 
 
 class _Commands(click.Group):
@@ -51,6 +56,7 @@ def pesfarm() -> None:
 
 
 def main() -> None:
+    gc.set_threshold(YOUNG_OBJECTS)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # batch logs may be ASCII, and are read as they grow
             stream.reconfigure(errors="replace", line_buffering=True)

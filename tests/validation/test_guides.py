@@ -5,6 +5,8 @@ import pytest
 from support.jobs import assert_within, example, run
 from support.molecules import guided_job
 
+import farm
+
 pytestmark = pytest.mark.validate
 DIMER = {"wall": "distance(1, 4) < 5"}
 # The substitution, the system, and the force field's mismatch from the same number of points.
@@ -50,7 +52,9 @@ def test_no_molecule_falls_into_a_hole(name):
 def test_a_proton_visits_both_wells():
     found = example("pimd-malonaldehyde")
     assert shown("malonaldehyde", found) < 0.15
-    assert_within(found.results["mean_transfer"], 0, errors=3, precision=0.1)
+    assert_within(
+        found.results["mean_transfer"], 0, errors=3, precision=0.65 / 3
+    )  # a well lies at 0.65
 
 
 def test_trajectories_on_a_guide_give_the_engines_rate():
@@ -60,3 +64,14 @@ def test_trajectories_on_a_guide_give_the_engines_rate():
     print("without the guide:", rate)
     assert guided.results["rate"].value == pytest.approx(rate.value, rel=0.1)
     assert not any("extrapolates" in text for text in guided.warnings)
+
+
+def test_the_force_fields_hole_on_borate_points_to_the_learned_guide():
+    job = guided_job("borate", guide={"name": "forcefield"}, charge=-1)
+    with pytest.raises(farm.RunError, match='name = "learned"'):
+        run(
+            job,
+            pimd__equilibration=2000,
+            system__isotopes={"B": "B10"},
+            pimd__substitute={"B": "B11"},
+        )

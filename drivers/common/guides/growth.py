@@ -8,8 +8,6 @@ import hashlib
 
 import numpy as np
 
-from drivers.common.guides.force_field import ForceFieldLearner
-from drivers.common.guides.learned import SurfaceLearner
 from drivers.common.guides.learner import Learner, Sampler, errors_on, evenly
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
@@ -44,9 +42,14 @@ class Guide:
         self._learner: Learner | None = None
         self.potential: Potential | None = None
         self.farmed = 0  # the points that it has had the engine evaluate
+        # A learner is imported late, so that a job without one starts a second sooner.
         if isinstance(job.guide, ForceField) and job.guide.needs_fit:
+            from drivers.common.guides.force_field import ForceFieldLearner
+
             self._learner = ForceFieldLearner(job, job.guide, temperature, wall)
         elif isinstance(job.guide, Learned) and job.guide.needs_fit:
+            from drivers.common.guides.learned import SurfaceLearner
+
             self._learner = SurfaceLearner(job, job.guide)
 
     @property
@@ -99,9 +102,7 @@ class Guide:
         """Warn if the production's frames lie where a learned guide extrapolates."""
         if not isinstance(settings := self._job.guide, Learned) or not len(frames):
             return
-        surface = (
-            self._learner.surface if isinstance(self._learner, SurfaceLearner) else settings.surface
-        )
+        surface = getattr(self._learner, "surface", None) or settings.surface
         share = surface.extrapolates(evenly(frames, _INSPECTED), self._job.system.symbols).mean()
         if share > _STRAYING:
             self._warnings.append(

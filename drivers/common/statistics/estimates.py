@@ -17,7 +17,7 @@ from farm.basics.arrays import Floats
 
 OfMeans = Callable[[Floats], Floats]  # (rows, columns) to (rows, quantities)
 
-_FEW = 100  # independent samples
+FEW_SAMPLES = 100  # that are independent
 _CHANCE = 0.005  # that sound replicas are taken to disagree
 _DRIFT = 5.0  # standard errors
 
@@ -190,9 +190,9 @@ def sampling_warnings(
     """
     fewest = {name: np.min(own.independent) for name, own in estimates.items()}
     warnings = []
-    if short := [f"{name} ({count:.0f})" for name, count in fewest.items() if count < _FEW]:
+    if short := [f"{name} ({count:.0f})" for name, count in fewest.items() if count < FEW_SAMPLES]:
         warnings.append(
-            f"The run is short: it has under {_FEW} independent samples of {', '.join(short)}. "
+            f"The run is short: it has under {FEW_SAMPLES} independent samples of {', '.join(short)}. "
             f"Its error bars are rough, and may be too small. {advice}"
         )
     elif is_brief:

@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-from scipy.special import lpmv
 
 from farm.basics.arrays import Floats
 
@@ -23,6 +22,8 @@ def _grid() -> tuple[Floats, Floats, Floats]:
 
 @functools.cache
 def _on_grid(angular: int) -> Floats:
+    from scipy.special import lpmv
+
     cosines, turns, weights = _grid()
     rows = np.array(
         [

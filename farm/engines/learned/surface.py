@@ -79,7 +79,7 @@ class Surface:
         )
 
     def save(self, path: Path) -> None:
-        write_checked(path, KIND, self.content())
+        write_checked(path, KIND, self.content(), compress=True)
 
     @classmethod
     def load(cls, path: Path) -> Self:

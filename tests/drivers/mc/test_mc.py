@@ -141,6 +141,7 @@ def test_a_rigid_molecules_bond_is_a_constant():
     assert found.results["tau_oh"].value is None and " oh " not in " ".join(found.warnings)
 
 
+@pytest.mark.validate
 def test_the_error_bars_of_joined_rates_are_honest():
     job = well(6.0, WRONG | {"depth": 4.0}, steps=2000, chains=1, windows={"top": UMBRELLA})
     job["mc"]["equilibration"] = 50

@@ -73,6 +73,7 @@ def test_elastic_workers_come_as_jobs_and_go():
     wait_until(lambda: not slurm("squeue", "--noheader"), 30)
 
 
+@pytest.mark.validate
 def test_an_elastic_worker_whose_job_ends_is_replaced():
     settings = LOOPBACK["farm"] | {"dask_workers": "elastic", "workers": 1}
     job = write_job(pimd_job(python_engine("timed", seconds=0.02)) | {"farm": settings})

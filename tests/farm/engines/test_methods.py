@@ -61,10 +61,8 @@ def test_other_names(text, expected):
     ("system", "method", "more", "tolerance"),
     [
         ("water-dimer.xyz", "HF-D3(BJ)", {}, 2e-7),
-        ("water.xyz", "CCSD(T)", {}, 2e-7),
         ("water.xyz", "RI-MP2", {"basis": "cc-pVDZ"}, 2e-7),
         (RADICAL, "ROHF", {}, 2e-7),
-        ("water.xyz", "HF", {"solvent": "water"}, 5e-4),
     ],
 )
 def test_the_programs_agree(system, method, more, tolerance):

@@ -20,6 +20,7 @@ print(farm.__file__, energy, len(farm.kernels.potential.evaluate_all.stats.cache
 """
 
 
+@pytest.mark.validate
 def test_processes_that_start_at_once_share_a_cache_and_leave_the_install_alone(here):
     shutil.copytree(farm.__path__[0], "farm", ignore=shutil.ignore_patterns("__pycache__"))
     env = {"XDG_CACHE_HOME": str(here / "home"), "NUMBA_CACHE_DIR": ""}
