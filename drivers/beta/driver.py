@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from drivers.beta import analysis, figures, stopping
-from drivers.beta.series import CORRECTED_BEADS
+from drivers.beta.series import FOR_EACH_PATH
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.stopping import Outcome
 from drivers.beta.targets import Site, Target, targets_of
@@ -89,11 +89,11 @@ class Beta(Driver[BetaSettings]):
     def _first_beads(self, temperature: float) -> int:
         return self.settings.beads or usual_beads(self._fastest, temperature)
 
-    def _beads_per_path(self) -> int:
+    def _cost_of_paths(self) -> int:
         """The engine's evaluations for one path of every term."""
         sites = [site for target in self._targets for site in target.sites]
         rings = sum(1 + (site.partner is not None) for site in sites)
-        return CORRECTED_BEADS * rings * len(self.settings.temperatures)
+        return FOR_EACH_PATH * rings * len(self.settings.temperatures)
 
     def _training_points(self) -> int:
         """A guide that fits itself leaves a part of the evaluations for all that follows."""
@@ -101,7 +101,7 @@ class Beta(Driver[BetaSettings]):
             return 0
         wanted = int(getattr(guide, "training_points", 0)) * guide.needs_fit
         others = _OPTIMISATION + 5 + 2 * self.job.system.positions.size
-        others += _FEWEST_PATHS * self._beads_per_path()
+        others += _FEWEST_PATHS * self._cost_of_paths()
         if self._limit < (fewest := others + min(wanted, _FEWEST_TRAINING)):
             raise InputError(f"beta.max_evaluations: this job needs at least {fewest:,}")
         return int(min(wanted, max(_FEWEST_TRAINING, 0.7 * (self._limit - others))))
@@ -117,16 +117,16 @@ class Beta(Driver[BetaSettings]):
         harmonic = [Stage("optimisation (a guess)", 1, 1, 8), hessian_stage(self.job)]
         if not self.job.guide:
             return [*harmonic, Stage("the first round", 1, self._first_round(), 1)]
-        first = Stage("the first corrections", _FIRST_PATHS, self._beads_per_path(), 1)
+        first = Stage("the first corrections", _FIRST_PATHS, self._cost_of_paths(), 1)
         return [*self._guide.stages(), *harmonic, first]
 
     def _first_round(self) -> int:
         beads = np.mean([*map(self._first_beads, self.settings.temperatures)])
         steps = 4 * EQUILIBRATION + _FIRST_STEPS[0] + 3 * _FIRST_STEPS[1]
-        return int(steps * beads * self._beads_per_path() / CORRECTED_BEADS)
+        return int(steps * beads * self._cost_of_paths() / FOR_EACH_PATH)
 
     def guide_work(self) -> GuideWork | None:
-        return self._guide.work(self._first_round(), self._beads_per_path())
+        return self._guide.work(self._first_round(), self._cost_of_paths())
 
     def _sampler(self) -> Sampler:
         """One guide serves all temperatures, so it is grown on the coldest and the hottest."""
@@ -181,7 +181,7 @@ class Beta(Driver[BetaSettings]):
         for number, source in refinements.state:
             self._terms += filter(None, [self._terms[number].refined(source)])
         self._problem = problem
-        affordable = (self._limit - self._spent) / self._beads_per_path()
+        affordable = (self._limit - self._spent) / self._cost_of_paths()
         paths = run.once(
             "first paths", lambda: int(max(_FEWEST_PATHS, min(_FIRST_PATHS, affordable)))
         )
@@ -221,7 +221,7 @@ class Beta(Driver[BetaSettings]):
     def _used(self) -> int:
         """The engine's evaluations so far, and those that are decided on."""
         if self.job.guide:
-            own = (t.correction.beads * t.series[0].wanted for t in self._terms if t.correction)
+            own = (t.correction.cost * t.series[0].wanted for t in self._terms if t.correction)
         else:
             own = (s.step * s.beads for term in self._terms for s in term.series)
         return self._spent + sum(own)
@@ -229,7 +229,7 @@ class Beta(Driver[BetaSettings]):
     def _refine(self, short: list[Outcome], refinements: _Refinements) -> bool:
         before = len(self._terms)
         for term, source in dict(pair for own in short for pair in own.limiting()).items():
-            cost = _FIRST_PATHS * term.correction.beads if term.correction else 1
+            cost = _FIRST_PATHS * term.correction.cost if term.correction else 1
             if self._used() + cost <= self._limit and (finer := term.refined(source)):
                 refinements.state.append((self._terms.index(term), source))
                 self._terms.append(finer)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.common.paths.polymer import RingPolymer, State
-from drivers.common.paths.snapshots import Snapshot, chosen_beads
+from drivers.common.paths.snapshots import Corrected, Snapshot
 from drivers.common.statistics.blocks import Blocks
 from drivers.common.statistics.estimates import Estimate, Samples
 from farm.basics.arrays import Floats, Integers
@@ -14,7 +14,8 @@ from farm.kernels.potential import Potential
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.walkers import CompiledWalker, Walker
 
-CORRECTED_BEADS = 4  # of each path that goes to the engine
+_BEADS = 4  # of each path that goes to the engine
+FOR_EACH_PATH = _BEADS + 1  # evaluations, since one bead is also displaced
 _STEPS, _PATHS, _NEXT_PATH = range(3)
 _CLOSEST = 128  # steps between those paths
 
@@ -134,27 +135,35 @@ class Correction(Walker):
         self.state: Floats = np.empty((0, len(series.polymers), 2, 3))
 
     @property
-    def beads(self) -> int:
-        """That are evaluated for each path."""
-        return CORRECTED_BEADS * len(self._series.polymers)
+    def cost(self) -> int:
+        """The evaluations for each path."""
+        return FOR_EACH_PATH * len(self._series.polymers)
 
-    def _waiting(self) -> list[tuple[RingPolymer, int]]:
+    def _waiting(self) -> list[tuple[RingPolymer, int, Snapshot]]:
         indices = range(len(self.state), self._series.paths)
-        return [(polymer, index) for index in indices for polymer in self._series.polymers]
+        return [
+            (own, index, Snapshot(own.ring, self._guide, own.state.snapshots[index], _BEADS, True))
+            for index in indices
+            for own in self._series.polymers
+        ]
 
     def ask(self) -> Request | None:
-        paths = [polymer.state.snapshots[index] for polymer, index in self._waiting()]
-        beads = [path[chosen_beads(path, CORRECTED_BEADS)] for path in paths]
-        return Request(np.concatenate(beads)) if beads else None
+        geometries = [snapshot.geometries for *_, snapshot in self._waiting()]
+        return Request(np.concatenate(geometries)) if geometries else None
+
+    def progress(self) -> tuple[float, float]:
+        return len(self.state), self._series.paths
 
     def tell(self, results: Results) -> None:
-        rows = []
-        for number, (polymer, index) in enumerate(self._waiting()):
+        rows, first = [], 0
+        for polymer, index, snapshot in self._waiting():
             assert polymer.pairs is not None
-            own = slice(number * CORRECTED_BEADS, (number + 1) * CORRECTED_BEADS)
-            found, state = Results(results.energies[own], results.gradients[own]), polymer.state
-            snapshot = Snapshot(polymer.ring, self._guide, state.snapshots[index], found)
-            both = snapshot.quiet_rows(polymer.pairs, state.coefficients[index])
+            own, first = (
+                slice(first, first + len(snapshot.geometries)),
+                first + len(snapshot.geometries),
+            )
+            corrected = Corrected(snapshot, Results(results.energies[own], results.gradients[own]))
+            both = corrected.quiet_rows(polymer.pairs, polymer.state.coefficients[index])
             rows.append(both[:, [both.shape[1] // 2 + self._series.atom, -2, -1]])
         self.state = np.concatenate([self.state, np.reshape(rows, (-1, *self.state.shape[1:]))])
 

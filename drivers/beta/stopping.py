@@ -106,7 +106,7 @@ def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -
     """Set the next round's lengths. The engine has so many evaluations left."""
     wishes = [outcome.wished_paths() for outcome in outcomes]
     wanted = sum(
-        (count - term.series[0].paths) * term.correction.beads
+        (count - term.series[0].paths) * term.correction.cost
         for outcome, counts in zip(outcomes, wishes, strict=True)
         for term, count in zip(outcome.terms, counts, strict=True)
         if term.correction

@@ -84,8 +84,9 @@ class Pimd(Driver[PimdSettings]):
             return [hessian_stage(self.job), dynamics] if settings.harmonic_start else [dynamics]
         rounds = dynamics.rounds // settings.outer_steps
         contracted = Stage("contracted rings", walkers, settings.contracted_beads, rounds)
+        some = settings.corrected_beads or beads
         paths = walkers * (settings.steps // settings.correct_every)
-        whole = Stage("corrections", paths, min(beads, settings.corrected_beads or beads), 1)
+        whole = Stage("corrections", paths, min(beads, some + (self._quiet_every > 0)), 1)
         on_engine = [contracted, whole] if settings.guided == "contract" else [whole]
         return self._guide.stages() + on_engine
 

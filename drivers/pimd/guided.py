@@ -9,7 +9,7 @@ from drivers.common.paths import dynamics
 from drivers.common.paths.dynamics import Ring
 from drivers.common.paths.modes import mode_forces
 from drivers.common.paths.polymer import RingPolymer
-from drivers.common.paths.snapshots import Snapshot, chosen_beads
+from drivers.common.paths.snapshots import Corrected, Snapshot
 from drivers.common.structure.hessian import hessian_on
 from drivers.common.structure.on_guide import OnGuide
 from drivers.pimd.settings import PimdSettings
@@ -98,16 +98,22 @@ class Correction(Walker):
         self._polymer, self._index, self._guide, self._beads = polymer, index, guide, beads
         self.state: Floats = np.empty(0)  # the plain rows, and beside them any quiet ones
 
+    def _snapshot(self) -> Snapshot:
+        polymer, path = self._polymer, self._polymer.state.snapshots[self._index]
+        return Snapshot(polymer.ring, self._guide, path, self._beads, polymer.pairs is not None)
+
     def ask(self) -> Request | None:
-        path = self._polymer.state.snapshots[self._index]
-        return None if self.state.size else Request(path[chosen_beads(path, self._beads)])
+        return None if self.state.size else Request(self._snapshot().geometries)
+
+    def progress(self) -> tuple[float, float]:
+        return self.state.size > 0, 1
 
     def tell(self, results: Results) -> None:
         polymer, index, state = self._polymer, self._index, self._polymer.state
-        snapshot = Snapshot(polymer.ring, self._guide, state.snapshots[index], results)
-        parts = [snapshot.plain_rows(state.excesses[index])]
+        corrected = Corrected(self._snapshot(), results)
+        parts = [corrected.plain_rows(state.excesses[index])]
         if polymer.pairs and index < len(state.coefficients) and state.coefficients[index]:
-            parts.append(snapshot.quiet_rows(polymer.pairs, state.coefficients[index]))
+            parts.append(corrected.quiet_rows(polymer.pairs, state.coefficients[index]))
         self.state = np.hstack(parts)
 
     def rows(self, of_quiet: bool) -> Floats:

@@ -1,11 +1,15 @@
 """The learned guide on xTB: its errors, its freedom from holes, and its results in each driver."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.jobs import assert_within, example, run
 from support.molecules import guided_job
 
 import farm
+from farm.chemistry.units import KCAL_PER_MOL
+from farm.engines.learned.surface import Surface
 
 pytestmark = pytest.mark.validate
 DIMER = {"wall": "distance(1, 4) < 5"}
@@ -75,3 +79,12 @@ def test_the_force_fields_hole_on_borate_points_to_the_learned_guide():
             system__isotopes={"B": "B10"},
             pimd__substitute={"B": "B11"},
         )
+
+
+def test_few_points_of_many_atoms_do_not_lead_the_sampling_astray():
+    """The paths of the production lie up to 60 kcal/mol above the minimum."""
+    run(
+        guided_job("lithium-water", guide={"name": "learned", "training_points": 160}, charge=1),
+        pimd__steps=800,
+    )
+    assert np.ptp(Surface.load(Path("run/learned.h5")).points.energies) < 120 * KCAL_PER_MOL

@@ -56,12 +56,14 @@ def _gradients(potential: Potential, positions: Floats) -> Floats:
 
 
 def fourth_order_gradients(
-    ring: Ring, potential: Potential, paths: Floats, gradients: Floats
+    ring: Ring, potential: Potential, paths: Floats, gradients: Floats, along: Floats
 ) -> Floats:
-    """The gradient of c |grad V|^2 / m, by one step along the acceleration of each bead."""
-    masses = ring.masses.values[:, None]
-    accelerations = gradients / masses
-    sizes = np.sqrt((gradients * accelerations).sum(axis=(2, 3), keepdims=True))
+    """2 c H g / m for each bead, by one step in that direction, where g is `along`.
+
+    With the potential's own `gradients` for g, this is the gradient of c |grad V|^2 / m.
+    """
+    accelerations = along / ring.masses.values[:, None]
+    sizes = np.sqrt((along * accelerations).sum(axis=(2, 3), keepdims=True))
     step = _STEP * np.sqrt(ring.beta) / (sizes + 1e-30)
     changes = _gradients(potential, paths + step * accelerations) - gradients
     return np.asarray(2 * fourth_order_factor(len(ring.times), ring.beta) * changes / step)

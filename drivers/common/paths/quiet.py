@@ -126,7 +126,8 @@ def add_batch(ring: Ring, pairs: Neighbourhoods, potential: Potential, sums: Sum
     paths, gradients, steps = sums.log.paths, sums.log.gradients, sums.log.steps
     batch, shares = Paths(ring, pairs, potential, paths), fourth_order_shares(ring, gradients**2)
     second = batch.columns(gradients, 2)
-    fourth = batch.columns(gradients + fourth_order_gradients(ring, potential, paths, gradients), 4)
+    stiffening = fourth_order_gradients(ring, potential, paths, gradients, gradients)
+    fourth = batch.columns(gradients + stiffening, 4)
     for atom, own in enumerate(fourth):
         own[:, -1] += shares[:, atom]
     log_weights, coefficients = -ring.beta * shares.sum(axis=1), sums.coefficients()

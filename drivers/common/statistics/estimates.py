@@ -192,7 +192,8 @@ def sampling_warnings(
     warnings = []
     if short := [f"{name} ({count:.0f})" for name, count in fewest.items() if count < FEW_SAMPLES]:
         warnings.append(
-            f"The run is short: it has under {FEW_SAMPLES} independent samples of {', '.join(short)}. "
+            f"The run is short: it has under {FEW_SAMPLES} independent samples of "
+            f"{', '.join(short)}. "
             f"Its error bars are rough, and may be too small. {advice}"
         )
     elif is_brief:

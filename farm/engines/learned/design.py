@@ -26,7 +26,7 @@ def _spread_neighbour(recipe: Recipe, element: int, record: Floats, values: Floa
     for slot in range(1, INPUTS):
         for lane in range(LANES):
             values[slot, lane] = record[slot, 0]
-    passes.forwards(recipe, rows_of(recipe, element, NEIGHBOUR), values)
+    passes.forwards(recipe, rows_of(recipe, element, NEIGHBOUR), values, values)
 
 
 @kernel
@@ -41,11 +41,10 @@ def _add_atom(recipe: Recipe, atoms: Atoms, x: Floats, centre: int, rows: Floats
         for at in range(find_neighbours(atoms, x, centre, kind, records, others, 0)):
             _spread_neighbour(recipe, element, records[at], values)
             passes.add_neighbour(recipe, rows_of(recipe, element, DENSITIES + kind), values)
-    passes.forwards(recipe, rows_of(recipe, element, PRODUCTS), values)
-    for row in range(*terms):
-        for k in range(recipe.starts[row], recipe.starts[row + 1]):
-            product = values[recipe.lefts[k], 0] * values[recipe.rights[k], 0]
-            rows[0, recipe.targets[row]] += recipe.factors[k] * product
+    passes.forwards(recipe, rows_of(recipe, element, PRODUCTS), values, values)
+    passes.forwards(recipe, terms, values, own)
+    for term in recipe.targets[terms[0] : terms[1]]:
+        rows[0, term] += own[term, 0]
     unit = np.zeros((INPUTS, 1))
     for kind in range(kinds if len(rows) > 1 else 0):
         changes.fill(0.0)

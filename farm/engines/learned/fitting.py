@@ -12,6 +12,7 @@ from farm.basics.arrays import Floats, Integers
 from farm.chemistry.points import Points
 from farm.chemistry.units import ANGSTROM
 from farm.engines.learned.design import design_rows
+from farm.engines.learned.kernel import MEMBERS
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe, recipe_for
 from farm.engines.learned.regression import Normal, Posterior, regress
@@ -19,7 +20,6 @@ from farm.engines.learned.surface import Surface
 from farm.engines.learned.terms import Term, choose_terms
 from farm.kernels.potential import Potential
 
-MEMBERS = 48  # of the stored committee
 _LENGTH = 0.4  # bohr: an error in the energy counts as much as one of this times it in a gradient
 _BLOCK = 2**23  # numbers in the rows that are made at a time
 _CALIBRATING = 24  # points

@@ -2,6 +2,7 @@
 
 Where the committee's spread s passes a threshold t, a wall u^3 / (t (u + t)) with u = s - t is
 added. A polynomial's error grows as s does, and the wall as its square, so there are no holes.
+The committee must be large: dynamics finds the valleys along which a few members happen to agree.
 """
 
 import math
@@ -22,12 +23,13 @@ from farm.engines.learned.neighbours import (
     first_tail,
     tail,
 )
-from farm.engines.learned.passes import COMMITTEE, rows_of
+from farm.engines.learned.passes import rows_of
 from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
 from farm.kernels.compiled import kernel
-from farm.kernels.lanes import LANES, load, spread, store
+from farm.kernels.lanes import LANES, load, spread, store, times_plus
 from farm.kernels.packing import borrow, floats_in, integers_in, places
 
+MEMBERS = 48  # of the committee: random weights from the posterior
 CUTOFF, THRESHOLD, HIGHEST, EXTRAPOLATED = range(4)  # the entries of `numbers`
 
 
@@ -46,7 +48,8 @@ class Parts(NamedTuple):
     firsts: Any
     charges: Any
     radii: Any
-    weights: Any  # (columns, 1 + COMMITTEE): the best, and each member's difference from that
+    weights: Any  # of each column
+    committee: Any  # (columns, members): each member's difference from those
     numbers: Any
 
 
@@ -58,7 +61,7 @@ class _Space(NamedTuple):
 
     values: Floats
     derivatives: Floats
-    sums: Floats
+    terms: Floats
     records: Floats  # (neighbours, RECORD, LANES), by element
     gradients: Floats  # (neighbours, 3, LANES)
     others: Integers  # (neighbours, LANES); -1 where a lane has fewer than the rest
@@ -66,7 +69,7 @@ class _Space(NamedTuple):
 
 
 @kernel
-def _unpacked(p: Floats) -> tuple[Recipe, Atoms, Floats]:
+def _unpacked(p: Floats) -> tuple[Recipe, Atoms]:
     kinds = len(floats_in(p, _AT.radii))
     recipe = Recipe(
         integers_in(p, _AT.sections).reshape(kinds, -1),
@@ -85,20 +88,20 @@ def _unpacked(p: Floats) -> tuple[Recipe, Atoms, Floats]:
         floats_in(p, _AT.radii),
         floats_in(p, _AT.numbers)[CUTOFF],
     )
-    return recipe, atoms, floats_in(p, _AT.weights).reshape(-1, 1 + COMMITTEE)
+    return recipe, atoms
 
 
 @kernel
-def _space(memory: Floats, slots: int, count: int, kinds: int) -> _Space:
+def _space(memory: Floats, slots: int, terms: int, count: int, kinds: int) -> _Space:
     """The vectors are aligned, so that none lies across two cache lines."""
     start = -(memory.ctypes.data // 8) % LANES
-    records = int(start) + LANES * (2 * slots + 1 + COMMITTEE)
+    records = int(start) + LANES * (2 * slots + terms)
     gradients = records + LANES * RECORD * count
     others = gradients + LANES * 3 * count
     return _Space(
         borrow(memory, start, (slots, LANES)),
         borrow(memory, start + LANES * slots, (slots, LANES)),
-        borrow(memory, start + LANES * 2 * slots, (1 + COMMITTEE, LANES)),
+        borrow(memory, start + LANES * 2 * slots, (terms, LANES)),
         borrow(memory, records, (count, RECORD, LANES)),
         borrow(memory, gradients, (count, 3, LANES)),
         borrow(memory, others, (count, LANES)).view(np.int64),
@@ -135,11 +138,11 @@ def _gather(
 def _take_neighbour(recipe: Recipe, element: int, record: Floats, values: Floats) -> None:
     for slot in range(1, INPUTS):
         store(values, slot, load(record, slot))
-    passes.forwards(recipe, rows_of(recipe, element, NEIGHBOUR), values)
+    passes.forwards(recipe, rows_of(recipe, element, NEIGHBOUR), values, values)
 
 
 @kernel
-def _block_energies(recipe: Recipe, element: int, weights: Floats, space: _Space) -> None:
+def _block_terms(recipe: Recipe, element: int, space: _Space) -> None:
     values, products = space.values, rows_of(recipe, element, PRODUCTS)
     _clear(values, recipe.slots[element, 0], recipe.slots[element, 1] - products[1] + products[0])
     store(values, ONE, spread(1.0))
@@ -147,8 +150,8 @@ def _block_energies(recipe: Recipe, element: int, weights: Floats, space: _Space
         for at in range(space.ends[kind], space.ends[kind + 1]):
             _take_neighbour(recipe, element, space.records[at], values)
             passes.add_neighbour(recipe, rows_of(recipe, element, DENSITIES + kind), values)
-    passes.forwards(recipe, products, values)
-    passes.sum_terms(recipe, rows_of(recipe, element, TERMS), weights, values, space.sums)
+    passes.forwards(recipe, products, values, values)
+    passes.forwards(recipe, rows_of(recipe, element, TERMS), values, space.terms)
 
 
 @kernel
@@ -174,23 +177,21 @@ def _block_gradients(recipe: Recipe, element: int, weights: Floats, space: _Spac
 
 
 @kernel
-def _add_pairs(atoms: Atoms, weights: Floats, x: Floats, sums: Floats, gradient: Floats) -> None:
-    """The core, the tails and the constant."""
+def _add_pairs(atoms: Atoms, weights: Floats, x: Floats, columns: Floats, gradient: Floats) -> None:
+    """The tails, the constant, and in one more column the core."""
     kinds = len(atoms.radii)
     tails = len(weights) - 1 - TAILS * kinds * (kinds + 1) // 2
-    for member in range(1 + COMMITTEE):
-        sums[member] += weights[-1, member]
+    columns[-2] = 1.0
     for i in range(len(x)):
         for j in range(i):
             dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
-            square = dx * dx + dy * dy + dz * dz
+            square, first = dx * dx + dy * dy + dz * dz, tails + first_tail(atoms, i, j)
             (energy, slope), (t, log_slope), value = core(atoms, i, j, square), tail(square), 1.0
-            sums[0] += energy
+            columns[-1] += energy
             for power in range(TAILS):
-                value, own = value * t, weights[tails + first_tail(atoms, i, j) + power]
-                slope += own[0] * (power + 1) * value * log_slope
-                for member in range(1 + COMMITTEE):
-                    sums[member] += own[member] * value
+                value *= t
+                columns[first + power] += value
+                slope += weights[first + power] * (power + 1) * value * log_slope
             for axis, apart in enumerate((dx, dy, dz)):
                 gradient[i, axis] += slope * apart
                 gradient[j, axis] -= slope * apart
@@ -202,53 +203,80 @@ def _expansion(
     atoms: Atoms,
     weights: Floats,
     x: Floats,
-    sums: Floats,
+    columns: Floats,
     gradients: Floats,
     wanted: bool,
 ) -> None:
-    """Each geometry's energy and its committee's, without the wall.
+    """Each geometry's value of every term, and the gradient of their weighted sum.
 
     The sums are taken atom by atom, so that a geometry's result does not depend on its batch.
     """
     slots, count, kinds = recipe.slots[:, 1].max(), x.shape[1], len(atoms.radii)
-    memory = np.empty(LANES * (2 * slots + COMMITTEE + (RECORD + 4) * count + 4) + kinds)
-    space = _space(memory, slots, count, kinds)
+    memory = np.empty(LANES * (2 * slots + len(weights) + (RECORD + 4) * count + 3) + kinds)
+    space = _space(memory, slots, len(weights), count, kinds)
     geometries, centres = np.empty((2, LANES), np.int64)
-    sums.fill(0.0)
+    columns.fill(0.0)
     gradients.fill(0.0)
     for element in range(kinds):
         first, alike = atoms.firsts[element], atoms.firsts[element + 1] - atoms.firsts[element]
+        rows = rows_of(recipe, element, TERMS)
         for start in range(0, alike * len(x), LANES):
             lanes = min(LANES, alike * len(x) - start)
             for lane in range(lanes):
                 geometries[lane] = (start + lane) // alike
                 centres[lane] = atoms.order[first + (start + lane) % alike]
             _gather(atoms, x, geometries, centres, lanes, space)
-            _block_energies(recipe, element, weights, space)
+            _block_terms(recipe, element, space)
             if wanted:
                 _block_gradients(recipe, element, weights, space)
             for lane in range(lanes):
-                for member in range(1 + COMMITTEE):
-                    sums[geometries[lane], member] += space.sums[member, lane]
-                gradient = gradients[geometries[lane]]
+                own, gradient = columns[geometries[lane]], gradients[geometries[lane]]
+                for term in recipe.targets[rows[0] : rows[1]]:
+                    own[np.uint64(term)] += space.terms[np.uint64(term), lane]
                 for at in range(space.ends[kinds] if wanted else 0):
                     for axis in range(3 if space.others[at, lane] >= 0 else 0):
                         gradient[space.others[at, lane], axis] += space.gradients[at, axis, lane]
                         gradient[centres[lane], axis] -= space.gradients[at, axis, lane]
     for index in range(len(x)):
-        _add_pairs(atoms, weights, x[index], sums[index], gradients[index])
+        _add_pairs(atoms, weights, x[index], columns[index], gradients[index])
     memory[0] = 0.0  # it is freed after its last use, and `space` only borrows it
 
 
 @kernel
+def _poll(weights: Floats, committee: Floats, columns: Floats, deviations: Floats) -> float:
+    """The energy, and in `deviations` each member's difference from it."""
+    energy, rows = columns[-1], MEMBERS // LANES
+    for term in range(len(weights)):
+        energy += weights[term] * columns[term]
+    for row in range(0, rows, 4):  # four sums at a time stay in the processor's registers
+        a = b = c = d = spread(0.0)
+        for term in range(len(weights)):
+            value, at = spread(columns[term]), term * rows + row
+            a = times_plus(value, load(committee, at), a)
+            b = times_plus(value, load(committee, at + 1), b)
+            c = times_plus(value, load(committee, at + 2), c)
+            d = times_plus(value, load(committee, at + 3), d)
+        for offset, total in enumerate((a, b, c, d)):
+            store(deviations, row + offset, total)
+    return float(energy)
+
+
+@kernel
 def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: bool) -> None:
-    (recipe, atoms, weights), numbers = _unpacked(p), floats_in(p, _AT.numbers)
-    sums, threshold = np.empty((len(x), 1 + COMMITTEE)), numbers[THRESHOLD]
-    _expansion(recipe, atoms, weights, x, sums, gradients, wanted)
+    (recipe, atoms), numbers = _unpacked(p), floats_in(p, _AT.numbers)
+    weights, committee = floats_in(p, _AT.weights), floats_in(p, _AT.committee)
+    columns, deviations = np.empty((LANES, len(weights) + 1)), np.empty(MEMBERS)
+    threshold = numbers[THRESHOLD]
     for index in range(len(x)):
-        energies[index], square = sums[index, 0], 0.0
-        for member in range(1, 1 + COMMITTEE):
-            square += sums[index, member] * sums[index, member] / COMMITTEE
+        place = index % LANES
+        if place == 0:
+            own = slice(index, index + LANES)
+            _expansion(
+                recipe, atoms, weights, x[own], columns[: len(x[own])], gradients[own], wanted
+            )
+        energies[index], square = _poll(weights, committee, columns[place], deviations), 0.0
+        for deviation in deviations:
+            square += deviation * deviation / MEMBERS
         if not square > threshold * threshold:
             continue
         doubt = math.sqrt(square)
@@ -258,15 +286,14 @@ def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: 
         if doubt > 2 * threshold and (wanted or energies[index] < numbers[HIGHEST]):
             numbers[EXTRAPOLATED] = 1.0
         if wanted:  # the wall's gradient is the expansion's, with the committee's weights mixed in
-            slope = excess * excess * (3 - excess / doubt) / (threshold * square * COMMITTEE)
-            mixed = np.zeros(weights.shape)
+            slope = excess * excess * (3 - excess / doubt) / (threshold * square * MEMBERS)
+            mixed, own = weights.copy(), slice(index, index + 1)
             for term in range(len(weights)):
-                for member in range(1 + COMMITTEE):
-                    mixed[term, 0] += weights[term, member] * (
-                        slope * sums[index, member] if member else 1.0
-                    )
-            own = slice(index, index + 1)
-            _expansion(recipe, atoms, mixed, x[own], sums[own], gradients[own], True)
+                for member in range(MEMBERS):
+                    mixed[term] += slope * deviations[member] * committee[term * MEMBERS + member]
+            _expansion(
+                recipe, atoms, mixed, x[own], columns[place : place + 1], gradients[own], True
+            )
 
 
 def one_geometry(x: Any, atoms: int, axes: int, p: Any, gradient: Any, wanted: int) -> float:

@@ -7,8 +7,6 @@ from farm.engines.learned.recipe import Recipe
 from farm.kernels.compiled import kernel
 from farm.kernels.lanes import load, spread, store, times, times_plus
 
-COMMITTEE = 8  # random weights from the posterior, whose spread is the energy's uncertainty
-
 
 @kernel
 def _span(first: int, last: int) -> range:
@@ -22,15 +20,15 @@ def rows_of(recipe: Recipe, element: int, section: int) -> tuple[int, int]:
 
 
 @kernel
-def forwards(recipe: Recipe, rows: tuple[int, int], values: Floats) -> None:
-    """Fill the rows' slots."""
+def forwards(recipe: Recipe, rows: tuple[int, int], values: Floats, out: Floats) -> None:
+    """Fill the rows' targets in `out`."""
     starts = recipe.starts[1:]
     for row in _span(*rows):
         total = spread(0.0)
         for k in _span(recipe.starts[row], starts[row]):
             left = times(spread(recipe.factors[k]), load(values, recipe.lefts[k]))
             total = times_plus(left, load(values, recipe.rights[k]), total)
-        store(values, recipe.targets[row], total)
+        store(out, recipe.targets[row], total)
 
 
 @kernel
@@ -58,34 +56,13 @@ def backwards(recipe: Recipe, rows: tuple[int, int], values: Floats, derivatives
 
 
 @kernel
-def sum_terms(
-    recipe: Recipe, rows: tuple[int, int], weights: Floats, values: Floats, sums: Floats
-) -> None:
-    """The weighted sum of the terms, and then the same for each member of the committee."""
-    starts, zero = recipe.starts[1:], spread(0.0)
-    mean, a, b, c, d, e, f, g, h = zero, zero, zero, zero, zero, zero, zero, zero, zero
-    for row in _span(*rows):
-        term, own = zero, weights[np.uint64(recipe.targets[row])]
-        for k in _span(recipe.starts[row], starts[row]):
-            left = times(spread(recipe.factors[k]), load(values, recipe.lefts[k]))
-            term = times_plus(left, load(values, recipe.rights[k]), term)
-        mean = times_plus(spread(own[0]), term, mean)
-        a, b = times_plus(spread(own[1]), term, a), times_plus(spread(own[2]), term, b)
-        c, d = times_plus(spread(own[3]), term, c), times_plus(spread(own[4]), term, d)
-        e, f = times_plus(spread(own[5]), term, e), times_plus(spread(own[6]), term, f)
-        g, h = times_plus(spread(own[7]), term, g), times_plus(spread(own[8]), term, h)
-    for member, total in enumerate((mean, a, b, c, d, e, f, g, h)):
-        store(sums, member, total)
-
-
-@kernel
 def differentiate_terms(
     recipe: Recipe, rows: tuple[int, int], weights: Floats, values: Floats, derivatives: Floats
 ) -> None:
     """Add the derivatives of the terms' weighted sum by each slot."""
     starts = recipe.starts[1:]
     for row in _span(*rows):
-        weight = weights[np.uint64(recipe.targets[row]), 0]
+        weight = weights[np.uint64(recipe.targets[row])]
         for k in _span(recipe.starts[row], starts[row]):
             left, right, own = recipe.lefts[k], recipe.rights[k], spread(weight * recipe.factors[k])
             store(derivatives, left, times_plus(own, load(values, right), load(derivatives, left)))

@@ -14,7 +14,6 @@ from farm.chemistry.points import Points
 from farm.engines.learned import kernel
 from farm.engines.learned.design import design_rows
 from farm.engines.learned.neighbours import Atoms
-from farm.engines.learned.passes import COMMITTEE
 from farm.engines.learned.recipe import Recipe
 from farm.kernels.packing import packed
 from farm.kernels.potential import Potential
@@ -42,7 +41,9 @@ class Surface:
     def potential(self, symbols: Sequence[str] | None = None) -> Potential:
         *atoms, cutoff = self._atoms(symbols or self.about["symbols"])
         numbers = [cutoff, self.threshold, self.points.energies.max(), 0.0]
-        parts = kernel.Parts(*self.recipe, *atoms, self.weights[:, : 1 + COMMITTEE], numbers)  # type: ignore[call-arg]
+        parts = kernel.Parts._make(
+            [*self.recipe, *atoms, self.weights[:, 0], self.weights[:, 1:], numbers]
+        )
         return Potential.of(kernel.one_geometry, packed(*parts), kernel.many_geometries)
 
     def deviations(self, positions: Floats, symbols: Sequence[str] | None = None) -> Floats:

@@ -6,9 +6,14 @@ from support import diatomic, paths
 from support.jobs import assert_within, model_job, pimd_job, run
 
 import farm
+from drivers.common.paths.local import fourth_order_gradients, fourth_order_shares
+from drivers.common.paths.quiet import Paths, combined
+from drivers.common.paths.snapshots import Corrected, Snapshot
 from drivers.common.paths.variates import Neighbourhoods, pair_variates
 from farm.chemistry import units
+from farm.kernels.potential import predict
 from farm.runs.job_file import load_job
+from farm.scheduling.requests import Results
 
 MODEL = {"temperature": 1.0, "timestep": 0.01, "beads": 8, "equilibration": 1000, "quiet_every": 8}
 ORDERS = {"delta_a_quiet_virial": 2, "delta_a_quiet": 4}
@@ -88,3 +93,25 @@ def test_they_are_the_same_in_an_extended_run_and_leave_the_other_estimators_alo
 def test_they_are_refused_on_a_farmed_engine():
     with pytest.raises(farm.InputError, match="compiled surface"):
         run(pimd_job(quiet_every=4))
+
+
+def test_a_few_beads_give_the_engines_own_estimator_on_average():
+    """With the path shifted to each bead in turn. The difference is of second order."""
+    job = load_job(pimd_job({"name": "hooh"}, "hooh.xyz", lambdas=1, beads=8))
+    ring, pairs = job.driver_type(job)._rings[0][0], Neighbourhoods.of(job.system)
+    guide = job.engine.potential(job.system)
+    path = job.system.positions + np.random.default_rng(0).normal(0, 0.05, (8, 4, 3))
+    none = [[np.zeros(2 + len(own)) for own in pairs.columns]] * 2
+
+    def rows(x, beads, scale):
+        snapshot = Snapshot(ring, guide, x, beads, True)
+        found = Results(*(scale * own for own in predict(guide, snapshot.geometries)))
+        return Corrected(snapshot, found).quiet_rows(pairs, none)[:, 5:9]
+
+    # The engine is 1% stiffer, so its V_TI and that term's gradient are 2% larger.
+    gradients, batch = predict(guide, path)[1][None], Paths(ring, pairs, guide, path[None])
+    stiffening = fourth_order_gradients(ring, guide, path[None], gradients, gradients)
+    exact = combined(batch.columns(1.01 * gradients + 1.01**2 * stiffening, 4), none[1])
+    exact += fourth_order_shares(ring, (1.01 * gradients) ** 2)
+    found = np.mean([rows(np.roll(path, k, axis=0), 2, 1.01) for k in range(8)], axis=0)
+    assert found[1] - found[0] == pytest.approx(exact[0] - found[0], rel=0.02)
