@@ -35,7 +35,10 @@ from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
 
 _WITH_PAIRS = 500  # the trajectories that count pair distances
-_SAMPLING = 300_000  # the most steps in a round of growing a guide
+_SAMPLING = 200_000  # the most steps in a round of growing a guide
+# Of the energy in each such round. An early guide is trusted only a little beyond its data, and
+# the last ones learn what lies just above the trajectories.
+_SHARES = (0.2, 0.2, 0.4, 0.65, 0.9, 1.0, 1.08)
 
 
 class Qct(Driver[QctSettings]):
@@ -193,8 +196,9 @@ class Qct(Driver[QctSettings]):
         `trial` is the round of growing a guide, which has its own random numbers.
         """
         job, settings, indices = self.job, self.settings, range(count)
+        share = _SHARES[min(trial[0], len(_SHARES) - 1)] if trial else 1.0
         if settings.initial == "normal-mode":
-            energies = starts.mode_energies(settings, minima.frequencies)
+            energies = share * starts.mode_energies(settings, minima.frequencies)
             phases = np.array(
                 [job.rng(0, n, *trial).uniform(0, 2 * np.pi, len(energies)) for n in indices]
             )
@@ -204,10 +208,12 @@ class Qct(Driver[QctSettings]):
                 lambda: starts.normal_mode_starts(run, minima, energies, phases, floor),
             )
         moves = Moves.of(
-            Topology(lowest), 0.0 if settings.energy else 1 / settings.temperature, self._wall
+            Topology(lowest),
+            0.0 if settings.energy else 1 / (share * settings.temperature),
+            self._wall,
         )
         ensembles = [
-            Ensemble(moves, lowest.masses, self._floor + energy, minima.is_free)
+            Ensemble(moves, lowest.masses, self._floor + share * energy, minima.is_free)
             for energy in settings.energy or [0.0]
         ] * count
         draws = [

@@ -1,5 +1,7 @@
 """From points to a surface."""
 
+import dataclasses
+import itertools
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -18,11 +20,12 @@ from farm.engines.learned.recipe import Recipe, recipe_for
 from farm.engines.learned.regression import Normal, Posterior, regress
 from farm.engines.learned.surface import Surface
 from farm.engines.learned.terms import Term, choose_terms
-from farm.kernels.potential import Potential
+from farm.kernels.potential import Potential, predict
 
 _LENGTH = 0.4  # bohr: an error in the energy counts as much as one of this times it in a gradient
 _BLOCK = 2**23  # numbers in the rows that are made at a time
 _CALIBRATING = 24  # points
+_OUTLIER, _ATTEMPTS = 5.0, 3  # times the usual misfit; fits that weigh such points less
 
 
 def usual_cutoff(symbols: Sequence[str]) -> float:
@@ -101,6 +104,40 @@ def _usual_uncertainty(posterior: Posterior, rows: Iterator[Floats], length: flo
     return float(length * posterior.noise * np.sqrt(np.median(variances)))
 
 
+def _add_rows(
+    normal: Normal, rows: Iterator[Floats], pause: Callable[[], None], sign: float = 1.0
+) -> None:
+    block: list[Floats] = []
+    for own in itertools.chain(rows, [None]):
+        block += [] if own is None else [own]
+        if block and (own is None or len(block) * own.size > _BLOCK):
+            normal.add(
+                np.vstack([one[:, :-1] for one in block]),
+                np.hstack([one[:, -1] for one in block]),
+                sign,
+            )
+            block = []
+            pause()
+
+
+def _misfit_shares(surface: Surface, trust: Floats, length: float) -> Floats:
+    """The share of its weight that each point keeps: less than 1 if it is fitted very badly.
+
+    Such a point may be on another electronic state, and would spoil the fit everywhere.
+    """
+    positions, energies, gradients = surface.points
+    found = predict(surface.potential(), positions)
+    squares = ((found[0] - energies) / length) ** 2 + np.nansum(
+        (found[1] - gradients) ** 2, axis=(1, 2)
+    )
+    misfits, shares = trust * np.sqrt(squares), np.ones(len(trust))
+    for kind in surface.points.has_gradient, ~surface.points.has_gradient:
+        if kind.any():
+            limit = _OUTLIER * np.quantile(misfits[kind], 0.7) + 1e-6
+            shares[kind] = (limit / np.maximum(misfits[kind], limit)) ** 2
+    return shares
+
+
 def fit(
     points: Points,
     about: dict[str, Any],
@@ -116,33 +153,35 @@ def fit(
     atoms = Atoms.of(about["symbols"], cutoff or usual_cutoff(about["symbols"]))
     offered, kinds = terms_for(atoms, terms), len(atoms.radii)
     offset, trust = float(np.median(points.energies)), _trust(points.energies)
-    shifted, recipe = points._replace(energies=points.energies - offset), recipe_for(offered, kinds)
-    normal, block = Normal(len(offered) + atoms.tails + 1), []
+    shifted, whole = points._replace(energies=points.energies - offset), recipe_for(offered, kinds)
+    normal = Normal(len(offered) + atoms.tails + 1)
     with threadpool_limits(1):
-        for number, rows in enumerate(_rows(recipe, atoms, shifted, trust, length), start=1):
-            block.append(rows)
-            if len(block) * rows.size > _BLOCK or number == len(trust):
-                normal.add(
-                    np.vstack([own[:, :-1] for own in block]),
-                    np.hstack([own[:, -1] for own in block]),
-                )
-                block = []
-                pause()
-        posterior = _regress(normal, offered)
-        del normal
-        recipe = recipe_for([offered[k] for k in posterior.kept if k < len(offered)], kinds)
+        _add_rows(normal, _rows(whole, atoms, shifted, trust, length), pause)
+        for attempt in range(_ATTEMPTS):
+            posterior = _regress(normal, offered)
+            recipe = recipe_for([offered[k] for k in posterior.kept if k < len(offered)], kinds)
+            random = np.random.default_rng(0).standard_normal((len(posterior.kept), MEMBERS))
+            weights = np.column_stack(
+                [posterior.weights, posterior.noise * posterior.root @ random]
+            )
+            weights[-1, 0] += offset
+            surface = Surface(about, points, recipe, atoms.radii, atoms.cutoff, weights, np.inf)
+            shares = _misfit_shares(surface, trust, length)
+            if shares.min() > 0.5 or attempt == _ATTEMPTS - 1:
+                break
+            is_cut = shares < 1
+            excess = (trust * np.sqrt(1 - shares**2))[is_cut]
+            _add_rows(
+                normal, _rows(whole, atoms, shifted.where(is_cut), excess, length), pause, -1.0
+            )
+            trust = trust * shares
         some = np.s_[:: 1 + len(trust) // _CALIBRATING]
-        usual = _usual_uncertainty(
-            posterior, _rows(recipe, atoms, shifted.where(some), trust[some], length), length
-        )
-        random = np.random.default_rng(0).standard_normal((len(posterior.kept), MEMBERS))
-        weights = np.column_stack([posterior.weights, posterior.noise * posterior.root @ random])
-    weights[-1, 0] += offset
+        rows = _rows(recipe, atoms, shifted.where(some), trust[some], length)
+        usual = _usual_uncertainty(posterior, rows, length)
     # The spread of thermal energies is kT times the root of half the vibrations.
     spread = np.subtract(*np.quantile(points.energies, [0.84, 0.16])) / 2
     thermal = spread / np.sqrt(equations(len(atoms.elements), 0, 1) / 2)
-    threshold = max(5 * usual, 0.1 * thermal, 1e-7)
-    return Surface(about, points, recipe, atoms.radii, atoms.cutoff, weights, threshold)
+    return dataclasses.replace(surface, threshold=max(5 * usual, 0.1 * thermal, 1e-7))
 
 
 def fit_cost(rows: int, terms: int) -> tuple[float, float]:

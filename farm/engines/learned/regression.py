@@ -22,12 +22,12 @@ class Normal:
         self.matrix = np.zeros((columns, columns), order="F")  # its upper triangle
         self.vector, self.square, self.count = np.zeros(columns), 0.0, 0
 
-    def add(self, rows: Floats, targets: Floats) -> None:
-        if len(rows):
-            self.matrix = blas.dsyrk(1.0, rows.T, 1.0, self.matrix, overwrite_c=True)
-            self.vector += targets @ rows
-            self.square += float(targets @ targets)
-            self.count += len(rows)
+    def add(self, rows: Floats, targets: Floats, sign: float) -> None:
+        """With a sign of -1, weight is taken from rows that were added before."""
+        self.matrix = blas.dsyrk(sign, rows.T, 1.0, self.matrix, overwrite_c=True)
+        self.vector += sign * targets @ rows
+        self.square += sign * float(targets @ targets)
+        self.count += len(rows) * (sign > 0)
 
 
 class Posterior(NamedTuple):

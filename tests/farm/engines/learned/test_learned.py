@@ -34,6 +34,16 @@ def test_it_predicts_fresh_points_and_knows_how_well(surface):
     assert not surface.extrapolates(fresh.positions).any()
 
 
+def test_a_few_points_from_another_state_do_not_spoil_the_rest():
+    (system, points), fresh = hooh_points(60), hooh_points(100, seed=1)[1]
+    points.energies[:2] += 0.02
+    points.gradients[:2] *= -1
+    gradients = predict(fit(points, {"symbols": system.symbols}, 500).potential(), fresh.positions)[
+        1
+    ]
+    assert (gradients - fresh.gradients).std() < 0.01 * fresh.gradients.std()
+
+
 def test_energies_alone_are_enough():
     (system, points), fresh = hooh_points(300), hooh_points(100, seed=1)[1]
     surface = fit(
