@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from drivers.beta.series import Correction
 from drivers.beta.stopping import Outcome
 from drivers.beta.terms import SOURCES, Problem
 from drivers.common.paths import dynamics
@@ -20,6 +21,7 @@ from farm.runs.results import Analysis, Value
 
 TABLE = "beta.csv"
 PERMIL = 1000
+_FEW_PATHS = 12
 _ADVICE = {
     "max_evaluations": "max_evaluations ran out. Raise it, and run the same command to go on",
     "max_steps": "max_steps ran out. Raise it, and run the same command to go on",
@@ -51,7 +53,8 @@ def _curve(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
     harmonic = PERMIL * _harmonic(problem, row[0], between)
     x, values = 1e6 * (units.KELVIN / between) ** 2, harmonic + PERMIL * rest(1 / between)
     cubic = polynomials.fit(x, values, 3)
-    misfit = np.abs(cubic(x) - values).max()
+    missed = PERMIL * np.abs(rest(1 / given) - [own.shifts.sum() for own in row]).max()
+    misfit = np.abs(cubic(x) - values).max() + missed
     return {"x": x, "harmonic": harmonic, "polynomial": cubic.convert().coef, "misfit": misfit}
 
 
@@ -106,6 +109,21 @@ def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> lis
     return warnings + cluster_warnings(problem.job.system, gaps, problem.settings.wall is not None)
 
 
+def _path_warnings(corrections: Sequence[Correction]) -> list[str]:
+    warnings = []
+    if failed := sum(len(own.state) - len(own.rows) for own in corrections):
+        warnings.append(
+            f"The engine failed on {failed} of the paths, which are left out of its correction. "
+            "That is a bias if they were unlike the others; run.log has their geometries."
+        )
+    if (fewest := min(len(own.rows) for own in corrections)) < _FEW_PATHS:
+        warnings.append(
+            f"The engine's correction rests on as few as {fewest} paths, so its error is rough. "
+            "Raise max_evaluations, and run the same command."
+        )
+    return warnings
+
+
 def analyse(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> Analysis:
     """`outcomes` are by target, then by temperature. `ending` says why the run has stopped."""
     job, rows = problem.job, itertools.groupby(outcomes, lambda own: own.target.name)
@@ -128,7 +146,7 @@ def analyse(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> Analy
     ]:
         mismatch = max(own.mismatch for own in corrections)
         results["guide_mismatch"] = Value(mismatch, None, "kT")
-        warnings += mismatch_warnings(mismatch, is_partial=True)
+        warnings += mismatch_warnings(mismatch, is_partial=True) + _path_warnings(corrections)
     if ending:
         results["stopped_by"] = Value(ending)
     data = {"temperatures": temperatures, "targets": records, "atoms": atoms}

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from drivers.beta import analysis, figures, stopping
-from drivers.beta.series import FOR_EACH_PATH
+from drivers.beta.series import FOR_EACH_PATH, Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.stopping import Outcome
 from drivers.beta.targets import Site, Target, targets_of
-from drivers.beta.terms import EQUILIBRATION, SOURCES, Problem, Term, ring_settings
+from drivers.beta.terms import EQUILIBRATION, FIRST_STEPS, SOURCES, Problem, Term, ring_settings
 from drivers.common import papers
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Sampler
@@ -26,10 +26,10 @@ from drivers.common.structure import minimum
 from drivers.common.structure.coordinates import margin, wall_of
 from drivers.common.structure.hessian import hessian, hessian_on, hessian_stage
 from drivers.common.structure.on_guide import OnGuide
-from drivers.common.structure.vibrations import moves_freely
+from drivers.common.structure.vibrations import internal_motions, moves_freely
 from farm.basics.errors import InputError, RunError
 from farm.basics.files import replace_text
-from farm.chemistry.units import KELVIN, WAVENUMBER
+from farm.chemistry.units import FEMTOSECOND, KELVIN, WAVENUMBER
 from farm.engines.base import CompiledEngine
 from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
@@ -37,10 +37,11 @@ from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
 from farm.scheduling.walkers import Walker
 
-_FIRST_STEPS = 3000, 1500  # of a main series, and of the others
 _FIRST_PATHS, _FEWEST_PATHS = 16, 4
 _USUAL_EVALUATIONS = 10_000
 _OPTIMISATION = 25  # steps on the engine, from the guide's minimum
+_NEAR_MINIMUM = 1e-4  # hartree/bohr
+_LONGEST_PERIOD = 330 * FEMTOSECOND  # a softer mode counts as one of 100 per cm
 _FEWEST_TRAINING = 20
 
 
@@ -122,7 +123,7 @@ class Beta(Driver[BetaSettings]):
 
     def _first_round(self) -> int:
         beads = np.mean([*map(self._first_beads, self.settings.temperatures)])
-        steps = 4 * EQUILIBRATION + _FIRST_STEPS[0] + 3 * _FIRST_STEPS[1]
+        steps = 4 * EQUILIBRATION + FIRST_STEPS[0] + 3 * FIRST_STEPS[1]
         return int(steps * beads * self._cost_of_paths() / FOR_EACH_PATH)
 
     def guide_work(self) -> GuideWork | None:
@@ -140,14 +141,17 @@ class Beta(Driver[BetaSettings]):
 
     def _harmonic(self, run: Run, guide: Potential | None) -> dict[str, Any]:
         """The engine's minimum and Hessian, and the evaluations that they took."""
-        job, x, before, is_minimum = self.job, self.job.system.positions, run.requested, False
+        job, x, before, is_minimum = self.job, self.job.system.positions, run.requested, True
         if guide:
             with contextlib.suppress(RunError):
                 x = minimum.optimise(OnGuide(run, guide), job, x)
         curvature, steps = (hessian_on(guide, x), _OPTIMISATION) if guide else (None, 300)
-        with contextlib.suppress(minimum.NotConverged):
+        try:
             x = minimum.optimise(run, job, x, max_steps=steps, curvature=curvature)
-            is_minimum = True
+        except (
+            minimum.NotConverged
+        ) as error:  # an engine's own noise may keep it from the last digit
+            x, is_minimum = error.positions, error.force < _NEAR_MINIMUM
         found = {"x": x, "hessian": hessian(run, x), "is_minimum": is_minimum}
         return found | {"spent": run.requested - before}
 
@@ -170,7 +174,11 @@ class Beta(Driver[BetaSettings]):
         self._targets = targets_of(self.settings, job.system, self._final, x, is_free)
         turned = np.ascontiguousarray(np.roll(x, 1, axis=1) + 1)
         turns_freely = is_free and math.isclose(margin(self._wall, x), margin(self._wall, turned))
-        return Problem(job, self.settings, self._final, self._wall, reference, turns_freely, guide)
+        rigid = x.size - internal_motions(x, job.system.masses, is_free).shape[1]
+        period = min(reference.longest_period(job.system.masses, rigid), _LONGEST_PERIOD)
+        return Problem(
+            job, self.settings, self._final, self._wall, reference, turns_freely, period, guide
+        )
 
     def run(self, run: Run) -> None:
         problem, refinements = self._set_up(run), _Refinements()
@@ -182,13 +190,12 @@ class Beta(Driver[BetaSettings]):
             self._terms += filter(None, [self._terms[number].refined(source)])
         self._problem = problem
         affordable = (self._limit - self._spent) / self._cost_of_paths()
-        paths = run.once(
-            "first paths", lambda: int(max(_FEWEST_PATHS, min(_FIRST_PATHS, affordable)))
-        )
+        paths = int(max(_FEWEST_PATHS, min(_FIRST_PATHS, affordable)))
+        run.walk("path integrals", self._series(), on=problem.guide)  # what a stop left unfinished
         for term in self._terms:
-            self._begin(term, paths)
+            term.begin(paths)
         while True:
-            series = [own for term in self._terms for own in term.series]
+            series = self._series()
             run.walk("path integrals", series, on=problem.guide)
             if corrections := [term.correction for term in self._terms if term.correction]:
                 run.walk("corrections", corrections)
@@ -212,11 +219,8 @@ class Beta(Driver[BetaSettings]):
             )
         replace_text(run.folder / analysis.TABLE, analysis.table(self.analyse()))
 
-    def _begin(self, term: Term, paths: int) -> None:
-        for number, series in enumerate(term.series):
-            series.lengthen(
-                _FIRST_STEPS[number > 0], paths * (bool(term.correction) and not number)
-            )
+    def _series(self) -> list[Series]:
+        return [own for term in self._terms for own in term.series]
 
     def _used(self) -> int:
         """The engine's evaluations so far, and those that are decided on."""
@@ -226,24 +230,30 @@ class Beta(Driver[BetaSettings]):
             own = (s.step * s.beads for term in self._terms for s in term.series)
         return self._spent + sum(own)
 
+    def _finer(self, short: list[Outcome]) -> dict[Term, tuple[str, Term]]:
+        """For each term whose beads or time step stand in the way, what could take its place."""
+        limiting = (pair for own in short for pair in own.limiting())
+        return {term: (why, finer) for term, why in limiting if (finer := term.refined(why))}
+
     def _refine(self, short: list[Outcome], refinements: _Refinements) -> bool:
         before = len(self._terms)
-        for term, source in dict(pair for own in short for pair in own.limiting()).items():
+        for term, (source, finer) in self._finer(short).items():
             cost = _FIRST_PATHS * term.correction.cost if term.correction else 1
-            if self._used() + cost <= self._limit and (finer := term.refined(source)):
+            if self._used() + cost <= self._limit:
                 refinements.state.append((self._terms.index(term), source))
                 self._terms.append(finer)
-                self._begin(finer, _FIRST_PATHS)
+                finer.begin(_FIRST_PATHS)
         return len(self._terms) > before
 
     def _why_short(self, short: list[Outcome]) -> str:
-        series = [own for outcome in short for term in outcome.terms for own in term.series]
+        worst = max(short, key=lambda own: own.error / own.target.precision)
+        series = [own for term in worst.terms for own in term.series]
+        if self._finer(short) or SOURCES[int(worst.errors.argmax())] == "engine":
+            return "max_evaluations"
         if any(own.counted >= self.settings.max_steps for own in series):
             return "max_steps"
-        worst = max(short, key=lambda own: own.error / own.target.precision)
-        floors = worst.floors
-        is_floor = floors @ floors > worst.error**2 / 2 or self._limit == math.inf
-        return SOURCES[int(floors.argmax())] if is_floor else "max_evaluations"
+        is_floor = worst.floors @ worst.floors > worst.error**2 / 2 or self._limit == math.inf
+        return SOURCES[int(worst.floors.argmax())] if is_floor else "max_evaluations"
 
     def _current(self, target: Target, index: int) -> list[Term]:
         latest: dict[Site, Term] = {term.site: term for term in self._terms if term.index == index}

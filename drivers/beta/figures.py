@@ -59,6 +59,6 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
         caption = f"{name} against temperature, its anharmonic part, and its error budget."
         if "curve" in record:
             caption += (
-                f" The polynomial is within {record['curve']['misfit']:.2g} permil of the curve."
+                f" The polynomial is within {record['curve']['misfit']:.2g} permil of the results."
             )
         yield caption, figure

@@ -8,8 +8,9 @@ import numpy as np
 from drivers.common.paths.polymer import RingPolymer, State
 from drivers.common.paths.snapshots import Corrected, Snapshot
 from drivers.common.statistics.blocks import Blocks
-from drivers.common.statistics.estimates import Estimate, Samples
+from drivers.common.statistics.estimates import Estimate, Samples, variance_of_sum
 from farm.basics.arrays import Floats, Integers
+from farm.basics.errors import RunError
 from farm.kernels.potential import Potential
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.walkers import CompiledWalker, Walker
@@ -149,7 +150,7 @@ class Correction(Walker):
 
     def ask(self) -> Request | None:
         geometries = [snapshot.geometries for *_, snapshot in self._waiting()]
-        return Request(np.concatenate(geometries)) if geometries else None
+        return Request(np.concatenate(geometries), may_fail=True) if geometries else None
 
     def progress(self) -> tuple[float, float]:
         return len(self.state), self._series.paths
@@ -158,26 +159,38 @@ class Correction(Walker):
         rows, first = [], 0
         for polymer, index, snapshot in self._waiting():
             assert polymer.pairs is not None
-            own, first = (
-                slice(first, first + len(snapshot.geometries)),
-                first + len(snapshot.geometries),
+            own = slice(first, first + len(snapshot.geometries))
+            found, first = Results(results.energies[own], results.gradients[own]), own.stop
+            if not np.isfinite(found.energies).all():
+                rows.append(np.full((2, 3), np.nan))
+                continue
+            both = Corrected(snapshot, found).quiet_rows(
+                polymer.pairs, polymer.state.coefficients[index]
             )
-            corrected = Corrected(snapshot, Results(results.energies[own], results.gradients[own]))
-            both = corrected.quiet_rows(polymer.pairs, polymer.state.coefficients[index])
             rows.append(both[:, [both.shape[1] // 2 + self._series.atom, -2, -1]])
+        if results.errors and 3 * np.isnan(rows).any(axis=(1, 2)).sum() > max(len(rows), 3):
+            raise RunError(f"the engine failed on many paths: {min(results.errors.values())}")
         self.state = np.concatenate([self.state, np.reshape(rows, (-1, *self.state.shape[1:]))])
 
+    @property
+    def rows(self) -> Floats:
+        """Those of the paths on which the engine did not fail."""
+        return np.asarray(self.state[np.isfinite(self.state).all(axis=(1, 2, 3))])
+
     def estimate(self) -> tuple[float, float]:
-        """The engine's value less the guide's, and its error. The paths are independent."""
-        values, logs, count = self.state[..., 0], self.state[..., 2], len(self.state)
+        """The engine's value less the guide's, and its error."""
+        values, logs, count = self.rows[..., 0], self.rows[..., 2], len(self.rows)
         weights = np.exp(logs - logs.max(axis=0))
         weights /= weights.sum(axis=0)
         means, factors = (weights * values).sum(axis=0), np.outer(self._series.factors, [-1, 1])
         # What leaving each path out would change, which is the jackknife.
         changes = (factors * weights * (values - means) / (1 - weights)).sum(axis=(1, 2))
-        return float((factors * means).sum()), float(np.sqrt(changes.var() * (count - 1)))
+        variance = changes.var() * (count - 1)
+        if count >= 32:  # so many paths lie close together, and may follow a slow motion
+            variance = max(variance, variance_of_sum([(changes - changes.mean())[:, None]])[0])
+        return float((factors * means).sum()), float(np.sqrt(variance))
 
     @property
     def mismatch(self) -> float:
         """The spread of the guide's error in a path's energy, in kT."""
-        return float(self.state[:, :, 1, 1].std(axis=0, ddof=1).max())
+        return float(self.rows[:, :, 1, 1].std(axis=0, ddof=1).max())

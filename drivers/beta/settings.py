@@ -55,6 +55,9 @@ class BetaSettings(ExchangeSettings):
     """By default they are chosen for each temperature, and doubled if they limit the precision."""
     timestep: Time | None = None
     """By default it is chosen from the fastest vibration, and halved if it limits the precision."""
+    equilibration: Count | None = None
+    """The steps before a ring polymer's samples count. By default 900, or ten periods of the
+    slowest vibration."""
     wall: str | None = None
     """A condition that confines the centroids, such as "distance(1, 4) < 5"."""
     wall_width: Positive = 0.1

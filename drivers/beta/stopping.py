@@ -126,9 +126,10 @@ def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -
 
 def lengthen_rough(outcomes: Sequence[Outcome], most_steps: int) -> None:
     """An error bar from few independent samples is too rough to stop by, or to plan by."""
-    for main in (term.series[0] for outcome in outcomes for term in outcome.terms):
-        if main.estimate().independent[0] < FEW_SAMPLES:
-            main.lengthen(min(2 * main.counted, most_steps), 0)
+    for term in (own for outcome in outcomes for own in outcome.terms):
+        for number, series in enumerate(term.series):
+            if series.estimate().independent[0] < FEW_SAMPLES / (3 if number else 1):
+                series.lengthen(min(2 * series.counted, most_steps), 0)
 
 
 def _longest(runs: Floats, evaluations: float) -> float:

@@ -29,7 +29,8 @@ from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 
 SOURCES = ("sampling", "engine", "beads", "timestep", "mass")
-EQUILIBRATION = 900
+EQUILIBRATION, FIRST_STEPS = 900, (3000, 1500)  # at least; of a main series, and of the others
+_PERIODS = 10, (60, 15)  # the same, in those of the slowest vibration
 _QUIET_EVERY = 4
 _LONGER = 2.5  # the other time step over the main one
 _SMALL_CHANGE = 0.25  # of the logarithm of a mass, up to which the midpoint alone is enough
@@ -64,6 +65,7 @@ class Problem:
     wall: Code
     reference: Reference
     turns_freely: bool
+    period: float  # of the slowest vibration
     guide: Potential | None
 
     def masses(self, *atoms: int | None) -> Floats:
@@ -80,12 +82,14 @@ class Problem:
         return plain if partner is None else clumped - plain
 
 
-def ring_settings(settings: BetaSettings, temperature: float, timestep: float) -> RingSettings:
+def ring_settings(
+    settings: BetaSettings, temperature: float, timestep: float, equilibration: int = 0
+) -> RingSettings:
     return RingSettings.model_construct(
         temperature=temperature,
         timestep=timestep,
         steps=2**60,
-        equilibration=EQUILIBRATION,
+        equilibration=equilibration,
         wall_width=settings.wall_width,
     )
 
@@ -127,7 +131,9 @@ class Term:
         problem, atom, partner = self._problem, self.site.atoms[0], self.site.partner
         job, reference, beads = problem.job, problem.reference, int(self.beads * control.bead_share)
         timestep = self.timestep * control.step_factor
-        settings = ring_settings(problem.settings, self.temperature, timestep)
+        equilibration = max(EQUILIBRATION, int(_PERIODS[0] * problem.period / timestep))
+        equilibration = problem.settings.equilibration or equilibration
+        settings = ring_settings(problem.settings, self.temperature, timestep, equilibration)
         key = 1, self.index, atom, 0 if partner is None else partner + 1, number, *self.refinements
         polymers, harmonic = [], []
         for other in dict.fromkeys([None, partner]):
@@ -149,12 +155,20 @@ class Term:
             )
         return Series(polymers, atom, np.array(harmonic), problem.turns_freely)
 
+    def begin(self, paths: int) -> None:
+        """Ask for the shortest runs whose error bars mean something, and so many paths."""
+        for number, series in enumerate(self.series):
+            kind, timestep = number > 0, series.polymers[0].ring.timestep
+            steps = max(FIRST_STEPS[kind], _PERIODS[1][kind] * self._problem.period / timestep)
+            wanted = paths if self.correction and not number else 0
+            series.lengthen(min(steps, self._problem.settings.max_steps), wanted)
+
     def walkers(self) -> Iterator[RingPolymer]:
         return (polymer for series in self.series for polymer in series.polymers)
 
     @property
     def has_samples(self) -> bool:
-        is_corrected = not self.correction or len(self.correction.state) > 2
+        is_corrected = not self.correction or len(self.correction.rows) > 2
         return is_corrected and all(series.counted > 600 for series in self.series)
 
     def budget(self) -> Budget:

@@ -13,6 +13,7 @@ from farm.basics.errors import InputError
 from farm.chemistry.points import Points
 from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
+from farm.chemistry.units import EV
 from farm.engines.learned.engine import check_size
 from farm.engines.learned.fitting import fit
 from farm.engines.learned.surface import Surface
@@ -108,6 +109,19 @@ def check_forces(path: Path, points: Points, system: System) -> None:
             f"fit: in {path}, the gradient that the forces give is {ratio:.3g} times that of the "
             f"energy.{likely_cause(ratio, 0.1)} Forces must be in energy_unit over length_unit"
         )
+
+
+def stray_warnings(surface: Surface, files: list[tuple[Path, Points]]) -> list[str]:
+    """Files from another method lie at their own distance from the surface."""
+    potential = dataclasses.replace(surface, threshold=np.inf).potential()
+    errors = [predict(potential, own.positions)[0] - own.energies for _, own in files]
+    scatter = np.median([np.median(np.abs(own - np.median(own))) for own in errors])
+    return [
+        f"The energies of {path.name} lie {abs(np.median(own)) / EV:.3g} eV from the surface "
+        "throughout. If they are from another method than the rest, leave them out."
+        for (path, _), own in zip(files, errors, strict=True)
+        if abs(np.median(own)) > 5 * max(scatter, np.median(np.abs(own - np.median(own)))) + 1e-4
+    ]
 
 
 def unit_warnings(surface: Surface, system: System) -> list[str]:

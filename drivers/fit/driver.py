@@ -94,6 +94,7 @@ class Fit(Driver[FitSettings]):
             "test_points": Value(len(self._data.test.energies)),
             "terms": Value(len(surface.weights)),
         }
+        analysis.warnings += data.stray_warnings(surface, self._data.files)
         analysis.warnings += self._data.warnings + data.unit_warnings(surface, system)
         self._analysis = analysis
 

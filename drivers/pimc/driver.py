@@ -82,7 +82,7 @@ class Pimc(Driver[PimcSettings]):
         if guide is None:
             run.walk("sweeps", self._chains)
         else:
-            self._guide.check(run, watch(run, "sweeps", self._chains, guide, 1000))
+            self._guide.walk_and_check(run, "sweeps", self._chains)
 
     def _sample(self, run: Run, request: Round) -> Floats:
         """Short chains, some of them hotter. A long path is shortened with the same time slice."""
@@ -100,7 +100,7 @@ class Pimc(Driver[PimcSettings]):
             start = start_of(job, request, index, moves.wall)
             chains.append(PathChain(job.system, settings, rules, start))
         name = f"sampling for training {request.number + 1}"
-        return watch(run, name, chains, request.guide, request.frames)
+        return watch(run, name, chains, request.guide, request.frames)[0]
 
     def analyse(self) -> Analysis:
         return self._guide.add_to(analysis.analyse(self.job, self.settings, self._chains))

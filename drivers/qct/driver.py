@@ -133,7 +133,9 @@ class Qct(Driver[QctSettings]):
         if guide is None:
             run.walk("trajectories", self._trajectories)
         else:
-            self._guide.check(run, watch(run, "trajectories", self._trajectories, guide, 2000))
+            self._guide.walk_and_check(
+                run, "trajectories", self._trajectories, are_trajectories=True
+            )
 
     def _sample(self, run: Run, request: Round) -> Floats:
         """A few trajectories like the job's own, which run longer as the guide improves."""
@@ -152,7 +154,7 @@ class Qct(Driver[QctSettings]):
             update={"duration": steps * settings.timestep, "trajectory_every": 0}
         )
         trajectories = [Trajectory(job.system, brief, self._rules, start) for start in begun]
-        return watch(run, name, trajectories, request.guide, 4 * request.frames)
+        return watch(run, name, trajectories, request.guide, 4 * request.frames)[0]
 
     def _settle(self, surface: Run | OnGuide, x: Floats, is_trial: bool) -> tuple[System, Minima]:
         """Set the rules by the minimum at `x`. A trial takes no mode as imaginary or soft."""

@@ -5,16 +5,19 @@ sample on it -> pick frames -> farm them -> refit, until fresh frames are predic
 
 import functools
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 
 from drivers.common.guides.learner import Learner, Sampler, errors_on, evenly
+from drivers.common.guides.sampling import Watchable, watch
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry import units
 from farm.chemistry.points import Points
 from farm.engines.forcefield.engine import ForceField
 from farm.engines.learned.engine import Learned
+from farm.engines.learned.kernel import Alarm
 from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
@@ -24,6 +27,7 @@ from farm.runs.results import Analysis, GuideWork, Stage, Value
 CHECK = Stage("checking the guide", 1, 60, 1)
 _INSPECTED = 4000  # frames
 _STRAYING = 0.005  # the share of frames that may lie where the guide extrapolates
+_STRAYING_TRAJECTORIES = 0.03
 _TOO_LARGE = 0.05  # of the spread of the energies
 
 
@@ -111,8 +115,24 @@ class Guide:
                 "run, with its learned.h5 in guide.start."
             )
 
-    def check(self, run: Run, frames: Floats) -> None:
-        """Compare it with the engine on some of the final frames, where nothing corrects it."""
+    def walk_and_check(
+        self, run: Run, name: str, walkers: Sequence[Watchable], are_trajectories: bool = False
+    ) -> None:
+        """Run the walkers on it. Nothing corrects it, so the engine checks some of their frames."""
+        assert self.potential is not None
+        alarm = Alarm(self.potential) if are_trajectories and self.knows_its_limits else None
+        frames, strayed = watch(run, name, walkers, self.potential, _INSPECTED // 2, alarm)
+        self._check(run, frames)
+        if alarm:
+            self._results["guide_extrapolated"] = Value(strayed, None, "of the trajectories")
+        if strayed > _STRAYING_TRAJECTORIES:
+            self._warnings.append(
+                f"The guide extrapolates at some time in {strayed:.0%} of the trajectories, and a "
+                "rate may be off by as much. Grow it further in a new run, with its learned.h5 in "
+                "guide.start."
+            )
+
+    def _check(self, run: Run, frames: Floats) -> None:
         assert self.potential is not None
         frames = frames[np.isfinite(frames).all(axis=(1, 2))]
         self.inspect(frames)

@@ -11,6 +11,7 @@ from drivers.common.sampling.streams import key_of, stream
 from drivers.common.structure.coordinates import margin
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.topology import Topology
+from farm.engines.learned.kernel import Alarm
 from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
@@ -112,22 +113,24 @@ class _Album(NamedTuple):
     inner: Any  # the walker's own state
     stride: Integers
     frames: list[Floats]
+    strayed: Integers  # 1 once it has been where a learned guide extrapolates
 
 
 class Watched(CompiledWalker):
     """A walker on a guide, which leaves from `least` to twice so many evenly spaced frames."""
 
-    def __init__(self, walker: Watchable, least: int) -> None:
-        self._walker, self._least = walker, least
+    def __init__(self, walker: Watchable, least: int, alarm: Alarm | None) -> None:
+        self._walker, self._least, self._alarm = walker, least, alarm
+        self._strayed = np.zeros(1, np.int64)
         self._stride, self._frames = np.array([4]), list[Floats]()
 
     @property
     def state(self) -> _Album:
-        return _Album(self._walker.state, self._stride, self._frames)
+        return _Album(self._walker.state, self._stride, self._frames, self._strayed)
 
     @state.setter
     def state(self, album: _Album) -> None:
-        self._walker.state, self._stride, self._frames = album
+        self._walker.state, self._stride, self._frames, self._strayed = album
 
     def is_finished(self) -> bool:
         return self._walker.is_finished()
@@ -138,7 +141,9 @@ class Watched(CompiledWalker):
     def advance(self, potential: Potential, rounds: int) -> int:
         walker, stride = self._walker, int(self._stride[0])
         due = walker.rounds + stride - walker.rounds % stride
+        potential = self._alarm.reset() if self._alarm else potential
         evaluations = walker.advance(potential, min(rounds, due - walker.rounds))
+        self._strayed |= bool(self._alarm and self._alarm.has_rung())
         if walker.rounds == due and (frame := walker.frame()) is not None:
             self._frames.append(frame.copy())
             if len(self._frames) >= 2 * self._least:
@@ -147,10 +152,19 @@ class Watched(CompiledWalker):
 
 
 def watch(
-    run: Run, name: str, walkers: Sequence[Watchable], guide: Potential, frames: int
-) -> Floats:
-    """Run walkers on a guide, and return at least about so many frames, with each one's last."""
-    watched = [Watched(walker, max(2, -(-frames // len(walkers)))) for walker in walkers]
+    run: Run,
+    name: str,
+    walkers: Sequence[Watchable],
+    guide: Potential,
+    frames: int,
+    alarm: Alarm | None = None,
+) -> tuple[Floats, float]:
+    """Run walkers on a guide, and return at least about so many frames, with each one's last.
+
+    Also returns the share of them that set the alarm off.
+    """
+    watched = [Watched(walker, max(2, -(-frames // len(walkers))), alarm) for walker in walkers]
     run.walk(name, watched, on=guide)
     last = [frame for walker in walkers if (frame := walker.frame()) is not None]
-    return np.array([*(frame for own in watched for frame in own.state.frames), *last])
+    seen = np.array([*(frame for own in watched for frame in own.state.frames), *last])
+    return seen, float(np.mean([own.state.strayed for own in watched]))

@@ -48,6 +48,10 @@ class Reference(NamedTuple):
     def fastest(self, masses: Floats) -> float:
         return float(np.sqrt(self._modes(masses)[0][-1]))
 
+    def longest_period(self, masses: Floats, rigid: int) -> float:
+        """Of the vibrations, which leaves out so many `rigid` motions."""
+        return float(2 * np.pi / np.sqrt(self._modes(masses)[0][rigid] + 1e-30))
+
     def ln_beta(self, initial: Floats, final: Floats, temperatures: Floats) -> Floats:
         """Bigeleisen and Mayer (1947): the change of the sum of ln(u / sinh u), u = w / (2 kT)."""
 

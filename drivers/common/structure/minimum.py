@@ -21,7 +21,14 @@ _SOFTEST = 0.004  # hartree/bohr^2: no mode is trusted to be softer when steps a
 
 
 class NotConverged(RunError):
-    pass
+    """`positions` is where the optimisation had got to, and `force` the largest there."""
+
+    def __init__(self, steps: int, positions: Floats, force: float) -> None:
+        super().__init__(
+            f"the optimisation did not converge in {steps} steps: the largest force is still "
+            f"{force:.2g} atomic units. Start nearer the minimum, or allow more force"
+        )
+        self.positions, self.force = positions, force
 
 
 def minimum_stages(job: Job) -> list[Stage]:
@@ -104,7 +111,4 @@ def optimise(
     for _ in optimiser.irun(fmax=0.0, steps=max_steps):
         if surface.largest_force < max_force:
             return surface.positions
-    raise NotConverged(
-        f"the optimisation did not converge in {max_steps} steps: the largest force is still "
-        f"{surface.largest_force:.2g} atomic units. Start nearer the minimum, or allow more force"
-    )
+    raise NotConverged(max_steps, surface.positions, surface.largest_force)

@@ -6,6 +6,7 @@ The committee must be large: dynamics finds the valleys along which a few member
 """
 
 import math
+import threading
 from typing import Any, NamedTuple
 
 import numba
@@ -28,6 +29,7 @@ from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODU
 from farm.kernels.compiled import kernel
 from farm.kernels.lanes import LANES, load, spread, store, times_plus
 from farm.kernels.packing import borrow, floats_in, integers_in, places
+from farm.kernels.potential import Potential
 
 MEMBERS = 48  # of the committee: random weights from the posterior
 CUTOFF, THRESHOLD, HIGHEST, EXTRAPOLATED = range(4)  # the entries of `numbers`
@@ -324,3 +326,20 @@ def many_geometries(
 
 def has_extrapolated(parameters: Floats) -> bool:
     return bool(floats_in(parameters, _AT.numbers)[EXTRAPOLATED])
+
+
+class Alarm:
+    """Tells whether a surface has extrapolated for one thread, which has its own copy of it."""
+
+    def __init__(self, potential: Potential) -> None:
+        self._potential, self._own = potential, threading.local()
+
+    def reset(self) -> Potential:
+        """Returns the potential to use."""
+        if not hasattr(self._own, "parameters"):
+            self._own.parameters = self._potential.parameters.copy()
+        floats_in(self._own.parameters, _AT.numbers)[EXTRAPOLATED] = 0.0
+        return self._potential._replace(parameters=self._own.parameters)
+
+    def has_rung(self) -> bool:
+        return has_extrapolated(self._own.parameters)

@@ -56,6 +56,19 @@ def test_the_engine_corrects_a_wrong_guide_and_more_evaluations_extend_the_run()
     assert (again.results, again.summary["farm"]["computed"]) == (found.results, 0)
 
 
+def test_a_path_on_which_the_engine_fails_is_left_out_and_reported():
+    job = diatomic.beta_job(diatomic.DEPTH, substitute={"H": "D"}, precision="20 permil")
+    Path("own.py").write_text(
+        "import numpy as np, pes\n"
+        "def f(symbols, x):\n"
+        "    assert np.linalg.norm(x[0] - x[1]) < 2.35\n"
+        f"    return pes.morse(symbols, x, {diatomic.DEPTH})\n"
+    )
+    found = run(job, engine={"name": "python", "function": "own.py:f"}, farm__retries=0)
+    assert any("left out of its correction" in text for text in found.warnings)
+    assert_within(found.results["ln_beta_H"], diatomic.exact(500)["ln_beta_H"], precision=20)
+
+
 def test_a_double_well_gets_the_finer_steps_that_its_hessian_does_not_ask_for():
     beta = {"temperatures": 1.0, "final_masses": [2.0], "precision": "3 permil"}
     job = model_job("double-well", beta=beta)

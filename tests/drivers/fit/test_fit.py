@@ -54,6 +54,12 @@ def test_forces_that_are_not_the_energys_are_refused(forces, message):
         fit()
 
 
+def test_a_file_from_another_method_is_named():
+    write_with_ase("train.xyz", 40)
+    write_with_ase("other.xyz", 6, seed=1, shift=-4000.5)
+    assert "other.xyz lie" in " ".join(fit(["train.xyz", "other.xyz"]).warnings)
+
+
 def test_a_wrong_unit_of_both_brings_a_warning():
     write_with_ase("train.xyz", 40)
     assert "another unit" in fit(energy_unit="kcal/mol").warnings[-1]

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.jobs import assert_within, pimd_job, python_engine, run, write_job
+from support.points import hooh_points
 from support.programs import command, lines_in, start_run
 
 import farm
 from drivers.common.guides.learned import least_certain
+from farm.engines.learned.fitting import fit
 
 LEARNED = {"name": "learned", "training_points": 50, "terms": 150}
 WATER = {"seed": 1, "system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}}
@@ -75,3 +77,24 @@ def test_it_resumes_after_a_kill_with_the_same_bits_on_other_workers_and_seeds_l
 def test_near_twins_are_not_both_chosen():
     deviations = np.array([[3, 0, 0, 0], [2.9, 0.1, 0, 0], [0, 0, 1, 0], [0, 0.2, 0, 0.0]])
     assert least_certain(deviations, 2) == [0, 2]
+
+
+def test_trajectories_that_leave_the_guides_data_are_counted():
+    system, points = hooh_points(40, width=0.04)
+    fit(points, {"symbols": system.symbols, "state": system.state}, 300).save(Path("s.h5"))
+    job = {
+        "system": {"geometry": "hooh.xyz"},
+        "engine": {"name": "hooh"},
+        "guide": {"name": "learned", "file": "s.h5"},
+    }
+    qct = {
+        "trajectories": 8,
+        "timestep": "0.1 fs",
+        "duration": "30 fs",
+        "initial": "microcanonical",
+        "sampling_steps": 300,
+    }
+    cold, hot = (run(job, str(own), qct=qct | {"energy": f"{own} kcal/mol"}) for own in (0.1, 40))
+    assert cold.results["guide_extrapolated"].value == 0
+    assert hot.results["guide_extrapolated"].value > 0.5
+    assert any("at some time" in text for text in hot.warnings)
