@@ -22,6 +22,7 @@ from farm.runs.results import Analysis, Value
 TABLE = "beta.csv"
 PERMIL = 1000
 _FEW_PATHS = 12
+_HIGHEST_DEGREE = 9
 _ADVICE = {
     "max_evaluations": "max_evaluations ran out. Raise it, and run the same command to go on",
     "max_steps": "max_steps ran out. Raise it, and run the same command to go on",
@@ -38,7 +39,7 @@ def _harmonic(problem: Problem, outcome: Outcome, temperatures: Floats) -> Float
 
 
 def _curve(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
-    """ln beta between the temperatures, and a cubic in 10^6 / T^2 that is fitted to it.
+    """ln beta between the temperatures, and a polynomial in 10^6 / T^2 that is fitted to it.
 
     The harmonic value is known everywhere. The small rest is fitted by at most a parabola in 1 / T.
     """
@@ -52,10 +53,17 @@ def _curve(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
     )
     harmonic = PERMIL * _harmonic(problem, row[0], between)
     x, values = 1e6 * (units.KELVIN / between) ** 2, harmonic + PERMIL * rest(1 / between)
-    cubic = polynomials.fit(x, values, 3)
+    for degree in range(3, _HIGHEST_DEGREE + 1):
+        fitted = polynomials.fit(x, values, degree)
+        if (misfit := np.abs(fitted(x) - values).max()) < PERMIL * row[0].target.precision / 4:
+            break
     missed = PERMIL * np.abs(rest(1 / given) - [own.shifts.sum() for own in row]).max()
-    misfit = np.abs(cubic(x) - values).max() + missed
-    return {"x": x, "harmonic": harmonic, "polynomial": cubic.convert().coef, "misfit": misfit}
+    return {
+        "x": x,
+        "harmonic": harmonic,
+        "polynomial": fitted.convert().coef,
+        "misfit": misfit + missed,
+    }
 
 
 def _record(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:

@@ -7,7 +7,6 @@ ace-jax installed.
 
 import multiprocessing
 import os
-import resource
 import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -30,10 +29,18 @@ from farm.kernels.potential import predict
 
 _NO_DATA = "left out, since ETHANOL is not set"
 _PEER = """
-import sys, time, jax, ase.io
+import sys, time, jax, numpy, ase.io
 jax.config.update("jax_enable_x64", True)
 from ace_jax import ACECalculator
-frames, calculator = ase.io.read(sys.argv[1], ":200"), ACECalculator("peer/model.npz")
+from ace_jax.basis.export import save_npz
+from ace_jax.basis.model import build_model
+# About as many weights as ours keeps. Their values do not change the time.
+save_npz("peer.npz", build_model(["H", "C", "O"], 3, 7, rcut=4.3, r0=1.2))
+stored = dict(numpy.load("peer.npz"))
+stored["WB"] = numpy.random.default_rng(0).normal(size=stored["WB"].shape)
+numpy.savez("peer.npz", **stored)
+print(stored["WB"].size, "weights in ace-jax", file=sys.stderr)
+frames, calculator = ase.io.read(sys.argv[1], ":200"), ACECalculator("peer.npz")
 for _ in range(2):
     started = time.perf_counter()
     for atoms in frames:
@@ -51,7 +58,9 @@ def _timed_fit(points, symbols, terms):
     started = time.perf_counter()
     surface = fit(points, {"symbols": symbols}, terms)
     seconds = time.perf_counter() - started
-    return surface, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # Not getrusage, whose peak is inherited from the parent.
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return surface, seconds, int(peak) / 1e6
 
 
 def _apart(points, symbols, terms):
@@ -102,11 +111,6 @@ def ethanol_speed():
     with threadpool_limits(1):
         peers = {"xTB": best(xtb, 3) / 100}
     if python := os.environ.get("ACE_JAX"):
-        Path("few.xyz").write_text("".join(Path(_data("train")).read_text().splitlines(True)[:220]))
-        flags = ["--order", "3", "--max-degree", "8", "--train", "few.xyz", "--out", "peer"]
-        subprocess.run(
-            [Path(python).with_name("aj"), "fit", *flags], check=True, capture_output=True
-        )
         peers["ace-jax"] = float(subprocess.check_output([python, "-c", _PEER, _data("test")]))
     against = (
         f"{name} {1e6 * own:.0f} us ({own / batch:.0f}, {own / alone:.0f} times)"
