@@ -33,7 +33,7 @@ def test_two_thirds_of_runs_fall_within_one_error_bar_in_spite_of_the_stopping_r
 
 def test_a_shared_proton_has_no_bias():
     """Its Hessian is a poor guide. The comparison is with the paper's estimators."""
-    results = example("pimd-zundel-surface", pimd__lambdas=1, pimd__steps=100_000).results
+    results = example("pimd-hydroxide-water-surface", pimd__beads=16, pimd__steps=100_000).results
     for plain, quiet in ("delta_a_virial", "delta_a_quiet_virial"), ("delta_a", "delta_a_quiet"):
         assert_within(results[plain], results[quiet].value, errors=3, precision=0.025)
 
