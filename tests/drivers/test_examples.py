@@ -3,7 +3,6 @@
 import tomllib
 
 import ase.io
-import numpy as np
 import pytest
 from support.engines import opened
 from support.jobs import run
@@ -32,8 +31,8 @@ def test_a_surface_agrees_with_mp2_on_beads_that_it_has_not_seen(name):
         "trajectory": "beads",
     }
     run(path, seed=7, **{f"pimd__{key}": value for key, value in brief.items()})
-    frames = ase.io.read("run/trajectories/beads16-lambda1-replica1.xyz", "-16::8")
-    x, job = np.array([atoms.positions for atoms in frames]) * ANGSTROM, load_job(path)
+    beads, job = ase.io.read("run/trajectories/beads16-lambda1-replica1.xyz"), load_job(path)
+    x = beads.positions.reshape(16, -1, 3)[::8] * ANGSTROM
     engine = tomllib.loads(examples.available()[f"{name}-learned"].read_text())["engine"]
     with opened(job.system, engine)[1] as workers:
         fresh = workers.evaluate(x)
