@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from drivers.common.guides.earlier import read_points
+from drivers.common.interpolation.choice import choose
+from drivers.common.interpolation.fit import Fitter, quick
+from drivers.common.interpolation.settings import ImlsSettings
 from drivers.common.sampling.ensembles import Ensemble
 from drivers.common.sampling.moves import Moves
 from drivers.common.structure.coordinates import margin, wall_of
 from drivers.imls import analysis, figures, growth
-from drivers.imls.fit import Fitter, quick
-from drivers.imls.settings import ImlsSettings
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.basics.files import plain
@@ -27,9 +28,6 @@ from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, Stage, Value
-
-SURFACE_FILE = "surface.h5"
-_FAR_ABOVE = 3.0  # times max_energy: such a point would only bend the fit
 
 
 class Imls(Driver[ImlsSettings]):
@@ -63,7 +61,7 @@ class Imls(Driver[ImlsSettings]):
             )
         )
         self._spent, self._history = 0, list[tuple[int, float]]()
-        self._failed, self._found = 0, Analysis()
+        self._failed, self._found, self._takes_remote = 0, Analysis(), True
 
     def _batch(self, spent: int) -> int:
         return self.settings.batch or max(16, spent // 8)
@@ -81,6 +79,7 @@ class Imls(Driver[ImlsSettings]):
 
     def run(self, run: Run) -> None:
         settings = self.settings
+        self._takes_remote = run.follows("taking remote points")
         if self._known:
             self._add(Points(*run.once("earlier data", lambda: tuple(self._checked(run)))), False)
         if len(self._points.energies) < len(self._seeds):
@@ -140,9 +139,7 @@ class Imls(Driver[ImlsSettings]):
         every = Points.concatenated([self._points, points.where(np.isfinite(points.energies))])
         if not len(every.energies):
             raise RunError("the engine failed on every seed point; see run.log")
-        self._points = every.where(
-            every.energies < every.energies.min() + _FAR_ABOVE * self.settings.max_energy
-        )
+        self._points = self._fitter.usable(every)
 
     def _farm(self, run: Run, name: str, choose: Callable[[], Floats]) -> Points:
         def farmed() -> tuple[Floats, ...]:
@@ -199,9 +196,7 @@ class Imls(Driver[ImlsSettings]):
         )
         if not len(candidates):
             return candidates
-        return growth.choose(
-            self._fitter.space, surface, rng.permutation(candidates), count, settings
-        )
+        return choose(surface, rng.permutation(candidates), count, settings, self._takes_remote)
 
     def _tests(self, run: Run, surface: Surface) -> Points:
         """Sampled on the fit, as in the paper, so that they find its false valleys too."""
@@ -240,7 +235,7 @@ class Imls(Driver[ImlsSettings]):
         content = guide_file.read_bytes() if guide_file else b""
         points = self._points
         file.save(
-            run.folder / SURFACE_FILE,
+            run.folder / file.FILE,
             file.Saved(surface, points.energies, points.gradients, plain(about), content),
         )
 

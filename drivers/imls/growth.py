@@ -8,16 +8,13 @@ import networkx as nx
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from drivers.common.interpolation.settings import ImlsSettings
 from drivers.common.sampling.ensembles import Ensemble, Series
 from drivers.common.sampling.streams import key_of
 from drivers.common.structure.coordinates import margin
-from drivers.imls.fit import lower_degree
-from drivers.imls.settings import ImlsSettings
 from farm.basics.arrays import Floats
 from farm.chemistry.topology import Atoms, Topology
 from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL
-from farm.engines.imls.space import Space
-from farm.engines.imls.surface import Surface
 from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
@@ -108,28 +105,3 @@ def microcanonical(
         len(chains), each, *starts.shape[1:]
     )
     return found.swapaxes(0, 1).reshape(-1, *starts.shape[1:])[:count]
-
-
-def choose(
-    space: Space, surface: Surface, candidates: Floats, count: int, settings: ImlsSettings
-) -> Floats:
-    """In order of merit and apart from each other. A smaller batch is a larger one's start."""
-    rho = space.measure(candidates)[0]
-    apart = surface.samples.tree.query(rho)[0]
-    merit, room = -np.arange(len(rho), dtype=float), np.full(len(rho), np.median(apart))
-    if settings.adaptive:
-        high, low = (
-            predict(own.potential(), candidates)[0] for own in (surface, lower_degree(surface))
-        )
-        merit, room = np.abs(high - low), 0.8 * apart
-    chosen: list[int] = []
-    order = np.argsort(-merit, kind="stable").tolist()
-    for leniency in (1, 0.5, 0.1):
-        for at in order:
-            if len(chosen) < count and apart[at] > max(
-                leniency * room[at], settings.min_distance or 1e-3
-            ):
-                chosen.append(at)
-                images = space.with_images(rho[[at]])
-                apart = np.minimum(apart, np.linalg.norm(rho[:, None] - images, axis=2).min(axis=1))
-    return candidates[chosen]

@@ -1,15 +1,14 @@
 """From the chains' samples to means, potentials of mean force and rates."""
 
-from typing import Any
-
 import numpy as np
 
 from drivers.common.statistics.estimates import Estimate, drift, sampling_warnings
-from drivers.common.statistics.mbar import Mbar, correlation_time
+from drivers.common.statistics.mbar import Average, correlation_time
 from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import unit_of
 from drivers.common.structure.pairs import pooled_pair_data
 from drivers.mc import chain, rates
+from drivers.mc.joined import Ensembles, Joined, every_chain, has_samples, sharpened
 from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain
@@ -20,38 +19,27 @@ from farm.inputs.expressions import Op
 from farm.runs.driver import Job
 from farm.runs.results import Analysis, Value
 
-Ensembles = dict[str, list[MarkovChain]]
 _STUCK = 100  # rejections in a row
 _POOR = 0.2  # the acceptance below which the paper finds a guide inefficient
 
 
-def every_chain(ensembles: Ensembles) -> list[MarkovChain]:
-    return [one for chains in ensembles.values() for one in chains]
-
-
-def _reweighted(layout: Layout, ensembles: Ensembles) -> tuple[Mbar, Floats]:
-    samples = np.concatenate([one.series for one in every_chain(ensembles)])
-    bias = np.column_stack([layout.bias(samples, name) for name in ensembles])
-    return Mbar([[len(c.series) for c in own] for own in ensembles.values()], bias), samples
-
-
-def _profiles(layout: Layout, mbar: Mbar, samples: Floats, name: str, edges: Floats) -> Any:
-    q, speeds = layout.values(samples, name), layout.speeds(samples, name)
-    return {
-        "plain": rates.mean_force(mbar, q, np.ones(len(q)), edges),
-        "weighted": rates.mean_force(mbar, q, speeds, edges),
-    }
-
-
 class _Analyst:
     def __init__(
-        self, job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles
+        self,
+        job: Job,
+        settings: McSettings,
+        layout: Layout,
+        ensembles: Ensembles,
+        on_guide: Ensembles,
     ) -> None:
         self.job, self.settings, self.layout, self.ensembles = job, settings, layout, ensembles
         self.chains = every_chain(ensembles)
         self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
         self.stride = max(int(one.state.counts[chain.STRIDE]) for one in self.chains)
-        self.mbar, self.samples = _reweighted(layout, ensembles)
+        self.mbar, self.samples = joined = Joined.of(layout, ensembles)
+        self.guide = Joined.of(layout, on_guide) if has_samples(on_guide) else None
+        is_sharpened = settings.guide_only_steps and self.guide and self.guide.mbar.is_connected
+        self.to_guide = joined.to_the_guide(1 / settings.temperature) if is_sharpened else None
         self.analysis = Analysis()
 
     def add_acceptance(self) -> None:
@@ -125,14 +113,24 @@ class _Analyst:
     def _evenly(self, one: MarkovChain) -> Floats:
         return one.series[:: self.stride // int(one.state.counts[chain.STRIDE])]
 
+    def _log_flux(self, name: str) -> tuple[Floats, Floats] | None:
+        """With its error."""
+        layout = self.layout
+        if (found := layout.surface(name, self.mbar, self.samples).flux()) is None:
+            return None
+        if self.guide and self.to_guide is not None:
+            again = layout.surface(name, self.mbar, self.samples, self.to_guide).flux(found.reach)
+            if again and (known := layout.surface(name, *self.guide).flux()):
+                return sharpened(self.mbar, found.log, again.log, self.guide.mbar, known.log)
+        return found.log.value, self.mbar.error(found.log.influence)
+
     def add_rates(self) -> None:
         per_time, unit = (1.0, "natural") if self.job.natural else (1e15 * units.FEMTOSECOND, "1/s")
         for name, settings in self.settings.rates.items():
-            q = self.layout.values(self.samples, settings.coordinate)
-            speeds = self.layout.speeds(self.samples, settings.coordinate)
-            holds = self.layout.holds(self.samples, f"rates.{name}.only_if")
-            found = rates.rate(self.mbar, settings, q, speeds, holds, self.settings.temperature)
-            value, error = per_time * np.array(found or (np.nan, np.nan))
+            found = self._log_flux(name)
+            log_flux, relative = np.ravel(found or (np.nan, np.nan))
+            value = per_time * rates.rate_of(log_flux, self.settings.temperature)
+            error = value * relative
             self.analysis.results[f"rate_{name}"] = Value(value, error, unit)
             # Two standard errors either way, on the logarithm, so that it stays positive.
             interval = value * np.exp(np.array([-2, 2]) * error / value)
@@ -144,19 +142,45 @@ class _Analyst:
                     f"{settings.coordinate} = {settings.surface:g} under [mc.windows.NAME]."
                 )
 
-    def add_data(self, on_guide: Ensembles) -> None:
+    def _profiles(
+        self, name: str, edges: Floats, is_weighted: bool
+    ) -> dict[str, dict[str, Floats]]:
+        """The engine's potential of mean force and the guide's, in kT above their minima."""
+        layout = self.layout
+
+        def density(joined: Joined, factors: Floats | float = 1.0) -> Average:
+            q = layout.values(joined.samples, name)
+            speeds = layout.speeds(joined.samples, name) if is_weighted else np.ones(len(q))
+            return rates.log_density(joined.mbar, q, speeds * factors, edges)
+
+        found = density(engine := Joined(self.mbar, self.samples))
+        curves = {"engine": (found.value, self.mbar.error(found.influence))}
+        if self.guide:
+            known = density(self.guide)
+            curves["guide"] = known.value, self.guide.mbar.error(known.influence)
+            if self.to_guide is not None:
+                again, total = (
+                    density(engine, self.to_guide),
+                    self.mbar.average(self.to_guide[:, None]),
+                )
+                again = Average(again.value, again.influence - total.influence)
+                curves["engine"] = sharpened(self.mbar, found, again, self.guide.mbar, known)
+        return {
+            key: {"value": np.fmax.reduce(level) - level, "error": error}
+            for key, (level, error) in curves.items()
+        }
+
+    def add_data(self) -> None:
         data, layout = self.analysis.data, self.layout
         size, unit = units.shown("kcal/mol", self.job.natural)
-        is_ready = on_guide and all(len(c.series) for c in every_chain(on_guide))
-        sources = {"engine": (self.mbar, self.samples)}
-        sources |= {"guide": _reweighted(layout, on_guide)} if is_ready else {}
         data["mean_force"], data["kT"] = (
             {},
             {"value": self.settings.temperature / size, "unit": unit},
         )
         for name in layout.names:
             edges = rates.bin_edges(layout.values(self.samples, name))
-            curves = {key: _profiles(layout, *own, name, edges) for key, own in sources.items()}
+            plain, weighted = (self._profiles(name, edges, own) for own in (False, True))
+            curves = {key: {"plain": plain[key], "weighted": weighted[key]} for key in plain}
             data["mean_force"][name] = {"q": (edges[1:] + edges[:-1]) / 2, **curves}
         data["samples"] = {
             "stride": self.stride,
@@ -184,13 +208,13 @@ def analyse(
     job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles, on_guide: Ensembles
 ) -> Analysis:
     chains = every_chain(ensembles)
-    if not chains or not all(len(one.series) for one in chains):
+    if not has_samples(ensembles):
         return Analysis()
-    analyst = _Analyst(job, settings, layout, ensembles)
+    analyst = _Analyst(job, settings, layout, ensembles, on_guide)
     analyst.add_acceptance()
     analyst.add_rates()
     analyst.add_means()
-    analyst.add_data(on_guide)
+    analyst.add_data()
     analysis = analyst.analysis
     if not analyst.mbar.is_connected:
         analysis.failure = (

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.sampling.moves import TRANSLATION, Moves, metropolis, tune
+from drivers.common.sampling.metropolis import metropolis
+from drivers.common.sampling.moves import DYNAMICS, TRANSLATION, Moves, tune
 from drivers.common.sampling.streams import pick, stream, uniform
 from drivers.common.statistics.blocks import Blocks
 from drivers.common.structure.cluster import widest_gap
-from drivers.common.structure.coordinates import evaluate
+from drivers.common.structure.coordinates import differentiate, evaluate
 from drivers.common.structure.pairs import count_path
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
@@ -20,7 +21,7 @@ STEP, ACCEPTED, NESTED, NESTED_ACCEPTED, FAILED, STUCK, LONGEST, STRIDE, ROWS = 
 ENERGY, GAP = range(2)  # the entries of a ledger
 MAX_ROWS = 2**16  # beyond that, every second sample is dropped
 DIFFERENCES = np.linspace(-10, 10, 101)  # the edges of the histogram of `difference`, in kT
-_NUDGE = 1e-6
+DISTANCE, WHEN, SAMPLE = range(3)  # a row of `nearest`: from a surface, the step, and what follows
 
 
 class Rules(NamedTuple):
@@ -38,6 +39,8 @@ class Rules(NamedTuple):
     coordinates: Code
     conditions: Code
     pairs: Integers
+    records_guide: bool  # its energy, at the end of each sample
+    surfaces: tuple[Integers, Floats]  # to keep frames near: see `Layout.surfaces`
 
 
 class Chain(NamedTuple):
@@ -51,6 +54,7 @@ class Chain(NamedTuple):
     differences: Floats  # the histogram, then the sum and the sum of squares
     kept: Floats  # rows: a proposal's energy, and its positions
     pairs: Blocks
+    nearest: Floats  # (surfaces, frames, ...): the samples nearest to each, with their positions
 
 
 class Proposal(NamedTuple):
@@ -69,13 +73,14 @@ def propose(rules: Rules, step: int, x: Floats, sizes: Floats) -> Proposal:
     """The end of an inner chain. A plain step is one move on a guide that is zero."""
     rng, weights = stream(rules.key, step), rules.moves.weights
     is_plain, allowance = uniform(rng) < rules.plain_fraction, -math.log(uniform(rng))
+    weights = weights[:DYNAMICS] if is_plain else weights
     if rules.groups:
         chosen, weights = pick(weights, rng), weights.copy()
         for kind in range(len(weights)):
             if kind != chosen and max(kind, chosen) >= TRANSLATION:  # the others are one group
                 weights[kind] = 0.0
     guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters, 0)
-    y, tally, count = x.copy(), np.zeros((2, len(weights))), 1 if is_plain else rules.guide_steps
+    y, tally, count = x.copy(), np.zeros((2, sizes.shape[1])), 1 if is_plain else rules.guide_steps
     change = metropolis(rules.moves, weights, guide, y, sizes[int(is_plain)], count, rng, tally)
     return Proposal(y, bool((y != x).any()), is_plain, change, allowance, tally)
 
@@ -107,19 +112,28 @@ def speeds(code: Code, masses: Floats, x: Floats, out: Floats) -> None:
     Times sqrt(kT / 2 pi), this is the mean forward velocity of q, which a transition-state rate
     needs.
     """
-    values, moved = evaluate(code, x), x.copy()
+    gradients = differentiate(code, x)
     for atom in range(len(x)):
         for axis in range(x.shape[1]):
-            moved[atom, axis] = x[atom, axis] + _NUDGE
-            ahead = evaluate(code, moved)
-            moved[atom, axis] = x[atom, axis] - _NUDGE
-            behind = evaluate(code, moved)
-            moved[atom, axis] = x[atom, axis]
-            for i in range(len(out)):  # the lesser change, since a dihedral jumps at 180 degrees
-                change = min(abs(ahead[i] - values[i]), abs(behind[i] - values[i]))
-                out[i] += (change / _NUDGE) ** 2 / masses[atom]
+            for i in range(len(out)):
+                out[i] += gradients[i, atom, axis] ** 2 / masses[atom]
     for i in range(len(out)):
         out[i] = math.sqrt(out[i])
+
+
+@kernel
+def _keep_if_near(rules: Rules, chain: Chain, surface: int, sample: Floats) -> None:
+    """Let a sample replace the furthest of those that are kept for a dividing surface."""
+    (columns, levels), rows = rules.surfaces, chain.nearest[surface]
+    apart, furthest = abs(sample[columns[surface, 0]] - levels[surface]), 0
+    for at in range(len(rows)):
+        furthest = at if rows[at, DISTANCE] > rows[furthest, DISTANCE] else furthest
+    is_allowed = columns[surface, 1] < 0 or sample[columns[surface, 1]] >= 0
+    if is_allowed and apart < rows[furthest, DISTANCE]:
+        row, flat = rows[furthest], chain.x.reshape(-1)
+        row[DISTANCE], row[WHEN] = apart, chain.counts[STEP]
+        for i in range(len(row) - SAMPLE):
+            row[SAMPLE + i] = sample[i] if i < len(sample) else flat[i - len(sample)]
 
 
 @kernel
@@ -141,6 +155,10 @@ def _record(rules: Rules, chain: Chain) -> None:
         sample[1 + 2 * count + i] = margins[i]
     if count:
         speeds(rules.coordinates, rules.masses, x, sample[1 + count : 1 + 2 * count])
+    if rules.records_guide and rules.guide.address:
+        sample[-1] = energy_at(rules.guide, x, np.empty(x.shape))
+    for index in range(len(chain.nearest)):
+        _keep_if_near(rules, chain, index, sample)
     chain.ledger[GAP] = max(chain.ledger[GAP], widest_gap(x))
 
 

@@ -1,22 +1,26 @@
-"""The `mc` driver: train the guide, equilibrate and refine it, then sample."""
+"""The `mc` driver: train the guide, equilibrate and refine it, sample, and run trajectories."""
 
 import numpy as np
 
-from drivers.common.guides.growth import Guide
+from drivers.common.guides.growth import CHECK, Guide
 from drivers.common.guides.sampling import classical_sampler
+from drivers.common.sampling.metropolis import evaluations_per_move
+from drivers.common.sampling.restraints import Restraint
 from drivers.common.sampling.streams import key_of
 from drivers.common.sampling.warming import warm_up
 from drivers.common.structure.coordinates import margin
 from drivers.common.structure.pairs import Pairs, pair_figures
 from drivers.mc import analysis, figures
-from drivers.mc.analysis import Ensembles, every_chain
 from drivers.mc.chain import Rules
+from drivers.mc.joined import Ensembles, every_chain
 from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
+from drivers.mc.transmission import Transmission
 from drivers.mc.walker import MarkovChain
 from farm.basics.errors import RunError
 from farm.chemistry.points import Points
 from farm.engines.forcefield.engine import NESTED_PAPER
+from farm.inputs.expressions import assemble
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
@@ -24,10 +28,16 @@ from farm.runs.results import Analysis, GuideWork, Stage
 _KEPT = 600  # proposals from each half of the equilibration, for refining the guide
 _INSPECTED = 100  # proposals of each chain, to see whether the guide extrapolates
 _ON_GUIDE = 10  # the chains on the guide alone take this many times shorter steps
+_NEAREST = (
+    4000,
+    50,
+    1000,
+)  # frames to keep near a dividing surface: in all, and the bounds for a chain
 
 
 class Mc(Driver[McSettings]):
     settings_type = McSettings
+    extendable = ("steps", "guide_only_steps")
     copies = "chains"
     uses_guide = True
     citations = (NESTED_PAPER,)
@@ -41,23 +51,58 @@ class Mc(Driver[McSettings]):
         self._guide = Guide(job, self.settings.temperature, self._rules.moves.wall)
         self._ensembles: Ensembles = {}
         self._on_guide: Ensembles = {}
+        self._transmissions = [
+            Transmission(job, self.settings, self._layout, name)
+            for name in self._layout.transmitted
+        ]
+        self._chains = sum(self._layout.chains.values())
+        self._nearest = int(np.clip(_NEAREST[0] // self._chains, *_NEAREST[1:]))
+        self._nearest *= bool(self._transmissions)
 
     def plan(self) -> list[Stage]:
-        settings = self.settings
-        chains = settings.chains + sum(window.chains for window in settings.windows.values())
-        steps = settings.equilibration + settings.steps
-        return [*self._guide.stages(), Stage("chains", chains, 1, steps, gradients=False)]
+        steps = self.settings.equilibration + self.settings.steps
+        return [
+            *self._guide.stages(),
+            Stage("chains", self._chains, 1, steps, gradients=False),
+            *(CHECK if own.is_on_guide else own.stage for own in self._transmissions),
+        ]
 
     def guide_work(self) -> GuideWork | None:
-        chains = self.plan()[-1]
-        return self._guide.work(chains.evaluations * self.settings.guide_steps, chains.walkers)
+        settings, rules = self.settings, self._rules
+        moves = (settings.equilibration + settings.steps) * rules.guide_steps
+        moves += self._steps_alone * (1 + self._moves_alone)
+        evaluations = round(self._chains * moves * evaluations_per_move(rules.moves.weights))
+        evaluations += sum(own.stage.evaluations for own in self._transmissions if own.is_on_guide)
+        return self._guide.work(evaluations, self._chains)
+
+    @property
+    def _steps_alone(self) -> int:
+        """Those of each chain on the guide alone."""
+        is_wanted = self.job.guide and self.job.coordinates
+        return (self.settings.guide_only_steps or self.settings.steps) if is_wanted else 0
+
+    @property
+    def _moves_alone(self) -> int:
+        return -(-self._rules.guide_steps // _ON_GUIDE)
+
+    def _visited(self) -> list[Restraint]:
+        """Where the guide has to hold: in each window, and on the far side of each surface."""
+        restraints = [*self._layout.restraints.values()]
+        for name in self._layout.transmitted:
+            own = self.settings.rates[name]
+            text = f"{own.coordinate} {'<' if own.reactant == 'above' else '>'} {own.surface!r}"
+            restraints.append(Restraint(assemble([self.job.condition(f"rates.{name}", text)])))
+        return restraints
 
     def prepare(self) -> None:
         warm_up(self.job, MarkovChain(self.job.system, self._rules, 1))
 
     def run(self, run: Run) -> None:
         settings, system = self.settings, self.job.system
-        wall, restraints = self._rules.moves.wall, [*self._layout.restraints.values()]
+        if not run.follows("following the bonds"):
+            moves = self._rules.moves._replace(reach=np.zeros((0, 0)))
+            self._rules = self._rules._replace(moves=moves)
+        wall, restraints = self._rules.moves.wall, self._visited()
         self._guide.grow(run, classical_sampler(self.job, settings.temperature, wall, restraints))
         settled = self._equilibrate(run)
         every = settings.trajectory_every
@@ -79,13 +124,17 @@ class Mc(Driver[McSettings]):
                     if every
                     else None,
                     every=every,
+                    nearest=self._nearest,
                 )
                 for copy, one in enumerate(chains)
             ]
         run.walk("sampling", every_chain(self._ensembles))
         self._guide.inspect(self._proposals(self._ensembles).without_failures().positions)
-        if self.job.guide and self.job.coordinates:
+        if self._steps_alone:
             self._sample_the_guide(run, settled)
+        for own in self._transmissions:
+            has_own = own.is_on_guide and settings.guide_only_steps
+            own.run(run, self._guide, self._on_guide if has_own else self._ensembles)
 
     def _rules_for(self, stage: int, name: str, copy: int) -> Rules:
         index = [*self._layout.chains].index(name)
@@ -130,14 +179,14 @@ class Mc(Driver[McSettings]):
 
     def _sample_the_guide(self, run: Run, settled: Ensembles) -> None:
         """Run chains with the guide as their engine too, for its potentials of mean force."""
-        shorter = -(-self.settings.guide_steps // _ON_GUIDE)
+        nearest = self._nearest * bool(self.settings.guide_only_steps)
         for name, chains in settled.items():
             self._on_guide[name] = []
             for copy, one in enumerate(chains):
-                rules = self._rules_for(4, name, copy)._replace(guide_steps=shorter)
+                rules = self._rules_for(4, name, copy)._replace(guide_steps=self._moves_alone)
                 start = one.state._replace(ledger=np.full(2, np.nan))
                 self._on_guide[name].append(
-                    MarkovChain(self.job.system, rules, self.settings.steps, start)
+                    MarkovChain(self.job.system, rules, self._steps_alone, start, nearest=nearest)
                 )
         run.walk("the guide alone", every_chain(self._on_guide), on=self._rules.guide)
 
@@ -145,4 +194,6 @@ class Mc(Driver[McSettings]):
         found = analysis.analyse(
             self.job, self.settings, self._layout, self._ensembles, self._on_guide
         )
+        for own in self._transmissions if found.results else ():
+            own.add_to(found)
         return self._guide.add_to(found)

@@ -33,6 +33,17 @@ def _mean_force(run: Stored, name: str) -> Figure:
     return figure
 
 
+def _reactive_flux(run: Stored, name: str) -> Figure:
+    figure, (axes,) = panels()
+    curve = run.data["transmission"][name]
+    times, value, error = curve["time"], curve["value"], curve["error"]
+    axes.plot(times, value)
+    axes.fill_between(times, value - error, value + error, alpha=0.25)
+    axes.set(xlabel=f"time ({curve['unit']})", ylabel="\N{GREEK SMALL LETTER KAPPA}(t)")
+    axes.set_ylim(np.fmin.reduce(value, initial=0.0), 1.05)
+    return figure
+
+
 def _differences(run: Stored) -> Figure:
     figure, (axes,) = panels()
     edges, counts = run.data["differences"]["edges"], run.data["differences"]["counts"]
@@ -60,6 +71,10 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
     for name in run.data["mean_force"]:
         caption = f"The potential of mean force along {name}, with bands of one standard error."
         yield caption, _mean_force(run, name)
+    for name in run.data.get("transmission", ()):
+        where = run.results[f"transmission_{name}"].unit
+        caption = f"The reactive flux through the surface {name}, from trajectories {where}."
+        yield caption, _reactive_flux(run, name)
     if "differences" in run.data:
         yield "The guide's error in each proposal's energy change.", _differences(run)
     yield "The first chains, step by step.", _traces(run)

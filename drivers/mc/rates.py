@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from farm.basics.arrays import Floats
 _BINS = 60
 _NEAR, _FEWEST = 300, 8  # distinct samples around a dividing surface: wanted, and needed
 _NARROWER, _AGREE = 0.6, 2.0  # from one fit to the next; in standard errors of their difference
+_FLAT = 0.01
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
@@ -26,18 +28,27 @@ def bin_edges(values: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def mean_force(mbar: Mbar, values: Floats, factors: Floats, edges: Floats) -> dict[str, Floats]:
-    """The potential of mean force -ln <factor delta(q - bin)>, in kT above its minimum."""
+def log_density(mbar: Mbar, values: Floats, factors: Floats, edges: Floats) -> Average:
+    """ln <factor delta(q - bin)>: the potential of mean force over -kT. NaN in an empty bin."""
     at = np.flatnonzero((edges[0] <= values) & (values <= edges[-1]))
     bins = np.minimum(np.searchsorted(edges, values[at], "right") - 1, len(edges) - 2)
     shape = len(values), len(edges) - 1
     density = mbar.average(sparse.csr_array((factors[at], (at, bins)), shape=shape))
-    level = np.where(density.value > 0, np.log(density.value.max() / density.value), np.nan)
-    return {"value": level, "error": mbar.error(density.influence) / density.value}
+    level = np.where(density.value > 0, np.log(density.value), np.nan)
+    return Average(level, density.influence / density.value)
 
 
-def _fitted_density(moments: Floats, low: float, high: float) -> tuple[float, Floats] | None:
-    """The density exp(a + b u + c u^2) with these moments, at u = 0, and its derivatives by them.
+class Flux(NamedTuple):
+    """The logarithm of the flux through a surface, and how that was estimated."""
+
+    log: Average
+    reach: float  # from the surface, of the samples that were used
+    flat: float  # within this, the flux through parallel surfaces is the same to 1% on average
+
+
+def _fitted_density(moments: Floats, low: float, high: float) -> tuple[float, Floats, float] | None:
+    """The density exp(a + b u + c u^2) with these moments: at u = 0, its derivatives by them, and
+    b^2 + 2 |c|, which bounds its relative curvature there.
 
     Unlike a count in a slab, it is not biased by the curvature of a barrier.
     """
@@ -49,25 +60,38 @@ def _fitted_density(moments: Floats, low: float, high: float) -> tuple[float, Fl
         step = inverse @ (moments / moments[0] - masses @ powers)
         exponents += step / max(1, np.abs(step).max())
         if np.abs(step).max() < 1e-9:
-            return moments[0] * math.exp(exponents[0]), math.exp(exponents[0]) * inverse[0]
+            level, curvature = math.exp(exponents[0]), exponents[1] ** 2 + 2 * abs(exponents[2])
+            return moments[0] * level, level * inverse[0], curvature
     return None
 
 
-class _Surface:
-    """The samples' distances from a dividing surface, positive on the reactant's side."""
+class Surface:
+    """The samples about a dividing surface. `holds` is 1 where they count, or another weight."""
 
-    def __init__(self, mbar: Mbar, offset: Floats, speeds: Floats, holds: Floats) -> None:
+    def __init__(
+        self, mbar: Mbar, settings: RateSettings, q: Floats, speeds: Floats, holds: Floats
+    ) -> None:
+        self._width = settings.width
+        offset = (q - settings.surface) * (1 if settings.reactant == "above" else -1)
         self._mbar, self._offset, self._speeds, self._holds = mbar, offset, speeds, holds
         self.distinct = np.unique(offset[holds > 0])
         self._nearest = np.sort(np.abs(self.distinct))
 
-    def widest_reach(self) -> float:
+    def flux(self, reach: float | None = None) -> Flux | None:
+        """None if too few samples lie near the surface."""
+        if len(self.distinct) < _FEWEST or self.distinct[-1] <= 0:
+            return None
+        if self._width:
+            return self._log_flux(self._width / 2, False)
+        return self._log_flux(reach, True) if reach else self._unbiased_log_flux()
+
+    def _widest_reach(self) -> float:
         spread = self.distinct.std()
         reach = max(spread * len(self.distinct) ** (-1 / 9), self._nearest[:_NEAR][-1])
         typical = np.median(np.abs(self._offset[self._holds > 0]))
         return float(min(reach, max(spread, typical / 2.5)))
 
-    def log_flux(self, reach: float, is_fitted: bool) -> Average | None:
+    def _log_flux(self, reach: float, is_fitted: bool) -> Flux | None:
         """ln (<speed delta(q - surface)> / <on the reactant's side>), as in eq. 5.
 
         The delta function comes from the samples within reach: by a fit to their density, or by
@@ -83,22 +107,23 @@ class _Surface:
         low, high = (end if abs(end) < 0.8 else math.copysign(1, end) for end in ends)
         if low > 0.1 or high <= low:
             return None
-        counted = sums.value[0] / (high - low), np.eye(3)[0] / (high - low)
+        counted = sums.value[0] / (high - low), np.eye(3)[0] / (high - low), 0.0
         if (found := _fitted_density(sums.value[:3], low, high) if is_fitted else counted) is None:
             return None
-        (density, derivatives), reactant = found, sums.value[3]
+        (density, derivatives, curvature), reactant = found, sums.value[3]
         relative = sums.influence @ np.append(derivatives / density, -1 / reactant)
-        return Average(np.log([density / reactant]), relative[:, None])
+        flat = reach * math.sqrt(6 * _FLAT / max(curvature, 6 * _FLAT))
+        return Flux(Average(np.log([density / reactant]), relative[:, None]), reach, flat)
 
-    def unbiased_log_flux(self) -> Average | None:
+    def _unbiased_log_flux(self) -> Flux | None:
         """A fit may span a well, so it is narrowed until the next two agree with it.
 
         It could still be off by its own error bar. The next has an eighth of that bias.
         """
-        reaches = self.widest_reach() * _NARROWER ** np.arange(12)
-        fits = itertools.takewhile(bool, (self.log_flux(reach, True) for reach in reaches))
+        reaches = self._widest_reach() * _NARROWER ** np.arange(12)
+        fits = itertools.takewhile(bool, (self._log_flux(reach, True) for reach in reaches))
         best, *narrower = [*itertools.islice(fits, 3)] or [None]
-        while best and any(own and self._differ(best, own) for own in narrower):
+        while best and any(own and self._differ(best.log, own.log) for own in narrower):
             best, *narrower = [*narrower, *itertools.islice(fits, 1)]
         return narrower[0] if narrower else best
 
@@ -107,26 +132,6 @@ class _Surface:
         return bool(abs(one.value - other.value)[0] > _AGREE * error[0])
 
 
-def rate(
-    mbar: Mbar,
-    settings: RateSettings,
-    q: Floats,
-    speeds: Floats,
-    holds: Floats,
-    temperature: float,
-) -> tuple[float, float] | None:
-    """The transition-state rate and its error, or None if too few samples lie near the surface.
-
-    k = sqrt(kT / 2 pi) <speed delta(q - surface)> / <on the reactant's side>
-    """
-    offset = (q - settings.surface) * (1 if settings.reactant == "above" else -1)
-    surface = _Surface(mbar, offset, speeds, holds)
-    if len(surface.distinct) < _FEWEST or surface.distinct[-1] <= 0:
-        return None
-    width = settings.width
-    if (
-        found := surface.log_flux(width / 2, False) if width else surface.unbiased_log_flux()
-    ) is None:
-        return None
-    value = math.sqrt(temperature / (2 * math.pi)) * math.exp(found.value[0])
-    return value, value * float(mbar.error(found.influence)[0])
+def rate_of(log_flux: float, temperature: float) -> float:
+    """k = sqrt(kT / 2 pi) <speed delta(q - surface)> / <on the reactant's side>"""
+    return math.sqrt(temperature / (2 * math.pi)) * math.exp(log_flux)

@@ -13,8 +13,32 @@ from farm.inputs.settings import (
     Positive,
     Settings,
     Temperature,
+    Time,
     any_case,
 )
+
+
+class TransmissionSettings(Settings):
+    """Trajectories from a rate's dividing surface, as `transmission = { ... }` in its table."""
+
+    trajectories: Annotated[Count, Field(ge=20, le=100_000)]
+    """Their number. They run in pairs, with opposite velocities."""
+    timestep: Time
+    """The time step, such as "0.25 fs"."""
+    duration: Time
+    """Of each. It must be long enough for the reactive flux to reach its plateau."""
+    on: Annotated[Literal["guide", "engine"], any_case] | None = None
+    """The surface that they run on. By default a learned guide, and otherwise the engine."""
+
+    @model_validator(mode="after")
+    def _has_steps(self) -> Self:
+        if not 6 <= self.steps <= 10**8:
+            raise ValueError(f"duration must be from 6 to 1e8 time steps, and is {self.steps}")
+        return self
+
+    @property
+    def steps(self) -> int:
+        return round(self.duration / self.timestep)
 
 
 class RateSettings(Settings):
@@ -30,6 +54,8 @@ class RateSettings(Settings):
     """A condition that both the surface and the reactant are limited to."""
     width: Positive | None = None
     """Count the samples in a slab this thick. By default their density near it is fitted."""
+    transmission: TransmissionSettings | None = None
+    """Correct the rate for the trajectories that cross the surface again."""
 
 
 class WindowSettings(Settings):
@@ -55,22 +81,31 @@ class WindowSettings(Settings):
 
 
 class McSettings(Settings):
-    """Monte Carlo sampling of a cluster that does not react. With no [guide], plain Metropolis."""
+    """Monte Carlo sampling of a molecule or a cluster. With no [guide], plain Metropolis."""
 
     temperature: Temperature
     """The temperature."""
     steps: Count
     """The steps that are counted, for each chain. Each costs one energy."""
     equilibration: CountOrZero = 0
-    """The steps before those, in which the moves are tuned and a force field is refined."""
+    """The steps before those, in which the moves are tuned and a guide is refined."""
     chains: Annotated[CountOrZero, Field(le=100_000)] = 1
     """Independent chains without a restraint."""
     guide_steps: Annotated[Count, Field(le=10**7)] = 2000
-    """The moves on the guide for each proposal."""
+    """The moves on the guide for each proposal. On a learned guide the default is instead so many
+    as take about 200 of its gradients."""
+    guide_only_steps: CountOrZero = 0
+    """Run each chain for so many more steps on the guide alone. They cost no energy of the engine,
+    and narrow the error bars of rates and potentials of mean force without biasing them."""
     moves: dict[
-        Literal["atom", "torsion", "translation", "rotation"], Annotated[Number, Field(ge=0)]
+        Literal["atom", "torsion", "translation", "rotation", "dynamics"],
+        Annotated[Number, Field(ge=0)],
     ] = Field(default=WEIGHTS)
-    """How often each kind of move is picked. A kind that is left out is never picked."""
+    """How often each kind of move is picked. A kind that is left out is never picked. On a learned
+    guide the default has `dynamics = 1` and `atom = 2`."""
+    follow_bonds: StrictBool | None = None
+    """Find the molecules anew for each rigid move, so that they may react. By default on, unless
+    the moves are made on a force field or on another built-in model."""
     groups: StrictBool = False
     """Let each proposal change one group alone: internal coordinates, positions or orientations."""
     plain_fraction: Annotated[Number, Field(ge=0, le=1)] = 0.0

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drivers.common.sampling.moves import FIRST_SIZES
 from drivers.common.sampling.trajectory import until_frame, write_frame
 from drivers.common.statistics.blocks import Blocks
 from drivers.mc import chain
@@ -26,7 +25,10 @@ _HOPELESS = 10  # failures, once they are also half of all steps
 
 
 class MarkovChain(CompiledWalker, Speculator):
-    """It goes on from where `before` ended. `keeps` is the number of proposals to keep."""
+    """It goes on from where `before` ended.
+
+    It `keeps` so many proposals, and so many frames that are `nearest` to each dividing surface.
+    """
 
     state: Chain
     asks_in_threads = True
@@ -41,21 +43,25 @@ class MarkovChain(CompiledWalker, Speculator):
         pairs: Blocks | None = None,
         tape: Tape | None = None,
         every: int = 0,
+        nearest: int = 0,
     ) -> None:
         self._system, self._steps, self._tape, self._every = system, steps, tape, every
         self.rules = rules._replace(keep_every=max(1, steps // max(keeps, 1)))
         self.keeps_orbitals = rules.plain_fraction == 1  # a guide's proposal is far away
         counts = np.zeros(chain.ROWS + 1, dtype=np.int64)
         counts[chain.STRIDE] = 1
+        width = 1 + 2 * rules.coordinates.outputs + rules.conditions.outputs + rules.records_guide
+        frames = len(rules.surfaces[1]), nearest, chain.SAMPLE + width + system.positions.size
         self.state = Chain(
             counts=counts,
             x=(before.x if before else system.positions).copy(),
             ledger=np.array([before.ledger[chain.ENERGY] if before else math.nan, 0.0]),
-            sizes=np.array(before.sizes if before else [FIRST_SIZES] * 2),
-            series=np.zeros((0, 1 + 2 * rules.coordinates.outputs + rules.conditions.outputs)),
+            sizes=np.array(before.sizes if before else [rules.moves.first_sizes()] * 2),
+            series=np.zeros((0, width)),
             differences=np.zeros(len(chain.DIFFERENCES) + 3),
             kept=np.full((keeps, 1 + system.positions.size), math.nan),
             pairs=pairs or Blocks.empty(0),
+            nearest=np.full(frames, math.inf) if nearest else np.zeros((0, 0, 0)),
         )
         self._proposals: dict[int, dict[bytes, Proposal]] = {}  # by step, then by their start
         self._recent: deque[float] = deque(maxlen=200)  # of `chain.difference`

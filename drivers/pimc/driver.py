@@ -100,7 +100,7 @@ class Pimc(Driver[PimcSettings]):
             start = start_of(job, request, index, moves.wall)
             chains.append(PathChain(job.system, settings, rules, start))
         name = f"sampling for training {request.number + 1}"
-        return watch(run, name, chains, request.guide, request.frames)[0]
+        return watch(run, name, chains, request.guide, request.frames).frames
 
     def analyse(self) -> Analysis:
         return self._guide.add_to(analysis.analyse(self.job, self.settings, self._chains))

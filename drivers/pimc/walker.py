@@ -26,6 +26,7 @@ class PathChain(CompiledWalker):
     ) -> None:
         start = system.positions if start is None else start
         self.rules, self._end = rules, settings.equilibration + settings.steps
+        self.size, self.batch = 1, [0]
         beads = np.array([start] * settings.beads)
         self.state = Path(
             counts=np.zeros(3, dtype=np.int64),
@@ -46,10 +47,10 @@ class PathChain(CompiledWalker):
     def rounds(self) -> int:
         return int(self.state.counts[sweeps.MOVE])
 
-    def frame(self) -> Floats | None:
+    def frames(self) -> list[Floats]:
         """Another bead each time."""
         sweep, beads = self.state.counts[sweeps.SWEEP], self.state.beads
-        return beads[sweep * 7919 % len(beads)] if sweep >= self.rules.equilibration else None
+        return [beads[sweep * 7919 % len(beads)]] if sweep >= self.rules.equilibration else []
 
     def progress(self) -> tuple[float, float]:
         return int(self.state.counts[sweeps.SWEEP]), self._end

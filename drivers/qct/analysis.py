@@ -160,6 +160,27 @@ class _Analyst:
 
 
 @np.errstate(all="ignore")
+def _groups(settings: QctSettings, trajectories: Sequence[Trajectory]) -> list[_Group]:
+    count = max(1, len(settings.energy))
+    return [_Group(settings, trajectories[first::count]) for first in range(count)]
+
+
+def rates_of(settings: QctSettings, trajectories: Sequence[Trajectory]) -> list[rates.Rate]:
+    return [group.rate for group in _groups(settings, trajectories)]
+
+
+def add_passes(analysis: Analysis, passes: list[list[rates.Rate]], natural: bool) -> None:
+    """The rate at the first energy on each guide, as that was refined."""
+    size, (values, errors, _) = units.shown("ps", natural)[0], np.array(passes)[:, 0].T
+    unit = "natural" if natural else "1/ps"
+    analysis.results["rate_by_refinement"] = Value(values * size, errors * size, unit)
+    if not rates.has_settled(passes):
+        analysis.warnings.append(
+            "The rate was still changing as the guide grew. Raise refinements, and run again."
+        )
+
+
+@np.errstate(all="ignore")
 def analyse(
     job: Job,
     settings: QctSettings,
@@ -167,8 +188,7 @@ def analyse(
     floor: float,
     trajectories: Sequence[Trajectory],
 ) -> Analysis:
-    count = max(1, len(settings.energy))
-    groups = [_Group(settings, trajectories[first::count]) for first in range(count)]
+    groups = _groups(settings, trajectories)
     analyst = _Analyst(job, settings, groups)
     if all(group.counts.any() for group in groups):
         if settings.stop_when and (settings.energy or any(g.reacted.any() for g in groups)):

@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from drivers.common import papers
-from drivers.common.guides.growth import CHECK, Guide
+from drivers.common.guides.growth import CHECK, STRAYING_TRAJECTORIES, Guide
 from drivers.common.guides.learner import Round
 from drivers.common.guides.sampling import watch
 from drivers.common.sampling.ensembles import Draw, Ensemble
@@ -18,32 +18,33 @@ from drivers.common.structure.hessian import hessian_stage
 from drivers.common.structure.on_guide import OnGuide
 from drivers.common.structure.pairs import BINS, Pairs
 from drivers.common.structure.vibrations import Modes, internal_motions, moves_freely
-from drivers.qct import analysis, figures, starts
+from drivers.qct import analysis, figures, rates, starts
 from drivers.qct.dynamics import Rules
 from drivers.qct.minima import Minima, relabellings
 from drivers.qct.settings import QctSettings
-from drivers.qct.walker import Trajectory
+from drivers.qct.walker import Convoy, Trajectory
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import KELVIN, WAVENUMBER
 from farm.engines.imls.engine import IMLS_PAPER
+from farm.engines.learned.engine import Learned
 from farm.inputs.expressions import assemble
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
 
 _WITH_PAIRS = 500  # the trajectories that count pair distances
-_SAMPLING = 200_000  # the most steps in a round of growing a guide
+_SAMPLING = 300_000  # the most steps in a round of growing a guide
 # Of the energy in each such round. An early guide is trusted only a little beyond its data, and
 # the last ones learn what lies just above the trajectories.
-_SHARES = (0.2, 0.2, 0.4, 0.65, 0.9, 1.0, 1.08)
+_SHARES = (0.2, 0.2, 0.4, 0.65, 0.9, 1.0, 1.05)
 
 
 class Qct(Driver[QctSettings]):
     settings_type = QctSettings
-    extendable = ("duration", "trajectories")
+    extendable = ("duration", "trajectories", "refinements")
     adjustable = ("fit_from", "barrier")
     copies = "trajectories"
     uses_guide = True
@@ -92,7 +93,10 @@ class Qct(Driver[QctSettings]):
         # The energy in each vibration. A normal-mode start has about so much zero-point energy.
         scale = max(settings.energy, default=0) / modes or settings.temperature
         scale = max(scale, 1000 * KELVIN) if settings.initial == "normal-mode" else scale
-        self._guide = Guide(job, scale, self._wall)
+        self._guide = Guide(job, scale, self._wall, is_uncorrected=True)
+        self._passes: list[list[rates.Rate]] = []  # on each guide so far, at each energy
+        if settings.refinements and not self._guide.fits_itself:
+            raise InputError("qct.refinements: that needs a [guide] that grows, with no file")
 
     @property
     def _count(self) -> int:
@@ -103,10 +107,14 @@ class Qct(Driver[QctSettings]):
         return self.settings.sampling_steps or 600 * len(self.job.system.symbols)
 
     def plan(self) -> list[Stage]:
-        return [*self._guide.stages(), CHECK] if self.job.guide else self._stages()
+        if not self.job.guide:
+            return self._stages()
+        further = [self._guide.further_stage() for _ in range(self.settings.refinements)]
+        return [*self._guide.stages(), CHECK, *further, *(CHECK for _ in further)]
 
     def guide_work(self) -> GuideWork | None:
-        return self._guide.work(sum(stage.evaluations for stage in self._stages()), self._count)
+        evaluations = sum(stage.evaluations for stage in self._stages())
+        return self._guide.work(evaluations * (1 + self.settings.refinements), self._count)
 
     def _stages(self) -> list[Stage]:
         settings = self.settings
@@ -122,20 +130,44 @@ class Qct(Driver[QctSettings]):
         warm_up(self.job, Trajectory(self.job.system, self.settings, self._rules, start))
 
     def run(self, run: Run) -> None:
-        job, guide = self.job, self._guide.grow(run, self._sample)
-        surface = run if guide is None else OnGuide(run, guide)
-        x = run.once("optimisation", lambda: minimum.optimise(surface, job, job.system.positions))
-        lowest, minima = self._settle(surface, x, is_trial=False)
-        begun = self._starts(surface, lowest, minima, self._count)
-        self._trajectories = [
-            self._trajectory(run, index, start) for index, start in enumerate(begun)
-        ]
-        if guide is None:
-            run.walk("trajectories", self._trajectories)
+        if self._guide.grow(run, self._sample) is not None:
+            self._run_on_guide(run)
+            return
+        self._launch(run, run, "trajectories")
+        if isinstance(self.job.engine, Learned):
+            run.walk("trajectories", self._convoys(in_batches=True))
         else:
-            self._guide.walk_and_check(
-                run, "trajectories", self._trajectories, are_trajectories=True
-            )
+            run.walk("trajectories", self._trajectories)
+
+    def _convoys(self, in_batches: bool) -> list[Convoy]:
+        return Convoy.of(self._trajectories, self._rules, self.settings.steps, in_batches)
+
+    def _launch(self, run: Run, surface: Run | OnGuide, folder: str) -> None:
+        """Find the minimum, and put each trajectory at its start."""
+        job = self.job
+        x = surface.once(
+            "optimisation", lambda: minimum.optimise(surface, job, job.system.positions)
+        )
+        lowest, minima = self._settle(surface, x, is_trial=False)
+        self._trajectories = [
+            self._trajectory(run, index, start, folder)
+            for index, start in enumerate(self._starts(surface, lowest, minima, self._count))
+        ]
+
+    def _run_on_guide(self, run: Run) -> None:
+        """Each refinement grows the guide along the trajectories, and then runs them again."""
+        for number in range(self.settings.refinements + 1):
+            guide, prefix = self._guide.potential, f"refinement {number}: " if number else ""
+            assert guide is not None
+            folder = f"trajectories-refined-{number}" if number else "trajectories"
+            self._launch(run, OnGuide(run, guide, prefix), folder)
+            convoys = self._convoys(guide.batch_address != 0)
+            seen = self._guide.walk_and_check(run, f"{prefix}trajectories", convoys, True)
+            self._passes.append(analysis.rates_of(self.settings, self._trajectories))
+            is_settled = rates.has_settled(self._passes) and seen.strayed <= STRAYING_TRAJECTORIES
+            if is_settled or number == self.settings.refinements:
+                return
+            self._guide.refine_along(run, seen, number + 1)
 
     def _sample(self, run: Run, request: Round) -> Floats:
         """A few trajectories like the job's own, which run longer as the guide improves."""
@@ -154,7 +186,9 @@ class Qct(Driver[QctSettings]):
             update={"duration": steps * settings.timestep, "trajectory_every": 0}
         )
         trajectories = [Trajectory(job.system, brief, self._rules, start) for start in begun]
-        return watch(run, name, trajectories, request.guide, 4 * request.frames)[0]
+        convoys = Convoy.of(trajectories, self._rules, steps, request.guide.batch_address != 0)
+        has_alarm = self._guide.knows_its_limits
+        return watch(run, name, convoys, request.guide, 4 * request.frames, has_alarm).all_frames()
 
     def _settle(self, surface: Run | OnGuide, x: Floats, is_trial: bool) -> tuple[System, Minima]:
         """Set the rules by the minimum at `x`. A trial takes no mode as imaginary or soft."""
@@ -233,13 +267,13 @@ class Qct(Driver[QctSettings]):
             [starts.sampled_start(ensembles[n], draws[n], job.rng(2, n, *trial)) for n in indices]
         )
 
-    def _trajectory(self, run: Run, index: int, start: Floats) -> Trajectory:
+    def _trajectory(self, run: Run, index: int, start: Floats, folder: str) -> Trajectory:
         settings, system, energies = (
             self.settings,
             self.job.system,
             max(1, len(self.settings.energy)),
         )
-        tape = run.tape(f"trajectories/{index + 1}.xyz") if settings.trajectory_every else None
+        tape = run.tape(f"{folder}/{index + 1}.xyz") if settings.trajectory_every else None
         has_pairs = index % energies == 0 and index < _WITH_PAIRS * energies
         bins = BINS * (1 + self._rules.pairs[:, 2].max(initial=-1)) if has_pairs else 0
         return Trajectory(system, settings, self._rules, start, bins, tape)
@@ -250,4 +284,6 @@ class Qct(Driver[QctSettings]):
         found = analysis.analyse(
             self.job, self.settings, self._rules.minima, self._floor, self._trajectories
         )
+        if self.settings.refinements and self._passes:
+            analysis.add_passes(found, self._passes, self.job.natural)
         return self._guide.add_to(found)

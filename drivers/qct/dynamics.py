@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drivers.common.sampling.trajectory import kick_and_drift
 from drivers.common.statistics.blocks import Blocks, add_sample
 from drivers.common.structure.cluster import widest_gap
 from drivers.common.structure.coordinates import evaluate, margin
@@ -15,7 +16,7 @@ from drivers.qct.minima import Minima
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
 from farm.kernels.compiled import kernel
-from farm.kernels.potential import Potential, gradient_at
+from farm.kernels.potential import Potential, evaluate_all, gradient_at
 from farm.kernels.vectors import dot
 
 STEP, STAGE, FATE, FLIPS = range(4)
@@ -114,16 +115,6 @@ def _observe(rules: Rules, motion: Motion, energy: float) -> None:
 
 
 @kernel
-def _verlet(
-    x: Floats, v: Floats, gradient: Floats, masses: Floats, kick: float, drift: float
-) -> None:
-    for atom in range(len(x)):
-        for axis in range(x.shape[1]):
-            v[atom, axis] -= kick * gradient[atom, axis] / masses[atom]
-            x[atom, axis] += drift * v[atom, axis]
-
-
-@kernel
 def _gill(motion: Motion, gradient: Floats, masses: Floats, timestep: float) -> None:
     x, v, k, stage = motion.x, motion.v, motion.stages, motion.counts[STAGE]
     for atom in range(len(x)):
@@ -147,12 +138,12 @@ def step(rules: Rules, motion: Motion, energy: float, gradient: Floats) -> None:
         counts[FATE] = FAILED
         return
     if rules.is_verlet and counts[STEP]:
-        _verlet(motion.x, motion.v, gradient, masses, dt / 2, 0.0)
+        kick_and_drift(motion.x, motion.v, gradient, masses, dt / 2, 0.0)
     if counts[STAGE] == 0:
         _observe(rules, motion, energy)
     if counts[FATE] == RUNNING:
         if rules.is_verlet:
-            _verlet(motion.x, motion.v, gradient, masses, dt / 2, dt)
+            kick_and_drift(motion.x, motion.v, gradient, masses, dt / 2, dt)
         else:
             _gill(motion, gradient, masses, dt)
         counts[STEP] += counts[STAGE] == 0
@@ -173,3 +164,23 @@ def steps(rules: Rules, motion: Motion, potential: Potential, count: int, end: i
             return done
         step(rules, motion, gradient_at(potential, motion.x, gradient), gradient)
     return count
+
+
+@kernel
+def steps_together(
+    rules: Rules, motions: tuple[Motion, ...], size: int, potential: Potential, count: int, end: int
+) -> int:
+    """The same for the first `size` of several trajectories, in batches, until one is over."""
+    shape = (size, *motions[0].x.shape)
+    positions, gradients, energies = np.empty(shape), np.empty(shape), np.empty(size)
+    for done in range(count):
+        for at in range(size):
+            if is_over(motions[at], end):
+                return done * size
+            for atom in range(shape[1]):
+                for axis in range(shape[2]):
+                    positions[at, atom, axis] = motions[at].x[atom, axis]
+        evaluate_all(potential, positions, energies, gradients)
+        for at in range(size):
+            step(rules, motions[at], energies[at], gradients[at])
+    return count * size

@@ -40,6 +40,14 @@ def is_curved(times: Floats, reacted: Floats, start: float) -> bool:
     return abs(early.value - late.value) > 3.5 * math.hypot(early.error, late.error)
 
 
+def has_settled(passes: list[list[Rate]]) -> bool:
+    """Whether the last two surfaces' rates agree within two standard errors, at each energy."""
+    return len(passes) > 1 and all(
+        abs(one.value - two.value) < 2 * math.hypot(one.error, two.error)
+        for one, two in zip(*passes[-2:], strict=True)
+    )
+
+
 def survival(times: Floats, reacted: Floats, grid: Floats) -> Floats:
     """Kaplan and Meier's estimate of the share that is left at each time."""
     order = np.lexsort([-reacted, times])

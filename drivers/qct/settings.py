@@ -72,6 +72,9 @@ class QctSettings(Settings):
     """The start of the rate's fit. By default a tenth of the run, or a third of the reactions."""
     barrier: Energy | None = None
     """The reaction's threshold, for the RRK fit of rates at several energies."""
+    refinements: Annotated[CountOrZero, Field(le=20)] = 0
+    """At most so many times, grow the guide along the trajectories and run them again. That ends
+    once the rate agrees with the one before, and few trajectories extrapolate."""
     trajectory_every: CountOrZero = 0
     """Write a frame to trajectories/ every so many steps. 0 writes none."""
 
@@ -89,6 +92,7 @@ class QctSettings(Settings):
                 not by_modes and (self.quanta or self.zpe_constraint),
                 "quanta and zpe_constraint need a normal-mode start",
             ),
+            (self.refinements and not self.stop_when, "refinements needs a rate, so a stop_when"),
             (by_modes and self.wall, "a normal-mode start has no wall; use stop_when"),
             (
                 self.zpe_constraint and self.mode_analysis is False,

@@ -1,6 +1,7 @@
 """A trajectory as a walker. If its engine fails, it ends there and the others go on."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from drivers.qct.dynamics import Motion, Rules
 from drivers.qct.settings import QctSettings
 from farm.basics.arrays import Floats
 from farm.chemistry.system import System
+from farm.kernels.lanes import LANES
 from farm.kernels.potential import Potential
 from farm.runs.tape import Tape
 from farm.scheduling.requests import Request, Results
@@ -55,9 +57,6 @@ class Trajectory(CompiledWalker):
         step, stage = self.state.counts[[dynamics.STEP, dynamics.STAGE]]
         return int(step if self._rules.is_verlet else 4 * step + stage)
 
-    def frame(self) -> Floats:
-        return self.state.x
-
     def is_finished(self) -> bool:
         return dynamics.is_over(self.state, self._end)
 
@@ -74,10 +73,68 @@ class Trajectory(CompiledWalker):
         dynamics.step(self._rules, self.state, results.energies[0], results.gradients[0])
 
     def advance(self, potential: Potential, rounds: int) -> int:
+        return dynamics.steps(self._rules, self.state, potential, self.begin(rounds), self._end)
+
+    def begin(self, rounds: int) -> int:
+        """Write a frame if one is due, and return how many of the rounds come before the next."""
         self._write_frame()
-        rounds = until_frame(self.step, self._every, rounds)
-        return dynamics.steps(self._rules, self.state, potential, rounds, self._end)
+        return until_frame(self.step, self._every, rounds)
 
     def _write_frame(self) -> None:
         if self._tape and self.step % self._every == 0 and not self.state.counts[dynamics.STAGE]:
             write_frame(self._tape, self._system, self.state.x, self.step)
+
+
+class Convoy(CompiledWalker):
+    """Up to four trajectories in step, since a learned surface is quicker for four at once.
+
+    Each one's course is exactly what it would be alone.
+    """
+
+    def __init__(self, members: Sequence[Trajectory], rules: Rules, end: int) -> None:
+        self._members, self._rules, self._end = members, rules, end
+        self.size, self.batch = len(members), list[int]()
+
+    @classmethod
+    def of(
+        cls, trajectories: Sequence[Trajectory], rules: Rules, end: int, in_batches: bool
+    ) -> list["Convoy"]:
+        size = LANES if in_batches else 1
+        firsts = range(0, len(trajectories), size)
+        return [cls(trajectories[first : first + size], rules, end) for first in firsts]
+
+    @property
+    def state(self) -> list[Motion]:
+        return [own.state for own in self._members]
+
+    @state.setter
+    def state(self, motions: list[Motion]) -> None:
+        for own, motion in zip(self._members, motions, strict=False):
+            own.state = motion
+
+    @property
+    def _current(self) -> Sequence[Trajectory]:
+        """Those that are running, or all at the end."""
+        return [own for own in self._members if not own.is_finished()] or self._members
+
+    @property
+    def rounds(self) -> int:
+        return min(own.rounds for own in self._current)
+
+    def frames(self) -> list[Floats]:
+        return [own.state.x for own in self._current]
+
+    def is_finished(self) -> bool:
+        return all(own.is_finished() for own in self._members)
+
+    def progress(self) -> tuple[float, float]:
+        return sum(own.progress()[0] for own in self._members), self.size * self._end
+
+    def advance(self, potential: Potential, rounds: int) -> int:
+        self.batch = [at for at, own in enumerate(self._members) if not own.is_finished()]
+        running = [self._members[at] for at in self.batch]
+        rounds = min(own.begin(rounds) for own in running)
+        motions = tuple(own.state for own in running * LANES)[:LANES]  # one length, compiled once
+        return dynamics.steps_together(
+            self._rules, motions, len(running), potential, rounds, self._end
+        )

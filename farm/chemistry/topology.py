@@ -28,15 +28,16 @@ class Topology:
         self.system = system
         self.graph: Any = nx.Graph()
         self.graph.add_nodes_from((i, {"symbol": s}) for i, s in enumerate(system.symbols))
+        self.reach = np.zeros((len(system.symbols),) * 2)  # each pair is bonded within this
         if not system.is_model:
             radii = [
                 -np.inf if free_ions and s in IONS else covalent_radius(s) for s in system.symbols
             ]
             apart = np.linalg.norm(system.positions[:, None] - system.positions, axis=-1)
-            reach = _BONDED * np.add.outer(radii, radii)
+            self.reach = _BONDED * np.add.outer(radii, radii)
             shared = np.outer(np.isin(system.symbols, "H"), np.isin(system.symbols, _SHARERS))
-            reach[shared | shared.T] = _SHARED
-            bonded = np.triu(apart < reach, 1)
+            self.reach[shared | shared.T] = _SHARED
+            bonded = np.triu(apart < self.reach, 1)
             self.graph.add_edges_from(np.argwhere(bonded).tolist())
         self.molecules: list[list[int]] = sorted(map(sorted, nx.connected_components(self.graph)))
         self.bonds: list[Atoms] = sorted(self.graph.edges)

@@ -98,6 +98,13 @@ class Run:
             self._walkers = {key: self._walkers[key] for key in self._walkers if key in earlier}
         return cast(Kept, kept[name])
 
+    def follows(self, rule: str) -> bool:
+        """False in a run that began before pesfarm had this rule, which then ends as it would have.
+
+        A driver must ask before it does anything else.
+        """
+        return self.once(rule, lambda: not self._saved)
+
     @property
     def guide(self) -> "Potential | None":
         """The job's guide, unless it has yet to be fitted."""

@@ -20,6 +20,7 @@ from farm.backends.base import Arrival, Report
 from farm.child import wire
 
 RESULTS = 100_000
+UNCHECKED = {"farm__check_gradient": False}  # the stand-ins' energies are all zero
 
 
 class Instant:
@@ -54,7 +55,7 @@ def _per_result(workers, cached, **table):
     fill_cache(Path("cache"), cached)
     job, backend = model_job(python_engine("trivial"), [[0.0] * 3] * 6, **table), Instant(workers)
     with mock.patch("farm.scheduling.coordinator.start_backend", return_value=backend):
-        run(job, farm__cache="cache")
+        run(job, farm__cache="cache", **UNCHECKED)
     times, results = np.array(backend.marks).T
     costs = np.diff(times[::64]) / np.maximum(np.diff(results.cumsum()[::64]), 1)
     return np.median(costs), np.diff(times).max()

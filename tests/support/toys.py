@@ -35,3 +35,22 @@ class ChainAndAtom(CompiledEngine):
 
 
 CHAIN_XYZ = "5\n\nH .95 0 -.2\nO 0 0 0\nO 0 0 1.45\nH -.4 .9 1.6\nHe 4.5 0 -.2\n"
+
+
+def _dragged(positions, atoms, dimensions, p, out, wanted):
+    x, gradient = carray(positions, 2), carray(out, 2)
+    well, lag = 4 * x[0] ** 2 - 1, x[1] - x[0]
+    gradient[0], gradient[1] = 16 * p[0] * x[0] * well - p[1] * lag, p[1] * lag
+    return p[0] * well**2 + p[1] * lag**2 / 2
+
+
+class Dragged(CompiledEngine):
+    """A particle in a double well, which drags a second one on a spring, and so often recrosses."""
+
+    for_models = True
+    name: str = "dragged"
+    depth: float = 6.0
+    spring: float = 100.0
+
+    def potential(self, system):
+        return Potential.of(_dragged, np.array([self.depth, self.spring]))

@@ -121,7 +121,10 @@ class ForceFieldLearner:
     def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
         count = self.batches[number]
         found = (sampler if number else self._first)(run, Round(self.freeze(run), number, count))
-        return evenly(found, count)
+        return self.choose(run, found, count)
+
+    def choose(self, run: Run, frames: Floats, count: int) -> Floats:
+        return evenly(frames, count)
 
     def add(self, run: Run, points: Points) -> bool:
         self._parts.append(points)

@@ -10,15 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from drivers.common.guides.learner import Learner, Sampler, errors_on, evenly
-from drivers.common.guides.sampling import Watchable, watch
+from drivers.common.guides.sampling import Seen, Watchable, watch
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry import units
 from farm.chemistry.points import Points
+from farm.engines.fitted import FittedSurface
 from farm.engines.forcefield.engine import ForceField
+from farm.engines.imls.engine import ImlsEngine
 from farm.engines.learned.engine import Learned
-from farm.engines.learned.kernel import Alarm
 from farm.inputs.expressions import Code
+from farm.kernels.alarm import Alarm
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 from farm.runs.live import Run
@@ -27,7 +29,9 @@ from farm.runs.results import Analysis, GuideWork, Stage, Value
 CHECK = Stage("checking the guide", 1, 60, 1)
 _INSPECTED = 4000  # frames
 _STRAYING = 0.005  # the share of frames that may lie where the guide extrapolates
-_STRAYING_TRAJECTORIES = 0.03
+STRAYING_TRAJECTORIES = 0.03
+_FURTHER = 4  # a refinement along the production takes this share of the training points: 1 in 4
+_ADVICE = "Grow it further in a new run, with this one's surface in guide.start."
 _TOO_LARGE = 0.05  # of the spread of the energies
 
 
@@ -41,7 +45,9 @@ def _farmed(run: Run, positions: Floats, purpose: str) -> tuple[Floats, Floats, 
 class Guide:
     """`temperature` is the scale of the energies that matter. The job need not have a guide."""
 
-    def __init__(self, job: Job, temperature: float, wall: Code) -> None:
+    def __init__(
+        self, job: Job, temperature: float, wall: Code, is_uncorrected: bool = False
+    ) -> None:
         self._job, self._results, self._warnings = job, dict[str, Value](), list[str]()
         self._learner: Learner | None = None
         self.potential: Potential | None = None
@@ -54,7 +60,11 @@ class Guide:
         elif isinstance(job.guide, Learned) and job.guide.needs_fit:
             from drivers.common.guides.learned import SurfaceLearner
 
-            self._learner = SurfaceLearner(job, job.guide)
+            self._learner = SurfaceLearner(job, job.guide, is_uncorrected)
+        elif isinstance(job.guide, ImlsEngine) and job.guide.needs_fit:
+            from drivers.common.guides.interpolated import ImlsLearner
+
+            self._learner = ImlsLearner(job, job.guide)
 
     @property
     def fits_itself(self) -> bool:
@@ -62,7 +72,7 @@ class Guide:
 
     @property
     def knows_its_limits(self) -> bool:
-        return isinstance(self._job.guide, Learned)
+        return isinstance(self._job.guide, FittedSurface)
 
     def stages(self) -> list[Stage]:
         if not self._learner:
@@ -102,35 +112,49 @@ class Guide:
         self._learner.add(run, points)
         self.potential = self._learner.freeze(run)
 
+    def further_stage(self) -> Stage:
+        assert self._learner is not None
+        return Stage("refining the guide", 1, max(10, sum(self._learner.batches) // _FURTHER), 1)
+
+    def refine_along(self, run: Run, seen: Seen, number: int) -> None:
+        """Fit again, with the least certain frames of a production that is then to be repeated."""
+        learner, stage = self._learner, self.further_stage()
+        assert learner is not None
+        frames = self._job.rng(0, number, 0, 0, 2).permutation(seen.all_frames())
+        points = run.once(
+            f"{stage.name} {number}",
+            lambda: _farmed(run, learner.choose(run, frames, stage.batch), "training"),
+        )
+        self.refine(run, Points(*points))
+        self._warnings.clear()
+
     def inspect(self, frames: Floats) -> None:
-        """Warn if the production's frames lie where a learned guide extrapolates."""
-        if not isinstance(settings := self._job.guide, Learned) or not len(frames):
+        """Warn if the production's frames lie where a fitted guide extrapolates."""
+        if not (self.knows_its_limits and self.potential and len(frames)):
             return
-        surface = getattr(self._learner, "surface", None) or settings.surface
-        share = surface.extrapolates(evenly(frames, _INSPECTED), self._job.system.symbols).mean()
-        if share > _STRAYING:
+        frames = evenly(frames, _INSPECTED)
+        if (share := Alarm(self.potential).count(frames) / len(frames)) > _STRAYING:
             self._warnings.append(
                 f"The guide extrapolates on {share:.1%} of the frames. It rises there as a wall, "
-                "which may have kept the run from geometries that matter. Grow it further in a new "
-                "run, with its learned.h5 in guide.start."
+                f"which may have kept the run from geometries that matter. {_ADVICE}"
             )
 
     def walk_and_check(
         self, run: Run, name: str, walkers: Sequence[Watchable], are_trajectories: bool = False
-    ) -> None:
+    ) -> Seen:
         """Run the walkers on it. Nothing corrects it, so the engine checks some of their frames."""
         assert self.potential is not None
-        alarm = Alarm(self.potential) if are_trajectories and self.knows_its_limits else None
-        frames, strayed = watch(run, name, walkers, self.potential, _INSPECTED // 2, alarm)
-        self._check(run, frames)
-        if alarm:
-            self._results["guide_extrapolated"] = Value(strayed, None, "of the trajectories")
-        if strayed > _STRAYING_TRAJECTORIES:
+        has_alarm = are_trajectories and self.knows_its_limits
+        seen = watch(run, name, walkers, self.potential, _INSPECTED // 2, has_alarm)
+        self._check(run, seen.frames)
+        if has_alarm:
+            self._results["guide_extrapolated"] = Value(seen.strayed, None, "of the trajectories")
+        if seen.strayed > STRAYING_TRAJECTORIES:
             self._warnings.append(
-                f"The guide extrapolates at some time in {strayed:.0%} of the trajectories, and a "
-                "rate may be off by as much. Grow it further in a new run, with its learned.h5 in "
-                "guide.start."
+                f"The guide extrapolates at some time in {seen.strayed:.0%} of the trajectories, "
+                f"and a rate may be off by as much. {_ADVICE}"
             )
+        return seen
 
     def _check(self, run: Run, frames: Floats) -> None:
         assert self.potential is not None
@@ -139,18 +163,11 @@ class Guide:
         chosen = evenly(self._job.rng(0, 0, 0, 0, 1).permutation(frames), CHECK.batch)
         # A longer run has other frames, and so is checked again.
         name = f"{CHECK.name} ({hashlib.sha256(chosen.tobytes()).hexdigest()[:6]})"
-        points = Points(
-            *run.once(name, lambda: _farmed(run, chosen, "checking"))
-        ).without_failures()
-        self._results = errors_on(self.potential, points, is_shifted=True)
-        share = self._results["guide_rms_energy"].value * units.KCAL_PER_MOL / points.energies.std()
-        if self._job.natural:
-            sizes = units.KCAL_PER_MOL, units.KCAL_PER_MOL / units.ANGSTROM
-            pairs = zip(self._results.items(), sizes, strict=True)
-            self._results = {
-                key: Value(own.value * size, None, "natural") for (key, own), size in pairs
-            }
-        if not share < _TOO_LARGE:
+        points = Points(*run.once(name, lambda: _farmed(run, chosen, "checking")))
+        points, natural = points.without_failures(), self._job.natural
+        self._results = errors_on(self.potential, points, is_shifted=True, natural=natural)
+        error = self._results["guide_rms_energy"].value * units.shown("kcal/mol", natural)[0]
+        if not (share := error / points.energies.std()) < _TOO_LARGE:
             self._warnings.append(
                 f"The guide's error is {share:.0%} of the spread of the potential energy. These "
                 "are the guide's results, and no error bar includes that. Use a learned guide "
@@ -159,5 +176,5 @@ class Guide:
 
     def add_to(self, analysis: Analysis) -> Analysis:
         analysis.results |= (self._learner.results if self._learner else {}) | self._results
-        analysis.warnings += self._warnings
+        analysis.warnings += dict.fromkeys(self._warnings)
         return analysis

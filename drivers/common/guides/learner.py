@@ -37,6 +37,9 @@ class Learner(Protocol):
     def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
         """The round's geometries for the engine."""
 
+    def choose(self, run: Run, frames: Floats, count: int) -> Floats:
+        """So many of these frames, which are in random order, for the engine."""
+
     def add(self, run: Run, points: Points) -> bool:
         """Take in fresh points. Returns whether they were predicted well enough to stop."""
 
@@ -53,17 +56,16 @@ def evenly(frames: Floats, most: int) -> Floats:
     return np.asarray(frames[places.round().astype(int)])
 
 
-def errors_on(guide: Potential, points: Points, is_shifted: bool = False) -> dict[str, Value]:
+def errors_on(
+    guide: Potential, points: Points, is_shifted: bool = False, natural: bool = False
+) -> dict[str, Value]:
     """Root mean squares. A guide that `is_shifted` has its own zero of energy."""
     energies, gradients = predict(guide, points.positions)
     errors = energies - points.energies
     errors -= errors.mean() if is_shifted else 0.0
-    found = {
-        "guide_rms_energy": Value(
-            np.sqrt(np.mean(errors**2)) / units.KCAL_PER_MOL, None, "kcal/mol"
-        )
-    }
+    size, unit = units.shown("kcal/mol", natural)
+    found = {"guide_rms_energy": Value(np.sqrt(np.mean(errors**2)) / size, None, unit)}
     if np.isfinite(error := np.sqrt(np.mean((gradients - points.gradients) ** 2))):
-        error *= units.ANGSTROM / units.KCAL_PER_MOL
-        found["guide_rms_gradient"] = Value(error, None, "kcal/mol/angstrom")
+        size, unit = (size, unit) if natural else (size / units.ANGSTROM, "kcal/mol/angstrom")
+        found["guide_rms_gradient"] = Value(error / size, None, unit)
     return found

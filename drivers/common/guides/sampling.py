@@ -1,18 +1,21 @@
 """Ways to draw frames on a guide, for growing it and for checking it."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from drivers.common.guides.learner import Round, Sampler
-from drivers.common.sampling import moves
+from drivers.common.sampling.metropolis import HYBRID_WEIGHTS, evaluations_per_move, metropolis
+from drivers.common.sampling.moves import DYNAMICS, Moves, tune
+from drivers.common.sampling.restraints import Restraint
 from drivers.common.sampling.streams import key_of, stream
 from drivers.common.structure.coordinates import margin
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.topology import Topology
-from farm.engines.learned.kernel import Alarm
 from farm.inputs.expressions import Code
+from farm.kernels.alarm import Alarm
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 from farm.runs.live import Run
@@ -20,6 +23,7 @@ from farm.scheduling.walkers import CompiledWalker
 
 _HEAT = (1.0, 1.5, 2.5, 1.0)  # hotter points show the fit where the walls are
 _CHAINS = 24  # that go on from earlier geometries
+_EVALUATIONS = 250  # of the guide in each of those, for each atom
 
 
 class _Piece(CompiledWalker):
@@ -59,50 +63,59 @@ def start_of(job: Job, request: Round, index: int, wall: Code) -> Floats:
 
 
 def classical_sampler(
-    job: Job, temperature: float, wall: Code, restraints: Sequence[moves.Restraint] = ()
+    job: Job, temperature: float, wall: Code, restraints: Sequence[Restraint] = ()
 ) -> Sampler:
     """Short Metropolis chains, so that a poor early guide cannot lead far."""
-    usual = moves.Moves.of(Topology(job.system), 1 / temperature, wall)
-    atoms, restraints = len(job.system.symbols), restraints or [usual.restraint]
+    topology, atoms = Topology(job.system), len(job.system.symbols)
+    restraints = restraints or [Restraint()]
+
+    def from_the_start(request: Round, index: int) -> Floats:
+        """One frame, on a guide that is quick and has fixed bonds."""
+        moves = Moves.of(topology, 1 / temperature / _HEAT[index % len(_HEAT)], wall)
+        weights = moves.weights * [1, request.number > 0, 1, 1]  # no torsion has a barrier yet
+        length = atoms * (300 if request.number else 5 + index % 8 * 5)
+        x, rng = start_of(job, request, index, wall), stream(key_of(job, 0, request.number), index)
+        sizes, tally = moves.first_sizes(), np.zeros((2, len(weights)))
+        metropolis(moves, weights, request.guide, x, sizes, length, rng, tally)
+        return x[None]
+
+    def going_on(request: Round, index: int) -> Floats:
+        """The frames of a chain from an earlier geometry, under one of the restraints."""
+        beta = 1 / temperature / _HEAT[index % len(_HEAT)]
+        moves = Moves.of(topology, beta, wall, HYBRID_WEIGHTS, follows_bonds=True)
+        moves = moves._replace(restraint=restraints[index * len(restraints) // chains])
+        x, rng = start_of(job, request, index, wall), stream(key_of(job, 0, request.number), index)
+        sizes, frames = moves.first_sizes(), np.empty((-(-request.frames // chains), *x.shape))
+        evaluations = min(_EVALUATIONS, 20 * 3**request.number) * atoms / len(frames)
+        for frame in frames:
+            length = 1 + int(evaluations / evaluations_per_move(moves.weights))
+            tally = np.zeros((2, len(sizes)))
+            metropolis(moves, moves.weights, request.guide, x, sizes, length, rng, tally)
+            tune(sizes, tally * (np.arange(len(sizes)) == DYNAMICS), 1.5)
+            frame[:] = x
+        return frames
+
+    chains = max(_CHAINS, 2 * len(restraints))
 
     def sample(run: Run, request: Round) -> Floats:
-        key, sizes = key_of(job, 0, request.number), np.array(moves.FIRST_SIZES)
-        weights = usual.weights * [1, request.number > 0, 1, 1]  # no torsion has a barrier yet
-        chains = request.frames if request.starts is None else max(_CHAINS, 2 * len(restraints))
-
-        def chain(index: int) -> Floats:
-            own = usual._replace(beta=usual.beta / _HEAT[index % len(_HEAT)])
-            length, count = atoms * (300 if request.number else 5 + index % 8 * 5), 1
-            if request.starts is not None:
-                own = own._replace(restraint=restraints[index * len(restraints) // chains])
-                count = -(-request.frames // chains)
-            x, rng, tally = (
-                start_of(job, request, index, wall),
-                stream(key, index),
-                np.zeros((2, 4)),
-            )
-            frames = np.empty((count, *x.shape))
-            for frame in frames:
-                moves.metropolis(
-                    own, weights, request.guide, x, sizes, -(-length // count), rng, tally
-                )
-                frame[:] = x
-            return frames
-
-        return in_pieces(run, request, chain, chains)
+        if request.starts is None:
+            return in_pieces(run, request, partial(from_the_start, request), request.frames)
+        return in_pieces(run, request, partial(going_on, request), chains)
 
     return sample
 
 
 class Watchable(Protocol):
     state: Any
+    size: int  # it may hold several trajectories
+    batch: list[int]  # those that it last advanced, in the order of their geometries
 
     @property
     def rounds(self) -> int:
         """How many it has advanced by."""
 
-    def frame(self) -> Floats | None:
-        """A geometry that it holds now, unless it is still equilibrating."""
+    def frames(self) -> list[Floats]:
+        """Geometries that it holds now, unless it is still equilibrating."""
 
     def advance(self, potential: Potential, rounds: int) -> int: ...
     def is_finished(self) -> bool: ...
@@ -112,25 +125,26 @@ class Watchable(Protocol):
 class _Album(NamedTuple):
     inner: Any  # the walker's own state
     stride: Integers
-    frames: list[Floats]
-    strayed: Integers  # 1 once it has been where a learned guide extrapolates
+    frames: list[Floats]  # those of each time
+    strayed: list[int]  # the trajectories that have been where a fitted guide extrapolates
+    far: list[Floats]  # such a place, for each of them
 
 
 class Watched(CompiledWalker):
-    """A walker on a guide, which leaves from `least` to twice so many evenly spaced frames."""
+    """A walker on a guide, which leaves frames at `least` to twice so many times."""
 
     def __init__(self, walker: Watchable, least: int, alarm: Alarm | None) -> None:
         self._walker, self._least, self._alarm = walker, least, alarm
-        self._strayed = np.zeros(1, np.int64)
+        self._strayed, self._far = list[int](), list[Floats]()
         self._stride, self._frames = np.array([4]), list[Floats]()
 
     @property
     def state(self) -> _Album:
-        return _Album(self._walker.state, self._stride, self._frames, self._strayed)
+        return _Album(self._walker.state, self._stride, self._frames, self._strayed, self._far)
 
     @state.setter
     def state(self, album: _Album) -> None:
-        self._walker.state, self._stride, self._frames, self._strayed = album
+        self._walker.state, self._stride, self._frames, self._strayed, self._far = album
 
     def is_finished(self) -> bool:
         return self._walker.is_finished()
@@ -143,12 +157,27 @@ class Watched(CompiledWalker):
         due = walker.rounds + stride - walker.rounds % stride
         potential = self._alarm.reset() if self._alarm else potential
         evaluations = walker.advance(potential, min(rounds, due - walker.rounds))
-        self._strayed |= bool(self._alarm and self._alarm.has_rung())
-        if walker.rounds == due and (frame := walker.frame()) is not None:
-            self._frames.append(frame.copy())
+        if alarm := self._alarm:
+            for place, own in enumerate(walker.batch):
+                if alarm.has_rung(place) and own not in self._strayed:
+                    self._strayed.append(own)
+                    self._far.append(alarm.geometry())
+        if walker.rounds == due and (frames := walker.frames()):
+            self._frames.append(np.array(frames))
             if len(self._frames) >= 2 * self._least:
                 self._frames, self._stride = self._frames[1::2], 2 * self._stride
         return evaluations
+
+
+class Seen(NamedTuple):
+    """What walkers on a guide have left."""
+
+    frames: Floats  # evenly spaced, and each walker's last
+    far: Floats  # one from each trajectory that set the alarm off, where it did
+    strayed: float  # the share of those trajectories
+
+    def all_frames(self) -> Floats:
+        return np.concatenate([self.frames, self.far])
 
 
 def watch(
@@ -157,14 +186,13 @@ def watch(
     walkers: Sequence[Watchable],
     guide: Potential,
     frames: int,
-    alarm: Alarm | None = None,
-) -> tuple[Floats, float]:
-    """Run walkers on a guide, and return at least about so many frames, with each one's last.
-
-    Also returns the share of them that set the alarm off.
-    """
-    watched = [Watched(walker, max(2, -(-frames // len(walkers))), alarm) for walker in walkers]
+    has_alarm: bool = False,
+) -> Seen:
+    """Run walkers on a guide, for at least about so many frames."""
+    count, alarm = sum(walker.size for walker in walkers), Alarm(guide) if has_alarm else None
+    watched = [Watched(walker, max(2, -(-frames // count)), alarm) for walker in walkers]
     run.walk(name, watched, on=guide)
-    last = [frame for walker in walkers if (frame := walker.frame()) is not None]
-    seen = np.array([*(frame for own in watched for frame in own.state.frames), *last])
-    return seen, float(np.mean([own.state.strayed for own in watched]))
+    seen = [frame for own in watched for frames in own.state.frames for frame in frames]
+    seen += [frame for walker in walkers for frame in walker.frames()]
+    far = [frame for own in watched for frame in own.state.far]
+    return Seen(np.array(seen), np.reshape(far, (-1, *seen[0].shape)), len(far) / count)

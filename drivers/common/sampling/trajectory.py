@@ -3,6 +3,7 @@
 from farm.basics.arrays import Floats
 from farm.chemistry.formats.extxyz import extxyz_frame
 from farm.chemistry.system import System
+from farm.kernels.compiled import kernel
 from farm.runs.tape import Tape
 
 
@@ -16,3 +17,14 @@ def write_frame(tape: Tape, system: System, copies: Floats, step: int) -> None:
 def until_frame(step: int, every: int, rounds: int) -> int:
     """How many of so many rounds can run before the next frame is due."""
     return min(rounds, every - step % every) if every else rounds
+
+
+@kernel
+def kick_and_drift(
+    x: Floats, v: Floats, gradient: Floats, masses: Floats, kick: float, drift: float
+) -> None:
+    """A part of velocity Verlet: the velocities and then the positions advance by these times."""
+    for atom in range(len(x)):
+        for axis in range(x.shape[1]):
+            v[atom, axis] -= kick * gradient[atom, axis] / masses[atom]
+            x[atom, axis] += drift * v[atom, axis]

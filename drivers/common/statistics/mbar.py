@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.special import logsumexp, softmax
 
 from drivers.common.statistics.estimates import variance_of_sum
 from farm.basics.arrays import Floats
@@ -35,7 +36,7 @@ class Mbar:
 
     def __init__(self, lengths: Sequence[Sequence[int]], bias: Floats) -> None:
         counts = np.array([sum(own) for own in lengths], dtype=float)
-        self._shares, self.weights = _solve(bias, counts)
+        self._shares, self.weights, self._levels = _solve(bias, counts)
         overlap = np.einsum("nj,nk->jk", self._shares, self._shares)
         self._response = np.zeros((1, 1))  # of the ensembles' free energies to the samples
         if len(counts) > 1:
@@ -64,6 +65,10 @@ class Mbar:
         by_ensemble = (weighted.T @ self._shares).T - np.outer(totals, mean)
         return Average(mean, direct + self._by_block @ self._response @ by_ensemble)
 
+    def relative_weights(self, bias: Floats) -> Floats:
+        """The weights of other samples from the same ensembles, up to a common factor."""
+        return np.asarray(softmax(-logsumexp(self._levels - bias, axis=1)))
+
     def strays(self) -> list[int]:
         """The ensembles whose samples are not where the others say that they should be."""
         by_block, found = self._by_block, []
@@ -87,8 +92,8 @@ class Mbar:
         return np.asarray(np.sqrt(sum(self._variance(own, influence) for own in self._chains)))
 
 
-def _solve(bias: Floats, counts: Floats) -> tuple[Floats, Floats]:
-    """Each ensemble's share of each sample, and the samples' weights, by damped Newton steps."""
+def _solve(bias: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each ensemble's share of each sample, the weights, and ln N_k + f_k, by Newton's method."""
 
     def state(free: Floats) -> tuple[float, Floats, Floats]:
         exponents = np.log(counts) + free - bias
@@ -110,7 +115,7 @@ def _solve(bias: Floats, counts: Floats) -> tuple[Floats, Floats]:
             step /= 2
         free, (cost, shares, logs) = free + step, trial
     weights = np.exp(logs.min() - logs)
-    return shares, weights / weights.sum()
+    return shares, weights / weights.sum(), np.log(counts) + free
 
 
 def correlation_time(chains: Sequence[Floats]) -> tuple[float, float]:

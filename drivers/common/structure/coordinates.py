@@ -11,6 +11,8 @@ from farm.kernels.compiled import kernel
 from farm.kernels.vectors import cross, difference, dot, row
 from farm.runs.driver import Job
 
+_NUDGE = 1e-6
+
 
 @kernel
 def distance(x: Floats, i: int, j: int) -> float:
@@ -77,6 +79,23 @@ def evaluate(code: Code, x: Floats) -> Floats:
                 value = math.degrees(dihedral(x, i, j, ops[n, 3], ops[n, 4]))
         stack[top] = value
     return stack
+
+
+@kernel
+def differentiate(code: Code, x: Floats) -> Floats:
+    """The gradient of each expression, by finite differences: (expressions, atoms, axes)."""
+    values, moved, gradients = evaluate(code, x), x.copy(), np.empty((code.outputs, *x.shape))
+    for atom in range(len(x)):
+        for axis in range(x.shape[1]):
+            moved[atom, axis] = x[atom, axis] + _NUDGE
+            ahead = evaluate(code, moved)
+            moved[atom, axis] = x[atom, axis] - _NUDGE
+            behind = evaluate(code, moved)
+            moved[atom, axis] = x[atom, axis]
+            for i in range(code.outputs):  # the lesser change, as a dihedral jumps at 180 degrees
+                one, two = ahead[i] - values[i], values[i] - behind[i]
+                gradients[i, atom, axis] = (one if abs(one) < abs(two) else two) / _NUDGE
+    return gradients
 
 
 @kernel

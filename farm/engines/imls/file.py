@@ -12,6 +12,7 @@ from farm.basics.hdf5 import read_checked, write_checked
 from farm.engines.imls.space import Space
 from farm.engines.imls.surface import Samples, Surface, Weighting
 
+FILE = "surface.h5"
 KIND = "pesfarm IMLS surface"
 
 

@@ -14,6 +14,7 @@ from farm.basics.arrays import Floats, Integers
 from farm.chemistry.internals import add_chain_rule, internals
 from farm.engines.imls import weights
 from farm.engines.imls.solve import solve
+from farm.kernels.alarm import EXTRAPOLATED, HOLES, note
 from farm.kernels.compiled import kernel, vector_kernel
 from farm.kernels.packing import borrow, floats_in, integers_in, places
 from farm.kernels.potential import Potential, gradient_at
@@ -22,7 +23,7 @@ from farm.kernels.potential import Potential, gradient_at
 class Parts(NamedTuple):
     """The arrays that are packed into the potential's parameters."""
 
-    notes: Any  # set to 1 at EXTRAPOLATED and HOLES, once that has happened
+    notes: Any  # for an alarm
     numbers: Any
     table: Any  # of the internal coordinates
     reciprocal: Any
@@ -52,7 +53,6 @@ class Numbers(NamedTuple):
 
 
 PART, NUMBER = places(Parts), places(Numbers)
-EXTRAPOLATED, HOLES = range(2)
 _GRADIENT_WEIGHT = 0.3  # a derivative's root weight is a value's, times this and the distance
 
 
@@ -318,6 +318,6 @@ def surface(
     if matters and (
         math.isnan(energy) or is_far or fence > 0.02 * floats_in(p, PART.numbers)[NUMBER.height]
     ):
-        floats_in(p, PART.notes)[HOLES if math.isnan(energy) else EXTRAPOLATED] = 1.0
+        note(p, HOLES if math.isnan(energy) else EXTRAPOLATED, 0, x)
     add_chain_rule(jacobian, by_rho, gradient)
     return energy

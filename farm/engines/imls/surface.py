@@ -11,6 +11,7 @@ from farm.basics.arrays import Floats, Integers
 from farm.chemistry.internals import DISTANCE
 from farm.engines.imls import kernel
 from farm.engines.imls.space import Space
+from farm.kernels.alarm import blank_notes
 from farm.kernels.packing import packed
 from farm.kernels.potential import Potential
 
@@ -115,7 +116,7 @@ class Surface:
         ends = 0.95 * samples.rho.min(axis=0), longest * samples.rho.max(axis=0)
         is_length = samples.space.table[:, 0] == DISTANCE
         parts = kernel.Parts(
-            notes=np.zeros(2),
+            notes=blank_notes(samples.positions.shape[1]),
             numbers=np.array(numbers, dtype=float),
             table=samples.space.table,
             reciprocal=samples.space.reciprocal,

@@ -2,18 +2,18 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Annotated, Self
+from typing import Annotated
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from farm.basics.errors import InputError
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM
-from farm.engines.base import CompiledEngine
-from farm.engines.learned import kernel
+from farm.engines.fitted import FittedSurface
 from farm.engines.learned.fitting import equations
 from farm.engines.learned.surface import Surface
-from farm.inputs.settings import Count, Energy, Length, Location, Settings, one_or_more
+from farm.inputs.settings import Count, Length, Location, Settings, one_or_more
+from farm.kernels.alarm import EXTRAPOLATED, notes_of
 from farm.kernels.potential import Potential
 
 ACE_PAPERS = (
@@ -48,7 +48,7 @@ def check_size(symbols: Sequence[str], points: int, with_gradients: int, key: st
         )
 
 
-class Learned(CompiledEngine, ExpansionSettings):
+class Learned(FittedSurface, ExpansionSettings):
     """A surface that needs no bonds or parameters. As a guide with no `file`, it grows itself."""
 
     citations = ACE_PAPERS
@@ -58,24 +58,6 @@ class Learned(CompiledEngine, ExpansionSettings):
     start: Annotated[list[Location], one_or_more] = Field(default_factory=list)
     """Points to grow from: a learned.h5, a run folder, a cache or extended XYZ, or a list of them.
     They must be from the job's engine."""
-    training_points: Annotated[Count, Field(ge=20, le=100_000)] = 400
-    """The most energies and gradients that are farmed. It stops sooner once it is good enough."""
-    tolerance: Energy | None = None
-    """Good enough is this rms error on a fresh batch of its least certain frames. By default 1% of
-    the spread of their energies."""
-
-    @model_validator(mode="after")
-    def _grows_or_not(self) -> Self:
-        if self.file and (given := self.model_fields_set - {"name", "file"}):
-            raise ValueError(
-                f"{min(given)} would have no effect, since a file is used as it is; to grow that "
-                "surface further, name it in start"
-            )
-        return self
-
-    @property
-    def needs_fit(self) -> bool:
-        return self.file is None
 
     @functools.cached_property
     def surface(self) -> Surface:
@@ -105,7 +87,7 @@ class Learned(CompiledEngine, ExpansionSettings):
         return self.surface.potential(system.symbols)
 
     def warnings(self, potential: Potential) -> list[str]:
-        if not kernel.has_extrapolated(potential.parameters):
+        if not notes_of(potential)[EXTRAPOLATED]:
             return []
         return [
             "The learned surface extrapolates: it was asked for geometries far from its data, "

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -25,7 +25,18 @@ from farm.kernels.potential import Potential, predict
 _LENGTH = 0.4  # bohr: an error in the energy counts as much as one of this times it in a gradient
 _BLOCK = 2**23  # numbers in the rows that are made at a time
 _CALIBRATING = 24  # points
-_OUTLIER, _ATTEMPTS = 5.0, 3  # times the usual misfit; fits that weigh such points less
+
+
+class Leniency(NamedTuple):
+    """How a fit treats the points that it misses by most."""
+
+    outlier: float  # times the usual misfit, from which a point counts less
+    attempts: int  # fits, each with the weights that the one before gave
+
+
+# The second is for a guide that nothing corrects. Most of its points were picked for being hard,
+# and would otherwise spoil it in the common geometries, on which the results rest.
+FOR_ALL, FOR_THE_COMMON = Leniency(5.0, 3), Leniency(1.2, 5)
 
 
 def usual_cutoff(symbols: Sequence[str]) -> float:
@@ -120,7 +131,7 @@ def _add_rows(
             pause()
 
 
-def _misfit_shares(surface: Surface, trust: Floats, length: float) -> Floats:
+def _misfit_shares(surface: Surface, trust: Floats, length: float, outlier: float) -> Floats:
     """The share of its weight that each point keeps: less than 1 if it is fitted very badly.
 
     Such a point may be on another electronic state, and would spoil the fit everywhere.
@@ -133,7 +144,7 @@ def _misfit_shares(surface: Surface, trust: Floats, length: float) -> Floats:
     misfits, shares = trust * np.sqrt(squares), np.ones(len(trust))
     for kind in surface.points.has_gradient, ~surface.points.has_gradient:
         if kind.any():
-            limit = _OUTLIER * np.quantile(misfits[kind], 0.7) + 1e-6
+            limit = outlier * np.quantile(misfits[kind], 0.7) + 1e-6
             shares[kind] = (limit / np.maximum(misfits[kind], limit)) ** 2
     return shares
 
@@ -145,6 +156,7 @@ def fit(
     cutoff: float | None = None,
     length: float = _LENGTH,
     pause: Callable[[], None] = lambda: None,
+    leniency: Leniency = FOR_ALL,
 ) -> Surface:
     """`about` has the symbols. So many `terms` are tried, and those that matter most are kept.
 
@@ -157,7 +169,7 @@ def fit(
     normal = Normal(len(offered) + atoms.tails + 1)
     with threadpool_limits(1):
         _add_rows(normal, _rows(whole, atoms, shifted, trust, length), pause)
-        for attempt in range(_ATTEMPTS):
+        for attempt in range(leniency.attempts):
             posterior = _regress(normal, offered)
             recipe = recipe_for([offered[k] for k in posterior.kept if k < len(offered)], kinds)
             random = np.random.default_rng(0).standard_normal((len(posterior.kept), MEMBERS))
@@ -166,8 +178,8 @@ def fit(
             )
             weights[-1, 0] += offset
             surface = Surface(about, points, recipe, atoms.radii, atoms.cutoff, weights, np.inf)
-            shares = _misfit_shares(surface, trust, length)
-            if shares.min() > 0.5 or attempt == _ATTEMPTS - 1:
+            shares = _misfit_shares(surface, trust, length, leniency.outlier)
+            if shares.min() > 0.5 or attempt == leniency.attempts - 1:
                 break
             is_cut = shares < 1
             excess = (trust * np.sqrt(1 - shares**2))[is_cut]

@@ -6,7 +6,6 @@ The committee must be large: dynamics finds the valleys along which a few member
 """
 
 import math
-import threading
 from typing import Any, NamedTuple
 
 import numba
@@ -26,18 +25,19 @@ from farm.engines.learned.neighbours import (
 )
 from farm.engines.learned.passes import rows_of
 from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
+from farm.kernels.alarm import EXTRAPOLATED, note
 from farm.kernels.compiled import kernel
 from farm.kernels.lanes import LANES, load, spread, store, times_plus
 from farm.kernels.packing import borrow, floats_in, integers_in, places
-from farm.kernels.potential import Potential
 
 MEMBERS = 48  # of the committee: random weights from the posterior
-CUTOFF, THRESHOLD, HIGHEST, EXTRAPOLATED = range(4)  # the entries of `numbers`
+CUTOFF, THRESHOLD, HIGHEST = range(3)  # the entries of `numbers`
 
 
 class Parts(NamedTuple):
     """What a potential's parameters hold: the recipe, the atoms, and the fit."""
 
+    notes: Any  # for an alarm
     sections: Any
     slots: Any
     targets: Any
@@ -286,7 +286,7 @@ def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: 
         energies[index] += excess * excess * excess / (threshold * doubt)
         # A Monte Carlo trial that is sure to be rejected does no harm.
         if doubt > 2 * threshold and (wanted or energies[index] < numbers[HIGHEST]):
-            numbers[EXTRAPOLATED] = 1.0
+            note(p, EXTRAPOLATED, place, x[index])
         if wanted:  # the wall's gradient is the expansion's, with the committee's weights mixed in
             slope = excess * excess * (3 - excess / doubt) / (threshold * square * MEMBERS)
             mixed, own = weights.copy(), slice(index, index + 1)
@@ -322,24 +322,3 @@ def many_geometries(
         count > 0,
     )
     return 0.0
-
-
-def has_extrapolated(parameters: Floats) -> bool:
-    return bool(floats_in(parameters, _AT.numbers)[EXTRAPOLATED])
-
-
-class Alarm:
-    """Tells whether a surface has extrapolated for one thread, which has its own copy of it."""
-
-    def __init__(self, potential: Potential) -> None:
-        self._potential, self._own = potential, threading.local()
-
-    def reset(self) -> Potential:
-        """Returns the potential to use."""
-        if not hasattr(self._own, "parameters"):
-            self._own.parameters = self._potential.parameters.copy()
-        floats_in(self._own.parameters, _AT.numbers)[EXTRAPOLATED] = 0.0
-        return self._potential._replace(parameters=self._own.parameters)
-
-    def has_rung(self) -> bool:
-        return has_extrapolated(self._own.parameters)

@@ -15,6 +15,7 @@ from farm.engines.learned import kernel
 from farm.engines.learned.design import design_rows
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe
+from farm.kernels.alarm import blank_notes
 from farm.kernels.packing import packed
 from farm.kernels.potential import Potential
 
@@ -40,9 +41,16 @@ class Surface:
 
     def potential(self, symbols: Sequence[str] | None = None) -> Potential:
         *atoms, cutoff = self._atoms(symbols or self.about["symbols"])
-        numbers = [cutoff, self.threshold, self.points.energies.max(), 0.0]
+        numbers = [cutoff, self.threshold, self.points.energies.max()]
         parts = kernel.Parts._make(
-            [*self.recipe, *atoms, self.weights[:, 0], self.weights[:, 1:], numbers]
+            [
+                blank_notes(len(atoms[0])),
+                *self.recipe,
+                *atoms,
+                self.weights[:, 0],
+                self.weights[:, 1:],
+                numbers,
+            ]
         )
         return Potential.of(kernel.one_geometry, packed(*parts), kernel.many_geometries)
 

@@ -10,9 +10,14 @@ from support import toys
 from support.jobs import assert_within, model_job, python_engine, run
 
 import farm
+from drivers.common.sampling.bonds import move_present_part
+from drivers.common.sampling.moves import TRANSLATION, Moves
+from drivers.common.sampling.streams import stream
 from drivers.common.statistics.mbar import correlation_time
 from drivers.mc import chain
+from farm.chemistry.topology import Topology
 from farm.chemistry.units import ANGSTROM, FEMTOSECOND, KELVIN
+from farm.inputs.expressions import assemble
 from farm.runs.job_file import load_job
 from farm.runs.runner import execute
 
@@ -50,6 +55,7 @@ REMEDIES = {
     "slab": {"rates": {"hop": RATE | {"width": 0.05}}},
     "window": {"windows": {"top": {"inside": "-0.2 < q < 0.3", "chains": 2}}},
     "umbrella": {"windows": {"top": UMBRELLA}},
+    "hybrid": {"windows": {"top": UMBRELLA}, "moves": {"dynamics": 1}, "guide_steps": 2},
 }
 
 
@@ -81,6 +87,33 @@ def test_that_test_fails_without_the_correction_of_eq_20(name, without_eq_20):
     found = run(well(**REMEDIES[name] | {"steps": 2000, "equilibration": 100})).results
     with pytest.raises(AssertionError):
         assert_within(found["rate_hop"], exact()[1])
+
+
+def test_chains_on_the_guide_narrow_the_error_bars_without_bias():
+    job = well(guide={"name": "double-well", "depth": 2.3}, chains=1, steps=2500, guide_steps=60)
+    plain = run(job, "plain").results["rate_hop"]
+    found = run(job, mc__guide_only_steps=60_000)
+    assert_within(found.results["rate_hop"], exact()[1], 3, precision=plain.error / 3)
+    assert abs(exact(2.3)[1] - exact()[1]) > 3 * found.results["rate_hop"].error
+    table = found.data["mean_force"]["q"]
+    inside, (level, error) = np.abs(table["q"]) < 0.6, table["engine"]["plain"].values()
+    misses = (level - 2 * (4 * table["q"] ** 2 - 1) ** 2)[inside]
+    assert misses.std() < 0.05 and np.nanmedian(error) < 0.05
+    # A useless guide does no harm.
+    assert_exact(run(well(guide_only_steps=30_000), "wrong").results)
+
+
+def test_rigid_moves_take_the_molecules_that_a_reaction_has_made():
+    system = farm.System.read("water-dimer.xyz")
+    moves = Moves.of(Topology(system), 1.0, assemble([]), follows_bonds=True)
+    x, groups = system.positions.copy(), set()
+    donated = 1 + np.linalg.norm(x[1:3] - x[3], axis=1).argmin()
+    x[donated] = x[3] + 0.33 * (x[0] - x[3])  # hydroxide and hydronium
+    for step in range(40):
+        moved = x.copy()
+        if move_present_part(moves, moved, TRANSLATION, 0.3, stream(1, step)):
+            groups.add(tuple(np.flatnonzero((moved != x).any(axis=1))))
+    assert groups == {(0, 3 - donated), (donated, 3, 4, 5)}
 
 
 def test_a_wall_confines_guide_and_target_alike():
@@ -155,6 +188,7 @@ MOVES = [
     {"moves": {"atom": 1, "torsion": 3}},
     {"moves": {"atom": 1, "translation": 3}},
     {"moves": {"atom": 1, "rotation": 3}},
+    {"follow_bonds": True},  # the fifth atom passes through the others, so bonds come and go
     {"groups": True},
     {"groups": True, "plain_fraction": 0.3},
 ]

@@ -5,7 +5,7 @@ import pytest
 from support.jobs import run
 
 from drivers.common.statistics.mbar import Mbar
-from drivers.mc.rates import rate
+from drivers.mc.rates import Surface, rate_of
 from drivers.mc.settings import RateSettings
 
 
@@ -28,7 +28,9 @@ def test_the_rate_is_unbiased_however_much_room_lies_beyond_the_barrier(potentia
     mbar, ones, misses = Mbar([[count]], np.zeros((count, 1))), np.ones(count), []
     for _ in range(30):
         samples = np.interp(rng.uniform(0, below[-1], count), below, r)
-        value, error = rate(mbar, settings, samples, ones, ones, 1.0)
+        found = Surface(mbar, settings, samples, ones, ones).flux().log
+        value = rate_of(found.value[0], 1.0)
+        error = value * mbar.error(found.influence)[0]
         misses.append(np.log(value / exact) * value / error)
     print(np.mean(misses), np.std(misses), error / value)
     assert abs(np.mean(misses)) < 0.7 and np.std(misses) < 1.5

@@ -32,7 +32,7 @@ TABLES = {
 @pytest.mark.parametrize("driver", TABLES)
 def test_guided_and_unguided_runs_agree(driver):
     job = WATER | {driver: TABLES[driver]}
-    more = {"mc__guide_steps": 20} if driver == "mc" else {}
+    more = {"mc__guide_steps": 6} if driver == "mc" else {}
     guided, plain = run(job, guide=LEARNED, **more), run(job, "plain", seed=2).results["mean_bond"]
     found = guided.results["mean_bond"]
     assert_within(
@@ -98,3 +98,40 @@ def test_trajectories_that_leave_the_guides_data_are_counted():
     assert cold.results["guide_extrapolated"].value == 0
     assert hot.results["guide_extrapolated"].value > 0.5
     assert any("at some time" in text for text in hot.warnings)
+
+    # Trajectories run four at a time, and each is the same with other companions.
+    job = {"system": job["system"], "engine": job["guide"], "qct": qct | {"energy": "3 kcal/mol"}}
+    job["qct"] |= {"trajectory_every": 70}
+    run(job, "longer", qct__trajectories=2, qct__duration="20 fs")
+    assert run(job, "longer").results == run(job, "whole").results
+    for name in ("1.xyz", "8.xyz"):
+        assert (
+            Path("longer/trajectories", name).read_text()
+            == Path("whole/trajectories", name).read_text()
+        )
+
+
+def test_an_imls_surface_grows_along_the_trajectories_until_they_keep_to_its_data():
+    job = {"seed": 1, "system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}}
+    run(job, "small", imls={"points": 30, "max_energy": "12 kcal/mol", "test_points": 0})
+    job["qct"] = {
+        "trajectories": 40,
+        "timestep": "0.25 fs",
+        "duration": "100 fs",
+        "initial": "microcanonical",
+        "sampling_steps": 200,
+        "energy": "25 kcal/mol",
+        "stop_when": "distance(1, 2) > 1.16",
+    }
+    before = run(job, "before", guide={"name": "imls", "file": "small/surface.h5"})
+    guide = {"name": "imls", "start": "small/surface.h5", "training_points": 90}
+    grown, exact = run(job, guide=guide, qct__refinements=3), run(job, "exact").results["rate"]
+    assert before.results["guide_extrapolated"].value > 0.1
+    assert grown.results["guide_extrapolated"].value == 0
+    assert 2 <= len(grown.results["rate_by_refinement"].value) <= 4
+    assert_within(grown.results["rate"], exact.value, 2)
+    assert not any("guide" in text for text in grown.warnings)
+    again = run(job, "again", engine={"name": "imls", "file": "run/surface.h5"})
+    assert not any("far from its data" in text for text in again.warnings)
+    with pytest.raises(farm.InputError, match="that grows"):
+        run(job, "refused", qct__refinements=1)

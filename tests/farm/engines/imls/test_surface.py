@@ -7,7 +7,7 @@ from support.jobs import numerical_gradient
 from support.plain_imls import plain_imls
 
 import farm
-from drivers.imls import basis
+from drivers.common.interpolation import basis
 from farm.engines.hooh import Hooh
 from farm.engines.imls import file
 from farm.engines.imls.space import Space

@@ -7,8 +7,8 @@ import networkx as nx
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drivers.imls import basis
-from drivers.imls.settings import ImlsSettings
+from drivers.common.interpolation import basis
+from drivers.common.interpolation.settings import ImlsSettings
 from farm.basics.errors import InputError, RunError
 from farm.chemistry.points import Points
 from farm.chemistry.topology import Atoms, Topology
@@ -21,6 +21,7 @@ from farm.runs.driver import Job
 
 _RIDGE = 1e-10  # of the weight at the cut-off: it only keeps redundant terms solvable
 _MAX_TERMS = 1000
+_FAR_ABOVE = 3.0  # times max_energy: such a point would only bend the fit
 _STEP = 0.35  # how far beyond its data a surface is always trusted to choose points
 
 
@@ -55,11 +56,16 @@ def weighting_for(
 
 
 class Fitter:
-    def __init__(self, job: Job, settings: ImlsSettings) -> None:
+    """`space` is that of an earlier surface. By default it comes from the job's geometry."""
+
+    def __init__(self, job: Job, settings: ImlsSettings, space: Space | None = None) -> None:
         self._settings, choice = settings, settings.coordinates
         try:
-            groups = choice if isinstance(choice, str) else _listed(job, choice)
-            self.space = Space.of(job.system, groups, settings.symmetry)
+            self.space = space or Space.of(
+                job.system,
+                choice if isinstance(choice, str) else _listed(job, choice),
+                settings.symmetry,
+            )
         except ValueError as error:
             raise InputError(f"imls.coordinates: {error}") from None
         width = len(self.space.table)
@@ -80,6 +86,10 @@ class Fitter:
             self._fixed = basis.papers(self.space, chains[0])
         sets = 1 + self.space.freedom if settings.gradients else 1
         self.fewest = math.ceil(2 * len(self._fixed or basis.diagonal(width)) / sets)
+
+    def usable(self, points: Points) -> Points:
+        highest = points.energies.min() + _FAR_ABOVE * self._settings.max_energy
+        return points.where(points.energies < highest)
 
     def fit(self, points: Points, guide: Potential | None, is_final: bool = True) -> Surface:
         """While it grows, a surface has a variable cut-off and no more terms than its data bear."""

@@ -1,0 +1,111 @@
+"""Growing a fitted surface where it is least sure. `learned` and `imls` differ only in the fit."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drivers.common.guides.earlier import read_points
+from drivers.common.guides.learner import Round, Sampler, errors_on
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
+from farm.chemistry import units
+from farm.chemistry.points import Points
+from farm.engines.fitted import FittedSurface
+from farm.kernels.alarm import Alarm
+from farm.kernels.potential import Potential, predict
+from farm.runs.driver import Job
+from farm.runs.live import Run
+from farm.runs.results import Value
+
+_ROUNDS = (6, 6, 6, 8, 8, 10, 12, 14, 15, 15)  # their shares of the training points
+_SMALLEST_BATCH = 6
+_MATURE = 4  # the first round that may end the growth; samplers go their whole way from it on
+_CANDIDATES = 12  # frames that are sampled for each one that is farmed
+_UNCHOSEN = 4  # every so manyth point is taken as it comes, so that common frames have weight too
+_SAME_ENGINE = 2e-5  # hartree
+SAMPLING = 60_000  # about so many evaluations of the guide go into a round
+
+
+class ActiveLearner:
+    """It begins with at most `most` points from the files in `start`, if there are any."""
+
+    def __init__(self, job: Job, settings: FittedSurface, start: list[Path], most: int) -> None:
+        self._job, self._tolerance, self._start = job, settings.tolerance, start
+        rounds = min(len(_ROUNDS), settings.training_points // _SMALLEST_BATCH)
+        self._first = min(_MATURE, rounds - 1) if start else 0
+        shares = np.cumsum([0, *(np.arange(rounds) >= self._first) * _ROUNDS[:rounds]])
+        ends = np.round(shares / shares[-1] * settings.training_points)
+        self.batches: list[int] = np.diff(ends).astype(int).tolist()
+        self.results: dict[str, Value] = {}  # on the latest batch, before it was fitted
+        try:
+            earlier = [read_points(path, job.system) for path in start]
+        except InputError as error:
+            raise InputError(f"guide.start: {error}") from None
+        self._samples = [own.where([-1]) for own in earlier]
+        self._earlier = [
+            own.where(np.s_[:: -(-len(own.energies) * len(start) // most)]) for own in earlier
+        ]
+        self._parts: list[Points] = []
+
+    def _potential(self, run: Run) -> Potential:
+        """The fit to all the points so far. It is made only when it is needed, and then kept."""
+        raise NotImplementedError
+
+    def _least_certain(self, run: Run, frames: Floats, count: int) -> Floats:
+        raise NotImplementedError
+
+    def begin(self, run: Run) -> int:
+        def checked() -> tuple[Floats, ...]:
+            samples = Points.concatenated(self._samples)
+            found = run.evaluate(samples.positions, gradients=False).energies
+            for path, error in zip(self._start, found - samples.energies, strict=True):
+                if abs(error) > _SAME_ENGINE:
+                    raise InputError(
+                        f"guide.start: the points of {path} are not from this engine, which "
+                        f"differs from one of them by {error / units.KCAL_PER_MOL:.3g} kcal/mol"
+                    )
+            return tuple(Points.concatenated(self._earlier))
+
+        if self._start:
+            self._parts.append(Points(*run.once("earlier points", checked)))
+        return self._first
+
+    def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
+        system, count = self._job.system, self.batches[number]
+        rng = self._job.rng(0, number, 0, 0, 0)
+        if not self._parts:  # there is no guide yet, so the atoms are shaken, by up to 0.1 angstrom
+            widths = np.outer(np.linspace(0, 0.12, count), np.where(system.masses < 8000, 1.5, 1.0))
+            return np.asarray(
+                system.positions + widths[..., None] * rng.standard_normal((*widths.shape, 3))
+            )
+        positions, energies, _ = Points.concatenated(self._parts)
+        calm = positions[energies <= np.quantile(energies, 0.7)]
+        starts = np.concatenate([system.positions[None], rng.permutation(calm)])
+        found = sampler(run, Round(self._potential(run), number, _CANDIDATES * count, starts))
+        return self.choose(run, rng.permutation(found), count)
+
+    def choose(self, run: Run, frames: Floats, count: int) -> Floats:
+        frames = frames[np.isfinite(frames).all(axis=(1, 2))]
+        unchosen, others = np.split(frames, [count // _UNCHOSEN])
+        return np.concatenate([unchosen, self._least_certain(run, others, count - len(unchosen))])
+
+    def add(self, run: Run, points: Points) -> bool:
+        fresh, number = points.without_failures(), len(self._parts) + max(0, self._first - 1)
+
+        def judged() -> tuple[dict[str, tuple[Any, ...]], bool]:
+            potential = self._potential(run)
+            errors = predict(potential, fresh.positions)[0] - fresh.energies
+            is_good = np.sqrt(np.mean(errors**2)) < (self._tolerance or 0.01 * fresh.energies.std())
+            is_good = is_good and not Alarm(potential).count(fresh.positions)
+            found = errors_on(potential, fresh)
+            return {name: tuple(value) for name, value in found.items()}, bool(is_good)
+
+        is_good = False
+        if self._parts and len(fresh.energies):
+            found, is_good = run.once(f"the guide's errors {len(self._parts)}", judged)
+            self.results |= {name: Value(*value) for name, value in found.items()}
+        if len(fresh.energies):
+            self._parts.append(fresh)
+        self.results["training_points"] = Value(sum(len(own.energies) for own in self._parts))
+        return is_good and number >= _MATURE

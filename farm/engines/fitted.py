@@ -1,0 +1,33 @@
+"""What the surfaces that are fitted to any engine share: `learned` and `imls`."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from farm.engines.base import CompiledEngine
+from farm.inputs.settings import Count, Energy, Location
+
+
+class FittedSurface(CompiledEngine):
+    """It is read from a file or grown as a guide, and it notes when it extrapolates."""
+
+    file: Location | None = None
+    training_points: Annotated[Count, Field(ge=20, le=100_000)] = 400
+    """As a guide that grows: the most points that are farmed. It stops sooner once it is good
+    enough."""
+    tolerance: Energy | None = None
+    """Good enough is this rms error on a fresh batch of its least certain frames. By default 1% of
+    the spread of their energies."""
+
+    @model_validator(mode="after")
+    def _grows_or_not(self) -> Self:
+        if self.file and (given := self.model_fields_set - {"name", "file"}):
+            raise ValueError(
+                f"{min(given)} would have no effect, since a file is used as it is; to grow that "
+                "surface further, name it in start"
+            )
+        return self
+
+    @property
+    def needs_fit(self) -> bool:
+        return self.file is None
