@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from drivers.common.paths.polymer import RingPolymer, State
 from drivers.common.paths.snapshots import Corrected, Snapshot
@@ -30,9 +31,7 @@ def _turn_onto(first: RingPolymer, second: RingPolymer) -> None:
     """Turn the second ring to keep the noise of both alike. That changes none of its averages."""
     motion = second.state.motion
     one, two = (own.state.motion.path.reshape(-1, 3) for own in (first, second))
-    left, _, right = np.linalg.svd((one - one.mean(axis=0)).T @ (two - two.mean(axis=0)))
-    left[:, -1] *= np.linalg.det(left @ right)
-    rotation = left @ right
+    rotation = Rotation.align_vectors(one - one.mean(axis=0), two - two.mean(axis=0))[0].as_matrix()
     motion.path[:] = motion.path @ rotation.T
     for own in motion.modes, motion.velocities:
         own[:] = (rotation @ own.reshape(-1, 3, own.shape[1])).reshape(own.shape)

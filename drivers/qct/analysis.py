@@ -10,11 +10,11 @@ from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import unit_of
 from drivers.common.structure.pairs import pair_data
 from drivers.qct import dynamics, rates
-from drivers.qct.minima import Minima
 from drivers.qct.settings import QctSettings
 from drivers.qct.walker import Trajectory
 from farm.basics.arrays import Floats
 from farm.chemistry import units
+from farm.chemistry.topology import Topology
 from farm.runs.driver import Job
 from farm.runs.results import Analysis, Value
 
@@ -94,15 +94,17 @@ class _Analyst:
                 frequencies = frequency * self.time, frequency_error * self.time
                 self.analysis.results["rrk_frequency"] = Value(*frequencies, unit)
 
-    def add_means(self, minima: Minima) -> None:
+    def add_means(self, rules: dynamics.Rules) -> None:
+        minima, own = rules.minima, rules.molecules.frequencies
+        frequencies = own if len(own) else minima.frequencies
         job, groups, count = self.job, self.groups, len(self.job.coordinates)
         means, errors = np.array([g.means for g in groups]), np.array([g.errors for g in groups])
         for index, name in enumerate(job.coordinates):
             self.report(f"mean_{name}", means[:, index], errors[:, index], unit_of(job, name))
         size, unit = units.shown("1/cm", job.natural)
-        if len(minima.frequencies):
+        if len(frequencies):
             self.report("mode_actions", means[:, count:], errors[:, count:])
-            self.analysis.results["frequencies"] = Value(minima.frequencies / size, None, unit)
+            self.analysis.results["frequencies"] = Value(frequencies / size, None, unit)
             self.analysis.results["equivalent_minima"] = Value(len(minima.positions))
         first, stride = groups[0], self.settings.sample_every * self.settings.timestep
         samples = np.linspace(0, first.counts.max(), 65)[1:]
@@ -111,7 +113,7 @@ class _Analyst:
             "time": samples * stride / self.time,
             "time_unit": self.time_unit,
             "coordinates": dict(zip(job.coordinates, running.T, strict=False)),
-            "mode_energies": (running[:, count:] + 0.5) * minima.frequencies / size,
+            "mode_energies": (running[:, count:] + 0.5) * frequencies / size,
         }
         counted = [state for state in first.states if state.pairs.size]
         if any(state.samples.counts[0] for state in counted):
@@ -144,6 +146,17 @@ class _Analyst:
             flips = sum(int(state.counts[dynamics.FLIPS]) for state in self.states)
             duration = max(self.groups[0].times.sum(), self.settings.timestep) / self.time
             results["flips"] = Value(flips / duration, None, f"per {self.time_unit}")
+        settings, is_cluster = (
+            self.settings,
+            not job.natural and len(Topology(job.system).molecules) > 1,
+        )
+        is_partial = settings.constrain_above or settings.constrained_modes
+        if settings.zpe_constraint and is_partial and is_cluster and settings.modes_of == "system":
+            warnings.append(
+                "Once a cluster's soft modes are free, its molecules turn, and the constraint "
+                "takes that for vibration. Zero-point energy then leaks although mode_actions "
+                'stay near 0. Set modes_of = "molecules", and window = [0, 2].'
+            )
         if drifted := np.sum(drifts > _DRIFT * above.mean()):
             warnings.append(
                 f"The energy drifted by over {_DRIFT:.0%} in {drifted} of {len(drifts)} "
@@ -184,7 +197,7 @@ def add_passes(analysis: Analysis, passes: list[list[rates.Rate]], natural: bool
 def analyse(
     job: Job,
     settings: QctSettings,
-    minima: Minima,
+    rules: dynamics.Rules,
     floor: float,
     trajectories: Sequence[Trajectory],
 ) -> Analysis:
@@ -193,7 +206,7 @@ def analyse(
     if all(group.counts.any() for group in groups):
         if settings.stop_when and (settings.energy or any(g.reacted.any() for g in groups)):
             analyst.add_rates()
-        analyst.add_means(minima)
+        analyst.add_means(rules)
         analyst.add_monitors(floor)
     if any((group.fates == dynamics.FAILED).all() for group in groups):
         analyst.analysis.failure = "the engine failed in every trajectory; see run.log"

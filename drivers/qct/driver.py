@@ -21,6 +21,7 @@ from drivers.common.structure.vibrations import Modes, internal_motions, moves_f
 from drivers.qct import analysis, figures, rates, starts
 from drivers.qct.dynamics import Rules
 from drivers.qct.minima import Minima, relabellings
+from drivers.qct.molecules import Molecules
 from drivers.qct.settings import QctSettings
 from drivers.qct.walker import Convoy, Trajectory
 from farm.basics.arrays import Floats
@@ -77,12 +78,16 @@ class Qct(Driver[QctSettings]):
         self._orders = (
             relabellings(system) if settings.follows_modes and settings.equivalent_minima else []
         )
+        self._groups = Topology(system).molecules if settings.modes_of == "molecules" else []
+        if self._groups and max(map(len, self._groups)) == 1:
+            raise InputError("qct.modes_of: the system has no molecule, only single atoms")
         no_modes = Modes(np.zeros(0), np.zeros((0, system.positions.size)))
         self._rules = Rules(
             timestep=settings.timestep,
             is_verlet=settings.integrator == "verlet",
             sample_every=settings.sample_every,
-            minima=Minima.of(system, no_modes, [], False),
+            minima=Minima.of(system.positions, system.masses, no_modes, [], False),
+            molecules=Molecules.of(system, np.zeros(0), []),
             windows=np.zeros((0, 2)),
             conserves=settings.flip == "conserving",
             stop=stop,
@@ -205,11 +210,13 @@ class Qct(Driver[QctSettings]):
             )
         if not margin(self._wall, x) > 0:
             raise RunError("the minimum meets qct.stop_when, or lies outside qct.wall")
-        minima = Minima.of(lowest, modes, self._orders, is_free)
+        minima = Minima.of(x, lowest.masses, modes, self._orders, is_free)
         self._rules = self._rules._replace(minima=self._rules.minima._replace(is_free=is_free))
         if self.settings.follows_modes:
+            molecules = Molecules.of(lowest, found.hessian, self._groups)
+            followed = molecules.frequencies if self._groups else modes.frequencies
             self._rules = self._rules._replace(
-                minima=minima, windows=self._windows(modes.frequencies)
+                minima=minima, molecules=molecules, windows=self._windows(followed)
             )
         return lowest, minima
 
@@ -239,9 +246,12 @@ class Qct(Driver[QctSettings]):
                 [job.rng(0, n, *trial).uniform(0, 2 * np.pi, len(energies)) for n in indices]
             )
             floor = self._floor if settings.rescale else None
+            start_at = starts.by_modes(settings, minima, self._rules.molecules, share)
             return run.once(
                 f"{count} starts",
-                lambda: starts.normal_mode_starts(run, minima, energies, phases, floor),
+                lambda: starts.normal_mode_starts(
+                    run, start_at, phases, minima.masses, energies.sum(), floor
+                ),
             )
         moves = Moves.of(
             Topology(lowest),
@@ -282,7 +292,7 @@ class Qct(Driver[QctSettings]):
         if not self._trajectories:
             return Analysis()
         found = analysis.analyse(
-            self.job, self.settings, self._rules.minima, self._floor, self._trajectories
+            self.job, self.settings, self._rules, self._floor, self._trajectories
         )
         if self.settings.refinements and self._passes:
             analysis.add_passes(found, self._passes, self.job.natural)

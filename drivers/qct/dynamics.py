@@ -1,7 +1,7 @@
 """One trajectory's steps, and what is observed along it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from drivers.common.structure.pairs import count_pairs
 from drivers.common.structure.rigid import angular_momentum
 from drivers.qct.actions import actions, flip, frame_of
 from drivers.qct.minima import Minima
+from drivers.qct.molecules import Molecules, minima_of
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
 from farm.kernels.compiled import kernel
@@ -22,6 +23,7 @@ from farm.kernels.vectors import dot
 STEP, STAGE, FATE, FLIPS = range(4)
 RUNNING, REACTED, FAILED = range(3)
 FIRST_ENERGY, ENERGY, SPIN, GAP = range(4)
+_WHOLE: Any = np.int64(0)  # typed, so that the kernel which takes it is compiled once
 _ROOT = math.sqrt(0.5)
 # Gill's (1951) tableau: each row leads to the next stage, and the last to the next step.
 GILL = np.array(
@@ -41,6 +43,7 @@ class Rules(NamedTuple):
     is_verlet: bool
     sample_every: int
     minima: Minima  # with no modes, if they are not followed
+    molecules: Molecules  # none, unless it is their modes that are followed
     windows: Floats  # (modes, 2); infinite for a mode that is not constrained
     conserves: bool
     stop: Code
@@ -55,7 +58,7 @@ class Motion(NamedTuple):
     x: Floats
     v: Floats
     stages: Floats  # Runge-Kutta's derivatives of x and v, and then the step's start
-    quaternion: Floats
+    quaternion: Floats  # of the whole, or of each molecule in turn
     actions: Floats  # at the last sample
     ledger: Floats
     samples: Blocks  # the coordinates, then the actions
@@ -63,20 +66,37 @@ class Motion(NamedTuple):
 
 
 @kernel
-def _constrain(rules: Rules, motion: Motion, values: Floats, first: int) -> None:
+def _constrain(
+    rules: Rules, motion: Motion, minima: Minima, part: int, x: Floats, v: Floats
+) -> None:
     """Measure the actions, and flip each mode that is outside its window and moving away."""
-    x, v, minima = motion.x, motion.v, rules.minima
-    frame = frame_of(minima, motion.quaternion, rules.conserves, x, v)
+    first, quaternion = rules.molecules.firsts[part, 1], motion.quaternion[4 * part : 4 * part + 4]
+    frame = frame_of(minima, quaternion, rules.conserves, x, v)
     is_flipped = False
     for mode, action in enumerate(actions(minima, frame)):
-        before, low, high = motion.actions[mode], rules.windows[mode, 0], rules.windows[mode, 1]
+        before, (low, high) = motion.actions[first + mode], rules.windows[first + mode]
         is_leaving = (action < low and action < before) or (action > high and action > before)
         # Without their rotations, both halves of a bend have one direction: two flips would cancel.
         is_flipped = is_leaving and not (is_flipped and rules.conserves and minima.is_twin[mode])
         if is_flipped:
-            flip(minima, frame, motion.quaternion, mode, rules.conserves, x, v)
+            flip(minima, frame, quaternion, mode, rules.conserves, x, v)
             motion.counts[FLIPS] += 1
-        values[first + mode] = motion.actions[mode] = action
+        motion.actions[first + mode] = action
+
+
+@kernel
+def _constrain_molecules(rules: Rules, motion: Motion) -> None:
+    molecules = rules.molecules
+    for part in range(len(molecules.firsts) - 1):
+        atoms = molecules.atoms[molecules.firsts[part, 0] : molecules.firsts[part + 1, 0]]
+        x, v = np.empty((len(atoms), 3)), np.empty((len(atoms), 3))
+        for at, atom in enumerate(atoms):
+            for axis in range(3):
+                x[at, axis], v[at, axis] = motion.x[atom, axis], motion.v[atom, axis]
+        _constrain(rules, motion, minima_of(molecules, part), part, x, v)
+        for at, atom in enumerate(atoms):
+            for axis in range(3):
+                motion.v[atom, axis] = v[at, axis]
 
 
 @kernel
@@ -94,8 +114,12 @@ def _observe(rules: Rules, motion: Motion, energy: float) -> None:
         found = evaluate(rules.coordinates, x)
         for i in range(count):
             values[i] = found[i]
-        if len(motion.actions):
-            _constrain(rules, motion, values, count)
+        if len(rules.molecules.atoms):
+            _constrain_molecules(rules, motion)
+        elif len(motion.actions):
+            _constrain(rules, motion, rules.minima, _WHOLE, x, v)
+        for mode, action in enumerate(motion.actions):
+            values[count + mode] = action
         add_sample(motion.samples, values, 0.0)
         if motion.pairs.size:
             count_pairs(rules.pairs, x, motion.pairs, 1.0)

@@ -30,9 +30,10 @@ class Minima(NamedTuple):
     is_twin: Integers  # 1 for the second half of a linear molecule's bend
 
     @classmethod
-    def of(cls, system: System, modes: Modes, orders: list[Atoms], is_free: bool) -> "Minima":
-        """With no `orders`, the system's own geometry is the only one."""
-        x, masses = system.positions, system.masses
+    def of(
+        cls, x: Floats, masses: Floats, modes: Modes, orders: list[Atoms], is_free: bool
+    ) -> "Minima":
+        """With no `orders`, the geometry `x` is the only one."""
         if is_free:
             x = x - masses @ x / masses.sum()
         directions = modes.vectors.reshape(-1, *x.shape) / np.sqrt(masses)[:, None]

@@ -56,6 +56,9 @@ class QctSettings(Settings):
     """Follow the modes' energies. By default on for a normal-mode start."""
     equivalent_minima: StrictBool = True
     """Analyse against the nearest of all equivalent minima, and not only the starting one."""
+    modes_of: Annotated[Literal["system", "molecules"], any_case] = "system"
+    """Follow and constrain the whole system's modes, or only each molecule's own, in a frame that
+    turns with it. The molecules of a cluster then move freely against each other."""
     zpe_constraint: StrictBool = False
     """Reverse a mode's momentum when its action is outside the window, and moving away."""
     window: Annotated[list[Number], Field(min_length=2, max_length=2)] = Field(default=[-0.1, 0.1])
@@ -93,6 +96,10 @@ class QctSettings(Settings):
                 "quanta and zpe_constraint need a normal-mode start",
             ),
             (self.refinements and not self.stop_when, "refinements needs a rate, so a stop_when"),
+            (
+                self.modes_of == "molecules" and (self.quanta or not self.follows_modes),
+                'modes_of = "molecules" needs the mode analysis, and takes no quanta',
+            ),
             (by_modes and self.wall, "a normal-mode start has no wall; use stop_when"),
             (
                 self.zpe_constraint and self.mode_analysis is False,

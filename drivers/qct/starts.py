@@ -1,11 +1,15 @@
 """Initial conditions. A start is an array of the positions and the velocities."""
 
+import itertools
+from collections.abc import Callable
+
 import numpy as np
 
 from drivers.common.sampling.ensembles import Draw, Ensemble
 from drivers.common.structure.on_guide import OnGuide
-from drivers.common.structure.rigid import remove_rotation
-from drivers.qct.minima import Minima
+from drivers.common.structure.rigid import remove_rotation, turned
+from drivers.qct.minima import Minima, align
+from drivers.qct.molecules import Molecules, minima_of
 from drivers.qct.settings import QctSettings
 from farm.basics.arrays import Floats
 from farm.runs.live import Run
@@ -45,24 +49,62 @@ def _from_modes(minima: Minima, energies: Floats, phases: Floats, scale: float) 
     return start
 
 
-def normal_mode_starts(
-    run: Run | OnGuide, minima: Minima, energies: Floats, phases: Floats, floor: float | None
-) -> Floats:
-    """Starts with these energies in the modes, one for each row of phases.
+def _reshaped(start: Floats, molecule: Minima, own: Floats) -> Floats:
+    """A molecule that lies and moves as a whole like `start`, but vibrates like `own`."""
+    quaternion, masses = np.array([1.0, 0.0, 0.0, 0.0]), molecule.masses
+    centres = (masses @ start / masses.sum())[:, None]
+    x, v = start - centres
+    align(molecule, x, quaternion)
+    rotation = np.array([turned(quaternion, 1.0, tuple(axis)) for axis in np.eye(3)])
+    new, vibration = own @ rotation, v.copy()
+    remove_rotation(x, vibration, masses)
+    return np.asarray(new + centres + [0 * v, v - vibration])
 
-    Given the minimum's energy as `floor`, each is scaled until its true energy is the modes' sum.
+
+def by_modes(
+    settings: QctSettings, minima: Minima, molecules: Molecules, share: float
+) -> Callable[[Floats, float], Floats]:
+    """A function from the modes' phases and a scale to a start, with this share of their energies.
+
+    Along the cluster's straight modes a molecule stretches as it turns. So where the molecules'
+    own modes are followed, each is given its vibrations anew.
     """
-    scales, starts = (
-        np.ones(len(phases)),
-        np.array([_from_modes(minima, energies, p, 1) for p in phases]),
-    )
+    energies = share * mode_energies(settings, minima.frequencies)
+
+    def start_at(phases: Floats, scale: float) -> Floats:
+        start, spare = _from_modes(minima, energies, phases, scale), phases[::-1]
+        for part, (first, last) in enumerate(itertools.pairwise(molecules.firsts)):
+            molecule, atoms = minima_of(molecules, part), molecules.atoms[first[0] : last[0]]
+            levels = share * mode_energies(settings, molecule.frequencies)
+            own = _from_modes(molecule, levels, spare[first[1] : last[1]], scale)
+            start[:, atoms] = _reshaped(np.ascontiguousarray(start[:, atoms]), molecule, own)
+        if len(molecules.atoms):
+            remove_rotation(start[0], start[1], minima.masses)
+        return start
+
+    return start_at
+
+
+def normal_mode_starts(
+    run: Run | OnGuide,
+    start_at: Callable[[Floats, float], Floats],
+    phases: Floats,
+    masses: Floats,
+    energy: float,
+    floor: float | None,
+) -> Floats:
+    """One start for each row of phases.
+
+    Given the minimum's energy as `floor`, each is scaled until it lies truly `energy` above that.
+    """
+    scales, starts = np.ones(len(phases)), np.array([start_at(own, 1) for own in phases])
     left, powers = np.arange(len(phases)), np.full(len(phases), 2.0)
     before = np.full(len(phases), np.nan)
     for _ in range(30):
         if floor is None or not len(left):
             break
         found = run.evaluate(starts[left, 0], gradients=False, may_fail=True).energies
-        excess = np.log((found - floor + _kinetic(starts[left, 1], minima.masses)) / energies.sum())
+        excess = np.log((found - floor + _kinetic(starts[left, 1], masses)) / energy)
         # The secant method on the logarithms: the last step expected to remove `before`.
         power = powers[left] * (1 - excess / before[left])
         powers[left] = np.clip(np.nan_to_num(power, nan=2.0), 1, 8)
@@ -70,7 +112,7 @@ def normal_mode_starts(
         left = left[is_off]
         scales[left] *= np.exp(-before[left] / powers[left])
         for index in left:
-            starts[index] = _from_modes(minima, energies, phases[index], scales[index])
+            starts[index] = start_at(phases[index], scales[index])
     return starts
 
 

@@ -35,13 +35,13 @@ class Trajectory(CompiledWalker):
     ) -> None:
         self._system, self._rules, self._tape = system, rules, tape
         self._end, self._every = settings.steps, settings.trajectory_every
-        modes = len(rules.minima.frequencies)
+        modes, frames = len(rules.windows), max(1, len(rules.molecules.firsts) - 1)
         self.state = Motion(
             counts=np.zeros(4, dtype=np.int64),
             x=start[0].copy(),
             v=start[1].copy(),
             stages=np.zeros((0 if rules.is_verlet else 5, *start.shape)),
-            quaternion=np.array([1.0, 0.0, 0.0, 0.0]),
+            quaternion=np.tile([1.0, 0.0, 0.0, 0.0], frames),
             actions=np.full(modes, math.nan),
             ledger=np.zeros(4),
             samples=Blocks.empty(rules.coordinates.outputs + modes, blocks=64),

@@ -22,13 +22,14 @@ def best(function, repeat=7):
 
 
 def guide_step():
-    job = load_job(examples.available()["mc-formic-acid-water-dft"])
+    job = load_job(examples.available()["mc-formic-acid-water"])
     rules = job.driver_type(job)._rules._replace(guide=job.guide.potential(job.system))
     sizes = np.array([[0.1, 0.3, 0.4, 0.4]] * 2)
     step = (
         best(lambda: chain.propose(rules, 0, job.system.positions, sizes), 50) / rules.guide_steps
     )
-    with farm.Farm(job.system, job.tables["engine"], workers=1) as workers:
+    engine = {"name": "pyscf", "method": "pbe", "basis": "dzvp"}
+    with farm.Farm(job.system, engine, workers=1) as workers:
         energy = best(lambda: workers.evaluate([job.system.positions], gradients=False), 2)
     return (
         f"{1e6 * step:.2f} us, against {energy:.2f} s for a PBE/DZVP energy: 1/{energy / step:,.0f}"

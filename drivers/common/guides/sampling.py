@@ -22,6 +22,7 @@ from farm.runs.live import Run
 from farm.scheduling.walkers import CompiledWalker
 
 _HEAT = (1.0, 1.5, 2.5, 1.0)  # hotter points show the fit where the walls are
+_MILDER = (1.0, 1.25, 1.6, 1.0)  # where the least certain frames are picked, which are the hottest
 _CHAINS = 24  # that go on from earlier geometries
 _EVALUATIONS = 250  # of the guide in each of those, for each atom
 
@@ -81,7 +82,7 @@ def classical_sampler(
 
     def going_on(request: Round, index: int) -> Floats:
         """The frames of a chain from an earlier geometry, under one of the restraints."""
-        beta = 1 / temperature / _HEAT[index % len(_HEAT)]
+        beta = 1 / temperature / _MILDER[index % len(_MILDER)]
         moves = Moves.of(topology, beta, wall, HYBRID_WEIGHTS, follows_bonds=True)
         moves = moves._replace(restraint=restraints[index * len(restraints) // chains])
         x, rng = start_of(job, request, index, wall), stream(key_of(job, 0, request.number), index)

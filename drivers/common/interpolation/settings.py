@@ -41,7 +41,8 @@ class ImlsSettings(Settings):
     gradients: StrictBool = False
     """Fit gradients too."""
     adaptive: StrictBool = True
-    """Put points where fits of different degree disagree. Otherwise they are random."""
+    """Put points where fits of different degree disagree, and far from the data. Otherwise they
+    are random."""
     batch: Count | None = None
     """The points that are computed at once. By default an eighth of those so far, at least 16."""
     min_distance: Positive | None = None

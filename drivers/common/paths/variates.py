@@ -16,13 +16,14 @@ from drivers.common.paths.local import spring_squares
 from drivers.common.paths.modes import Variables
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.system import System
-from farm.chemistry.topology import covalent_radius
+from farm.chemistry.topology import Topology, covalent_radius
 from farm.chemistry.units import ANGSTROM, WAVENUMBER
 
 _STIFF = 4000 * WAVENUMBER, 1500 * WAVENUMBER  # the fields are smoothed as such bonds would be
 _SOFT = 700 * WAVENUMBER
 _PER_BOND = 4 * len(_STIFF) + 1 + 5
-_MOST_BONDS, _NEAREST = 6, 7  # of one atom
+_POWERS = 2, 5, 8  # of 1 / r, in the fields that move whole molecules
+_MOST_BONDS, _NEAREST, _CONTACTS = 6, 7, 10  # of one atom
 
 
 class Neighbourhoods(NamedTuple):
@@ -30,6 +31,8 @@ class Neighbourhoods(NamedTuple):
 
     bonds: Integers  # (pairs, 2), hydrogen bonds included
     near: Integers  # (pairs, 2): those whose centroids are followed
+    contacts: Integers  # (pairs, 2): the bonds and the near heavy atoms that join two molecules
+    shifts: Floats  # (contacts, atoms): 1 / M on the first molecule, and -1 / M on the second
     columns: list[Integers]  # for each atom, the variates that concern it
 
     @classmethod
@@ -37,7 +40,7 @@ class Neighbourhoods(NamedTuple):
         atoms = range(len(system.symbols))
         if system.is_model or len(atoms) == 1:
             none = np.zeros((0, 2), dtype=np.int64)
-            return cls(none, none, [none[:, 0] for _ in atoms])
+            return cls(none, none, none, np.zeros((0, len(atoms))), [none[:, 0] for _ in atoms])
         apart = np.linalg.norm(system.positions - system.positions[:, None], axis=2)
         radii = np.array([covalent_radius(symbol) for symbol in system.symbols])
         order = np.argsort(apart, axis=1, kind="stable")
@@ -48,15 +51,29 @@ class Neighbourhoods(NamedTuple):
         ]
         own_near = [{*itertools.combinations(sorted(order[a, :_NEAREST]), 2)} for a in atoms]
         bonds, near = sorted(set().union(*own_bonds)), sorted(set().union(*own_near))
+        inverse = np.zeros((len(atoms), len(atoms)))  # each atom's molecule, over its mass
+        for own in Topology(system).molecules:
+            inverse[np.ix_(own, own)] = 1 / system.masses[own].sum()
+        heavy = [pair for pair in near if "H" not in (system.symbols[atom] for atom in pair)]
+        joining = [pair for pair in dict.fromkeys(bonds + heavy) if not inverse[pair]]
+        contacts = np.array(joining, np.int64).reshape(-1, 2)
+        shifts = inverse[contacts[:, 0]] - inverse[contacts[:, 1]]
         names = [*near, *itertools.product(range(_PER_BOND), bonds)]
         places = {name: place for place, name in enumerate(names)}
         columns = [
             sorted(places[name] for name in [*pairs, *itertools.product(range(_PER_BOND), links)])
             for pairs, links in zip(own_near, own_bonds, strict=True)
         ]
+        for atom, own in enumerate(columns):
+            touching = np.argsort(apart[atom, contacts].sum(axis=1), kind="stable")[:_CONTACTS]
+            own += [
+                len(names) + n * len(contacts) + k for n in range(len(_POWERS)) for k in touching
+            ]
         return cls(
             np.array(bonds, dtype=np.int64).reshape(-1, 2),
             np.array(near, dtype=np.int64),
+            contacts,
+            shifts,
             [np.array(own, dtype=np.int64) for own in columns],
         )
 
@@ -78,6 +95,19 @@ def _of_centroids(ring: Ring, pairs: Integers, x: Floats, gradients: Floats) -> 
     centroids, accelerations = x.mean(axis=3), gradients.sum(axis=3) / masses
     apart = centroids[:, i] - centroids[:, j]
     return _dot(apart, accelerations[:, i] - accelerations[:, j]) / _dot(apart, apart) ** 1.5
+
+
+def _of_molecules(ring: Ring, pairs: Neighbourhoods, x: Floats, gradients: Floats) -> list[Floats]:
+    """phi moves two whole molecules apart, by 1 / (M r^n) each, where r is their contact's length.
+
+    That stretches none of their own bonds, so these follow the slow breathing of a cluster.
+    """
+    (i, j), centroids = pairs.contacts.T, x.mean(axis=3)
+    apart, accelerations = centroids[:, i] - centroids[:, j], pairs.shifts @ gradients.sum(axis=3)
+    lengths = np.sqrt(_dot(apart, apart))
+    mobility = np.ptp(pairs.shifts, axis=1, keepdims=True) / ring.beta
+    work = _dot(apart, accelerations)
+    return [(work - (2 - power) * mobility) / lengths ** (power + 1) for power in _POWERS]
 
 
 def _of_bonds(ring: Ring, pairs: Integers, x: Floats, gradients: Floats) -> list[Floats]:
@@ -120,6 +150,5 @@ def pair_variates(ring: Ring, pairs: Neighbourhoods, paths: Floats, gradients: F
     beads, bends = paths.shape[1], 2 * paths - np.roll(paths, 1, 1) - np.roll(paths, -1, 1)
     total = gradients / beads + beads / ring.beta**2 * ring.masses.values[:, None] * bends
     x, total = (np.ascontiguousarray(own.transpose(3, 2, 0, 1)) for own in (paths, total))
-    return np.vstack(
-        [_of_centroids(ring, pairs.near, x, total), *_of_bonds(ring, pairs.bonds, x, total)]
-    ).T
+    near, bonds = _of_centroids(ring, pairs.near, x, total), _of_bonds(ring, pairs.bonds, x, total)
+    return np.vstack([near, *bonds, *_of_molecules(ring, pairs, x, total)]).T

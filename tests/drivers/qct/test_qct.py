@@ -43,7 +43,7 @@ def phase_point():
     found = run({key: dimer()[key] for key in ("system", "engine")} | {"harmonic": {}})
     system, rng = farm.System.read("run/minimum.xyz"), np.random.default_rng(1)
     modes = Modes.of(found.data["hessian"], system.positions, system.masses, True)
-    minima = Minima.of(system, modes, relabellings(system), True)
+    minima = Minima.of(system.positions, system.masses, modes, relabellings(system), True)
     x = system.positions + rng.normal(0, 0.2, (6, 3))
     return minima, x, rng.normal(0, 0.1, (6, 3)) / np.sqrt(system.masses[:, None])
 
@@ -95,10 +95,24 @@ def test_the_constraint_stops_the_leak_and_the_published_flip_spins_the_dimer():
     assert max(run(dimer(), "free").results["mode_actions"].value) > 1
     published = run(dimer(zpe_constraint=True, flip="published"), "published").results
     assert published["angular_momentum"].value > 10
-    stiff = run(dimer(zpe_constraint=True, constrain_above="1000 1/cm"), "stiff").results
+    stiff = run(dimer(zpe_constraint=True, constrain_above="1000 1/cm"), "stiff")
+    assert any('modes_of = "molecules"' in text for text in stiff.warnings)
+    stiff = stiff.results
     listed = run(dimer(zpe_constraint=True, constrained_modes=[*range(7, 13)]), "listed").results
     assert stiff == listed and stiff["flips"] != held["flips"]
     assert "report.html" in command("report", "held", "free")
+
+
+def test_each_molecules_own_modes_keep_their_energy_while_the_molecules_turn():
+    own = {"modes_of": "molecules", "window": [0, 2], "zpe_constraint": True, "duration": "1 ps"}
+    found = run(dimer(**own)).results
+    assert found["angular_momentum"].value < 1e-6 and found["energy_drift"].value < 50
+    assert min(found["mode_actions"].value) > -0.03
+    # One water alone has 1,580, 3,853 and 3,920 per cm.
+    assert found["frequencies"].value == pytest.approx([1580, 3853, 3920] * 2, rel=0.07)
+    brief = own | {"zpe_constraint": False, "duration": "0.1 fs", "rescale": False}
+    begun = run(dimer(**brief), "start").results["mode_actions"]
+    assert begun.value == pytest.approx(np.zeros(6), abs=0.02)
 
 
 def test_a_normal_mode_start_has_the_chosen_and_the_thermal_quanta():
