@@ -8,7 +8,7 @@ from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import unit_of
 from drivers.common.structure.pairs import pooled_pair_data
 from drivers.mc import chain, rates
-from drivers.mc.joined import Ensembles, Joined, every_chain, has_samples, sharpened
+from drivers.mc.joined import Ensembles, Joined, contradict, every_chain, has_samples, sharpened
 from drivers.mc.layout import Layout
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain
@@ -21,6 +21,10 @@ from farm.runs.results import Analysis, Value
 
 _STUCK = 100  # rejections in a row
 _POOR = 0.2  # the acceptance below which the paper finds a guide inefficient
+_TRAPPED = (
+    "The chains on the guide alone contradict each other or do not overlap, so they were not used. "
+    "Raise guide_only_steps, or set chains = 0 and use narrow windows throughout."
+)
 
 
 class _Analyst:
@@ -38,9 +42,12 @@ class _Analyst:
         self.stride = max(int(one.state.counts[chain.STRIDE]) for one in self.chains)
         self.mbar, self.samples = joined = Joined.of(layout, ensembles)
         self.guide = Joined.of(layout, on_guide) if has_samples(on_guide) else None
-        is_sharpened = settings.guide_only_steps and self.guide and self.guide.mbar.is_connected
-        self.to_guide = joined.to_the_guide(1 / settings.temperature) if is_sharpened else None
         self.analysis = Analysis()
+        if self.guide and (not self.guide.mbar.is_connected or self.guide.mbar.strays()):
+            self.guide = None
+            self.analysis.warnings += [_TRAPPED] if settings.guide_only_steps else []
+        is_sharpened = settings.guide_only_steps and self.guide
+        self.to_guide = joined.to_the_guide(1 / settings.temperature) if is_sharpened else None
 
     def add_acceptance(self) -> None:
         counts, results, warnings = self.counts, self.analysis.results, self.analysis.warnings
@@ -121,6 +128,11 @@ class _Analyst:
         if self.guide and self.to_guide is not None:
             again = layout.surface(name, self.mbar, self.samples, self.to_guide).flux(found.reach)
             if again and (known := layout.surface(name, *self.guide).flux()):
+                if contradict(self.mbar, again.log, self.guide.mbar, known.log)[0]:
+                    self.analysis.warnings.append(
+                        f"The chains on the guide alone contradict the others about rate_{name}, "
+                        "so they were not used for it. Some are trapped or too short: add windows."
+                    )
                 return sharpened(self.mbar, found.log, again.log, self.guide.mbar, known.log)
         return found.log.value, self.mbar.error(found.log.influence)
 

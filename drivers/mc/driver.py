@@ -77,9 +77,10 @@ class Mc(Driver[McSettings]):
 
     @property
     def _steps_alone(self) -> int:
-        """Those of each chain on the guide alone."""
+        """Those of each chain on the guide alone. A learned one is too dear to plot unasked."""
+        usual = 0 if self._guide.knows_its_limits else self.settings.steps
         is_wanted = self.job.guide and self.job.coordinates
-        return (self.settings.guide_only_steps or self.settings.steps) if is_wanted else 0
+        return (self.settings.guide_only_steps or usual) if is_wanted else 0
 
     @property
     def _moves_alone(self) -> int:

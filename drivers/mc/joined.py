@@ -1,6 +1,6 @@
 """All chains' samples, joined by MBAR, and how long chains on the guide sharpen the engine's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from drivers.mc.walker import MarkovChain
 from farm.basics.arrays import Floats
 
 Ensembles = dict[str, list[MarkovChain]]
+_CHANCE = 4.0  # standard errors
 
 
 def every_chain(ensembles: Ensembles) -> list[MarkovChain]:
@@ -39,6 +40,12 @@ class Joined(NamedTuple):
         return np.asarray(factors / (self.mbar.weights @ factors))
 
 
+def contradict(engine: Mbar, reweighted: Average, guide: Mbar, known: Average) -> Any:
+    """Whether two estimates of the guide's own values differ by more than chance allows."""
+    error = np.hypot(engine.error(reweighted.influence), guide.error(known.influence))
+    return np.abs(reweighted.value - known.value) > _CHANCE * error
+
+
 def sharpened(
     engine: Mbar, found: Average, reweighted: Average, guide: Mbar, known: Average
 ) -> tuple[Floats, Floats]:
@@ -53,6 +60,7 @@ def sharpened(
     own = guide.error(known.influence) ** 2
     share = np.clip((plus - minus) / 4 / (engine.error(reweighted.influence) ** 2 + own), 0, 1)
     is_usable = np.isfinite(share + reweighted.value + known.value)
+    is_usable &= ~contradict(engine, reweighted, guide, known)
     share, shift, own, noise = (
         np.where(is_usable, part, 0.0)
         for part in (share, reweighted.value - known.value, own, reweighted.influence)

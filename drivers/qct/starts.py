@@ -85,6 +85,7 @@ def by_modes(
     return start_at
 
 
+@np.errstate(invalid="ignore")  # an early guide may dip below its minimum
 def normal_mode_starts(
     run: Run | OnGuide,
     start_at: Callable[[Floats, float], Floats],

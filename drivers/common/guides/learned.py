@@ -1,19 +1,24 @@
 """A learned surface as a guide that grows: its fits, and the committee's choice of frames."""
 
+import dataclasses
+import functools
+
 import numpy as np
 
 from drivers.common.guides.active import SAMPLING, ActiveLearner
 from farm.basics.arrays import Floats
 from farm.chemistry.points import Points
 from farm.engines.learned import fitting
-from farm.engines.learned.engine import Learned, check_size
+from farm.engines.learned.engine import MAX_ELEMENTS, Learned, check_size
 from farm.engines.learned.surface import FILE, Surface
-from farm.kernels.potential import Potential
+from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
 from farm.runs.live import Run
-from farm.runs.results import GuideWork
+from farm.runs.results import GuideWork, Value
 
 _EARLIER = 2000  # the most points that are taken from earlier runs
+# A fit that misses by so much may give up the symmetry of like atoms, if it is then so much better.
+_POOR, _CLEARLY = 0.003, 4.0
 
 
 def least_certain(deviations: Floats, count: int) -> list[int]:
@@ -33,6 +38,15 @@ def least_certain(deviations: Floats, count: int) -> list[int]:
             np.einsum("fm,m->f", left, left[best]), left[best] / max(variances[best], 1e-300)
         )
     return chosen
+
+
+def _misfit(surface: Surface) -> float:
+    """The error that a tenth of the surface's own points exceed, over the usual gradient."""
+    points = surface.points.where(surface.points.has_gradient)
+    without_wall = dataclasses.replace(surface, threshold=np.inf).potential()
+    misses = predict(without_wall, points.positions)[1] - points.gradients
+    errors, sizes = np.linalg.norm([misses, points.gradients], axis=(2, 3))
+    return float(np.quantile(errors, 0.9) / np.median(sizes))
 
 
 class SurfaceLearner(ActiveLearner):
@@ -60,10 +74,22 @@ class SurfaceLearner(ActiveLearner):
         about = {"symbols": system.symbols, "state": system.state, "engine": self._job.engine.name}
         counts = len(system.symbols), len(points.energies), int(points.has_gradient.sum())
         terms = self._terms(fitting.equations(*counts), is_final)
-        leniency = fitting.FOR_THE_COMMON if self._is_uncorrected and is_final else fitting.FOR_ALL
-        return fitting.fit(
-            points, about, terms, self._settings.cutoff, pause=run.pause, leniency=leniency
+        is_careful = self._is_uncorrected and is_final
+        fit = functools.partial(
+            fitting.fit,
+            points,
+            terms=terms,
+            cutoff=self._settings.cutoff,
+            pause=run.pause,
+            leniency=fitting.FOR_THE_COMMON if is_careful else fitting.FOR_ALL,
         )
+        surface = fit(about)
+        # A model with fixed bonds is not symmetric in its like atoms. That shows once they roam.
+        has_choice = len(set(system.symbols)) < len(system.symbols) <= MAX_ELEMENTS
+        if self._is_uncorrected and has_choice and _misfit(surface) > _POOR:
+            other = fit(about | {"distinct_atoms": True})
+            return other if _CLEARLY * _misfit(other) < _misfit(surface) else surface
+        return surface
 
     def _fitted(self, run: Run) -> Surface:
         if (count := len(self._parts)) not in self._fits:
@@ -80,6 +106,8 @@ class SurfaceLearner(ActiveLearner):
         content = run.once(f"fit {len(self._parts)}", lambda: self._fit(run, True).content())
         self._fits = {len(self._parts): (surface := Surface.of(content))}
         surface.save(run.folder / FILE)
+        if surface.tells_apart:
+            self.results["guide_symmetry"] = Value("none: the engine tells like atoms apart")
         return surface.potential()
 
     def work(self, evaluations: int, walkers: int) -> GuideWork:

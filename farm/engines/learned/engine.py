@@ -75,12 +75,12 @@ class Learned(FittedSurface, ExpansionSettings):
             points = self.training_points
             check_size(system.symbols, points, points, "engine.training_points")
             return
-        about = self.surface.about
-        if (sorted(about["symbols"]), about["state"]) != (sorted(system.symbols), system.state):
+        about, order = self.surface.about, list if self.surface.tells_apart else sorted
+        if (order(about["symbols"]), about["state"]) != (order(system.symbols), system.state):
             raise InputError(
-                f"engine.file: {self.file} is for the atoms {' '.join(about['symbols'])}, in any "
-                f"order, with charge {about['state']['charge']} and multiplicity "
-                f"{about['state']['multiplicity']}"
+                f"engine.file: {self.file} is for the atoms {' '.join(about['symbols'])}, in "
+                f"{'that' if self.surface.tells_apart else 'any'} order, with charge "
+                f"{about['state']['charge']} and multiplicity {about['state']['multiplicity']}"
             )
 
     def potential(self, system: System) -> Potential:

@@ -162,7 +162,8 @@ def fit(
 
     It runs on one thread, so that the result is the same on any number of cores.
     """
-    atoms = Atoms.of(about["symbols"], cutoff or usual_cutoff(about["symbols"]))
+    symbols = about["symbols"]
+    atoms = Atoms.of(symbols, cutoff or usual_cutoff(symbols), bool(about.get("distinct_atoms")))
     offered, kinds = terms_for(atoms, terms), len(atoms.radii)
     offset, trust = float(np.median(points.energies)), _trust(points.energies)
     shifted, whole = points._replace(energies=points.energies - offset), recipe_for(offered, kinds)

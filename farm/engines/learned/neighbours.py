@@ -31,9 +31,12 @@ class Atoms(NamedTuple):
     cutoff: float
 
     @classmethod
-    def of(cls, symbols: Sequence[str], cutoff: float) -> "Atoms":
-        numbers = [atomic_numbers[symbol] for symbol in symbols]
-        charges, elements, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+    def of(cls, symbols: Sequence[str], cutoff: float, are_distinct: bool = False) -> "Atoms":
+        """Atoms that `are_distinct` each count as an element of their own."""
+        numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
+        kinds = np.arange(len(numbers)) if are_distinct else numbers
+        _, examples, elements, counts = np.unique(kinds, True, True, True)
+        charges = numbers[examples]
         order, firsts = np.argsort(elements, kind="stable"), np.cumsum([0, *counts])
         return cls(
             elements, order, firsts, charges * 1.0, covalent_radii[charges] * ANGSTROM, cutoff

@@ -26,7 +26,7 @@ _CHUNK = 256  # geometries
 
 @dataclass(frozen=True)
 class Surface:
-    """In atomic units. It serves the same atoms in any order."""
+    """In atomic units. It serves the same atoms in any order, unless it tells like atoms apart."""
 
     about: dict[str, Any]  # the points' symbols, charge and multiplicity, and where they are from
     points: Points
@@ -36,8 +36,12 @@ class Surface:
     weights: Floats  # (columns, 1 + members): the best, and random differences from the posterior
     threshold: float  # the uncertainty at which the wall begins
 
+    @property
+    def tells_apart(self) -> bool:
+        return bool(self.about.get("distinct_atoms"))
+
     def _atoms(self, symbols: Sequence[str]) -> Atoms:
-        return Atoms.of(symbols, self.cutoff)._replace(radii=self.radii)
+        return Atoms.of(symbols, self.cutoff, self.tells_apart)._replace(radii=self.radii)
 
     def potential(self, symbols: Sequence[str] | None = None) -> Potential:
         *atoms, cutoff = self._atoms(symbols or self.about["symbols"])

@@ -111,6 +111,20 @@ def test_trajectories_that_leave_the_guides_data_are_counted():
         )
 
 
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_like_atoms_are_told_apart_only_if_the_engine_does(is_symmetric):
+    Path("uneven.py").write_text(
+        "import pes\n\ndef f(symbols, x):\n    energy, gradient = pes.morse(symbols, x)\n"
+        "    bond = x[1] - x[0]\n    gradient[:2] += [-0.01 * bond, 0.01 * bond]\n"
+        "    return energy + 0.005 * bond @ bond, gradient\n"
+    )
+    engine = python_engine() if is_symmetric else {"name": "python", "function": "uneven.py:f"}
+    job = WATER | {"engine": engine, "guide": LEARNED}
+    found = run(job, qct=TABLES["qct"] | {"trajectories": 4, "duration": "20 fs"}).results
+    assert ("guide_symmetry" not in found) == is_symmetric
+    assert found["guide_rms_energy"].value < 0.02
+
+
 def test_an_imls_surface_grows_along_the_trajectories_until_they_keep_to_its_data():
     job = {"seed": 1, "system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}}
     run(job, "small", imls={"points": 30, "max_energy": "12 kcal/mol", "test_points": 0})
