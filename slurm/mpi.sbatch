@@ -26,7 +26,18 @@ if ((${#launcher[@]} == 0)); then
     fi
 fi
 threads=${SLURM_CPUS_PER_TASK:-1}
-export SRUN_CPUS_PER_TASK=$threads SLURM_KILL_BAD_EXIT=1
+export SLURM_EXPORT_ENV=ALL SLURM_KILL_BAD_EXIT=1
+if [[ ${launcher[0]##*/} == srun ]]; then
+    export SRUN_CPUS_PER_TASK=$threads
+else # it starts one helper on each node through srun, and all ranks would share that one's cores
+    unset SRUN_CPUS_PER_TASK SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK
+    export SLURM_CPU_BIND=none
+fi
+
+# MPICH names shared memory after the step, and hangs on what a killed step of that number left.
+for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do
+    srun --quiet --nodes=1 --ntasks=1 --mpi=none true
+done
 
 # With exec, the warning goes straight to the launcher, which hands it on.
 exec "${launcher[@]}" "${pesfarm[@]}" run --set "farm.threads=$threads" \

@@ -16,4 +16,5 @@ pesfarm=(pesfarm)
 max_requeues=20
 # --- end of settings
 
+export SLURM_EXPORT_ENV=ALL
 exec "${pesfarm[@]}" run --requeue "$max_requeues" "$@"

@@ -21,6 +21,12 @@ if ((${#launcher[@]} == 0)); then
     fi
 fi
 threads=${SLURM_CPUS_PER_TASK:-1}
-export SRUN_CPUS_PER_TASK=$threads SLURM_KILL_BAD_EXIT=1
+export SLURM_EXPORT_ENV=ALL SLURM_KILL_BAD_EXIT=1
+if [[ ${launcher[0]##*/} == srun ]]; then
+    export SRUN_CPUS_PER_TASK=$threads
+else # it starts one helper on each node through srun, and all ranks would share that one's cores
+    unset SRUN_CPUS_PER_TASK SLURM_CPUS_PER_TASK SLURM_TRES_PER_TASK
+    export SLURM_CPU_BIND=none
+fi
 
 exec "${launcher[@]}" "${pesfarm[@]}" scale --set "farm.threads=$threads" "$@"

@@ -43,7 +43,10 @@ class Molecules(NamedTuple):
         return cls(
             np.cumsum([(0, 0, 0), *sizes], axis=0),
             np.array([atom for own in groups for atom in own], dtype=np.int64),
-            *map(joined, ("masses", "positions", "directions", "frequencies")),
+            joined("masses"),
+            joined("positions"),
+            joined("directions"),
+            joined("frequencies"),
             joined("is_twin").astype(np.int64),
         )
 

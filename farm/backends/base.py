@@ -31,6 +31,7 @@ class Launch(NamedTuple):
 class Arrival(NamedTuple):
     worker: Hashable
     host: str
+    cores: frozenset[int] = frozenset()  # that it may run on, if those are known
 
 
 class Report(NamedTuple):
@@ -45,12 +46,19 @@ class Lost(NamedTuple):
     worker: Hashable
 
 
-Event = Arrival | Report | Lost
+class Notice(NamedTuple):
+    """A warning for the user."""
+
+    text: str
+
+
+Event = Arrival | Report | Lost | Notice
 
 
 class Backend(Protocol):
     chunk_seconds: float  # short tasks travel in chunks of about this much work
     patience: float  # how long to wait while there is no worker
+    expected: int | None  # how many workers are to come, if that is known
 
     def send(self, worker: Any, tasks: list[Task], timeout: float) -> None:
         """Give a chunk to an idle worker. `timeout` is for each task."""

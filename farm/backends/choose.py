@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from farm.backends.base import Backend, Launch
-from farm.backends.machine import backend_name, local_workers
+from farm.backends.machine import backend_name, launched_tasks, local_workers
 from farm.inputs.tables import FarmSettings, SlurmSettings
 
 
@@ -13,6 +13,14 @@ def join_launcher(settings: FarmSettings | None = None) -> None:
         from farm.backends import mpi
 
         mpi.join()
+
+
+def leave_launcher(status: int | None) -> None:
+    """Under MPI, end the other ranks. `status` is the coming exit status; None before a requeue."""
+    if launched_tasks() > 1:
+        from farm.backends import mpi
+
+        mpi.leave(status)
 
 
 def start_backend(

@@ -7,23 +7,36 @@ import asyncio
 import contextlib
 import logging
 import queue
+import time
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import distributed
 from distributed.comm.addressing import get_address_host
 
 from farm.backends import dask_clusters, dask_worker
-from farm.backends.base import Arrival, Event, Launch, Lost, Report, Task
+from farm.backends.base import Arrival, Event, Launch, Lost, Notice, Report, Task
+from farm.backends.machine import local_workers
 from farm.basics.errors import InputError, RunError
 from farm.child import wire
 from farm.inputs.tables import FarmSettings, SlurmSettings
 
 Slot = tuple[str, int]  # a Dask worker's address, and one of its threads
 _ROLL_CALL = 0.25  # seconds
+_CLAIMS = "pesfarm"  # where runs note their workers, in the scheduler's metadata
+_STAND_INS = 100  # the most tasks that only show our demand
 
 log = logging.getLogger("pesfarm")
+
+
+class _Roll(NamedTuple):
+    """The state of the cluster."""
+
+    running: dict[str, int]  # the threads of each worker that takes tasks
+    begun: set[str]  # the tasks that paused workers are still busy with
+    cores: dict[str, frozenset[int]]
+    claims: dict[str, set[Slot]]  # of the other runs
 
 
 def _connect(scheduler: str, seconds: float) -> Any:
@@ -47,6 +60,11 @@ class Dask:
         self._launch, self._limit, self._name = launch, settings.workers, uuid.uuid4().hex
         self._inbox: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         self._slots: dict[Slot, Any] = {}  # and the future that each works on
+        self._contested: list[Slot] = []
+        self._stand_ins: list[Any] = []
+        self._next_show = 0.0
+        is_local = settings.dask_workers == "local" and not settings.scheduler
+        self.expected = local_workers(settings) if is_local else settings.workers
         self._cluster: dask_clusters.Cluster | None = None
         with contextlib.ExitStack() as undo:
             if settings.scheduler:
@@ -70,9 +88,11 @@ class Dask:
         asyncio.run_coroutine_threadsafe(self._fetch(worker, future), self._loop)
 
     def poll(self, seconds: float, demand: int) -> list[Event]:
-        if self._cluster:
-            self._cluster.maintain(demand)
         events: list[Event] = []
+        if self._cluster:
+            events += map(Notice, self._cluster.maintain(demand))
+        else:
+            self._show_demand(demand)
         with contextlib.suppress(queue.Empty):
             while True:
                 handle, *arguments = self._inbox.get(timeout=seconds)
@@ -91,13 +111,30 @@ class Dask:
         self._inbox.put((self._answered, slot, future.key, answer))
 
     async def _call_roll(self) -> None:
+        cores: dict[str, frozenset[int]] = {}
         while True:
             try:
-                present = await self._client.scheduler.ncores()
+                roll: _Roll | Exception = await self._roll(cores)
             except Exception as error:
-                present = error
-            self._inbox.put((self._counted, present))
+                roll = error
+            self._inbox.put((self._counted, roll))
             await asyncio.sleep(_ROLL_CALL)
+
+    async def _roll(self, cores: dict[str, frozenset[int]]) -> _Roll:
+        scheduler, begun = self._client.scheduler, set[str]()
+        everyone, running = await scheduler.ncores(), await scheduler.ncores_running()
+        if asked := [own for own in everyone if own not in cores or own not in running]:
+            cores |= {own: frozenset() for own in asked if own not in cores}
+            with contextlib.suppress(TimeoutError):
+                answers = self._client.run(dask_worker.describe, workers=asked, on_error="ignore")
+                for address, (own, keys) in (await asyncio.wait_for(answers, 5)).items():
+                    cores[address], begun = own, begun | {*keys}
+        claims = {}
+        if self._limit and not self._cluster:
+            await scheduler.set_metadata(keys=[_CLAIMS, self._name], value=list(self._slots))
+            claims = await scheduler.get_metadata(keys=[_CLAIMS], default={})
+        others = {name: {*map(tuple, own)} for name, own in claims.items() if name != self._name}
+        return _Roll(running, begun, dict(cores), others)
 
     def _answered(self, slot: Slot, key: str, answer: Any) -> list[Event]:
         if getattr(self._slots.get(slot), "key", None) != key:
@@ -109,24 +146,58 @@ class Dask:
         if isinstance(answer, BaseException):
             message = f"{answer!r}; is the same pesfarm installed for the Dask workers?"
             answer = [(wire.CANNOT_START, message, "", 0.0)]
+        if slot in self._contested:  # the next roll call finds a free one in its place
+            del self._slots[slot]
+            return [Report(slot, answer, True), Lost(slot)]
         return [Report(slot, answer, True)]
 
-    def _counted(self, present: dict[str, int] | Exception) -> list[Event]:
-        if isinstance(present, Exception):
-            raise RunError(f"the Dask scheduler is gone ({present}); run the job again to resume")
-        events: list[Event] = [Lost(slot) for slot in self._slots if slot[0] not in present]
-        self._slots = {slot: future for slot, future in self._slots.items() if slot[0] in present}
-        for address, threads in present.items():
-            for slot in ((address, thread) for thread in range(threads)):
-                if slot not in self._slots and len(self._slots) != self._limit:
-                    self._slots[slot] = None
-                    events.append(Arrival(slot, get_address_host(address)))
+    def _counted(self, roll: _Roll | Exception) -> list[Event]:
+        if isinstance(roll, Exception):
+            raise RunError(f"the Dask scheduler is gone ({roll}); run the job again to resume")
+        # A worker that has paused for memory ends what it has begun, and begins nothing more.
+        lost = [
+            slot
+            for slot, future in self._slots.items()
+            if slot[0] not in roll.running and getattr(future, "key", None) not in roll.begun
+        ]
+        for slot in lost:
+            if future := self._slots.pop(slot):
+                asyncio.run_coroutine_threadsafe(self._cancel(future), self._loop)
+        events: list[Event] = [Lost(slot) for slot in lost]
+        taken = set[Slot]().union(*roll.claims.values())
+        every = [
+            (own, thread) for own, threads in roll.running.items() for thread in range(threads)
+        ]
+        spare = sorted((own for own in every if own not in self._slots), key=taken.__contains__)
+        while spare and len(self._slots) != self._limit:
+            self._slots[slot := spare.pop(0)] = None
+            cores = roll.cores.get(slot[0], frozenset())
+            events.append(Arrival(slot, get_address_host(slot[0]), cores))
+        # Of two runs that chose one worker at the same moment, the one with the later name moves.
+        senior = set[Slot]().union(*(own for name, own in roll.claims.items() if name < self._name))
+        self._contested = sorted(senior & self._slots.keys())[: len({*spare} - taken)]
         if self._cluster:
             self._cluster.take_roll({slot[0]: bool(work) for slot, work in self._slots.items()})
         return events
 
+    async def _cancel(self, future: Any) -> None:
+        await self._client.cancel(future)
+
+    def _show_demand(self, demand: int) -> None:
+        """An adaptive cluster grows only for tasks that wait, so it gets some that never run."""
+        unmet = min(demand, self._limit or demand) - len(self._slots)
+        wanted = max(0, min(unmet, _STAND_INS))
+        if time.monotonic() > self._next_show:
+            self._next_show = time.monotonic() + 1
+            del self._stand_ins[wanted:]
+            self._stand_ins += [
+                self._client.submit(dask_worker.run, None, resources={_CLAIMS: 1}, pure=False)
+                for _ in range(wanted - len(self._stand_ins))
+            ]
+
     def _end_engines(self) -> None:
         try:
+            self._client.set_metadata([_CLAIMS, self._name], [])
             self._client.run(dask_worker.forget, self._name, on_error="ignore", callback_timeout=10)
         except (OSError, RuntimeError, AssertionError) as error:
             log.info("Idle engines on the Dask workers will end by themselves (%s).", error)

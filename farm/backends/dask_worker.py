@@ -16,6 +16,7 @@ import dask
 import distributed
 
 from farm.backends.base import Launch, Outcome, Task
+from farm.backends.machine import own_cores
 from farm.backends.process import EngineProcess
 
 # Dask's HTTP servers have no TLS, so they get no pages, and stay on loopback.
@@ -55,6 +56,11 @@ def run(chunk: Chunk) -> list[Outcome]:
             process.close()
     _idle[chunk.engine] = process, time.monotonic()
     return finished
+
+
+def describe(dask_worker: Any) -> tuple[frozenset[int], list[str]]:
+    """Its cores, and the keys of the tasks that it has begun. Dask passes the worker by name."""
+    return own_cores(), [task.key for task in dask_worker.state.executing]
 
 
 def forget(farm: str | None) -> None:

@@ -7,6 +7,7 @@ import socket
 import time
 
 from farm.backends.base import Arrival, Event, Launch, Report, Task
+from farm.backends.machine import own_cores
 from farm.backends.process import EngineProcess
 
 _DEADLINE_CHECK = 0.1  # seconds
@@ -15,6 +16,7 @@ _DEADLINE_CHECK = 0.1  # seconds
 class Local:
     chunk_seconds = 0.02
     patience = 0.0
+    expected: int | None
 
     def __init__(self, launch: Launch, workers: int) -> None:
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -22,8 +24,8 @@ class Local:
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 3 * workers + 512), hard))
         self._selector = selectors.DefaultSelector()
         self._processes = [EngineProcess(launch, self._selector) for _ in range(workers)]
-        host = socket.gethostname()
-        self._arrivals: list[Event] = [Arrival(process, host) for process in self._processes]
+        host, cores, self.expected = socket.gethostname(), own_cores(), workers
+        self._arrivals: list[Event] = [Arrival(process, host, cores) for process in self._processes]
         self._next_check = 0.0
 
     def send(self, worker: EngineProcess, tasks: list[Task], timeout: float) -> None:

@@ -18,6 +18,11 @@ _THREAD_VARIABLES = (
 )
 # With these, a child that uses MPI itself would try to join our launcher's world.
 _LAUNCHER_PREFIXES = ("PMI", "OMPI_", "HYDRA", "HYDI", "MPIR_CVAR", "ORTE_", "PRTE_")
+_BINDING = "SLURM_CPU_BIND"  # our own step's cores, which another step may not have
+# The rest of SLURM's would make it take itself for a task of our step, or use the whole allocation.
+_OF_SLURM = ("SLURM_", "SLURMD_", "SRUN_")
+_KEPT = ("SLURM_CONF", "SLURM_JOB_ID", "SLURM_SUBMIT_DIR", "SLURM_TMPDIR", "SLURM_EXPORT_ENV")
+_SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish")
 
 
 def _count(variable: str) -> int:
@@ -25,10 +30,15 @@ def _count(variable: str) -> int:
     return int(text) if text.isdecimal() else 0
 
 
+def own_cores() -> frozenset[int]:
+    """The numbers of those that this process may run on."""
+    has_mask = hasattr(os, "sched_getaffinity")
+    return frozenset(os.sched_getaffinity(0) if has_mask else range(os.cpu_count() or 1))
+
+
 def allowed_cores() -> int:
     """The least of the affinity mask, the container's quota and SLURM's grant."""
-    has_mask = hasattr(os, "sched_getaffinity")
-    limits = [len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1]
+    limits = [len(own_cores())]
     for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with contextlib.suppress(OSError, ValueError):
             text = " ".join(Path("/sys/fs/cgroup", name).read_text() for name in names)
@@ -38,14 +48,25 @@ def allowed_cores() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def _is_in_a_shell() -> bool:
+    """Whether the task that SLURM started is an interactive shell, as by `srun --pty bash`."""
+    try:
+        line = Path(f"/proc/{_count('SLURM_TASK_PID')}/cmdline").read_bytes()
+    except OSError:
+        return True
+    program, *words = os.fsdecode(line).rstrip("\0").split("\0")
+    is_shell = Path(program).name.lstrip("-") in _SHELLS
+    return is_shell and all(word.startswith("-") for word in words)
+
+
 def launched_tasks() -> int:
     """How many copies of this process mpirun or srun started, judged without loading MPI."""
-    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"):
-        if _count(variable):
-            return _count(variable)
-    if "SLURM_PTY_PORT" in os.environ:  # an interactive shell is one task of its step
-        return 1
-    return _count("SLURM_STEP_NUM_TASKS") or 1
+    if size := _count("OMPI_COMM_WORLD_SIZE") or _count("MV2_COMM_WORLD_SIZE"):
+        return size
+    # An interactive shell is alone, and hands its own step's variables on to later steps.
+    if "SLURM_PTY_PORT" in os.environ and "MPI_LOCALNRANKS" not in os.environ:
+        return 1 if _is_in_a_shell() else _count("SLURM_STEP_NUM_TASKS") or 1
+    return _count("PMI_SIZE") or _count("SLURM_STEP_NUM_TASKS") or 1
 
 
 def launched_rank() -> int:
@@ -57,12 +78,23 @@ def environment_for_children(threads: int) -> dict[str, str]:
     inherited = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(_LAUNCHER_PREFIXES) or name.startswith("OMPI_ALLOW_")
+        if not name.startswith((*_LAUNCHER_PREFIXES, _BINDING)) or name.startswith("OMPI_ALLOW_")
     }
     if "PYTHONPATH" in inherited:  # children run in another folder
         entries = inherited["PYTHONPATH"].split(os.pathsep)
         inherited["PYTHONPATH"] = os.pathsep.join(os.path.abspath(entry) for entry in entries)
     return inherited | dict.fromkeys(_THREAD_VARIABLES, str(threads))
+
+
+def environment_for_engines(threads: int) -> dict[str, str]:
+    """An engine that uses MPI itself then runs on its worker's node, as it would on a laptop."""
+    inherited = environment_for_children(threads)
+    kept = {
+        name: value
+        for name, value in inherited.items()
+        if not name.startswith(_OF_SLURM) or name in _KEPT
+    }
+    return kept | ({"SLURM_OVERLAP": "1"} if "SLURM_JOB_ID" in kept else {})
 
 
 def backend_name(settings: FarmSettings) -> BackendName:

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from farm.backends.base import Identity, Launch, Outcome, Task
-from farm.backends.machine import environment_for_children
+from farm.backends.machine import environment_for_engines
 from farm.basics.errors import InputError
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import duration_text
@@ -54,7 +54,7 @@ class _Child:
                     stderr=self.output,
                     bufsize=0,
                     cwd=self.scratch,
-                    env=environment_for_children(launch.threads)
+                    env=environment_for_engines(launch.threads)
                     | dict.fromkeys(("TMPDIR", "PSI_SCRATCH", "PYSCF_TMPDIR"), self.scratch),
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,

@@ -48,6 +48,8 @@ def submit(
     flags["slurm.directives"] = [*written.directives, *directives]
     submission = Submission(options.read_job(job_file, overrides, flags), out, scale)
     lines = submission.script(job_file, overrides)
+    for note in submission.notes:  # apart from the script of a dry run
+        click.echo(f"warning: {note}", err=True)
     if dry_run:
         print("\n".join(lines))
         return

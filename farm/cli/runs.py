@@ -33,6 +33,7 @@ def run(
     """Run a job, resume it, or extend it."""
     with stopping.on_signals():  # before the slow imports
         options.join_launcher(backend)
+        from farm.backends.choose import leave_launcher
         from farm.backends.machine import launched_tasks
         from farm.cli import display
         from farm.report.page import write_report
@@ -53,7 +54,9 @@ def run(
             if requeue is not None and stop.reason in ("SIGUSR1", stopping.TIME_LIMIT):
                 from farm.cluster.scripts import requeue_this_job
 
+                leave_launcher(None)
                 requeue_this_job(requeue)
+            leave_launcher(stop.exit_status)
             raise
         later = [warning for warning in stored.warnings if warning not in job.notes]
         display.show_summary({**stored.summary, "warnings": later})
@@ -61,6 +64,7 @@ def run(
         print(f"Results are in {folder}{page}")
         if stored.status == "failed":
             raise RunError(stored.summary["message"])
+        leave_launcher(0)
 
 
 @click.command()

@@ -1,17 +1,19 @@
 """The scheduler's view of its workers: who is idle, who can be trusted, and who is set aside."""
 
 import logging
+import math
 import time
-from collections import deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-from farm.basics.errors import RunError
+from farm.basics.errors import RunError, counted
 from farm.chemistry.units import duration_text
 from farm.scheduling.meter import Meter
 
 _STRIKES = 3
+_LATECOMERS = 120.0  # seconds that they are waited for, if none of those present can run the engine
 
 log = logging.getLogger("pesfarm")
 
@@ -21,6 +23,7 @@ class Worker:
     handle: Hashable  # the backend's name for it
     host: str
     number: int
+    cores: frozenset[int]
     tasks: deque[Any] = field(default_factory=deque)
     sent: float = 0.0
     chunk_seconds: float = 0.0
@@ -33,23 +36,49 @@ class Worker:
 
 
 class Pool:
-    def __init__(self, meter: Meter, patience: float) -> None:
+    def __init__(self, meter: Meter, patience: float, expected: int | None, threads: int) -> None:
         self.present: dict[Hashable, Worker] = {}
         self.usable: set[Worker] = set()
         self.idle: list[Worker] = []  # taken from the end, so that warm engines are reused
         self.notes: list[str] = []
         self._meter, self._patience = meter, patience
+        self._expected, self._threads = expected, threads
+        self._masks: dict[str, Counter[frozenset[int]]] = defaultdict(Counter)  # by host
+        self._is_crowded = False
         self._empty_since: float | None = None
         self._last_fault = ""
 
-    def join(self, handle: Hashable, host: str) -> None:
-        worker = self.present[handle] = Worker(handle, host, self._meter.join())
+    def join(self, handle: Hashable, host: str, cores: frozenset[int]) -> None:
+        worker = self.present[handle] = Worker(handle, host, self._meter.join(), cores)
+        self._masks[host][cores] += 1
+        self._check_cores(worker)
         self.usable.add(worker)
         self.idle.insert(0, worker)
         self._empty_since = None
 
+    def warn(self, text: str) -> None:
+        if text not in self.notes:
+            log.warning("%s", text)
+            self.notes.append(text)
+
+    def _check_cores(self, worker: Worker) -> None:
+        if self._is_crowded or not worker.cores:
+            return
+        masks = self._masks[worker.host]
+        for cores in (own for own in masks if own >= worker.cores):
+            sharing = sum(count for own, count in masks.items() if own and own <= cores)
+            if sharing * self._threads > len(cores) and not self._is_crowded:
+                self._is_crowded = True
+                self.warn(
+                    f"The workers have too few cores: on {worker.host}, "
+                    f"{counted(sharing * self._threads, 'thread')} or more share "
+                    f"{counted(len(cores), 'core')}. Lower farm.workers or farm.threads, or check "
+                    "how the launcher binds its tasks (mpirun --bind-to none, srun -c)."
+                )
+
     def lose(self, handle: Hashable) -> Worker:
         worker = self.present.pop(handle)
+        self._masks[worker.host][worker.cores] -= 1
         self._withdraw(worker)
         self._meter.leave(worker.number)
         log.info("Lost %s; its %d tasks go elsewhere.", worker, len(worker.tasks))
@@ -85,10 +114,12 @@ class Pool:
         """Raise rather than burn an allocation with nobody to do the work."""
         if self.usable:
             return
-        if self.present:
-            raise RunError(f"no worker can run the engine. The last was {self._last_fault}")
         self._empty_since = self._empty_since or time.monotonic()
-        if time.monotonic() - self._empty_since > self._patience:
+        waited = time.monotonic() - self._empty_since
+        is_whole = len(self.present) >= (self._expected or math.inf)
+        if self.present and (is_whole or waited > min(self._patience, _LATECOMERS)):
+            raise RunError(f"no worker can run the engine. The last was {self._last_fault}")
+        if waited > self._patience:
             what = "all workers are gone, and none" if self._meter.workers else "no worker"
             raise RunError(f"{what} came within {duration_text(self._patience)} (farm.worker_wait)")
 

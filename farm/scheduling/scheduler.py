@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from farm.backends.base import Arrival, Backend, Report
+from farm.backends.base import Arrival, Backend, Notice, Report
 from farm.basics.errors import RunError, counted
 from farm.cache.records import Context, Record
 from farm.cache.store import Cache
@@ -70,7 +70,7 @@ class Scheduler:
         meter: Meter,
         whole_shares: bool = False,
     ) -> None:
-        self.pool = Pool(meter, backend.patience)
+        self.pool = Pool(meter, backend.patience, backend.expected, settings.threads)
         self.finished: deque[Batch] = deque()
         self.files: dict[str, str] = {}  # the digests of those that a user's code read as it went
         self._backend, self._cache, self._engine = backend, cache, engine
@@ -165,7 +165,9 @@ class Scheduler:
             if isinstance(event, Report):
                 self._take(self.pool.present[event.worker], event, woke)
             elif isinstance(event, Arrival):
-                self.pool.join(event.worker, event.host)
+                self.pool.join(*event)
+            elif isinstance(event, Notice):
+                self.pool.warn(event.text)
             else:
                 self._lose(self.pool.lose(event.worker))
         self.dispatch()

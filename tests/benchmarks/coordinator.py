@@ -29,7 +29,7 @@ class Instant:
     The gradient is the position, as for a harmonic oscillator.
     """
 
-    chunk_seconds, patience = 0.02, 0.0
+    chunk_seconds, patience, expected = 0.02, 0.0, None
 
     def __init__(self, workers):
         self.events = deque(Arrival(number, "here") for number in range(workers))

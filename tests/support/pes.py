@@ -100,3 +100,13 @@ def batched(symbols, positions, ledger=None):
         raise ValueError("too far")
     energies, gradients = zip(*(morse(symbols, x) for x in positions), strict=True)
     return np.array(energies), np.array(gradients)
+
+
+def placed(symbols, positions, ledger, seconds=0.0, not_on=None):
+    """Notes its host and its cores. On the host `not_on`, it fails."""
+    host = os.uname().nodename
+    assert host != not_on, "this node has no licence"
+    with open(ledger, "a") as file:
+        print(host, *sorted(os.sched_getaffinity(0)), file=file)
+    time.sleep(seconds)
+    return morse(symbols, positions)

@@ -1,20 +1,17 @@
-"""A private SLURM cluster of two nodes, on loopback."""
+"""A private SLURM on three hosts of two cores each. Its commands are run on the first."""
 
 import contextlib
 import getpass
 import os
-import socket
+import re
 import subprocess
-import tempfile
-from pathlib import Path
 
-from support.programs import need, wait_until
+from support.hosts import NAMES, Hosts
+from support.programs import Started, need, wait_until
 
 _CONFIGURATION = """
 ClusterName=private
-SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={ports[0]}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldHost=n1
 SlurmUser={user}
 SlurmdUser={user}
 AuthType=auth/munge
@@ -27,56 +24,34 @@ SlurmctldLogFile={folder}/slurmctld.log
 SlurmdLogFile={folder}/slurmd-%n.log
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
-TaskPlugin=task/none
+TaskPlugin=task/affinity
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
+SlurmdTimeout=20
 ReturnToService=2
-NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs=8
-NodeName=n2 NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} CPUs=8
+NodeName=n[1-3] CPUs=2
 PartitionName=main Nodes=ALL Default=YES State=UP
 """
 
 
-def _free_ports(count):
-    with contextlib.ExitStack() as stack:
-        servers = [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)
-        ]
-        return [server.getsockname()[1] for server in servers]
-
-
-def slurm(*command):
-    return subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
-
-
-def state_of(job):
-    return slurm("squeue", "--noheader", "--states=all", f"--jobs={job}", "--format=%T")
-
-
-def wait_for_end(job, seconds=240):
-    ends = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
-    return wait_until(lambda: (state := state_of(job)) in ends and state, seconds)
-
-
-@contextlib.contextmanager
-def private_cluster():
-    programs = {name: need(name) for name in ("munged", "slurmctld", "slurmd", "sbatch")}
-    with contextlib.ExitStack() as undo:
-        folder = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
-        folder.chmod(0o755)
+class Cluster(Hosts):
+    def __init__(self, undo):
+        programs = {name: need(name) for name in ("munged", "slurmctld", "slurmd", "sbatch")}
+        super().__init__(undo)
+        folder = self.folder
         (folder / "key").write_bytes(os.urandom(128))
         (folder / "key").chmod(0o600)
-        host, user = socket.gethostname().partition(".")[0], getpass.getuser()
-        text = _CONFIGURATION.format(host=host, user=user, folder=folder, ports=_free_ports(3))
+        text = _CONFIGURATION.format(user=getpass.getuser(), folder=folder)
         (folder / "slurm.conf").write_text(text)
-        os.environ["SLURM_CONF"] = str(folder / "slurm.conf")
-        undo.callback(os.environ.pop, "SLURM_CONF")
+        self.login = lambda: [*self.on("n1"), "env", f"SLURM_CONF={folder}/slurm.conf"]
 
-        def daemon(name, *arguments):
+        def daemon(host, name, *arguments):
             quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            process = subprocess.Popen([programs[name], *arguments], **quiet)
+            environment = os.environ | {"SLURM_CONF": str(folder / "slurm.conf")}
+            command = [*self.on(host), programs[name], *arguments]
+            process = subprocess.Popen(command, env=environment, **quiet)
             undo.callback(process.wait)
             undo.callback(process.terminate)
 
@@ -86,14 +61,44 @@ def private_cluster():
             "pid-file": "pid",
             "seed-file": "seed",
         }
-        daemon(
-            "munged", "--foreground", "--force", *(f"--{k}={folder / v}" for k, v in files.items())
-        )
+        places = (f"--{key}={folder / name}" for key, name in files.items())
+        daemon("n1", "munged", "--foreground", "--force", *places)
         wait_until((folder / "munge.socket").exists, 30)
-        daemon("slurmctld", "-D")
-        for node in ("n1", "n2"):
-            daemon("slurmd", "-D", "-N", node)
-        wait_until(lambda: slurm("sinfo", "--noheader", "--format=%D %T") == "2 idle", 60)
-        undo.callback(wait_until, lambda: not slurm("squeue", "--noheader"), 60)
-        undo.callback(slurm, "scancel", "--partition=main")
-        yield folder
+        daemon("n1", "slurmctld", "-D")
+        for host in NAMES:
+            daemon(host, "slurmd", "-D")
+        undo.callback(self.clear)
+        self.clear()
+
+    def __call__(self, *command):
+        words = [*self.login(), *map(str, command)]
+        return subprocess.run(words, capture_output=True, text=True, check=False).stdout.strip()
+
+    def clear(self):
+        """End every job, and wait until all nodes are free."""
+        self("scancel", "--partition=main")
+        wait_until(lambda: self("sinfo", "--noheader", "--format=%D %T") == "3 idle", 120)
+
+    def start(self, *arguments, launcher=(), **options):
+        """A pesfarm command on the first host."""
+        return Started(*arguments, launcher=[*self.login(), *launcher], **options)
+
+    def submit(self, *arguments):
+        """Returns the job's number."""
+        output = subprocess.check_output(
+            [*self.login(), need("pesfarm"), "submit", *map(str, arguments)], text=True
+        )
+        return re.search(r"job (\d+)", output)[1]
+
+    def state_of(self, job):
+        return self("squeue", "--noheader", "--states=all", f"--jobs={job}", "--format=%T")
+
+    def wait_for_end(self, job, seconds=240):
+        ends = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL")
+        return wait_until(lambda: (state := self.state_of(job)) in ends and state, seconds, 0.5)
+
+
+@contextlib.contextmanager
+def private_cluster():
+    with contextlib.ExitStack() as undo:
+        yield Cluster(undo)

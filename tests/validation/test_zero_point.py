@@ -6,6 +6,8 @@ from support.jobs import assert_as_stated, assert_within, example, pimd_job, run
 from support.programs import start_run
 
 import farm
+from drivers.common.structure.rigid import inertia, remove_rotation
+from drivers.qct.walker import Trajectory
 
 pytestmark = pytest.mark.validate
 
@@ -27,6 +29,56 @@ def test_the_constraint_keeps_the_dimer_whole():
     assert held["mode_actions"].value == pytest.approx(np.zeros(12), abs=0.05)
     free = example("qct-water-dimer", "free", qct__zpe_constraint=False, qct__timestep="0.242 fs")
     assert_as_stated(free.results["reacted"], 0.72, 0.045)
+
+
+def spin_up(x, v, masses, step):
+    """The angular momentum that the published flip builds up, about an axis across O-O."""
+    if step == 0:
+        axis = np.cross(x[3] - x[0], v[1])
+        omega = np.linalg.solve(inertia(x, masses), 107 * axis / np.linalg.norm(axis))
+        v += np.cross(omega, x - masses @ x / masses.sum())
+
+
+def brake(x, v, masses, step):
+    """Every 2 fs, the rotation's energy goes back to the vibrations."""
+    before = np.sum(masses @ v**2)
+    remove_rotation(x, v, masses)
+    v *= np.sqrt(before / np.sum(masses @ v**2))
+
+
+@pytest.mark.parametrize(
+    ("flip", "meddle", "distance"),
+    [
+        ("conserving", None, 2.775),
+        ("published", None, 2.83),
+        ("conserving", spin_up, 2.83),
+        ("published", brake, 2.775),
+    ],
+)
+def test_the_shift_of_the_published_flip_is_centrifugal(flip, meddle, distance, monkeypatch):
+    advance = Trajectory.advance
+
+    def in_pieces(self, potential, rounds):
+        if meddle and rounds and self.step % 40 == 0:
+            meddle(self.state.x, self.state.v, self._system.masses, self.step)
+        return advance(self, potential, min(rounds, 40 - self.step % 40) if meddle else rounds)
+
+    monkeypatch.setattr(Trajectory, "advance", in_pieces)
+    changes = {"qct__flip": flip, "qct__trajectories": 160, "qct__duration": "6 ps"}
+    assert_as_stated(example("qct-water-dimer", **changes).results["mean_r_oo"], distance, 0.007)
+
+
+@pytest.mark.parametrize(
+    ("changes", "share"),
+    [
+        ({"qct__constrain_above": "1000 1/cm"}, 0.9),
+        ({"qct__modes_of": "molecules"}, 0.56),
+        ({"qct__modes_of": "molecules", "qct__window": [0, 2]}, 0.0),
+    ],
+)
+def test_holding_only_the_molecules_own_vibrations(changes, share):
+    found = example("qct-water-dimer", qct__trajectories=48, **changes).results
+    assert abs(found["reacted"].value - share) < 3 * found["reacted"].error
 
 
 @pytest.mark.parametrize("is_cold", [True, False])

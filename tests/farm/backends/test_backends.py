@@ -1,6 +1,7 @@
 """The answer does not depend on where it is computed."""
 
 import json
+import os
 import stat
 import subprocess
 import sys
@@ -13,7 +14,7 @@ import psutil
 import pytest
 from support import pes
 from support.jobs import pimd_job, python_engine, run, write_job
-from support.programs import Started, lines_in, mpich, open_mpi, start_run
+from support.programs import PESFARM, Started, lines_in, mpich, open_mpi, start_run
 
 import farm
 
@@ -138,3 +139,31 @@ def test_farms_that_are_open_at_once_share_the_ranks(launcher):
     Path("script.py").write_text(TWO_FARMS)
     started = Started("script.py", launcher=launcher(3), program=[sys.executable])
     assert started.finish().split() == ["mpi", "2", "1"]
+
+
+def test_a_script_may_finalise_mpi_itself():
+    Path("script.py").write_text(
+        "import farm\nfrom mpi4py import MPI\n"
+        f"water, engine = farm.System.read('water.xyz'), {python_engine()}\n"
+        "workers = farm.Farm(water, engine)\nworkers.evaluate([water.positions])\n"
+        "MPI.Finalize()\nprint('after the end')\n"
+    )
+    started = Started("script.py", launcher=mpich(3), program=[sys.executable])
+    assert started.finish(seconds=60).count("after the end") == 1
+
+
+def test_a_launch_that_hangs_ends_with_a_message():
+    """The second rank never joins."""
+    launcher = [*mpich(1), *PESFARM, "run", write_job(pimd_job()), ":", "-n", "1"]
+    started = Started(launcher=launcher, program=["sleep", "60"], env={"PESFARM_JOIN_SECONDS": "2"})
+    assert "MPI did not start within 2 s" in started.finish(None, 30)
+
+
+def test_workers_that_share_cores_are_warned_of():
+    cores = len(os.sched_getaffinity(0))
+    for settings, is_crowded in (
+        ({"workers": 1}, False),
+        ({"workers": 1, "threads": cores + 1}, True),
+    ):
+        found = run(pimd_job(steps=2), str(is_crowded), farm=settings)
+        assert any("too few cores" in text for text in found.warnings) == is_crowded

@@ -17,6 +17,8 @@ from support.programs import Started, lines_in, start_run
 import farm
 from farm.cache import tools
 from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.scheduling.meter import Meter
+from farm.scheduling.pool import Pool
 
 
 def faulty_job(**options):
@@ -175,3 +177,15 @@ def test_soak(here):
     assert final.results == expected
     assert len(keys) == len(set(keys)) == 3 + 18 + 12 * 2500
     assert np.less(repeats(), 12 * kills.total())
+
+
+def test_a_first_worker_that_cannot_run_the_engine_does_not_end_the_run():
+    pool = Pool(Meter("dask", 1), patience=60, expected=2, threads=1)
+    for number in (1, 2):
+        pool.join(number, f"n{number}", frozenset())
+        for _ in range(3):
+            pool.strike(pool.present[number], "no licence")
+        if number == 1:
+            pool.check_not_deserted()
+    with pytest.raises(farm.RunError, match="on n2: no licence"):
+        pool.check_not_deserted()

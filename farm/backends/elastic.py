@@ -1,0 +1,105 @@
+"""Workers that are SLURM jobs of their own, as many as there is work for."""
+
+import contextlib
+import getpass
+import itertools
+import shlex
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from farm.backends.slurm import directives, sbatch, slurm_command
+from farm.basics.errors import InputError, RunError
+from farm.inputs.tables import SlurmSettings
+
+_SPARE_SECONDS = 60.0  # a worker that was not needed for this long is given back
+_LOOK = 5.0  # seconds between looks at the queue
+_AT_ONCE = 20  # jobs that are submitted in one turn
+_STILLBORN, _REFUSALS = 3, 8  # in a row, which end a run that has no worker
+_LONGEST_PAUSE = 300.0
+_LOG_BYTES = 2000
+
+
+class WorkerJobs:
+    """Each job runs `command`, with `--name` and a number that the worker then goes by."""
+
+    def __init__(self, slurm: SlurmSettings, threads: int, folder: Path, limit: int) -> None:
+        self._log, self._limit = folder / "workers.log", limit
+        one_task = slurm.model_copy(update={"nodes": 1, "ntasks": 1})
+        self._lines = [
+            "#!/bin/bash -l" if slurm.modules else "#!/bin/bash",
+            *directives(one_task, "pesfarm-worker", threads, self._log),
+            "export SLURM_EXPORT_ENV=ALL",
+            *(f"module load {shlex.quote(name)} || exit 1" for name in slurm.modules),
+        ]
+        sbatch([*self._lines, "true"], "--test-only")
+        self._jobs: dict[str, str] = {}  # SLURM's numbers, by the workers' names
+        self._names, self._joined = map(str, itertools.count(1)), set[str]()
+        self._wanted, self._needed_at, self._next_look, self._next_try = 0, 0.0, 0.0, 0.0
+        self._stillborn = self._refusals = 0
+
+    def adjust(self, command: Sequence[str], demand: int, is_busy: dict[str, bool]) -> list[str]:
+        """`is_busy` has the workers that are present, by name. Returns any warnings."""
+        if is_busy.keys() - self._joined:
+            self._joined |= is_busy.keys()
+            self._stillborn = 0
+        demand, now = min(demand, self._limit), time.monotonic()
+        if demand >= self._wanted:
+            self._wanted, self._needed_at = demand, now
+        elif now - self._needed_at > _SPARE_SECONDS:
+            self._wanted, self._needed_at = max(demand, 1), now
+            spare = [name for name in reversed(self._jobs) if not is_busy.get(name)]
+            self._cancel(spare[: max(len(self._jobs) - self._wanted, 0)])
+        warnings = self._forget_ended(is_busy) if now > self._next_look else []
+        return warnings + (self._submit(command) if now > self._next_try else [])
+
+    def _forget_ended(self, present: dict[str, bool]) -> list[str]:
+        self._next_look = time.monotonic() + _LOOK
+        if not (absent := self._jobs.keys() - present.keys()):
+            return []
+        try:
+            states = "--states=PENDING,RUNNING,CONFIGURING,SUSPENDED,REQUEUED"
+            queued = slurm_command("squeue", "-h", "-o%i", states, f"--user={getpass.getuser()}")
+        except InputError:  # a busy controller is asked again later
+            return []
+        ended = {name for name in absent if self._jobs[name] not in queued.split()}
+        self._jobs = {name: job for name, job in self._jobs.items() if name not in ended}
+        self._stillborn += len(ended - self._joined)
+        if self._stillborn < _STILLBORN or not ended - self._joined:
+            return []
+        if not present and not self._jobs:
+            raise RunError(
+                f"{self._stillborn} elastic workers ended before they joined. The end of "
+                f"{self._log}:\n{self._log_tail()}"
+            )
+        self._next_try = time.monotonic() + _LONGEST_PAUSE
+        return [f"Several elastic workers ended before they joined; see {self._log}."]
+
+    def _log_tail(self) -> str:
+        try:
+            return self._log.read_bytes()[-_LOG_BYTES:].decode(errors="replace").strip()
+        except OSError:
+            return "There is no such file. Do the nodes see the run folder?"
+
+    def _submit(self, command: Sequence[str]) -> list[str]:
+        for _ in range(min(self._wanted - len(self._jobs), _AT_ONCE)):
+            line = "exec " + shlex.join([*command, "--name", name := next(self._names)])
+            try:
+                self._jobs[name] = sbatch([*self._lines, line], "--parsable").partition(";")[0]
+            except InputError as error:
+                self._refusals += 1
+                if self._refusals >= _REFUSALS and not self._jobs:
+                    raise RunError(f"no elastic worker could be submitted: {error}") from None
+                pause = min(2.0 ** min(self._refusals, 20), _LONGEST_PAUSE)
+                self._next_try = time.monotonic() + pause
+                return [f"An elastic worker could not be submitted, and is tried again: {error}"]
+            self._refusals = 0
+        return []
+
+    def _cancel(self, names: Sequence[str]) -> None:
+        with contextlib.suppress(InputError):  # a worker also ends by itself with no scheduler
+            if names:
+                slurm_command("scancel", "--quiet", *(self._jobs.pop(name) for name in names))
+
+    def close(self) -> None:
+        self._cancel([*self._jobs])

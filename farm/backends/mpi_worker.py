@@ -1,0 +1,79 @@
+"""What every rank but the first does: it supervises one engine process for each open farm."""
+
+import selectors
+import socket
+import time
+from collections import deque
+from typing import Any
+
+from farm.backends.base import Arrival, Launch, Outcome, Task
+from farm.backends.machine import own_cores
+from farm.backends.mpi_world import (
+    CHUNK_SECONDS,
+    CLOSE,
+    HEARTBEAT,
+    LAUNCH,
+    LONGEST_NAP,
+    TASKS,
+    receive,
+    world,
+)
+from farm.backends.process import EngineProcess
+
+
+class _Engine:
+    """One farm's engine process on a worker's rank, and what rank 0 has yet to hear of it."""
+
+    def __init__(self, launch: Launch, selector: selectors.BaseSelector) -> None:
+        self.process = EngineProcess(launch, selector)
+        self._unsent: list[Outcome] = []
+        self._reported = 0.0
+
+    def begin(self, tasks: list[Task], timeout: float) -> None:
+        self.process.begin(tasks, timeout)
+        self._reported = time.monotonic()
+
+    def report(self) -> tuple[list[Outcome], bool] | None:
+        """The outcomes and whether it is idle, when those or a sign of life are due."""
+        was_busy = self.process.busy
+        self._unsent += self.process.collect()
+        quiet = time.monotonic() - self._reported
+        is_due = quiet > (2 * CHUNK_SECONDS if self._unsent else HEARTBEAT)
+        if not was_busy or (self.process.busy and not is_due):
+            return None
+        outcomes, self._unsent, self._reported = self._unsent, [], time.monotonic()
+        return outcomes, not self.process.busy
+
+
+def work() -> None:
+    """A rank never waits for rank 0 to receive, since that may be sending it another's tasks."""
+    ranks, selector, engines = world(), selectors.PollSelector(), dict[int, _Engine]()
+    rank, in_flight = ranks.rank, deque[Any]()
+
+    def post(farm: int, message: object) -> None:
+        in_flight.append(ranks.isend((farm, message), 0))
+        while in_flight and in_flight[0].Test():
+            in_flight.popleft()
+
+    while True:
+        if is_busy := any(engine.process.busy for engine in engines.values()):
+            wait = 0.25 if len(engines) == 1 and not in_flight else LONGEST_NAP
+            ready = [key.data for key, _ in selector.select(wait)]
+            for farm, engine in engines.items():
+                if (engine.process.busy or engine.process in ready) and (news := engine.report()):
+                    post(farm, (rank, *news))
+        if (message := receive(0 if is_busy else float("inf"))) is None:
+            continue
+        kind, farm, *arguments = message
+        if kind == TASKS:
+            engines[farm].begin(*arguments)
+        elif kind == LAUNCH:
+            engines[farm] = _Engine(arguments[0], selector)
+            post(farm, Arrival(rank, socket.gethostname(), own_cores()))
+        elif kind == CLOSE:
+            engines.pop(farm).process.close()
+            post(farm, rank)
+        else:
+            for engine in engines.values():
+                engine.process.close()
+            return

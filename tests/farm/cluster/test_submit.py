@@ -1,0 +1,60 @@
+"""Each flag and key of `submit` takes effect, or is refused or warned of."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+from support.jobs import pimd_job, write_job
+from support.programs import command
+
+import farm
+
+
+def script(*flags, **tables):
+    return command("submit", write_job(pimd_job() | tables), "--dry-run", *flags)
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings", "tasks", "cores", "words"),
+    [
+        ((), {"workers": 2}, 3, 1, "mpiexec"),
+        (("--backend", "dask"), {"workers": 2, "threads": 3}, 2, 3, "--no-kill"),
+        (("--backend", "local"), {"workers": 2, "threads": 3}, 1, 6, "--backend=local"),
+        (("--backend", "local", "--ntasks", 5), {}, 1, 5, "--backend=local"),
+        (("--backend", "serial"), {}, 1, 1, "--backend=serial"),
+        (("--ntasks", 9), {"workers": 2}, 9, 1, "differs from the 9 tasks"),
+        ((), {"workers": 50, "dask_workers": "elastic"}, 1, 1, "--requeue"),
+    ],
+)
+def test_the_request_follows_the_settings(flags, settings, tasks, cores, words):
+    text = script(*flags, farm=settings)
+    found = [int(re.search(f"SBATCH --{key}=(.*)", text)[1]) for key in ("ntasks", "cpus-per-task")]
+    assert found == [tasks, cores] and words in text
+    assert ("mpiexec" in text) == (not {"--backend"} & {*flags} and "dask_workers" not in settings)
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings", "message"),
+    [
+        (("--ntasks", 3), {"workers": 8}, "needs 9 tasks, since one coordinates, not 3"),
+        (("--ntasks", 1, "--backend", "mpi"), {}, "MPI needs 2 tasks"),
+        (("--nodes", 2, "--backend", "local"), {}, "needs one node"),
+        (("--nodes", 4, "--ntasks", 3), {}, "cannot fill 4 nodes"),
+        (("--backend", "mpi"), {"scheduler": "s.json"}, "is for Dask"),
+    ],
+)
+def test_what_cannot_be_is_refused_before_the_queue(flags, settings, message):
+    with pytest.raises(farm.InputError, match=message):
+        script(*flags, farm=settings)
+
+
+def test_what_has_no_effect_is_said():
+    text = script("--backend", "mpi", engine={"name": "qtip4pf"}, slurm={"launcher": ["srun"]})
+    assert "has no MPI or Dask" in text and "slurm.launcher has no effect" in text
+
+
+def test_a_dry_run_prints_a_valid_script_and_makes_nothing():
+    text = script("--module", 'it\'s "b" $(touch hit) #', "--time", "2")
+    subprocess.run(["bash", "-n"], input=text, text=True, check=True)
+    assert "--signal=B:USR1@20\n" in text and not Path("job-run").exists()
