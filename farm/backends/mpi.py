@@ -187,7 +187,7 @@ class Mpi:
         if self._number not in _open_farms:
             return
         _unanswered.update(self._ranks)
-        for rank in self._ranks:
+        for rank in {*self._ranks} - self._silent:  # MPICH can crash on a broken connection
             _send((CLOSE, self._number), rank)
         while _unanswered - self._silent and (message := self._next_message(20)) is not None:
             if isinstance(message, int):

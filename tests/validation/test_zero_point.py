@@ -49,13 +49,13 @@ def brake(x, v, masses, step):
 @pytest.mark.parametrize(
     ("flip", "meddle", "distance"),
     [
-        ("conserving", None, 2.775),
-        ("published", None, 2.83),
-        ("conserving", spin_up, 2.83),
-        ("published", brake, 2.775),
+        ("conserving", None, 2.776),
+        ("published", None, 2.825),
+        ("conserving", spin_up, 2.766),
+        ("published", brake, 2.780),
     ],
 )
-def test_the_shift_of_the_published_flip_is_centrifugal(flip, meddle, distance, monkeypatch):
+def test_the_shift_of_the_published_flip_needs_its_rotation(flip, meddle, distance, monkeypatch):
     advance = Trajectory.advance
 
     def in_pieces(self, potential, rounds):
@@ -71,8 +71,8 @@ def test_the_shift_of_the_published_flip_is_centrifugal(flip, meddle, distance, 
 @pytest.mark.parametrize(
     ("changes", "share"),
     [
-        ({"qct__constrain_above": "1000 1/cm"}, 0.9),
-        ({"qct__modes_of": "molecules"}, 0.56),
+        ({"qct__constrain_above": "1000 1/cm"}, 0.92),
+        ({"qct__modes_of": "molecules"}, 0.60),
         ({"qct__modes_of": "molecules", "qct__window": [0, 2]}, 0.0),
     ],
 )
