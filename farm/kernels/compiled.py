@@ -7,15 +7,29 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.ccallback import CFunc
+from numba.core.registry import CPUDispatcher
 
 from farm.kernels.machine_code import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """Other kernels call its twin, which has no entry for Python, and so compiles much sooner."""
+
+    twin: Any
+
+    @property
+    def _numba_type_(self) -> Any:
+        return numba.types.Dispatcher(self.twin)
+
+
 def _jit(function: Function, **options: Any) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    compiled._cache = KernelCache(function, getattr(compiled, "targetoptions", {}))
+    options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = _Kernel(function, targetoptions=options)
+    compiled.twin = CPUDispatcher(function, targetoptions=options | {"no_cpython_wrapper": True})
+    for own in compiled, compiled.twin:
+        own._cache = KernelCache(function, own.targetoptions)
     return cast(Function, compiled)
 
 

@@ -22,6 +22,7 @@ SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd-%n.pid
 SlurmctldLogFile={folder}/slurmctld.log
 SlurmdLogFile={folder}/slurmd-%n.log
+TmpFS={folder}/tmp-%n
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/affinity
@@ -66,6 +67,7 @@ class Cluster(Hosts):
         wait_until((folder / "munge.socket").exists, 30)
         daemon("n1", "slurmctld", "-D")
         for host in NAMES:
+            (folder / f"tmp-{host}").mkdir()
             daemon(host, "slurmd", "-D")
         undo.callback(self.clear)
         self.clear()

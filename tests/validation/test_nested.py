@@ -93,3 +93,18 @@ def test_one_chain_on_eight_workers_nears_the_ideal_gain():
     gain = steps * seconds / cost["farm_seconds"]
     print(f"\nacceptance {passing}: gain {gain:.2f} of {ideal:.2f}; {cost}")
     assert gain > 0.85 * ideal
+
+
+def test_the_corrected_rate_does_not_depend_on_the_surface():
+    found = example("mc-transmission").results
+    assert found["rate_displaced"].value > 1.6 * found["rate_top"].value
+    assert_as_stated(found["transmission_top"], 0.85, 0.03)
+    for name in ("top", "displaced"):
+        assert_as_stated(found[f"corrected_rate_{name}"], 2.1e10, 0.3e10)
+
+
+def test_the_double_proton_transfer_joins_two_equal_wells():
+    found = example("mc-formic-acid-dimer")
+    assert_within(found.results["mean_transfer"], 0, errors=3, precision=0.2)  # a well is at 0.7
+    assert_as_stated(found.results["corrected_rate_forward"], 1.2e8, 0.2e8)
+    assert found.warnings == []

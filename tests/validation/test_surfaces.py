@@ -2,9 +2,17 @@
 
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from support.jobs import assert_as_stated, example
+
+import farm
+from drivers.common.structure.rigid import remove_rotation
+from farm.chemistry.units import ANGSTROM, FEMTOSECOND, KCAL_PER_MOL
+from farm.engines.hooh import Hooh
+from farm.engines.imls import file
+from farm.kernels.potential import predict
 
 pytestmark = pytest.mark.validate
 PAPER = {"imls__basis": "paper", "imls__neighbours": 300, "imls__adaptive": False}
@@ -22,8 +30,9 @@ def analytic(**overrides):
 
 
 def test_the_fitted_surface_gives_the_analytic_rate():
-    assert_as_stated(example("imls-hooh").results["rms_energy"], 0.34, 0.04)
+    assert_as_stated(example("imls-hooh").results["rms_energy"], 0.174, 0.007)
     fitted, exact = rate_on("run"), analytic()["rate"]
+    assert not any("far from its data" in text for text in farm.load("run-qct").warnings)
     assert_as_stated(exact, 0.24, 0.012)
     assert_as_stated(fitted, exact.value, exact.error)
 
@@ -72,3 +81,53 @@ def test_tables_1_and_2(coordinates, is_guided, points):
     assert ["false valley" in warning for warning in fit.warnings] == ([] if rate else [True])
     if rate:
         assert_as_stated(rate_on("run", qct__trajectories=250, **QUICK), *rate)
+
+
+def energy_exchange(potential):
+    """The median change of an O-H bond's energy in 0.2 ps, in kcal/mol, while O-O holds."""
+    changes = {"engine": {"name": "hooh"}, "qct__trajectories": 200, "qct__trajectory_every": 100}
+    example("qct-hooh", "frames", **changes)
+    files = sorted(Path("frames/trajectories").glob("*.xyz"))
+    x = np.array([own.positions for path in files for own in ase.io.read(path, ":")]) * ANGSTROM
+    system, rng = farm.System.read("hooh.xyz"), np.random.default_rng(0)
+    first = rng.permutation(x[np.linalg.norm(x[:, 1] - x[:, 2], axis=1) < 2 * ANGSTROM])[:160]
+    m, dt, x = system.masses[:, None], 0.25 * FEMTOSECOND, first.copy()
+    v = rng.standard_normal(x.shape) / np.sqrt(m)
+    v -= (m * v).sum(axis=1, keepdims=True) / m.sum()
+    for own in zip(x, v, strict=True):
+        remove_rotation(*own, system.masses)
+    left = 77.625 * KCAL_PER_MOL - predict(Hooh(name="hooh").potential(system), x)[0]
+    v *= np.sqrt(left / (m * v**2 / 2).sum(axis=(1, 2)))[:, None, None]
+    force, holds, energies = -predict(potential, x)[1], np.ones(len(x), bool), []
+    for _ in range(900):
+        v += dt / 2 * force / m
+        x += dt * v
+        force = -predict(potential, x)[1]
+        v += dt / 2 * force / m
+        bonds, speeds = (own[:, [0, 3]] - own[:, [1, 2]] for own in (x, v))
+        r = np.linalg.norm(bonds, axis=2)
+        kinetic = ((bonds * speeds).sum(axis=2) / r) ** 2 / 2 / np.sum(1 / m[:2]) / KCAL_PER_MOL
+        energies.append(kinetic + 107 * (1 - np.exp(-2.334 * (r / ANGSTROM - 0.963))) ** 2)
+        holds &= np.linalg.norm(x[:, 1] - x[:, 2], axis=1) < 3.1 * ANGSTROM
+        x[~holds], v[~holds] = first[~holds], 0.0
+    change = np.mean(energies[-150:], axis=0) - np.mean(energies[:150], axis=0)
+    return np.median(np.abs(change[holds]))
+
+
+@pytest.mark.parametrize(
+    ("settings", "exchange", "rate"),
+    [
+        ({"imls__adaptive": False}, 1.5, (0.23, 0.03)),
+        (PAPER | {"imls__coordinates": "inverse-distance"}, 7.0, (0.53, 0.05)),
+        (
+            PAPER | {"imls__coordinates": "inverse-distance", "imls__adaptive": True},
+            5.9,
+            (0.43, 0.04),
+        ),
+    ],
+)
+def test_the_papers_basis_couples_our_models_bonds(settings, exchange, rate):
+    example("imls-hooh", imls__test_points=200, **settings)
+    found = energy_exchange(file.load(Path("run/surface.h5")).surface.potential())
+    assert found == pytest.approx(exchange, rel=0.25)  # three standard errors of such a median
+    assert_as_stated(rate_on("run", qct__trajectories=250, **QUICK), *rate)
