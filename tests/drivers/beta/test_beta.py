@@ -69,6 +69,7 @@ def test_a_path_on_which_the_engine_fails_is_left_out_and_reported():
     assert_within(found.results["ln_beta_H"], diatomic.exact(500)["ln_beta_H"], precision=20)
 
 
+@pytest.mark.validate
 def test_a_double_well_gets_the_finer_steps_that_its_hessian_does_not_ask_for():
     beta = {"temperatures": 1.0, "final_masses": [2.0], "precision": "3 permil"}
     job = model_job("double-well", beta=beta)

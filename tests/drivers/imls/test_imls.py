@@ -46,6 +46,7 @@ def test_a_surface_grows_within_its_budget_and_serves_other_drivers():
         run(on_surface(geometry="water.xyz", evaluate={}), "other")
 
 
+@pytest.mark.validate
 def test_an_extended_surface_equals_one_grown_at_once_and_gradients_help():
     small = {"points": 60, "test_points": 20, "batch": 20}
     run(hooh(**small), imls__points=50)
@@ -93,6 +94,7 @@ def test_earlier_data_are_a_start_unless_they_are_another_engines():
         run(job, "wrong", imls__data="all.extxyz", engine=python_engine())
 
 
+@pytest.mark.validate
 def test_a_five_atom_molecule_stops_at_its_target():
     ase.io.write("acid.xyz", molecule("HCOOH"))
     table = {"points": 2000, "max_energy": "8 kcal/mol", "target_error": "1 kcal/mol", "batch": 50}

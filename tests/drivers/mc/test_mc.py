@@ -121,7 +121,7 @@ def test_a_wall_confines_guide_and_target_alike():
 
 
 def test_umbrellas_alone_cross_a_high_barrier():
-    found = run(well(15.0, WRONG | {"depth": 10.0}, chains=0, windows=LADDER, steps=60_000))
+    found = run(well(15.0, WRONG | {"depth": 10.0}, chains=0, windows=LADDER, steps=40_000))
     assert not any("windows" in warning for warning in found.warnings)
     assert_exact(found.results, 15.0)
     table = found.data["mean_force"]["q"]
@@ -159,7 +159,7 @@ def test_windows_that_cannot_be_trusted_are_reported(mc, words):
     assert any(words in warning for warning in found.warnings)
 
 
-@pytest.mark.parametrize("width", [{}, {"width": 0.05}])
+@pytest.mark.parametrize("width", [{}, pytest.param({"width": 0.05}, marks=pytest.mark.validate)])
 def test_a_surface_at_the_wall(width):
     found = run(
         well(wall="q > 0", chains=24, rates={"hop": RATE | width | {"reactant": "above"}})

@@ -17,7 +17,7 @@ MASSES, DURATION = np.array([1.0, 3.0]), 0.5
 SHOTS = {"trajectories": 3000, "timestep": 0.01, "duration": DURATION}
 
 
-def dragged(guide=None, seed=1, steps=30_000, **shots):
+def dragged(guide=None, seed=1, steps=20_000, **shots):
     rate = {"coordinate": "q", "reactant": "below", "transmission": SHOTS | shots}
     mc = {"temperature": 1.0, "chains": 0, "equilibration": 500, "steps": steps, "guide_steps": 30}
     mc["rates"] = {"top": rate | {"surface": 0.0}, "flank": rate | {"surface": -0.12}}

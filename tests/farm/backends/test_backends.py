@@ -20,7 +20,13 @@ import farm
 
 
 @pytest.mark.parametrize(
-    ("backend", "workers"), [("local", 3), ("mpich", 2), ("open-mpi", 3), ("dask", 2)]
+    ("backend", "workers"),
+    [
+        ("local", 3),
+        ("mpich", 2),
+        pytest.param("open-mpi", 3, marks=pytest.mark.validate),
+        pytest.param("dask", 2, marks=pytest.mark.validate),
+    ],
 )
 def test_results_are_bit_identical_to_the_serial_ones(backend, workers):
     job = write_job(pimd_job())
@@ -32,7 +38,9 @@ def test_results_are_bit_identical_to_the_serial_ones(backend, workers):
     assert found.summary["farm"]["computed"] == 3 + 18 + 3 * 4 * 30
 
 
-@pytest.mark.parametrize("backend", ["local", "mpich", "dask"])
+@pytest.mark.parametrize(
+    "backend", ["local", "mpich", pytest.param("dask", marks=pytest.mark.validate)]
+)
 def test_nothing_spins_while_it_waits(backend, here):
     engine = python_engine("timed", seconds=2.0, ledger=str(here / "ledger"))
     with start_run(write_job(pimd_job(engine)), backend, 2) as started:

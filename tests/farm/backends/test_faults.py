@@ -32,7 +32,9 @@ def faulty_job(**options):
     return write_job(tables), pes.morse(water.symbols, water.positions)[0]
 
 
-@pytest.mark.parametrize("backend", ["local", "mpich", "dask"])
+@pytest.mark.parametrize(
+    "backend", ["local", pytest.param("mpich", marks=pytest.mark.validate), "dask"]
+)
 def test_passing_faults_are_retried(backend, here):
     job, energy = faulty_job(marks=str(here))
     start_run(job, backend, 2).finish()
@@ -76,7 +78,9 @@ def repeats():
     return sum(counts.values()) - len(counts)
 
 
-@pytest.mark.parametrize("backend", ["local", "mpich", "dask"])
+@pytest.mark.parametrize(
+    "backend", ["local", "mpich", pytest.param("dask", marks=pytest.mark.validate)]
+)
 def test_kill_9_loses_only_what_was_in_flight_and_leaves_no_process(backend, here):
     job, expected = ledger_job(here)
     with start_run(job, backend, 2) as started:
@@ -99,7 +103,7 @@ def test_a_lost_dask_workers_tasks_go_elsewhere(here):
     assert farm.load("job-run").results == expected
 
 
-@pytest.mark.parametrize("backend", ["mpich", "open-mpi"])
+@pytest.mark.parametrize("backend", ["mpich", pytest.param("open-mpi", marks=pytest.mark.validate)])
 def test_a_dead_rank_ends_the_job_ready_to_resume(backend, here):
     job, expected = ledger_job(here)
     with start_run(job, backend, 2) as started:
@@ -112,7 +116,11 @@ def test_a_dead_rank_ends_the_job_ready_to_resume(backend, here):
 
 @pytest.mark.parametrize(
     ("backend", "number"),
-    [("local", signal.SIGINT), ("local", signal.SIGTERM), ("mpich", signal.SIGUSR1)],
+    [
+        pytest.param("local", signal.SIGINT, marks=pytest.mark.validate),
+        ("local", signal.SIGTERM),
+        ("mpich", signal.SIGUSR1),
+    ],
 )
 def test_a_signal_stops_the_run_with_status_75(backend, number, here):
     job, expected = ledger_job(here)

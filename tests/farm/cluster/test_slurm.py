@@ -84,7 +84,14 @@ def test_the_dask_script_works_with_plain_sbatch_and_sets_a_bad_node_aside(slurm
     assert any("Set aside" in text for text in summary["warnings"])
 
 
-@pytest.mark.parametrize("launcher", ["mpiexec", "mpirun.openmpi", "srun"])
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        "mpiexec",
+        pytest.param("mpirun.openmpi", marks=pytest.mark.validate),
+        pytest.param("srun", marks=pytest.mark.validate),
+    ],
+)
 def test_an_engine_may_start_mpi_ranks_of_its_own(slurm, launcher):
     words = {
         "mpiexec": [need("mpiexec")],

@@ -74,6 +74,7 @@ def test_it_is_refused_before_any_work(system, engine, advice):
     ],
     ids=["coarse grid", "solvent"],
 )
+@pytest.mark.validate
 def test_psi4s_gradient_has_every_term(engine, derivative):
     """The derivatives are those of finite differences."""
     found = single_point("water.xyz", engine(), gradient=True, workers=2)

@@ -77,7 +77,7 @@ def small_job():
     return "-m", "farm", "run", write_job(job)
 
 
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("pattern", ["*.nbi", pytest.param("*.nbc", marks=pytest.mark.validate)])
 def test_an_empty_file_is_compiled_again(here, pattern):
     printed(here, *small_job())
     files = list(Path("home").rglob(pattern))

@@ -29,7 +29,11 @@ def test_a_harmonic_well_has_no_noise():
     assert found["delta_a_quiet_virial"].value == pytest.approx(midpoint("harmonic", 2), rel=1e-5)
 
 
-@pytest.mark.parametrize("guide", [None, {"depth": 0.8}, {"depth": 1.8, "beads": 2}], ids=str)
+@pytest.mark.parametrize(
+    "guide",
+    [None, pytest.param({"depth": 0.8}, marks=pytest.mark.validate), {"depth": 1.8, "beads": 2}],
+    ids=str,
+)
 def test_a_double_well_has_no_bias(guide):
     job = model_job("double-well", pimd=MODEL | {"steps": 300_000, "final_masses": [2.0]})
     if guide:
