@@ -33,6 +33,9 @@ EQUILIBRATION, FIRST_STEPS = 900, (3000, 1500)  # at least; of a main series, an
 _PERIODS = 10, (60, 15)  # the same, in those of the slowest vibration
 _QUIET_EVERY = 4
 _LONGER = 2.5  # the other time step over the main one
+# The run with half the beads is too coarse to show all of their error. What it misses in a Morse
+# bond is up to this share of the harmonic bond's.
+_OF_HARMONIC = 0.5
 _SMALL_CHANGE = 0.25  # of the logarithm of a mass, up to which the midpoint alone is enough
 
 
@@ -125,7 +128,22 @@ class Term:
         self._controls = _CONTROLS if self._change > _SMALL_CHANGE else _CONTROLS[:2]
         controls = (Control("sampling", 1.0, 0.0), *self._controls)
         self.series = [*itertools.starmap(self._series, enumerate(controls))]
+        self._bead_floor = _OF_HARMONIC * abs(self._harmonic_bead_error())
         self.correction = Correction(self.series[0], problem.guide) if problem.guide else None
+
+    def _harmonic_bead_error(self) -> float:
+        """What so few beads would cost the harmonic molecule, if its exact value were not used."""
+        main, reference = self.series[0], self._problem.reference
+        few, many = (
+            [
+                reference.kinetic_energies(own.ring.masses.values, self.temperature, beads)[
+                    main.atom
+                ]
+                for own in main.polymers
+            ]
+            for beads in (self.beads, 8 * self.beads)
+        )
+        return float(main.factors @ np.subtract(few, many))
 
     def _series(self, number: int, control: Control) -> Series:
         problem, atom, partner = self._problem, self.site.atoms[0], self.site.partner
@@ -185,6 +203,7 @@ class Term:
         np.add.at(noise, [0, *(SOURCES.index(own.source) for own in self._controls)], runs)
         # Only so much of a shift as its own noise cannot explain casts doubt on the higher orders.
         floors = doubts * np.sqrt(np.maximum(shifts**2 - matrix**2 @ errors**2, 0))
+        floors[SOURCES.index("beads")] = max(floors[SOURCES.index("beads")], self._bead_floor)
         if self._change <= _SMALL_CHANGE:
             floors[SOURCES.index("mass")] = abs(values[0]) * self._change**2 / 6
         if self.correction:

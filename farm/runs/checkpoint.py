@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import gc
 import io
 import itertools
 import json
@@ -32,6 +33,7 @@ class DamagedError(Exception):
     """The file was read whole, and is not a checkpoint."""
 
 
+@functools.lru_cache(256)
 def _name_of(kind: type) -> str:
     return getattr(kind, "_stands_for", None) or f"{kind.__module__}:{kind.__qualname__}"
 
@@ -52,7 +54,8 @@ def _encode(value: Any, blob: bytearray) -> Any:
     if isinstance(value, np.random.Generator):
         return {"generator": _encode(value.bit_generator.state, blob)}
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
-        return {**_encode(value._asdict(), blob), "type": _name_of(type(value))}
+        fields = [[key, _encode(item, blob)] for key, item in value._asdict().items()]
+        return {"table": fields, "type": _name_of(type(value))}
     if isinstance(value, dict):
         return {"table": [[_encode(k, blob), _encode(v, blob)] for k, v in value.items()]}
     if isinstance(value, tuple):
@@ -93,8 +96,13 @@ def _decode(value: Any, blob: bytes) -> Any:
 
 
 def save(path: Path, state: Any) -> None:
-    blob = bytearray()
-    text = json.dumps({"format": FORMAT, "state": _encode(state, blob)}, allow_nan=False)
+    blob, collects = bytearray(), gc.isenabled()
+    gc.disable()  # searching the many new lists for cycles would double the time
+    try:
+        text = json.dumps({"format": FORMAT, "state": _encode(state, blob)}, allow_nan=False)
+    finally:
+        if collects:
+            gc.enable()
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr("state.json", text)
         archive.writestr("arrays.bin", blob)

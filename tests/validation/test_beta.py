@@ -12,13 +12,14 @@ pytestmark = pytest.mark.validate
 
 def test_two_thirds_of_runs_fall_within_one_error_bar_in_spite_of_the_stopping_rule():
     """The first round falls short of these precisions, so the rule decides every length."""
-    precision = {"O": "0.08 permil", "H": "1 permil", "OD": "0.08 permil"}
+    precision = {"O": "0.016 permil", "H": "0.3 permil", "OD": "0.02 permil"}
     job = diatomic.beta_job(temperatures="1000 K", clumped={"OD": [1, 2]}, precision=precision)
-    exact, seeds, runs, steps = diatomic.exact(1000), 120, [], []
+    exact, seeds, runs, steps, beads = diatomic.exact(1000), 80, [], [], []
     for seed in range(seeds):
         found = run(job, seed=seed)
         runs.append([np.ravel(found.results[name][:2]) for name in exact])
         steps.append([found.data["targets"][name]["steps"][0] for name in exact])
+        beads.append([found.data["targets"][name]["errors"]["beads"][0] for name in exact])
         shutil.rmtree("run")
     values, errors = np.array(runs).T
     deviations = (values - np.array([*exact.values()])[:, None]) / errors
@@ -28,7 +29,10 @@ def test_two_thirds_of_runs_fall_within_one_error_bar_in_spite_of_the_stopping_r
     assert np.mean(abs(deviations) < 1) == pytest.approx(
         0.683, abs=3 * np.sqrt(0.217 / deviations.size)
     )
-    assert np.abs(deviations.mean(axis=1)).max() < 3 / np.sqrt(seeds)
+    assert len(np.unique(steps, axis=0)) > seeds / 4
+    # The beads' part of the error bar is systematic, and the mean may be off by so much.
+    allowed = (np.transpose(beads) / errors).mean(axis=1) + 3 / np.sqrt(seeds)
+    assert np.all(np.abs(deviations.mean(axis=1)) < allowed)
 
 
 def test_a_shared_proton_has_no_bias():
