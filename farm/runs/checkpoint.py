@@ -33,7 +33,6 @@ class DamagedError(Exception):
     """The file was read whole, and is not a checkpoint."""
 
 
-@functools.lru_cache(256)
 def _name_of(kind: type) -> str:
     return getattr(kind, "_stands_for", None) or f"{kind.__module__}:{kind.__qualname__}"
 

@@ -38,7 +38,9 @@ def test_the_fitted_surface_gives_the_analytic_rate():
 
 
 def test_gradients_and_adaptive_growth():
-    assert_as_stated(example("imls-hooh", imls__gradients=True).results["rms_energy"], 0.18, 0.03)
+    assert_as_stated(
+        example("imls-hooh", imls__gradients=True).results["rms_energy"], 0.026, 0.0013
+    )
 
 
 def test_the_analytic_rate_at_the_longer_step():

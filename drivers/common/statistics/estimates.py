@@ -19,6 +19,7 @@ OfMeans = Callable[[Floats], Floats]  # (rows, columns) to (rows, quantities)
 
 FEW_SAMPLES = 100  # that are independent
 _CHANCE = 0.005  # that sound replicas are taken to disagree
+_LONG = 128  # blocks
 _DRIFT = 5.0  # standard errors
 
 
@@ -48,16 +49,20 @@ def _batch_variance(series: Sequence[Floats], window: int) -> Floats:
 def variance_of_sum(series: Sequence[Floats]) -> Floats:
     """The variance of the sum of correlated series, one for each independent replica.
 
-    It takes the shortest window that spans the correlations, and at least 1/32 of the run.
+    It takes the shortest window that spans the correlations, and at least 1/32 of the run. In a
+    long series, a window that was too short gives a lower bound: the next has so few independent
+    sums that it may be far too low by chance, as for a proton that hops a dozen times.
     """
     total, longest = sum(map(len, series)), max(map(len, series))
     uncorrelated = _batch_variance(series, 1)
     best, settled = uncorrelated, np.zeros(len(uncorrelated), dtype=bool)
-    window = 2 * max(1, total // 64)
+    window = first = 2 * max(1, total // 64)
     while window <= total // 4:
         variance = _batch_variance(series, window)
         if window < longest:  # whole replicas need no correction
             variance = np.maximum(2 * variance - _batch_variance(series, window // 2), variance / 2)
+        if window > first and total >= _LONG:
+            variance = np.maximum(variance, best)
         best = np.where(settled, best, variance)
         settled |= window * uncorrelated >= 4 * variance
         window *= 2

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from drivers.common.statistics.blocks import Blocks, add_sample
-from drivers.common.statistics.estimates import Samples, sampling_warnings
+from drivers.common.statistics.estimates import Samples, sampling_warnings, variance_of_sum
 from farm.kernels.compiled import kernel
 
 
@@ -69,3 +69,12 @@ def test_short_and_drifting_runs_are_noticed_and_sound_ones_are_not():
     assert not any(warnings(correlated(rng, 20_000, [0.9])) for _ in range(20))
     assert "short" in warnings(correlated(rng, 1000, [0.99]))
     assert "drifting" in warnings(correlated(rng, 20_000, [0.9]) + 3 * 0.9995 ** np.arange(20_000))
+
+
+def test_a_dozen_hops_never_give_a_tiny_error_bar():
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(600):
+        sides = np.cumprod(np.where(rng.random(312) < 13 / 312, -1.0, 1.0))
+        error = np.sqrt(variance_of_sum([(sides - sides.mean())[:, None]])[0]) / len(sides)
+        scores.append(abs(sides.mean()) / error)
+    assert np.mean(np.array(scores) > 4) < 0.018  # without the lower bound, 0.027
