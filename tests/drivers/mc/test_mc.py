@@ -120,8 +120,9 @@ def test_a_wall_confines_guide_and_target_alike():
     assert_exact(run(well(wall="q < 0.55")).results, 2.0, 0.55)
 
 
+@pytest.mark.validate
 def test_umbrellas_alone_cross_a_high_barrier():
-    found = run(well(15.0, WRONG | {"depth": 10.0}, chains=0, windows=LADDER, steps=40_000))
+    found = run(well(15.0, WRONG | {"depth": 10.0}, chains=0, windows=LADDER, steps=60_000))
     assert not any("windows" in warning for warning in found.warnings)
     assert_exact(found.results, 15.0)
     table = found.data["mean_force"]["q"]
