@@ -37,7 +37,6 @@ _NEAREST = (
 
 class Mc(Driver[McSettings]):
     settings_type = McSettings
-    extendable = ("steps", "guide_only_steps")
     copies = "chains"
     uses_guide = True
     citations = (NESTED_PAPER,)

@@ -103,6 +103,12 @@ def test_chains_on_the_guide_narrow_the_error_bars_without_bias():
     assert_exact(run(well(guide_only_steps=30_000), "wrong").results)
 
 
+def test_chains_on_the_guide_cannot_be_added_to_a_run_whose_samples_lack_its_energies():
+    run(well(steps=50))
+    with pytest.raises(farm.InputError, match=r"guide_only_steps \(from 0 to 100\) has changed"):
+        run(well(steps=50, guide_only_steps=100))
+
+
 def test_rigid_moves_take_the_molecules_that_a_reaction_has_made():
     system = farm.System.read("water-dimer.xyz")
     moves = Moves.of(Topology(system), 1.0, assemble([]), follows_bonds=True)
