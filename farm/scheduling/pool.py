@@ -67,7 +67,7 @@ class Pool:
         masks = self._masks[worker.host]
         for cores in (own for own in masks if own >= worker.cores):
             sharing = sum(count for own, count in masks.items() if own and own <= cores)
-            if sharing * self._threads > len(cores) and not self._is_crowded:
+            if sharing * self._threads > len(cores):
                 self._is_crowded = True
                 self.warn(
                     f"The workers have too few cores: on {worker.host}, "
@@ -75,6 +75,7 @@ class Pool:
                     f"{counted(len(cores), 'core')}. Lower farm.workers or farm.threads, or check "
                     "how the launcher binds its tasks (mpirun --bind-to none, srun -c)."
                 )
+                return
 
     def lose(self, handle: Hashable) -> Worker:
         worker = self.present.pop(handle)

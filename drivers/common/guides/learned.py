@@ -86,9 +86,9 @@ class SurfaceLearner(ActiveLearner):
         surface = fit(about)
         # A model with fixed bonds is not symmetric in its like atoms. That shows once they roam.
         has_choice = len(set(system.symbols)) < len(system.symbols) <= MAX_ELEMENTS
-        if self._is_uncorrected and has_choice and _misfit(surface) > _POOR:
+        if self._is_uncorrected and has_choice and (misfit := _misfit(surface)) > _POOR:
             other = fit(about | {"distinct_atoms": True})
-            return other if _CLEARLY * _misfit(other) < _misfit(surface) else surface
+            return other if _CLEARLY * _misfit(other) < misfit else surface
         return surface
 
     def _fitted(self, run: Run) -> Surface:
