@@ -90,9 +90,9 @@ class Topology:
                 break
         return labels
 
-    def permutations(self, by_mass: bool) -> Iterator[Atoms]:
-        """Every relabelling of like atoms that keeps the bonds."""
-        graph = self.graph.copy()
+    def permutations(self, by_mass: bool, keeps_bonds: bool = True) -> Iterator[Atoms]:
+        """Every relabelling of like atoms, by default only if it keeps the bonds."""
+        graph = self.graph.copy() if keeps_bonds else nx.create_empty_copy(self.graph)
         for atom, symbol in enumerate(self.system.symbols):
             graph.nodes[atom]["kind"] = symbol, round(self.system.masses[atom]) if by_mass else 0
         for mapping in nx.vf2pp_all_isomorphisms(graph, graph, node_label="kind"):

@@ -57,8 +57,9 @@ class ImlsSettings(Settings):
     """Their energy above the minimum. By default nine tenths of `max_energy`."""
     coordinates: Annotated[str | list[str], BeforeValidator(_name_or_list)] = "valence"
     """ "valence", the paper's "valence-angles" or "inverse-distance", or a list of coordinates."""
-    symmetry: StrictBool = True
-    """Exchange like atoms, wherever that keeps the bonds."""
+    symmetry: StrictBool | Literal["all"] = True
+    """Exchange like atoms, wherever that keeps the bonds. "all" takes every exchange, for a
+    molecule whose atoms change partners; it needs "inverse-distance" coordinates."""
     basis: Annotated[Literal["auto", "full", "paper"], any_case] = "auto"
     """The terms with the largest coefficients, all of them, or the paper's 25 for HOOH."""
     degree: Annotated[Count, Field(ge=2, le=6)] = 4

@@ -46,8 +46,11 @@ class Space(NamedTuple):
     orders: Integers  # relabellings of the atoms; the first changes nothing
 
     @classmethod
-    def of(cls, system: System, choice: str | Sequence[Atoms], is_symmetric: bool) -> "Space":
-        """`choice` is a name, or the atoms of each coordinate. Raises ValueError."""
+    def of(cls, system: System, choice: str | Sequence[Atoms], symmetry: bool | str) -> "Space":
+        """`choice` is a name, or the atoms of each coordinate. Raises ValueError.
+
+        With a `symmetry` of "all", like atoms are also exchanged where that changes the bonds.
+        """
         topology, atoms = Topology(system, free_ions=False), len(system.symbols)
         if choice == "inverse-distance":
             groups: Sequence[Atoms] = list(itertools.combinations(range(atoms), 2))
@@ -73,13 +76,14 @@ class Space(NamedTuple):
             table, (table[:, 0] == DISTANCE) * np.int64(not is_papers), np.arange(atoms)[None]
         )
         space._check(topology)
-        found = itertools.islice(topology.permutations(by_mass=False), MAX_ORDERS + 1)
-        if (
-            len(orders := sorted({tuple(range(atoms)), *(found if is_symmetric else ())}))
-            > MAX_ORDERS
-        ):
+        exchanges = topology.permutations(by_mass=False, keeps_bonds=symmetry != "all")
+        found = itertools.islice(exchanges, MAX_ORDERS + 1 if symmetry else 0)
+        if len(orders := sorted({tuple(range(atoms)), *found})) > MAX_ORDERS:
             raise ValueError(f"like atoms exchange in over {MAX_ORDERS} ways; set symmetry = false")
-        return space._replace(orders=np.array([o for o in orders if -1 not in space.images(o)]))
+        kept = [order for order in orders if -1 not in space.images(order)]
+        if symmetry == "all" and kept != orders:
+            raise ValueError('they follow the bonds, so symmetry = "all" needs "inverse-distance"')
+        return space._replace(orders=np.array(kept))
 
     def _check(self, topology: Topology) -> None:
         system = topology.system

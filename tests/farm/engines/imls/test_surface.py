@@ -85,6 +85,22 @@ def test_it_interpolates_is_symmetric_and_has_its_exact_gradient(
         assert slope == pytest.approx(numerical, rel=1e-5, abs=2e-7)
 
 
+def test_with_every_exchange_a_hydrogen_may_sit_on_either_oxygen(hooh):
+    x, terms = (
+        around(hooh, 300),
+        basis.as_array(basis.papers(Space.of(hooh, "valence", True), (0, 1, 2, 3))),
+    )
+    energies = predict(Hooh(name="hooh").potential(hooh), x)[0]
+    for symmetry, exchanges in (True, 2), ("all", 4):
+        space = Space.of(hooh, "inverse-distance", symmetry)
+        surface = Surface(Samples(space, x, energies, np.zeros(0)), terms, VARIABLE, (0.0, 0.1))
+        swapped = predict(surface.potential(), x[:5, [3, 1, 2, 0]])[0]
+        assert len(space.orders) == exchanges
+        assert (swapped == pytest.approx(energies[:5], abs=1e-6)) == (symmetry == "all")
+    with pytest.raises(ValueError, match="they follow the bonds"):
+        Space.of(hooh, "valence", "all")
+
+
 def test_it_equals_the_papers_equations_in_plain_numpy(hooh):
     surface = surface_of(hooh, "valence-angles", FIXED)
     x = around(hooh, 5, seed=4, width=0.1)
