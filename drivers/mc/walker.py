@@ -14,9 +14,9 @@ from drivers.mc import chain
 from drivers.mc.chain import Chain, Proposal, Rules
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
+from farm.basics.tape import Tape
 from farm.chemistry.system import System
 from farm.kernels.potential import Potential
-from farm.runs.tape import Tape
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.speculation import Guess, Speculator
 from farm.scheduling.walkers import CompiledWalker

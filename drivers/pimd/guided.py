@@ -14,12 +14,12 @@ from drivers.common.structure.hessian import hessian_on
 from drivers.common.structure.on_guide import OnGuide
 from drivers.pimd.settings import PimdSettings
 from farm.basics.arrays import Floats
+from farm.basics.tape import Tape
 from farm.chemistry.units import KCAL_PER_MOL
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
 from farm.runs.live import Run
 from farm.runs.results import Value
-from farm.runs.tape import Tape
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.walkers import Walker
 

@@ -11,10 +11,10 @@ from drivers.qct import dynamics
 from drivers.qct.dynamics import Motion, Rules
 from drivers.qct.settings import QctSettings
 from farm.basics.arrays import Floats
+from farm.basics.tape import Tape
 from farm.chemistry.system import System
 from farm.kernels.lanes import LANES
 from farm.kernels.potential import Potential
-from farm.runs.tape import Tape
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.walkers import CompiledWalker
 

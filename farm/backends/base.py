@@ -1,12 +1,13 @@
 """What the scheduler expects of a backend."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from farm.chemistry.molecule import Molecule
 from farm.engines.base import Program
 
-Task = tuple[tuple[Any, ...], bytes, bool, bytes | None]  # molecule, positions, gradient?, orbitals
+# A molecule, its positions, whether the gradient is wanted, and orbitals; or a parcel of walkers.
+Task = tuple[tuple[Any, ...], bytes, bool, bytes | None] | bytes
 Outcome = tuple[Any, ...]  # a kind from farm.child.wire, and its fields
 
 
@@ -18,6 +19,28 @@ class Identity(NamedTuple):
     files: tuple[tuple[str, str], ...] = ()  # their names and digests, for messages
 
 
+class Ranks(NamedTuple):
+    """The MPI ranks of an engine's own program."""
+
+    total: int
+    nodes: int
+    launcher: tuple[str, ...]  # as the user gave it, or empty
+
+
+class Share(NamedTuple):
+    """What a worker has to itself on its host. Where that is empty, it uses all that it sees."""
+
+    cores: tuple[int, ...] = ()
+    gpus: tuple[str, ...] = ()
+
+
+class Gpus(NamedTuple):
+    """Those that a worker sees."""
+
+    names: tuple[str, ...] = ()
+    are_bound: bool = False  # SLURM has given each task its own, so the names may repeat on a host
+
+
 class Launch(NamedTuple):
     """How to start an engine process."""
 
@@ -26,12 +49,15 @@ class Launch(NamedTuple):
     scratch: str | None
     expected: Identity | None = None
     molecules: tuple[Molecule, ...] = ()  # checked at the start
+    ranks: Ranks | None = None
+    share: Share = Share()
 
 
 class Arrival(NamedTuple):
     worker: Hashable
     host: str
     cores: frozenset[int] = frozenset()  # that it may run on, if those are known
+    gpus: Gpus = Gpus()
 
 
 class Report(NamedTuple):
@@ -63,7 +89,18 @@ class Backend(Protocol):
     def send(self, worker: Any, tasks: list[Task], timeout: float) -> None:
         """Give a chunk to an idle worker. `timeout` is for each task."""
 
+    def assign(self, worker: Any, share: Share) -> None:
+        """Confine the engine of a worker that has just arrived."""
+
     def poll(self, seconds: float, demand: int) -> list[Event]:
         """Sleep until something happens. `demand` tasks are waiting or running."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class Lender(Backend, Protocol):
+    """A backend whose workers may have other cores than the coordinator's."""
+
+    def lend(self, worker: Any, launch: Launch, parcel: bytes, timeout: float) -> None:
+        """Give an idle worker a single task, for another process than its engine's."""

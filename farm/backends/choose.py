@@ -4,6 +4,8 @@ from pathlib import Path
 
 from farm.backends.base import Backend, Launch
 from farm.backends.machine import backend_name, launched_tasks, local_workers
+from farm.backends.slurm import allocated_hosts
+from farm.basics.errors import InputError
 from farm.inputs.tables import FarmSettings, SlurmSettings
 
 
@@ -23,11 +25,32 @@ def leave_launcher(status: int | None) -> None:
         mpi.leave(status)
 
 
+def over_nodes(launch: Launch, settings: FarmSettings, folder: Path) -> Launch:
+    """Check that workers can have several nodes each, and give them scratch that all those see."""
+    name, nodes = backend_name(settings), settings.nodes
+    is_here = name != "dask" or settings.dask_workers == "local"
+    if name == "mpi" or settings.scheduler or (is_here and local_workers(settings) > 1):
+        raise InputError(
+            'farm.nodes: workers on several nodes need farm.dask_workers = "srun" or "elastic", '
+            "unless there is only one; pesfarm submit sees to that"
+        )
+    if is_here or settings.dask_workers == "srun":
+        needed, held = nodes * (1 if is_here else settings.workers or 1), len(allocated_hosts())
+        if held < needed:
+            raise InputError(
+                f"farm.nodes: this needs a SLURM allocation of {needed} nodes, and has "
+                f"{held or 'none'}; use pesfarm submit"
+            )
+    return launch._replace(scratch=launch.scratch or str(folder.absolute() / "scratch"))
+
+
 def start_backend(
     launch: Launch, settings: FarmSettings, slurm: SlurmSettings, folder: Path
 ) -> Backend:
     """`folder` is one that all nodes see."""
     name = backend_name(settings)
+    if launch.ranks and launch.ranks.nodes > 1:
+        launch = over_nodes(launch, settings, folder)
     if name == "mpi":
         from farm.backends.mpi import Mpi
 

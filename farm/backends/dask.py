@@ -16,7 +16,8 @@ import distributed
 from distributed.comm.addressing import get_address_host
 
 from farm.backends import dask_clusters, dask_worker
-from farm.backends.base import Arrival, Event, Launch, Lost, Notice, Report, Task
+from farm.backends.base import Arrival, Event, Launch, Lost, Notice, Report, Share, Task
+from farm.backends.dask_worker import Hardware
 from farm.backends.machine import local_workers
 from farm.basics.errors import InputError, RunError
 from farm.child import wire
@@ -35,7 +36,7 @@ class _Roll(NamedTuple):
 
     running: dict[str, int]  # the threads of each worker that takes tasks
     begun: set[str]  # the tasks that paused workers are still busy with
-    cores: dict[str, frozenset[int]]
+    hardware: dict[str, Hardware]
     claims: dict[str, set[Slot]]  # of the other runs
 
 
@@ -60,6 +61,8 @@ class Dask:
         self._launch, self._limit, self._name = launch, settings.workers, uuid.uuid4().hex
         self._inbox: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         self._slots: dict[Slot, Any] = {}  # and the future that each works on
+        self._launches: dict[Slot, Launch] = {}  # of those that have a share of their own
+        self._needs_gpus = settings.gpus > 0
         self._contested: list[Slot] = []
         self._stand_ins: list[Any] = []
         self._next_show = 0.0
@@ -81,7 +84,17 @@ class Dask:
             self._undo = undo.pop_all()
 
     def send(self, worker: Slot, tasks: list[Task], timeout: float) -> None:
-        chunk = dask_worker.Chunk((self._name, worker[1]), self._launch, tasks, timeout)
+        self._submit(worker, self._launches.get(worker, self._launch), tasks, timeout)
+
+    def assign(self, worker: Slot, share: Share) -> None:
+        self._launches[worker] = self._launch._replace(share=share)
+
+    def lend(self, worker: Slot, launch: Launch, parcel: bytes, timeout: float) -> None:
+        self._submit(worker, launch, [parcel], timeout)
+
+    def _submit(self, worker: Slot, launch: Launch, tasks: list[Task], timeout: float) -> None:
+        process = self._name, worker[1], launch.program.calculator
+        chunk = dask_worker.Chunk(process, launch, tasks, timeout)
         future = self._slots[worker] = self._client.submit(
             dask_worker.run, chunk, workers=[worker[0]], pure=False
         )
@@ -111,30 +124,31 @@ class Dask:
         self._inbox.put((self._answered, slot, future.key, answer))
 
     async def _call_roll(self) -> None:
-        cores: dict[str, frozenset[int]] = {}
+        hardware: dict[str, Hardware] = {}
         while True:
             try:
-                roll: _Roll | Exception = await self._roll(cores)
+                roll: _Roll | Exception = await self._roll(hardware)
             except Exception as error:
                 roll = error
             self._inbox.put((self._counted, roll))
             await asyncio.sleep(_ROLL_CALL)
 
-    async def _roll(self, cores: dict[str, frozenset[int]]) -> _Roll:
+    async def _roll(self, hardware: dict[str, Hardware]) -> _Roll:
         scheduler, begun = self._client.scheduler, set[str]()
         everyone, running = await scheduler.ncores(), await scheduler.ncores_running()
-        if asked := [own for own in everyone if own not in cores or own not in running]:
-            cores |= {own: frozenset() for own in asked if own not in cores}
+        if asked := [own for own in everyone if own not in hardware or own not in running]:
+            if not self._needs_gpus:  # a worker that is slow to answer need not be waited for
+                hardware |= {own: Hardware() for own in asked if own not in hardware}
             with contextlib.suppress(TimeoutError):
                 answers = self._client.run(dask_worker.describe, workers=asked, on_error="ignore")
                 for address, (own, keys) in (await asyncio.wait_for(answers, 5)).items():
-                    cores[address], begun = own, begun | {*keys}
+                    hardware[address], begun = own, begun | {*keys}
         claims = {}
         if self._limit and not self._cluster:
             await scheduler.set_metadata(keys=[_CLAIMS, self._name], value=list(self._slots))
             claims = await scheduler.get_metadata(keys=[_CLAIMS], default={})
         others = {name: {*map(tuple, own)} for name, own in claims.items() if name != self._name}
-        return _Roll(running, begun, dict(cores), others)
+        return _Roll(running, begun, dict(hardware), others)
 
     def _answered(self, slot: Slot, key: str, answer: Any) -> list[Event]:
         if getattr(self._slots.get(slot), "key", None) != key:
@@ -165,14 +179,12 @@ class Dask:
                 asyncio.run_coroutine_threadsafe(self._cancel(future), self._loop)
         events: list[Event] = [Lost(slot) for slot in lost]
         taken = set[Slot]().union(*roll.claims.values())
-        every = [
-            (own, thread) for own, threads in roll.running.items() for thread in range(threads)
-        ]
+        known = [own for own in roll.running if own in roll.hardware]
+        every = [(own, thread) for own in known for thread in range(roll.running[own])]
         spare = sorted((own for own in every if own not in self._slots), key=taken.__contains__)
         while spare and len(self._slots) != self._limit:
             self._slots[slot := spare.pop(0)] = None
-            cores = roll.cores.get(slot[0], frozenset())
-            events.append(Arrival(slot, get_address_host(slot[0]), cores))
+            events.append(Arrival(slot, get_address_host(slot[0]), *roll.hardware[slot[0]]))
         # Of two runs that chose one worker at the same moment, the one with the later name moves.
         senior = set[Slot]().union(*(own for name, own in roll.claims.items() if name < self._name))
         self._contested = sorted(senior & self._slots.keys())[: len({*spare} - taken)]

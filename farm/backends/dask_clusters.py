@@ -20,6 +20,7 @@ from farm.backends.dask_keys import make_keys
 from farm.backends.dask_worker import LOOPBACK
 from farm.backends.elastic import WorkerJobs
 from farm.backends.machine import environment_for_children, local_workers
+from farm.backends.slurm import allocated_hosts
 from farm.basics import stopping
 from farm.basics.errors import InputError, RunError
 from farm.inputs.tables import FarmSettings, SlurmSettings
@@ -138,7 +139,7 @@ def start(
     command = [sys.executable, "-P", "-m", dask_worker.__name__, cluster.scheduler_address]
     command += [str(keys), *(["--loopback"] if is_local else network)]
     if settings.dask_workers == "elastic":
-        jobs = WorkerJobs(slurm, settings.threads, folder, settings.workers or 1)
+        jobs = WorkerJobs(slurm, settings, folder)
         undo.callback(jobs.close)
         return _Elastic(cluster, command, jobs)
     count = local_workers(settings) if is_local else 1
@@ -159,5 +160,11 @@ def _srun(settings: FarmSettings) -> list[str]:
     tasks = [f"--ntasks={settings.workers}"] if settings.workers else []
     # The others go on when one worker dies, or one node.
     going_on = ["--kill-on-bad-exit=0", "--wait=0", "--no-kill"]
-    cores = f"--cpus-per-task={settings.threads}"
-    return ["srun", *tasks, cores, "--mpi=none", "--export=ALL", *going_on]
+    cores = [f"--cpus-per-task={settings.cores}"]
+    if settings.nodes > 1:  # each worker is on the first of its nodes, beside its program's ranks
+        hosts = allocated_hosts()
+        firsts = hosts[:: settings.nodes][: settings.workers or len(hosts) // settings.nodes]
+        tasks = [f"--{key}={len(firsts)}" for key in ("nodes", "ntasks")]
+        tasks += ["--ntasks-per-node=1", f"--nodelist={','.join(firsts)}"]
+        cores = [f"--cpus-per-task={settings.cores_per_node}", "--overlap"]
+    return ["srun", *tasks, *cores, "--mpi=none", "--export=ALL", *going_on]

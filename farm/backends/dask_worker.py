@@ -10,13 +10,13 @@ import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import distributed
 
-from farm.backends.base import Launch, Outcome, Task
-from farm.backends.machine import own_cores
+from farm.backends.base import Gpus, Launch, Outcome, Task
+from farm.backends.machine import own_cores, own_gpus
 from farm.backends.process import EngineProcess
 
 # Dask's HTTP servers have no TLS, so they get no pages, and stay on loopback.
@@ -31,14 +31,19 @@ PRIVATE = {
 LOOPBACK = "127.0.0.1"
 _IDLE_SECONDS = 30.0  # the workers of someone else's cluster outlive a killed coordinator
 
-_idle: dict[tuple[str, int], tuple[EngineProcess, float]] = {}
+_idle: dict[tuple[str, int, str], tuple[EngineProcess, float]] = {}
+
+
+class Hardware(NamedTuple):
+    cores: frozenset[int] = frozenset()
+    gpus: Gpus = Gpus()
 
 
 @dataclass
 class Chunk:
     """Not a tuple, so that Dask does not search it for futures."""
 
-    engine: tuple[str, int]  # the farm, and the slot on this worker
+    engine: tuple[str, int, str]  # the farm, the slot on this worker, and the calculator
     launch: Launch
     tasks: list[Task]
     timeout: float
@@ -47,6 +52,7 @@ class Chunk:
 def run(chunk: Chunk) -> list[Outcome]:
     _start_reaper()
     process = _idle.pop(chunk.engine, (None,))[0] or EngineProcess(chunk.launch)
+    process.assign(chunk.launch.share)
     worker = distributed.get_worker()
     task = worker.state.tasks[worker.get_current_task()]
     finished: list[Outcome] = []
@@ -58,9 +64,9 @@ def run(chunk: Chunk) -> list[Outcome]:
     return finished
 
 
-def describe(dask_worker: Any) -> tuple[frozenset[int], list[str]]:
-    """Its cores, and the keys of the tasks that it has begun. Dask passes the worker by name."""
-    return own_cores(), [task.key for task in dask_worker.state.executing]
+def describe(dask_worker: Any) -> tuple[Hardware, list[str]]:
+    """What it sees, and the keys of the tasks that it has begun. Dask passes the worker by name."""
+    return Hardware(own_cores(), own_gpus()), [task.key for task in dask_worker.state.executing]
 
 
 def forget(farm: str | None) -> None:

@@ -8,9 +8,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from farm.backends.slurm import directives, sbatch, slurm_command
+from farm.backends.slurm import directives, request_for, sbatch, slurm_command
 from farm.basics.errors import InputError, RunError
-from farm.inputs.tables import SlurmSettings
+from farm.inputs.tables import FarmSettings, SlurmSettings
 
 _SPARE_SECONDS = 60.0  # a worker that was not needed for this long is given back
 _LOOK = 5.0  # seconds between looks at the queue
@@ -23,12 +23,12 @@ _LOG_BYTES = 2000
 class WorkerJobs:
     """Each job runs `command`, with `--name` and a number that the worker then goes by."""
 
-    def __init__(self, slurm: SlurmSettings, threads: int, folder: Path, limit: int) -> None:
-        self._log, self._limit = folder / "workers.log", limit
-        one_task = slurm.model_copy(update={"nodes": 1, "ntasks": 1})
+    def __init__(self, slurm: SlurmSettings, farm: FarmSettings, folder: Path) -> None:
+        self._log, self._limit = folder / "workers.log", farm.workers or 1
+        one_worker, cores = request_for(1, farm, slurm.model_copy(update={"nodes": 1}))
         self._lines = [
             "#!/bin/bash -l" if slurm.modules else "#!/bin/bash",
-            *directives(one_task, "pesfarm-worker", threads, self._log),
+            *directives(one_worker, "pesfarm-worker", cores, self._log),
             "export SLURM_EXPORT_ENV=ALL",
             *(f"module load {shlex.quote(name)} || exit 1" for name in slurm.modules),
         ]

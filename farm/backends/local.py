@@ -6,8 +6,8 @@ import selectors
 import socket
 import time
 
-from farm.backends.base import Arrival, Event, Launch, Report, Task
-from farm.backends.machine import own_cores
+from farm.backends.base import Arrival, Event, Launch, Report, Share, Task
+from farm.backends.machine import own_cores, own_gpus
 from farm.backends.process import EngineProcess
 
 _DEADLINE_CHECK = 0.1  # seconds
@@ -24,12 +24,15 @@ class Local:
             resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 3 * workers + 512), hard))
         self._selector = selectors.DefaultSelector()
         self._processes = [EngineProcess(launch, self._selector) for _ in range(workers)]
-        host, cores, self.expected = socket.gethostname(), own_cores(), workers
-        self._arrivals: list[Event] = [Arrival(process, host, cores) for process in self._processes]
+        here, self.expected = (socket.gethostname(), own_cores(), own_gpus()), workers
+        self._arrivals: list[Event] = [Arrival(process, *here) for process in self._processes]
         self._next_check = 0.0
 
     def send(self, worker: EngineProcess, tasks: list[Task], timeout: float) -> None:
         worker.begin(tasks, timeout)
+
+    def assign(self, worker: EngineProcess, share: Share) -> None:
+        worker.assign(share)
 
     def poll(self, seconds: float, demand: int) -> list[Event]:
         events, self._arrivals = self._arrivals, []

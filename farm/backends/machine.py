@@ -3,8 +3,10 @@
 import contextlib
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
+from farm.backends.base import Gpus
 from farm.inputs.tables import BackendName, FarmSettings
 
 _THREAD_VARIABLES = (
@@ -22,6 +24,12 @@ _BINDING = "SLURM_CPU_BIND"  # our own step's cores, which another step may not 
 # The rest of SLURM's would make it take itself for a task of our step, or use the whole allocation.
 _OF_SLURM = ("SLURM_", "SLURMD_", "SRUN_")
 _KEPT = ("SLURM_CONF", "SLURM_JOB_ID", "SLURM_SUBMIT_DIR", "SLURM_TMPDIR", "SLURM_EXPORT_ENV")
+_GPU_VARIABLES = (
+    "CUDA_VISIBLE_DEVICES",
+    "ROCR_VISIBLE_DEVICES",
+    "ZE_AFFINITY_MASK",
+    "GPU_DEVICE_ORDINAL",
+)
 _SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish")
 
 
@@ -46,6 +54,22 @@ def allowed_cores() -> int:
             limits.append(math.ceil(quota / period))
     limits.append(_count("SLURM_CPUS_ON_NODE"))
     return min(limit for limit in limits if limit > 0)
+
+
+def own_gpus() -> Gpus:
+    """Those that the environment names, or else this machine's NVIDIA devices."""
+    for variable in _GPU_VARIABLES:
+        if variable in os.environ:
+            names = [own.strip() for own in os.environ[variable].split(",")]
+            real = tuple(name for name in names if name not in ("", "-1", "NoDevFiles"))
+            return Gpus(real, "SLURM_GPUS_PER_TASK" in os.environ)
+    return Gpus(tuple(map(str, range(len([*Path("/dev").glob("nvidia[0-9]*")])))))
+
+
+def gpu_variables(names: Sequence[str]) -> dict[str, str]:
+    """The environment that shows a program only these."""
+    variables = [own for own in _GPU_VARIABLES if own in os.environ] or _GPU_VARIABLES[:1]
+    return dict.fromkeys(variables, ",".join(names)) if names else {}
 
 
 def _is_in_a_shell() -> bool:
@@ -108,4 +132,7 @@ def backend_name(settings: FarmSettings) -> BackendName:
 def local_workers(settings: FarmSettings) -> int:
     if backend_name(settings) == "serial":
         return 1
-    return settings.workers or max(1, allowed_cores() // settings.threads)
+    fitting = allowed_cores() // settings.cores if settings.nodes == 1 else 1
+    if settings.gpus:
+        fitting = min(fitting, len(own_gpus().names) // settings.gpus)
+    return settings.workers or max(1, fitting)

@@ -15,7 +15,7 @@ from collections import deque
 from typing import Any
 
 from farm.backends import mpi_worker
-from farm.backends.base import Arrival, Event, Launch, Lost, Notice, Report, Task
+from farm.backends.base import Arrival, Event, Launch, Lost, Notice, Report, Share, Task
 from farm.backends.machine import launched_rank
 from farm.backends.mpi_world import (
     CHUNK_SECONDS,
@@ -23,6 +23,7 @@ from farm.backends.mpi_world import (
     HEARTBEAT,
     LAUNCH,
     QUIT,
+    SHARE,
     TASKS,
     receive,
     world,
@@ -148,6 +149,13 @@ class Mpi:
 
     def send(self, worker: int, tasks: list[Task], timeout: float) -> None:
         _send((TASKS, self._number, tasks, timeout), worker)
+        self._heard[worker] = time.monotonic()
+
+    def assign(self, worker: int, share: Share) -> None:
+        _send((SHARE, self._number, share), worker)
+
+    def lend(self, worker: int, launch: Launch, parcel: bytes, timeout: float) -> None:
+        _send((TASKS, self._number, [parcel], timeout, launch), worker)
         self._heard[worker] = time.monotonic()
 
     def poll(self, seconds: float, demand: int) -> list[Event]:

@@ -7,13 +7,14 @@ from collections import deque
 from typing import Any
 
 from farm.backends.base import Arrival, Launch, Outcome, Task
-from farm.backends.machine import own_cores
+from farm.backends.machine import own_cores, own_gpus
 from farm.backends.mpi_world import (
     CHUNK_SECONDS,
     CLOSE,
     HEARTBEAT,
     LAUNCH,
     LONGEST_NAP,
+    SHARE,
     TASKS,
     receive,
     world,
@@ -22,27 +23,36 @@ from farm.backends.process import EngineProcess
 
 
 class _Engine:
-    """One farm's engine process on a worker's rank, and what rank 0 has yet to hear of it."""
+    """One farm's processes on a worker's rank, and what rank 0 has yet to hear of them."""
 
     def __init__(self, launch: Launch, selector: selectors.BaseSelector) -> None:
-        self.process = EngineProcess(launch, selector)
+        self.process = self.own = EngineProcess(launch, selector)  # the one that was used last
+        self._other: EngineProcess | None = None  # for compiled walkers
+        self._selector = selector
         self._unsent: list[Outcome] = []
         self._reported = 0.0
 
-    def begin(self, tasks: list[Task], timeout: float) -> None:
+    def begin(self, tasks: list[Task], timeout: float, other: Launch | None = None) -> None:
+        self.process = self.own
+        if other:
+            self.process = self._other = self._other or EngineProcess(other, self._selector)
         self.process.begin(tasks, timeout)
         self._reported = time.monotonic()
 
     def report(self) -> tuple[list[Outcome], bool] | None:
         """The outcomes and whether it is idle, when those or a sign of life are due."""
-        was_busy = self.process.busy
         self._unsent += self.process.collect()
         quiet = time.monotonic() - self._reported
         is_due = quiet > (2 * CHUNK_SECONDS if self._unsent else HEARTBEAT)
-        if not was_busy or (self.process.busy and not is_due):
+        if self.process.busy and not is_due:
             return None
         outcomes, self._unsent, self._reported = self._unsent, [], time.monotonic()
         return outcomes, not self.process.busy
+
+    def close(self) -> None:
+        self.own.close()
+        if self._other:
+            self._other.close()
 
 
 def work() -> None:
@@ -59,8 +69,11 @@ def work() -> None:
         if is_busy := any(engine.process.busy for engine in engines.values()):
             wait = 0.25 if len(engines) == 1 and not in_flight else LONGEST_NAP
             ready = [key.data for key, _ in selector.select(wait)]
+            for process in ready:
+                if not process.busy:  # it has died while it was idle
+                    process.collect()
             for farm, engine in engines.items():
-                if (engine.process.busy or engine.process in ready) and (news := engine.report()):
+                if engine.process.busy and (news := engine.report()):
                     post(farm, (rank, *news))
         if (message := receive(0 if is_busy else float("inf"))) is None:
             continue
@@ -69,11 +82,13 @@ def work() -> None:
             engines[farm].begin(*arguments)
         elif kind == LAUNCH:
             engines[farm] = _Engine(arguments[0], selector)
-            post(farm, Arrival(rank, socket.gethostname(), own_cores()))
+            post(farm, Arrival(rank, socket.gethostname(), own_cores(), own_gpus()))
+        elif kind == SHARE:
+            engines[farm].own.assign(*arguments)
         elif kind == CLOSE:
-            engines.pop(farm).process.close()
+            engines.pop(farm).close()
             post(farm, rank)
         else:
             for engine in engines.values():
-                engine.process.close()
+                engine.close()
             return

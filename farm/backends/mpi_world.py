@@ -13,7 +13,7 @@ from typing import Any
 from farm.backends.machine import launched_tasks
 from farm.basics.errors import InputError
 
-LAUNCH, TASKS, CLOSE, QUIT = range(4)  # what rank 0 sends
+LAUNCH, SHARE, TASKS, CLOSE, QUIT = range(5)  # what rank 0 sends
 CHUNK_SECONDS = 0.02
 HEARTBEAT = 5.0  # seconds between a busy rank's signs of life
 LONGEST_NAP = 0.004

@@ -17,8 +17,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
 
-from farm.backends.base import Identity, Launch, Outcome, Task
-from farm.backends.machine import environment_for_engines
+from farm.backends.base import Identity, Launch, Outcome, Share, Task
+from farm.backends.machine import environment_for_engines, gpu_variables
+from farm.backends.ranks import launcher_environment
 from farm.basics.errors import InputError
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import duration_text
@@ -27,6 +28,13 @@ from farm.child.calculator import Traits
 
 _START_SECONDS = 600.0  # imports from a busy network file system are slow
 _OUTPUT_BYTES = 4000
+
+
+def _environment(launch: Launch, scratch: str) -> dict[str, str]:
+    environment = environment_for_engines(launch.threads) | launcher_environment(launch)
+    if not launch.ranks or launch.ranks.nodes == 1:  # MPI keeps its sockets off a shared disk
+        environment |= dict.fromkeys(("TMPDIR", "PSI_SCRATCH", "PYSCF_TMPDIR"), scratch)
+    return environment | gpu_variables(launch.share.gpus)
 
 
 class _Child:
@@ -46,16 +54,16 @@ class _Child:
             # A frozen engine must not be able to block the worker.
             self.channel.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 20, 0))
             python = launch.program.python or sys.executable
+            words = [str(theirs.fileno()), self.scratch, *map(str, launch.share.cores)]
             with theirs:
                 self.guard = subprocess.Popen(
-                    [python, "-u", guard.__file__, str(theirs.fileno()), self.scratch],
+                    [python, "-u", guard.__file__, *words],
                     stdin=subprocess.PIPE,
                     stdout=self.output,
                     stderr=self.output,
                     bufsize=0,
                     cwd=self.scratch,
-                    env=environment_for_engines(launch.threads)
-                    | dict.fromkeys(("TMPDIR", "PSI_SCRATCH", "PYSCF_TMPDIR"), self.scratch),
+                    env=_environment(launch, self.scratch),
                     pass_fds=[theirs.fileno()],
                     start_new_session=True,
                 )
@@ -106,6 +114,11 @@ class EngineProcess:
         self._timeout = self._since = 0.0
         self._cannot_spawn = ""
 
+    def assign(self, share: Share) -> None:
+        if share != self.launch.share:
+            self.launch = self.launch._replace(share=share)
+            self._end_child()
+
     def begin(self, tasks: list[Task], timeout: float) -> None:
         self._tasks, self._left, self._timeout, self.busy = tasks, len(tasks), timeout, True
         if self._child and self._child.guard.poll() is None:
@@ -114,7 +127,7 @@ class EngineProcess:
         self._end_child()
         try:
             self._child = _Child(self.launch)
-        except OSError as error:
+        except (OSError, InputError) as error:
             self._cannot_spawn, self.deadline = f"its process could not be made: {error}", 0.0
             return
         self._selector.register(self._child.channel, selectors.EVENT_READ, self)

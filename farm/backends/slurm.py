@@ -1,13 +1,15 @@
 """SLURM's directives and commands. Users' text is quoted wherever it goes."""
 
 import math
+import os
+import re
 import shlex
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
 from farm.basics.errors import InputError
-from farm.inputs.tables import SlurmSettings
+from farm.inputs.tables import FarmSettings, SlurmSettings
 
 
 def _directive(option: str) -> str:
@@ -55,3 +57,31 @@ def slurm_command(*command: str, text: str = "") -> str:
 
 def sbatch(lines: Sequence[str], *flags: str) -> str:
     return slurm_command("sbatch", *flags, text="\n".join([*lines, ""]))
+
+
+def allocated_hosts() -> list[str]:
+    """Those of the allocation that this process is in, if any."""
+    names = os.environ.get("SLURM_JOB_NODELIST")
+    return slurm_command("scontrol", "show", "hostnames", names).split() if names else []
+
+
+def has_default_mpi() -> bool:
+    """Whether plain srun can start MPI ranks."""
+    configuration = slurm_command("scontrol", "show", "config")
+    return not re.search(r"^MpiDefault += (none|\(null\))", configuration, re.MULTILINE)
+
+
+def request_for(
+    workers: int, farm: FarmSettings, slurm: SlurmSettings
+) -> tuple[SlurmSettings, int]:
+    """An allocation for so many workers, and the cores of each of its tasks.
+
+    A worker on one node is one task. One that has several nodes has a task for each rank.
+    """
+    sizes, cores, more = {"ntasks": workers}, farm.cores, []
+    if farm.nodes > 1:
+        sizes, cores = {"nodes": workers * farm.nodes, "ntasks": workers * farm.ranks}, farm.threads
+        more.append(f"--ntasks-per-node={farm.ranks // farm.nodes}")
+    if farm.gpus:
+        more.append(f"--gpus-per-{'node' if farm.nodes > 1 else 'task'}={farm.gpus // farm.nodes}")
+    return slurm.model_copy(update=sizes | {"directives": [*more, *slurm.directives]}), cores

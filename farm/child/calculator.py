@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from farm.basics.arrays import Floats
 
 DIFFERENCE_STEP = 2e-3  # bohr
+LAUNCHER = "PESFARM_LAUNCHER"  # the variable with the command that starts a worker's MPI ranks
 
 
 class Answer(NamedTuple):
@@ -66,6 +67,10 @@ class Calculator:
 
     def many(self, molecule: Molecule, positions: Floats, gradient: bool) -> list[Answer]:
         """A whole batch in one call, for a calculator whose traits say that it takes one."""
+        raise NotImplementedError
+
+    def take(self, parcel: bytes) -> bytes:
+        """A task that is no geometry, for a calculator that exists to do such tasks."""
         raise NotImplementedError
 
 

@@ -1,4 +1,4 @@
-"""The start of an engine process: `python guard.py SOCKET SCRATCH`.
+"""The start of an engine process: `python guard.py SOCKET SCRATCH [CORE...]`.
 
 It forks at once. The parent stays as a guard: when its standard input closes, as it does however
 the worker dies, it kills the engine with all that the engine started and removes the scratch
@@ -14,7 +14,9 @@ import shutil
 import signal
 import sys
 import threading
+import time
 
+_LAUNCHER_SECONDS = 3.0  # that an MPI launcher gets to end its ranks
 _OUTSIDE = ".remove-at-exit-"
 # SLURM signals every process of a step. Stopping is the coordinator's business.
 _DISREGARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
@@ -22,6 +24,12 @@ _DISREGARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 
 def _kill_group(leader: int) -> None:
     with contextlib.suppress(ProcessLookupError, PermissionError):
+        if os.environ.get("PESFARM_LAUNCHER"):  # if it is killed, its ranks on other nodes live on
+            os.killpg(leader, signal.SIGTERM)
+            deadline = time.monotonic() + _LAUNCHER_SECONDS
+            while time.monotonic() < deadline:
+                time.sleep(0.02)
+                os.killpg(leader, 0)
         os.killpg(leader, signal.SIGKILL)
 
 
@@ -33,7 +41,8 @@ def remove_at_exit(path: str) -> None:
 def _guard(engine: int, scratch: str) -> None:
     def watch() -> None:
         os.read(0, 1)
-        _kill_group(engine)
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(engine, signal.SIGKILL)
 
     threading.Thread(target=watch, daemon=True).start()
     status = os.waitpid(engine, 0)[1]
@@ -82,6 +91,8 @@ def _disregard_signals() -> None:
 
 def main() -> None:
     channel, scratch = int(sys.argv[1]), sys.argv[2]
+    if sys.argv[3:] and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, map(int, sys.argv[3:]))
     for number in _DISREGARDED:
         signal.signal(number, signal.SIG_IGN)
     engine = os.fork()

@@ -46,7 +46,8 @@ def serve(descriptor: int) -> None:
                 if started - chunk_started > _CHUNK_SECONDS:
                     channel.sendall(wire.pack((wire.UNFINISHED,)))
                     break
-                result = _compute(calculator, *task)
+                is_parcel = isinstance(task, bytes)
+                result = (calculator.take(task),) if is_parcel else _compute(calculator, *task)
                 channel.sendall(wire.pack((wire.RESULT, *result, time.perf_counter() - started)))
     except BaseException as error:
         if not isinstance(error, Refusal):

@@ -1,6 +1,7 @@
 """The `pesfarm` command. Each command imports what it needs only when it runs."""
 
 import gc
+import signal
 import sys
 from typing import Any
 
@@ -57,6 +58,8 @@ def pesfarm() -> None:
 
 def main() -> None:
     gc.set_threshold(YOUNG_OBJECTS)
+    # SLURM's warning of the time limit may reach a rank that has just finished its work.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # batch logs may be ASCII, and are read as they grow
             stream.reconfigure(errors="replace", line_buffering=True)

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Sequence
 
-from farm.backends.machine import allowed_cores
+from farm.backends.machine import local_workers
 from farm.basics.arrays import Floats
 from farm.chemistry.units import duration_text
 from farm.runs.checked import Checked
@@ -87,9 +87,9 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
     total = seconds * sum(stage.evaluations for stage in plan)
     if plan and checked.engine.launch:
         useful = useful_workers(plan)
-        here = min(useful, job.farm.workers or max(1, allowed_cores() // job.farm.threads))
+        here = min(useful, job.farm.workers or local_workers(job.farm))
         rows += [
-            ("cost", f"{total * job.farm.threads / 3600:,.3g} core-hours"),
+            ("cost", f"{total * job.farm.cores / 3600:,.3g} core-hours"),
             ("useful workers", f"up to {useful:,}"),
         ]
         for count in sorted({here, useful}):
@@ -97,7 +97,8 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
             rows.append((f"time on {count:,}", duration_text(seconds * turns)))
     elif plan:
         rows.append(("cost", f"{total / 3600:.2g} core-hours in the engine, plus the method's own"))
-        rows.append(("useful workers", "none: this engine runs on the coordinator's cores"))
+        walkers = max(plan, key=lambda stage: stage.evaluations).walkers
+        rows.append(("useful cores", f"up to {walkers:,}: one for each chain, path or trajectory"))
     return rows
 
 

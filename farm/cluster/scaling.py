@@ -56,13 +56,15 @@ class Study:
             raise InputError(f"{counts[-1]} workers need {counts[-1] + 1} MPI ranks")
         if backend == "serial" and counts != [1]:
             raise InputError("the serial backend has one worker; choose another --backend")
-        if self._is_compiled and (counts[-1] > allowed_cores() or job.farm.time_limit):
+        if self._is_compiled and job.farm.time_limit:
+            raise InputError(f"{job.engine.name} is compiled, so only whole runs are measured")
+        if self._is_compiled and backend == "local" and counts[-1] > allowed_cores():
             raise InputError(
-                f"{job.engine.name} runs on the coordinator's {allowed_cores()} cores, so its "
-                "scaling is measured up to that count, on whole runs"
+                f"{job.engine.name} runs on this machine's {allowed_cores()} cores; for more, "
+                "use MPI or Dask"
             )
         is_here = backend != "mpi" and job.farm.dask_workers == "local" and not job.farm.scheduler
-        if is_here and counts[-1] * job.farm.threads > allowed_cores():
+        if is_here and counts[-1] * job.farm.cores > allowed_cores():
             self.notes.append(f"The larger counts shared this machine's {allowed_cores()} cores.")
         if (folder / RECORD).exists():
             raise InputError(f"{folder} is a run folder; choose another --out")
@@ -141,5 +143,5 @@ class Study:
             )
         speedup = smallest * work * self._first_seconds / seconds
         tasks = count + (backend_name(self._job.farm) == "mpi")
-        hours = seconds * tasks * self._job.farm.threads / 3600
+        hours = seconds * tasks * self._job.farm.cores / 3600
         return Row(mode, count, source, seconds, speedup, speedup / count, hours)

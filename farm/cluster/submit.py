@@ -1,11 +1,12 @@
 """From a job file to the batch script that runs it."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from farm.backends.slurm import directives, slurm_command
+from farm.backends.slurm import directives, request_for, slurm_command
 from farm.basics.errors import InputError, counted
 from farm.cluster import scaling, scripts
 from farm.cluster.estimate import farmed_plan, useful_workers
@@ -37,6 +38,7 @@ class Submission:
         if job.slurm.modules:  # the engine may exist only once they are loaded
             driver = job.driver_type(job)
             job.engine.check(job.system)
+            job.engine.check_worker(job.farm)
             plan = driver.plan()
         else:
             checked = Checked.of(job)
@@ -47,10 +49,10 @@ class Submission:
             raise InputError(f"another run is using {self.folder}; wait, or choose another --out")
         self.notes: list[str] = []  # on settings that have no effect
         self._kind, self._useful = self._choose_kind(), useful_workers(plan)
-        if isinstance(job.engine, CompiledEngine):
-            self._useful = max((stage.walkers for stage in plan), default=1)
-        elif self._has_own_workers or job.farm.backend == "serial":
+        if self._has_own_workers or job.farm.backend == "serial":
             self._useful = 1
+        elif isinstance(job.engine, CompiledEngine):
+            self._useful = max((stage.walkers for stage in plan), default=1)
         if self._kind == "mpi" and not job.farm.backend and job.slurm.ntasks == 1:
             self._kind = "node"
         self._check_counts()
@@ -58,8 +60,13 @@ class Submission:
     @property
     def _has_own_workers(self) -> bool:
         farm = self._job.farm
-        is_outside = farm.scheduler or farm.dask_workers == "elastic"
-        return bool(is_outside) and not isinstance(self._job.engine, CompiledEngine)
+        return bool(farm.scheduler or farm.dask_workers == "elastic")
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether this allocation holds workers that have ranks or GPUs of their own."""
+        farm = self._job.farm
+        return (farm.ranks > 1 or farm.gpus > 0) and not self._has_own_workers
 
     def _choose_kind(self) -> str:
         """The script of slurm/ that runs the job."""
@@ -68,18 +75,33 @@ class Submission:
         if wants_dask and farm.backend not in (None, "dask"):
             key = "scheduler" if farm.scheduler else "dask_workers"
             raise InputError(f"farm.{key} is for Dask, but the backend is {farm.backend}")
-        if isinstance(job.engine, CompiledEngine):
-            if wants_dask or farm.backend in ("mpi", "dask"):
-                self.notes.append(
-                    f"{job.engine.name} runs on one node's cores, so the job has no MPI or Dask."
-                )
-            return "node"
         if self._has_own_workers or farm.backend in ("local", "serial"):
+            if self._is_large and farm.nodes > 1:
+                raise InputError(f"farm.nodes: the {farm.backend} backend has one node; use dask")
             return "node"
-        return "dask" if wants_dask or farm.backend == "dask" else "mpi"
+        if self._is_large and (farm.backend == "mpi" or self._scale):
+            raise InputError(
+                "under MPI the coordinator would hold a whole worker's cores and GPUs, so with "
+                "farm.ranks or farm.gpus, submit takes neither --backend mpi nor --scale"
+            )
+        if wants_dask or farm.backend == "dask" or self._is_large:
+            return "dask"
+        if isinstance(job.engine, CompiledEngine) and not (farm.backend or self._scale):
+            cores, wanted = _cores_per_node(job.slurm.partition), job.slurm.ntasks or farm.workers
+            is_wide = (job.slurm.nodes or 1) > 1 or (cores and (wanted or 1) * farm.threads > cores)
+            return "mpi" if is_wide else "node"  # one node's threads need no messages
+        return "mpi"
 
     def _check_counts(self) -> None:
-        farm, slurm, tasks = self._job.farm, self._job.slurm, self._tasks()
+        farm, slurm, tasks = self._job.farm, self._job.slurm, self._tasks
+        if self._is_large and farm.nodes > 1:
+            if slurm.ntasks or slurm.nodes not in (None, tasks * farm.nodes):
+                raise InputError(
+                    f"slurm.{'ntasks' if slurm.ntasks else 'nodes'}: each worker takes "
+                    f"{farm.nodes} whole nodes, so give either farm.workers, or a multiple of that "
+                    "as slurm.nodes"
+                )
+            return
         workers = None if self._has_own_workers else farm.workers
         needed = (workers or 1) + (self._kind == "mpi")
         if tasks < needed and not self._scale:
@@ -98,26 +120,37 @@ class Submission:
         if slurm.launcher and self._kind != "mpi":
             self.notes.append("slurm.launcher has no effect, since this job does not use MPI.")
 
+    @functools.cached_property
     def _tasks(self) -> int:
+        """One for each worker, however large, and one for a coordinator under MPI."""
         farm, slurm, coordinators = self._job.farm, self._job.slurm, int(self._kind == "mpi")
+        if self._is_large and farm.nodes > 1:
+            return farm.workers or max(1, (slurm.nodes or 1) // farm.nodes)
         if slurm.ntasks:
             return slurm.ntasks
         if self._scale:
             return max(self._scale) + coordinators
         if farm.workers and not self._has_own_workers:
             return farm.workers + coordinators
+        if self._is_large and farm.gpus:  # too dear to guess at
+            return slurm.nodes or 1
         cores = _cores_per_node(slurm.partition)
-        fitting = max(1, (slurm.nodes or 1) * cores // farm.threads) if cores else None
+        fitting = (slurm.nodes or 1) * max(1, cores // farm.cores) if cores else None
         wanted = self._useful + coordinators
         return max(slurm.nodes or 1, 1 + coordinators, min(wanted, fitting or wanted))
 
     def script(self, job_file: Path, overrides: Sequence[str]) -> list[str]:
-        job, kind, tasks, cores = self._job, self._kind, self._tasks(), self._job.farm.threads
-        slurm = job.slurm.model_copy(update={"ntasks": tasks})
-        if kind == "node":
-            slurm, cores = slurm.model_copy(update={"nodes": 1, "ntasks": 1}), tasks * cores
+        job, kind, tasks = self._job, self._kind, self._tasks
+        farm = job.farm if self._is_large else job.farm.for_one_process()
+        if kind == "node":  # one task holds all the workers
+            farm = farm.model_copy(update={"ranks": tasks * farm.ranks, "gpus": tasks * farm.gpus})
+            slurm, cores = request_for(1, farm, job.slurm.model_copy(update={"nodes": 1}))
+        else:
+            slurm, cores = request_for(tasks, farm, job.slurm)
         arguments = [str(job_file.absolute()), f"--out={self.folder.absolute()}"]
         arguments += [f"--set={text}" for text in overrides]
+        if kind == "dask" and self._is_large:  # the script would take the tasks' own numbers
+            arguments += [f"--workers={tasks}", f"--set=farm.threads={farm.threads}"]
         variables = {"pesfarm": [sys.executable, "-P", "-m", "farm"]}
         if kind == "mpi" or self._scale:
             beside = Path(sys.executable).with_name("mpiexec")  # a wheel's, which mpi4py loads
@@ -126,8 +159,7 @@ class Submission:
         if self._scale:
             if kind != "mpi" or max(self._scale) >= tasks:
                 raise InputError(
-                    "--scale runs under MPI, on an engine that is farmed, with one task more than "
-                    "its largest count"
+                    "--scale runs under MPI, with one task more than its largest count"
                 )
             kind = "scale"
             arguments.append(f"--workers={','.join(map(str, self._scale))}")

@@ -12,6 +12,7 @@ from farm.basics import plugins
 from farm.basics.errors import InputError
 from farm.chemistry.system import System
 from farm.inputs.settings import Context, Name, Settings
+from farm.inputs.tables import FarmSettings
 
 if TYPE_CHECKING:
     from farm.kernels.potential import Potential
@@ -48,6 +49,8 @@ class Engine(Settings):
 
     for_models: ClassVar[bool] = False
     for_molecules: ClassVar[bool] = True
+    takes_launcher: ClassVar[bool] = False  # it can start a program of several MPI ranks
+    can_use_gpus: ClassVar[bool] = True
     citations: ClassVar[tuple[str, ...]] = ()
 
     name: Name
@@ -68,10 +71,21 @@ class Engine(Settings):
         if not system.is_model and not self.for_molecules:
             raise InputError(f'engine: {self.name} is a model; it needs units = "natural"')
 
+    def check_worker(self, farm: FarmSettings) -> None:
+        """Raise InputError if this engine cannot use what each worker is to get."""
+        if (farm.ranks > 1 or farm.launcher) and not self.takes_launcher:
+            raise InputError(
+                f"farm.{'ranks' if farm.ranks > 1 else 'launcher'}: {self.name} is no MPI program; "
+                "give its workers farm.threads instead"
+            )
+        if farm.gpus and not self.can_use_gpus:
+            raise InputError(f"farm.gpus: {self.name} cannot use a GPU")
+
 
 class CompiledEngine(Engine):
-    """An engine so cheap that it runs inside the coordinator, uncached."""
+    """An engine so cheap that it runs inside the walkers' own loops, uncached."""
 
+    can_use_gpus = False
     reads_geometry: ClassVar[bool] = False  # its potential depends on which atoms start bonded
 
     def potential(self, system: System) -> Potential:

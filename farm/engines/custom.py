@@ -19,10 +19,13 @@ def _reference(text: str) -> str:
 
 
 class _Custom(Engine):
+    takes_launcher = True
+
     files: list[ExistingFile] = Field(default_factory=list)
     """Files that compiled code or other programs read. Python's own reads are noticed."""
     options: Options = Field(default_factory=dict)
-    """Keyword arguments. One that repeats an entry of `files` is passed as a full path."""
+    """Keyword arguments. One that repeats an entry of `files` is passed as a full path, and
+    `{launcher}` in a text becomes the command that starts a worker's MPI ranks."""
     _folder: Path = PrivateAttr()
 
     @model_validator(mode="after")

@@ -11,6 +11,7 @@ from farm.basics.errors import InputError
 from farm.chemistry.system import System
 from farm.engines.base import Engine, Program
 from farm.inputs.settings import Duration, ExistingFile, Length, context_of
+from farm.inputs.tables import FarmSettings
 
 _LARGEST_TEMPLATE = 10**7  # bytes
 
@@ -24,6 +25,7 @@ def _words(value: object) -> object:
 class Socket(Engine):
     """A client of i-PI's socket protocol, such as CP2K, Quantum ESPRESSO, LAMMPS or DFTB+."""
 
+    takes_launcher = True
     citations = ("Y. Litman et al., J. Chem. Phys. 161, 062504 (2024): i-PI and its protocol.",)
 
     command: Annotated[list[str], BeforeValidator(_words)]
@@ -75,6 +77,14 @@ class Socket(Engine):
                     f"engine.templates: the protocol does not carry the system's {what}; write "
                     f"{name} where the program's input states it"
                 )
+
+    def check_worker(self, farm: FarmSettings) -> None:
+        first = Path(self.command[0]).name
+        if (farm.ranks > 1 or farm.launcher) and first.startswith(("mpiexec", "mpirun", "srun")):
+            raise InputError(
+                f"engine.command: with farm.ranks or farm.launcher, a launcher is put before the "
+                f"command; move {first} and its options to farm.launcher"
+            )
 
     def program(self) -> Program:
         """The key holds the content of the program, and of each file that the command names."""

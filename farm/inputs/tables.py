@@ -21,6 +21,15 @@ from farm.inputs.settings import (
 BackendName = Literal["serial", "local", "mpi", "dask"]
 
 
+def _one_line(text: str) -> str:
+    if not text or not text.isprintable():
+        raise ValueError(f"must be one line of text, not {text!r}")
+    return text
+
+
+Line = Annotated[str, AfterValidator(_one_line)]
+
+
 class TopLevel(Settings):
     """Keys before the first table."""
 
@@ -55,9 +64,18 @@ class FarmSettings(Settings):
     backend: Annotated[BackendName, any_case] | None = None
     """By default "mpi" under a launcher with several tasks, and otherwise "local"."""
     workers: Annotated[Count, Field(le=100_000)] | None = None
-    """By default the allowed cores divided by `threads`, or all that MPI or Dask offers."""
+    """By default the allowed cores divided by one worker's, or all that MPI or Dask offers."""
     threads: Annotated[Count, Field(le=4096)] = 1
-    """Threads for each worker."""
+    """Threads for each worker, or for each of its `ranks`."""
+    ranks: Annotated[Count, Field(le=100_000)] = 1
+    """MPI ranks for each worker's program, with a `socket`, `ase` or `python` engine."""
+    nodes: Count = 1
+    """The nodes of a SLURM allocation over which each worker's ranks are spread."""
+    gpus: CountOrZero = 0
+    """GPUs for each worker, on all its nodes together. With 0, every worker sees them all."""
+    launcher: Annotated[list[Line], Field(min_length=1)] | None = None
+    """What starts a worker's ranks, such as `["srun", "--mpi=pmix"]`; by default `mpiexec`. The
+    counts and hosts are added, unless it has `{ranks}`, `{threads}` or `{hosts}` of its own."""
     cache: LocationOrSwitch = True
     """The cache folder: true for one inside the run folder, false for none."""
     timeout: Duration | None = None
@@ -86,7 +104,23 @@ class FarmSettings(Settings):
     def _consistent(self) -> Self:
         if self.scheduler and self.dask_workers != "local":
             raise ValueError("give either scheduler or dask_workers, not both")
+        for name, count in ("ranks", self.ranks), ("gpus", self.gpus):
+            if count % self.nodes:
+                raise ValueError(f"{name} = {count} cannot be shared evenly by {self.nodes} nodes")
         return self
+
+    @property
+    def cores(self) -> int:
+        """Of one worker."""
+        return self.ranks * self.threads
+
+    @property
+    def cores_per_node(self) -> int:
+        return self.cores // self.nodes
+
+    def for_one_process(self) -> Self:
+        """What a guide gets."""
+        return self.model_copy(update={"ranks": 1, "nodes": 1, "gpus": 0, "launcher": None})
 
 
 _SLURM_TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", re.ASCII)
@@ -107,19 +141,10 @@ def _slurm_seconds(value: object) -> float:
     return seconds
 
 
-def _one_line(text: str) -> str:
-    if not text or not text.isprintable():
-        raise ValueError(f"must be one line of text, not {text!r}")
-    return text
-
-
 def _directive(text: str) -> str:
     if not re.fullmatch(r"--[a-z][a-z-]*(=.+)?", text):
         raise ValueError(f'write a directive as "--name" or "--name=value", not {text!r}')
     return text
-
-
-Line = Annotated[str, AfterValidator(_one_line)]
 
 
 class SlurmSettings(Settings):

@@ -38,6 +38,9 @@ class Alarm:
     def __init__(self, potential: Potential) -> None:
         self._potential, self._own = potential, threading.local()
 
+    def __reduce__(self) -> tuple[type["Alarm"], tuple[Potential]]:
+        return Alarm, (self._potential,)
+
     def reset(self) -> Potential:
         """Returns the potential to use."""
         if not hasattr(self._own, "potential"):

@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import pkgutil
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -22,6 +23,10 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
     @property
     def _numba_type_(self) -> Any:
         return numba.types.Dispatcher(self.twin)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By name, so that another process finds the machine code that is kept for it."""
+        return pkgutil.resolve_name, (f"{self.py_func.__module__}:{self.py_func.__qualname__}",)
 
 
 def _jit(function: Function, **options: Any) -> Function:

@@ -1,7 +1,8 @@
 """The calling convention of compiled engines."""
 
+import pickle
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
 import numpy as np
@@ -9,12 +10,23 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
-from farm.basics.arrays import Floats
+from farm.basics.arrays import Floats, Integers
 from farm.kernels.compiled import c_function, kernel
 
 _POINTER = numba.types.CPointer(numba.float64)
 _ARGUMENTS = _POINTER, numba.int64, numba.int64, _POINTER, _POINTER, numba.int64
 _SIGNATURE, _BATCH_SIGNATURE = numba.float64(*_ARGUMENTS), numba.float64(*_ARGUMENTS, _POINTER)
+
+_Source = tuple[Callable[..., float], bool]  # a function, and whether it takes many geometries
+_sources: dict[int, _Source | None] = {0: None}  # of each address that this process has compiled
+
+
+def _address_of(source: _Source | None) -> int:
+    if source is None:
+        return 0
+    address: int = c_function(source[0], _BATCH_SIGNATURE if source[1] else _SIGNATURE).address
+    _sources[address] = source
+    return address
 
 
 class Potential(NamedTuple):
@@ -38,8 +50,26 @@ class Potential(NamedTuple):
         parameters: ArrayLike,
         batch_function: Callable[..., float] | None = None,
     ) -> "Potential":
-        many = c_function(batch_function, _BATCH_SIGNATURE).address if batch_function else 0
-        return cls(c_function(function, _SIGNATURE).address, np.array(parameters, float), many)
+        many = _address_of((batch_function, True) if batch_function else None)
+        return cls(_address_of((function, False)), np.array(parameters, float), many)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Addresses hold in one process only, so it is the functions that are pickled.
+
+        That includes any among the parameters, such as that of the surface under this one.
+        """
+        if not {self.address, self.batch_address} <= _sources.keys():
+            raise pickle.PicklingError("this potential was not compiled by Potential.of")
+        bits = self.parameters.view(np.int64)
+        places = np.isin(bits, [address for address in _sources if address]).nonzero()[0]
+        addresses = self.address, self.batch_address, *bits[places]
+        return _rebuilt, (self.parameters, places, [_sources[own] for own in addresses])
+
+
+def _rebuilt(parameters: Floats, places: Integers, sources: list[_Source | None]) -> Potential:
+    address, batch_address, *inner = map(_address_of, sources)
+    parameters.view(np.int64)[places] = inner
+    return Potential(address, parameters, batch_address)
 
 
 if TYPE_CHECKING:

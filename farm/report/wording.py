@@ -55,7 +55,7 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     def time(of: Mapping[str, Any]) -> str:
         return f"{duration_text(of['wall_seconds'])}, {of['core_hours']:.3g} core-hours"
 
-    threads = f" of {cost['threads']} threads" if cost["threads"] > 1 else ""
+    threads = f" of {cost['threads']} cores" if cost["threads"] > 1 else ""
     rows = [
         ("evaluations", counts(cost)),
         (
@@ -64,6 +64,9 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ),
         ("time", time(cost)),
     ]
+    if lent := cost.get("compiled_seconds_on_workers"):
+        share = lent / (lent + cost["compiled_seconds_here"])
+        rows.append(("compiled work", f"{share:.0%} on the workers, the rest on the coordinator"))
     if totals["invocations"] > 1:
         rows.append(
             (f"all {totals['invocations']} invocations", f"{counts(totals)}; {time(totals)}")

@@ -140,7 +140,7 @@ class Keeper:
             self._note_files()
             checkpoint.save(self._folder / CHECKPOINT, vars(self.run._snapshot()))
             self._saved_at = stamp
-            if not self._coordinator.scheduler and (noted := self._coordinator.warnings()):
+            if noted := self._coordinator.engine_notes():
                 self._record["notes"] = [*dict.fromkeys([*self._record["notes"], *noted])]
                 self._write_record()
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from farm.basics.arrays import Floats
+from farm.basics.tape import Tape
 from farm.runs.checkpoint import revive
 from farm.runs.saved import Saved
-from farm.runs.tape import Tape
 from farm.scheduling.coordinator import Coordinator, Pause
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.walkers import CompiledWalker, Followers, Walker, walk

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import time
 from collections import deque
 from collections.abc import Callable
@@ -12,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from farm.backends.base import Backend
-from farm.backends.choose import start_backend
+from farm.backends.choose import over_nodes, start_backend
 from farm.backends.local import Local
 from farm.backends.machine import allowed_cores, backend_name, local_workers
-from farm.basics.errors import RunError
+from farm.basics.errors import InputError, RunError
 from farm.cache.store import Cache
 from farm.chemistry.formats.extxyz import extxyz_frame
 from farm.chemistry.system import System
@@ -29,11 +30,15 @@ from farm.scheduling.spin import SpinRecord, SpinWatch
 
 if TYPE_CHECKING:
     from farm.kernels.potential import Potential
+    from farm.scheduling.lending import Lending
     from farm.scheduling.potentials import Potentials
+    from farm.scheduling.turns import Turn
 
 Pause = Callable[[], None]  # called often, wherever the work may be saved or stopped
 
 _TICK = 0.1  # seconds
+
+log = logging.getLogger("pesfarm")
 
 
 class Coordinator:
@@ -60,12 +65,20 @@ class Coordinator:
         self.cores = allowed_cores()  # for compiled work
         self._potentials: Potentials | None = None
         self._finished: deque[Batch] = deque()
+        self._prepared, self._settings, self._slurm, self._folder = (
+            prepared,
+            settings,
+            slurm,
+            folder,
+        )
+        self._lender: Scheduler | None = None  # whose workers compiled walkers may use
+        self._notes: list[str] = []
         guide = None if guide is None or guide.engine.needs_fit else guide
         with contextlib.ExitStack() as undo:
             if guide or prepared.launch is None:
                 from farm.scheduling import potentials  # Numba is slow to import
 
-                self._potentials = potentials.Potentials(settings)
+                self._potentials = potentials.Potentials(settings.for_one_process())
                 undo.callback(self._potentials.close)
                 if guide:
                     self.guide = self._potentials.of(guide, system)
@@ -77,11 +90,11 @@ class Coordinator:
                 for _ in range(self.cores):
                     self.meter.join()
             else:
-                self.meter = Meter(backend_name(settings), settings.threads)
+                self.meter = Meter(backend_name(settings), settings.cores)
                 backend = backend or start_backend(prepared.launch, settings, slurm, folder)
                 undo.callback(backend.close)
                 self.scheduler = Scheduler(backend, cache, prepared, settings, self.meter)
-                self._finished = self.scheduler.finished
+                self._finished, self._lender = self.scheduler.finished, self.scheduler
             self._undo = undo.pop_all()
 
     @classmethod
@@ -93,7 +106,10 @@ class Coordinator:
         guide: Prepared | None = None,
     ) -> Coordinator:
         """One engine process here and no cache, whatever launched this process."""
-        backend = Local(prepared.launch, 1) if prepared.launch else None
+        if (launch := prepared.launch) and settings.nodes > 1:
+            alone = {"backend": "serial", "scheduler": None, "dask_workers": "local"}
+            launch = over_nodes(launch, settings.model_copy(update=alone), Path.cwd())
+        backend = Local(launch, 1) if launch else None
         return cls(system, prepared, settings, SlurmSettings(), None, Path.cwd(), guide, backend)
 
     def close(self) -> None:
@@ -117,8 +133,44 @@ class Coordinator:
                 *(self._cache.warnings if self._cache else ()),
                 *self.spin.record.warnings(),
             ]
-        assert isinstance(self.engine, CompiledEngine) and self.potential is not None
+        return [*self.engine_notes(), *(self._lender.warnings() if self._lender else self._notes)]
+
+    def engine_notes(self) -> list[str]:
+        """What a compiled engine has noted while it was used, which the run must not forget."""
+        if not isinstance(self.engine, CompiledEngine) or self.potential is None:
+            return []
         return self.engine.warnings(self.potential)
+
+    def lending(self, turns: deque[Turn], potential: Potential) -> Lending | None:
+        """How these walkers get to the workers, or None if they are to stay here.
+
+        A guide that is a program is called through this process, so its walkers stay.
+        """
+        settings = self._settings
+        is_remote = backend_name(settings) in ("mpi", "dask")
+        if not is_remote or self._notes or (self._potentials and self._potentials.has_programs):
+            return None
+        from farm.scheduling.lending import Lending
+        from farm.scheduling.parcels import launch_for_turns
+
+        launch = launch_for_turns(settings.threads, str(settings.scratch or "") or None)
+        if self._lender is None:  # a compiled engine has had no use for workers so far
+            try:
+                backend = start_backend(launch, settings, self._slurm, self._folder)
+            except InputError as error:
+                self._notes.append(f"The coordinator does all the work, with no workers: {error}")
+                log.warning("%s", self._notes[-1])
+                return None
+            self._undo.callback(backend.close)
+            self.meter.hand_over(backend_name(settings), settings.threads)
+            self._lender = Scheduler(backend, None, self._prepared, settings, self.meter)
+        loans = self._lender.loans
+        return Lending(loans, launch, turns, potential, settings.threads) if loans else None
+
+    def attend(self, wait: bool) -> None:
+        """Hear from the workers that `lending` uses."""
+        assert self._lender is not None
+        self._lender.step(_TICK if wait else 0)
 
     def submit(
         self, request: Request, orbitals: dict[int, bytes] | None = None, owner: Any = None
@@ -141,6 +193,9 @@ class Coordinator:
         self._check_open()
         if self.scheduler and (most > 1 or not self._finished):
             self.scheduler.step(0 if self._finished else _TICK)
+        return self.already_finished(most)
+
+    def already_finished(self, most: int) -> list[Batch]:
         ready: list[Batch] = []
         while self._finished and len(ready) < most:
             if (batch := self._finished.popleft()).owner is not None:
@@ -188,7 +243,7 @@ class Coordinator:
         self.meter.requests += len(positions)
         self.meter.computed += len(positions) - len(results.errors)
         self.meter.failed += len(results.errors)
-        self.meter.worked(0, now - started, now)
+        self.meter.worked_here(0, now - started, now)
         self._finished.append(batch)
 
 

@@ -39,6 +39,8 @@ class Meter:
         self.discarded = 0  # speculative requests that turned out not to be needed
         self.checks = 0  # the results, computed or cached, that went into checking a gradient
         self.busy_seconds = 0.0
+        self.compiled_seconds_here = self.compiled_seconds_on_workers = 0.0  # of compiled walkers
+        self._counts_threads = True  # the coordinator's threads are the workers
         self.task_seconds = Sample()
         self.travel_seconds = Sample()  # of a chunk to its worker and back
         self.result_seconds = Sample()  # the coordinator's own, for each result
@@ -62,6 +64,17 @@ class Meter:
 
     def leave(self, worker: int) -> None:
         self._left[worker] = time.monotonic()
+
+    def hand_over(self, backend: str, threads: int) -> None:
+        """From now on the workers are a backend's, and no longer the coordinator's threads."""
+        for thread in range(len(self._joined)):
+            self.leave(thread)
+        self.backend, self.threads, self.workers = backend, threads, 0
+        self._counts_threads = False
+
+    def worked_here(self, thread: int, seconds: float, now: float) -> None:
+        if self._counts_threads:
+            self.worked(thread, seconds, now)
 
     @contextlib.contextmanager
     def checking(self) -> Iterator[None]:
@@ -111,6 +124,8 @@ class Meter:
             "wall_seconds": now - self.started,
             "farm_seconds": now - self.started,
             "busy_seconds": self.busy_seconds,
+            "compiled_seconds_here": self.compiled_seconds_here,
+            "compiled_seconds_on_workers": self.compiled_seconds_on_workers,
             "core_hours": held * self.threads / 3600,
             "utilization": self.busy_seconds / held if held else 0.0,
             "utilization_once_started": self.busy_seconds / (held - starting) if held else 0.0,

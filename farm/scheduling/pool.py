@@ -48,13 +48,14 @@ class Pool:
         self._empty_since: float | None = None
         self._last_fault = ""
 
-    def join(self, handle: Hashable, host: str, cores: frozenset[int]) -> None:
+    def join(self, handle: Hashable, host: str, cores: frozenset[int]) -> Worker:
         worker = self.present[handle] = Worker(handle, host, self._meter.join(), cores)
         self._masks[host][cores] += 1
         self._check_cores(worker)
         self.usable.add(worker)
         self.idle.insert(0, worker)
         self._empty_since = None
+        return worker
 
     def warn(self, text: str) -> None:
         if text not in self.notes:
@@ -72,7 +73,8 @@ class Pool:
                 self.warn(
                     f"The workers have too few cores: on {worker.host}, "
                     f"{counted(sharing * self._threads, 'thread')} or more share "
-                    f"{counted(len(cores), 'core')}. Lower farm.workers or farm.threads, or check "
+                    f"{counted(len(cores), 'core')}. Lower farm.workers or their threads, or "
+                    "check "
                     "how the launcher binds its tasks (mpirun --bind-to none, srun -c)."
                 )
                 return
@@ -92,10 +94,13 @@ class Pool:
     def strike(self, worker: Worker, fault: str) -> None:
         worker.strikes += 1
         if worker.strikes >= _STRIKES and worker in self.usable:
-            self._withdraw(worker)
-            self._last_fault = f"{worker}: {fault}"
-            log.warning("Set aside %s", self._last_fault)
-            self.notes.append(f"Set aside {self._last_fault.splitlines()[0]}")
+            self.set_aside(worker, fault)
+
+    def set_aside(self, worker: Worker, fault: str) -> None:
+        self._withdraw(worker)
+        self._last_fault = f"{worker}: {fault}"
+        log.warning("Set aside %s", self._last_fault)
+        self.notes.append(f"Set aside {self._last_fault.splitlines()[0]}")
 
     def take_for_retry(self, failed_on: list[Worker]) -> Worker | None:
         """An idle worker among those most likely to succeed. None means wait for one."""

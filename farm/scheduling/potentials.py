@@ -127,6 +127,10 @@ class Potentials:
             self.check()
             raise
 
+    @property
+    def has_programs(self) -> bool:
+        return bool(self._programs)
+
     def check(self) -> None:
         """Raise if a program has failed. Call it before any kernel's work is used or saved."""
         for program in self._programs:

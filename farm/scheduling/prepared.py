@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from farm.backends.base import Identity, Launch
 from farm.backends.process import probe
+from farm.backends.ranks import ranks_of
 from farm.basics.errors import InputError
 from farm.cache.records import Context
 from farm.chemistry.molecule import Molecule
@@ -32,6 +33,10 @@ class Prepared:
         cls, engine: Engine, systems: Sequence[System], settings: FarmSettings, role: str = "engine"
     ) -> Prepared:
         try:
+            if role == "engine":
+                engine.check_worker(settings)
+            else:
+                settings = settings.for_one_process()
             return cls._checked(engine, systems, settings, role)
         except InputError as error:
             raise InputError(re.sub("^engine", role, str(error))) from None
@@ -46,7 +51,7 @@ class Prepared:
             engine.check(system)
         if not isinstance(engine, CompiledEngine):
             scratch = str(settings.scratch) if settings.scratch else None
-            launch = Launch(engine.program(), settings.threads, scratch)
+            launch = Launch(engine.program(), settings.threads, scratch, ranks=ranks_of(settings))
             molecules = tuple(dict.fromkeys(system.molecule for system in systems))
             identity, traits = probe(launch._replace(molecules=molecules))
             return cls(engine, role, launch._replace(expected=identity), None, traits)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from farm.backends.base import Arrival, Backend, Notice, Report
+from farm.backends.base import Arrival, Backend, Lender, Notice, Report
 from farm.basics.errors import RunError, counted
 from farm.cache.records import Context, Record
 from farm.cache.store import Cache
@@ -20,10 +20,12 @@ from farm.child.calculator import Traits
 from farm.inputs.tables import FarmSettings
 from farm.scheduling import deadlines
 from farm.scheduling.differences import Displacements
+from farm.scheduling.loans import Loans
 from farm.scheduling.meter import Meter
 from farm.scheduling.pool import Pool, Worker
 from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Batch
+from farm.scheduling.shares import NoRoom, Shares
 
 _LARGEST_CHUNK = 512
 _LOSSES = 5  # of workers, after which a task is taken for their cause
@@ -70,7 +72,10 @@ class Scheduler:
         meter: Meter,
         whole_shares: bool = False,
     ) -> None:
-        self.pool = Pool(meter, backend.patience, backend.expected, settings.threads)
+        self.pool = Pool(meter, backend.patience, backend.expected, settings.cores_per_node)
+        is_large = engine.launch and (settings.ranks > 1 or settings.gpus)
+        self._shares = Shares(settings, backend.expected) if is_large else None
+        self.loans = Loans(backend, self.pool, meter) if isinstance(backend, Lender) else None
         self.finished: deque[Batch] = deque()
         self.files: dict[str, str] = {}  # the digests of those that a user's code read as it went
         self._backend, self._cache, self._engine = backend, cache, engine
@@ -159,13 +164,15 @@ class Scheduler:
     def step(self, seconds: float) -> None:
         """Hand out work, and take in what comes back within so many seconds."""
         self.dispatch()
-        events = self._backend.poll(seconds, len(self._open))
+        loans = self.loans
+        events = self._backend.poll(seconds, len(self._open) + (loans.demand if loans else 0))
         woke, before = time.monotonic(), self._meter.computed
         for event in events:
             if isinstance(event, Report):
-                self._take(self.pool.present[event.worker], event, woke)
+                worker = self.pool.present[event.worker]
+                (loans.take if loans and worker in loans.out else self._take)(worker, event, woke)
             elif isinstance(event, Arrival):
-                self.pool.join(*event)
+                self._join(event)
             elif isinstance(event, Notice):
                 self.pool.warn(event.text)
             else:
@@ -304,7 +311,19 @@ class Scheduler:
             if not batch.missing:
                 self._finish(batch)
 
+    def _join(self, arrival: Arrival) -> None:
+        worker = self.pool.join(arrival.worker, arrival.host, arrival.cores)
+        if self._shares:
+            try:
+                self._backend.assign(arrival.worker, self._shares.take(arrival))
+            except NoRoom as error:
+                self.pool.set_aside(worker, str(error))
+
     def _lose(self, worker: Worker) -> None:
+        if self._shares:
+            self._shares.give_back(worker.handle, worker.host)
+        if self.loans:
+            self.loans.lose(worker)
         if worker.tasks:
             self._meter.retried += 1
             worker.tasks[0].losses += 1

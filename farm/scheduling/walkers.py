@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from farm.scheduling.requests import Request, Results
+from farm.scheduling.requests import Batch, Request, Results
 from farm.scheduling.speculation import Speculation, Speculator
+from farm.scheduling.turns import Turn, take_turns
 
 if TYPE_CHECKING:
     from farm.kernels.potential import Potential
     from farm.scheduling.coordinator import Coordinator, Pause
 
-_TURN_SECONDS = 0.01  # that a compiled walker runs at a time
 _THREAD_SECONDS = 5e-4  # of one `ask`, from which threads pay
 _SLICE_SECONDS = 0.4  # between pauses of all threads, for checkpoints and signals
+_BRIEF_SECONDS = 0.05  # the same, while workers may be waiting for walkers
 
 
 class Walker:
@@ -45,7 +48,10 @@ class Walker:
 
 
 class CompiledWalker(Walker):
-    """A walker whose whole loop can be compiled, when its engine is."""
+    """A walker whose whole loop can be compiled, when its engine is.
+
+    Under MPI or Dask a pickled copy of it advances on a worker, and only its state comes back.
+    """
 
     is_compiled = True
 
@@ -66,6 +72,10 @@ class Followers:
     def __init__(self, coordinator: Coordinator, ready: Callable[[], Sequence[Walker]]) -> None:
         self._coordinator, self._ready, self._waiting = coordinator, ready, 0
 
+    @property
+    def are_waiting(self) -> bool:
+        return self._waiting > 0
+
     def admit(self) -> None:
         for walker in self._ready():
             self._ask(walker)
@@ -74,10 +84,17 @@ class Followers:
         """Until that time, or until none is waiting."""
         while self._waiting and time.monotonic() < until:
             pause()
-            for batch in self._coordinator.finished(1):
-                self._waiting -= 1
-                batch.owner.tell(self._coordinator.outcome(batch))
-                self._ask(batch.owner)
+            self._tell(self._coordinator.finished(1))
+
+    def collect(self) -> None:
+        """Serve those whose results have come, without waiting."""
+        self._tell(self._coordinator.already_finished(self._waiting))
+
+    def _tell(self, batches: Sequence[Batch]) -> None:
+        for batch in batches:
+            self._waiting -= 1
+            batch.owner.tell(self._coordinator.outcome(batch))
+            self._ask(batch.owner)
 
     def _ask(self, walker: Walker) -> None:
         if (request := walker.ask()) is not None:
@@ -97,7 +114,7 @@ def walk(
         walker for walker in walkers if isinstance(walker, CompiledWalker) and walker.is_compiled
     ]
     if (potential := guide or coordinator.potential) and len(compiled) == len(walkers):
-        _walk_in_threads(coordinator, potential, compiled, guide is None, pause, followers)
+        _walk_compiled(coordinator, potential, compiled, guide is None, pause, followers)
         return
     with ThreadPoolExecutor(coordinator.cores) as threads:
         _walk_on_workers(coordinator, walkers, threads, pause)
@@ -138,7 +155,7 @@ def _walk_on_workers(
             coordinator.meter.round_seconds.add(seconds + (time.monotonic() - started) / len(due))
 
 
-def _walk_in_threads(
+def _walk_compiled(
     coordinator: Coordinator,
     potential: Potential,
     walkers: Sequence[CompiledWalker],
@@ -146,33 +163,47 @@ def _walk_in_threads(
     pause: Pause,
     followers: Followers | None,
 ) -> None:
-    meter = coordinator.meter
-    turns = deque((walker, 1) for walker in walkers if not walker.is_finished())
+    """The coordinator's threads begin, so a short stage needs no worker and a long one finds its
+    kernels compiled. They go on whenever the workers are not there, or are busy with evaluations.
+    """
+    meter, lending, is_first = coordinator.meter, None, True
+    turns = deque(Turn(walker) for walker in walkers if not walker.is_finished())
 
-    def work(until: float) -> tuple[int, float, float]:
-        evaluations, began = 0, time.monotonic()
-        while (started := time.monotonic()) < until:
-            try:
-                walker, rounds = turns.popleft()
-            except IndexError:
-                break
-            evaluations += walker.advance(potential, rounds)
-            if not walker.is_finished():
-                fitting = rounds * _TURN_SECONDS / max(time.monotonic() - started, 1e-6)
-                turns.append((walker, int(max(1, min(fitting, 8 * rounds, 1e9)))))
-        return evaluations, started - began, started
+    def count(evaluations: int) -> None:
+        if is_counted:  # a guide's evaluations are not
+            meter.requests += evaluations
+            meter.computed += evaluations
 
-    with ThreadPoolExecutor(coordinator.cores) as threads:
-        while turns:
-            until = time.monotonic() + _SLICE_SECONDS
-            slices = threads.map(work, [until] * coordinator.cores)
-            if followers:
-                followers.serve(until)
-            for thread, (evaluations, seconds, ended) in enumerate(list(slices)):
-                if is_counted:  # a guide's evaluations are not
-                    meter.requests += evaluations
-                    meter.computed += evaluations
-                    meter.worked(thread, seconds, ended)
+    def work_here(seconds: float) -> None:
+        until = time.monotonic() + seconds
+        shifts = threads.map(partial(take_turns, turns, potential), [until] * coordinator.cores)
+        if followers:
+            followers.serve(until)
+        for thread, shift in enumerate(list(shifts)):
+            count(shift.evaluations)
+            meter.compiled_seconds_here += shift.seconds
+            if is_counted:
+                meter.worked_here(thread, shift.seconds, shift.ended)
+
+    with ThreadPoolExecutor(coordinator.cores) as threads, contextlib.ExitStack() as undo:
+        while turns or (lending and lending.out):
+            is_lent = lending and lending.out and not (followers and followers.are_waiting)
+            is_here = bool(turns) and not is_lent
+            if is_here:
+                work_here(_BRIEF_SECONDS if lending else _SLICE_SECONDS)
+            if is_first and len(turns) > 1 and (lending := coordinator.lending(turns, potential)):
+                undo.callback(lending.close)
+            is_first = False
+            if lending:
+                coordinator.attend(wait=not is_here)
+                evaluations, seconds = lending.receive()
+                count(evaluations)
+                meter.compiled_seconds_on_workers += seconds
             pause()
             if followers:
                 followers.admit()
+            if lending:
+                if followers:  # evaluations come first
+                    followers.collect()
+                    coordinator.attend(wait=False)
+                lending.send()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from support import pes
 
-from benchmarks import coordinator, engines, kernels, learned, overhead, storage
+from benchmarks import coordinator, engines, kernels, learned, overhead, storage, whole_runs
 from drivers import examples
 
 BENCHMARKS = [
@@ -24,6 +24,8 @@ BENCHMARKS = [
     coordinator.results_each_second,
     coordinator.waiting,
     coordinator.help_page,
+    whole_runs.many_workers,
+    whole_runs.one_chain,
     kernels.guide_step,
     kernels.imls_gradient,
     learned.ethanol_fit,

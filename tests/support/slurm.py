@@ -1,4 +1,7 @@
-"""A private SLURM on three hosts of two cores each. Its commands are run on the first."""
+"""A private SLURM on three hosts of two cores and two GPUs, which are only declared.
+
+Its commands are run on the first.
+"""
 
 import contextlib
 import getpass
@@ -32,7 +35,8 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 SlurmdTimeout=20
 ReturnToService=2
-NodeName=n[1-3] CPUs=2
+GresTypes=gpu
+NodeName=n[1-3] CPUs=2 Gres=gpu:2
 PartitionName=main Nodes=ALL Default=YES State=UP
 """
 
@@ -46,6 +50,7 @@ class Cluster(Hosts):
         (folder / "key").chmod(0o600)
         text = _CONFIGURATION.format(user=getpass.getuser(), folder=folder)
         (folder / "slurm.conf").write_text(text)
+        (folder / "gres.conf").write_text("Name=gpu File=/dev/null\nName=gpu File=/dev/zero\n")
         self.login = lambda: [*self.on("n1"), "env", f"SLURM_CONF={folder}/slurm.conf"]
 
         def daemon(host, name, *arguments):

@@ -19,12 +19,12 @@ from drivers.common.structure.coordinates import coordinates_of
 from drivers.common.structure.pairs import Pairs
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
+from farm.basics.tape import Tape
 from farm.chemistry.units import WAVENUMBER
 from farm.engines.forcefield.engine import ForceField
 from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
-from farm.runs.tape import Tape
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.walkers import CompiledWalker
 

@@ -1,10 +1,10 @@
 """Trajectory files."""
 
 from farm.basics.arrays import Floats
+from farm.basics.tape import Tape
 from farm.chemistry.formats.extxyz import extxyz_frame
 from farm.chemistry.system import System
 from farm.kernels.compiled import kernel
-from farm.runs.tape import Tape
 
 
 def write_frame(tape: Tape, system: System, copies: Floats, step: int) -> None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import os
+import shlex
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from farm.chemistry.molecule import Molecule
-from farm.child.calculator import Answer, Calculator, Refusal, Traits, differences
+from farm.child.calculator import LAUNCHER, Answer, Calculator, Refusal, Traits, differences
 from farm.child.serve import checked_energy, checked_gradient
 from farm.child.usercode import UserCode
 
@@ -16,9 +18,22 @@ if TYPE_CHECKING:
     from farm.basics.arrays import Floats
 
 
+def _with_launcher(value: Any) -> Any:
+    """`{launcher}` filled in. As an item of a list, it becomes the launcher's words."""
+    line = os.environ.get(LAUNCHER, "")
+    if isinstance(value, dict):
+        return {key: _with_launcher(item) for key, item in value.items()}
+    if isinstance(value, list):
+        parts = (
+            shlex.split(line) if own == "{launcher}" else [_with_launcher(own)] for own in value
+        )
+        return [item for part in parts for item in part]
+    return value.replace("{launcher}", line) if isinstance(value, str) else value
+
+
 class _Custom(Calculator):
     def __init__(self, options: dict[str, Any], threads: int) -> None:
-        super().__init__(options, threads)
+        super().__init__({**options, "options": _with_launcher(options["options"])}, threads)
         self.code = UserCode(options["reference"], options["folder"], options["files"])
         self.version, self.content = self.code.version, self.code.content
         self.loaded_files = self.code.loaded_files
@@ -82,7 +97,7 @@ class Function(_Custom):
 class Ase(_Custom):
     def __init__(self, options: dict[str, Any], threads: int) -> None:
         super().__init__(options, threads)
-        self.calculator = self.code.target(**options["options"])
+        self.calculator = self.code.target(**self.options["options"])
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None

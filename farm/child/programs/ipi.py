@@ -7,6 +7,7 @@ import hashlib
 import os
 import re
 import secrets
+import shlex
 import socket
 import struct
 import subprocess
@@ -18,7 +19,7 @@ import numpy as np
 from farm.basics.digests import file_digest
 from farm.chemistry.molecule import Molecule
 from farm.child import guard
-from farm.child.calculator import Answer, Calculator, Refusal
+from farm.child.calculator import LAUNCHER, Answer, Calculator, Refusal
 
 if TYPE_CHECKING:
     from farm.basics.arrays import Floats
@@ -113,7 +114,7 @@ class Client(Calculator):
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(os.path.basename(path))
             os.symlink(path, os.path.basename(path))
-        return [filled(word) for word in self.options["command"]]
+        return [*shlex.split(os.environ.get(LAUNCHER, "")), *map(filled, self.options["command"])]
 
     def _exchange(self, positions: Floats) -> Answer:
         if (status := self._ask(b"STATUS")) == b"NEEDINIT":

@@ -6,10 +6,12 @@ import pty
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 from support.jobs import pimd_job, python_engine, run, write_job
+from support.large import large_job, programs
 from support.programs import lines_in, need, wait_until
 
 import farm
@@ -110,6 +112,49 @@ def test_an_engine_may_start_mpi_ranks_of_its_own(slurm, launcher):
     job |= {"engine": {"name": "python", "function": "parallel.py:f"}, "slurm": {"launcher": PMI2}}
     number = slurm.submit(write_job(job | {"farm": QUIET | {"retries": 0}}), "--ntasks", 2)
     assert slurm.wait_for_end(number) == "COMPLETED", lines_in("job-run/run.log")
+
+
+def large_run(slurm, *flags, **settings):
+    number = slurm.submit(large_job(**settings), *flags)
+    assert slurm.wait_for_end(number) == "COMPLETED", lines_in("job-run/slurm.log")
+    return programs()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"launcher": PMI2},
+        pytest.param({}, marks=pytest.mark.validate),
+        pytest.param({"launcher": OPEN_MPI[:2]}, marks=pytest.mark.validate),
+        pytest.param({"dask_workers": "elastic", "workers": 1}, marks=pytest.mark.validate),
+    ],
+    ids=["srun", "mpich", "open-mpi", "elastic"],
+)
+def test_a_workers_program_spans_two_hosts(slurm, settings, monkeypatch):
+    if "mpirun.openmpi" in settings.get("launcher", ()):
+        monkeypatch.setenv("MPI4PY_MPIABI", "openmpi")
+    (ranks,) = large_run(slurm, ranks=4, nodes=2, gpus=2, **settings)
+    assert sorted(Counter(rank.host for rank in ranks).values()) == [2, 2]
+    assert {(rank.size, rank.gpus) for rank in ranks} == {("4", "0")}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        pytest.param({"backend": "local"}, marks=pytest.mark.validate),
+        pytest.param({"backend": "local", "launcher": PMI2}, marks=pytest.mark.validate),
+        pytest.param({"dask_workers": "elastic"}, marks=pytest.mark.validate),
+    ],
+    ids=["dask", "local", "local-srun", "elastic"],
+)
+def test_workers_get_their_own_cores_and_declared_gpus(slurm, settings):
+    workers = 2 if "backend" in settings else 4
+    ranks = [own for (own,) in large_run(slurm, seconds=0.4, workers=workers, gpus=1, **settings)]
+    assert len(ranks) > 1 and max(Counter(rank.host for rank in ranks).values()) == 2
+    assert len({(rank.host, rank.gpus) for rank in ranks}) == len(ranks)
+    assert len({(rank.host, rank.cores) for rank in ranks}) == len(ranks)
+    assert {rank.gpus for rank in ranks} == {"0", "1"}
 
 
 def test_srun_without_an_mpi_plugin_is_refused(slurm):

@@ -25,13 +25,17 @@ def script(*flags, **tables):
         (("--backend", "serial"), {}, 1, 1, "--backend=serial"),
         (("--ntasks", 9), {"workers": 2}, 9, 1, "differs from the 9 tasks"),
         ((), {"workers": 50, "dask_workers": "elastic"}, 1, 1, "--requeue"),
+        ((), {"workers": 50, "dask_workers": "elastic", "ranks": 8}, 1, 1, "--requeue"),
+        ((), {"workers": 3, "ranks": 4, "threads": 2, "gpus": 1}, 3, 8, "--gpus-per-task=1"),
+        (("--backend", "local"), {"workers": 3, "ranks": 2, "gpus": 2}, 1, 6, "--gpus-per-task=6"),
+        (("--nodes", 6), {"ranks": 8, "nodes": 2, "gpus": 4}, 24, 1, "--gpus-per-node=2"),
     ],
 )
 def test_the_request_follows_the_settings(flags, settings, tasks, cores, words):
     text = script(*flags, farm=settings)
     found = [int(re.search(f"SBATCH --{key}=(.*)", text)[1]) for key in ("ntasks", "cpus-per-task")]
     assert found == [tasks, cores] and words in text
-    assert ("mpiexec" in text) == (not {"--backend"} & {*flags} and "dask_workers" not in settings)
+    assert ("mpiexec" in text) == (not {"--backend", "dask_workers", "ranks"} & {*flags, *settings})
 
 
 @pytest.mark.parametrize(
@@ -42,6 +46,9 @@ def test_the_request_follows_the_settings(flags, settings, tasks, cores, words):
         (("--nodes", 2, "--backend", "local"), {}, "needs one node"),
         (("--nodes", 4, "--ntasks", 3), {}, "cannot fill 4 nodes"),
         (("--backend", "mpi"), {"scheduler": "s.json"}, "is for Dask"),
+        (("--backend", "mpi"), {"ranks": 2}, "would hold a whole worker's cores"),
+        (("--nodes", 3), {"ranks": 2, "nodes": 2}, "each worker takes 2 whole nodes"),
+        ((), {"ranks": 3, "nodes": 2}, "cannot be shared evenly"),
     ],
 )
 def test_what_cannot_be_is_refused_before_the_queue(flags, settings, message):
@@ -50,8 +57,13 @@ def test_what_cannot_be_is_refused_before_the_queue(flags, settings, message):
 
 
 def test_what_has_no_effect_is_said():
-    text = script("--backend", "mpi", engine={"name": "qtip4pf"}, slurm={"launcher": ["srun"]})
-    assert "has no MPI or Dask" in text and "slurm.launcher has no effect" in text
+    text = script(engine={"name": "qtip4pf"}, slurm={"launcher": ["srun"]})
+    assert "--backend=local" in text and "slurm.launcher has no effect" in text
+
+
+@pytest.mark.parametrize("flags", [("--backend", "mpi"), ("--nodes", 2)])
+def test_a_compiled_engine_takes_mpi_when_it_is_asked_for_or_needed(flags):
+    assert "mpiexec" in script(*flags, engine={"name": "qtip4pf"})
 
 
 def test_a_dry_run_prints_a_valid_script_and_makes_nothing():
