@@ -4,13 +4,16 @@ import contextlib
 import resource
 import selectors
 import socket
+import sys
 import time
 
 from farm.backends.base import Arrival, Event, Launch, Report, Share, Task
-from farm.backends.machine import own_cores, own_gpus
+from farm.backends.forks import ForkServer
+from farm.backends.machine import environment_for_engines, own_cores, own_gpus
 from farm.backends.process import EngineProcess
 
 _DEADLINE_CHECK = 0.1  # seconds
+_MANY = 4  # workers, from which a fork server pays
 
 
 class Local:
@@ -20,10 +23,17 @@ class Local:
 
     def __init__(self, launch: Launch, workers: int) -> None:
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        with contextlib.suppress(ValueError, OSError):  # each worker takes three descriptors
-            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 3 * workers + 512), hard))
+        with contextlib.suppress(ValueError, OSError):  # each worker takes four descriptors
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 4 * workers + 512), hard))
         self._selector = selectors.DefaultSelector()
-        self._processes = [EngineProcess(launch, self._selector) for _ in range(workers)]
+        # Only on Linux is it safe to fork with NumPy loaded, and its threads would not be confined.
+        can_fork = sys.platform == "linux" and launch.threads == 1 and not launch.program.python
+        self._forks = None
+        if can_fork and workers >= _MANY:
+            self._forks = ForkServer(environment_for_engines(launch.threads))
+        self._processes = [
+            EngineProcess(launch, self._selector, self._forks) for _ in range(workers)
+        ]
         here, self.expected = (socket.gethostname(), own_cores(), own_gpus()), workers
         self._arrivals: list[Event] = [Arrival(process, *here) for process in self._processes]
         self._next_check = 0.0
@@ -54,3 +64,5 @@ class Local:
         for process in self._processes:
             process.close()
         self._selector.close()
+        if self._forks:
+            self._forks.close()

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from farm.backends.base import Identity, Launch, Outcome, Share, Task
+from farm.backends.forks import Forked, ForkServer
 from farm.backends.machine import environment_for_engines, gpu_variables
 from farm.backends.ranks import launcher_environment
 from farm.basics.errors import InputError
@@ -40,7 +41,7 @@ def _environment(launch: Launch, scratch: str) -> dict[str, str]:
 class _Child:
     """A running engine process, with its guard, its channel and its output."""
 
-    def __init__(self, launch: Launch) -> None:
+    def __init__(self, launch: Launch, forks: ForkServer | None) -> None:
         self.engine_pid = 0
         with contextlib.ExitStack() as undo:
             if launch.scratch:
@@ -53,21 +54,31 @@ class _Child:
             undo.callback(self.channel.close)
             # A frozen engine must not be able to block the worker.
             self.channel.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", 20, 0))
-            python = launch.program.python or sys.executable
-            words = [str(theirs.fileno()), self.scratch, *map(str, launch.share.cores)]
             with theirs:
-                self.guard = subprocess.Popen(
-                    [python, "-u", guard.__file__, *words],
-                    stdin=subprocess.PIPE,
-                    stdout=self.output,
-                    stderr=self.output,
-                    bufsize=0,
-                    cwd=self.scratch,
-                    env=_environment(launch, self.scratch),
-                    pass_fds=[theirs.fileno()],
-                    start_new_session=True,
-                )
+                self.guard = self._start(launch, theirs.fileno(), forks)
             undo.pop_all()
+
+    def _start(
+        self, launch: Launch, channel: int, forks: ForkServer | None
+    ) -> "subprocess.Popen[bytes] | Forked":
+        scratch, cores = self.scratch, launch.share.cores
+        environment = _environment(launch, scratch)
+        if forks and (
+            own := forks.fork(channel, self.output.fileno(), scratch, cores, environment)
+        ):
+            return own
+        python = launch.program.python or sys.executable
+        return subprocess.Popen(
+            [python, "-u", guard.__file__, str(channel), scratch, *map(str, cores)],
+            stdin=subprocess.PIPE,
+            stdout=self.output,
+            stderr=self.output,
+            bufsize=0,
+            cwd=scratch,
+            env=environment,
+            pass_fds=[channel],
+            start_new_session=True,
+        )
 
     def send(self, message: object) -> None:
         with contextlib.suppress(OSError):  # a dead engine shows as the end of its channel
@@ -86,9 +97,9 @@ class _Child:
         except subprocess.TimeoutExpired:
             self.guard.kill()
             status = -signal.SIGKILL
-        if status < 0:  # the guard was killed before it could clean up
-            with contextlib.suppress(OSError):
-                os.killpg(self.engine_pid or self.guard.pid, signal.SIGKILL)
+        if status < 0 and (group := self.engine_pid or self.guard.pid):
+            with contextlib.suppress(OSError):  # the guard was killed before it could clean up
+                os.killpg(group, signal.SIGKILL)
         size = os.fstat(self.output.fileno()).st_size
         tail = os.pread(self.output.fileno(), _OUTPUT_BYTES, max(0, size - _OUTPUT_BYTES))
         self.output.close()
@@ -100,8 +111,13 @@ class _Child:
 class EngineProcess:
     """Runs chunks without blocking. The process starts on demand, and anew after any failure."""
 
-    def __init__(self, launch: Launch, selector: selectors.BaseSelector | None = None) -> None:
-        self.launch = launch
+    def __init__(
+        self,
+        launch: Launch,
+        selector: selectors.BaseSelector | None = None,
+        forks: ForkServer | None = None,
+    ) -> None:
+        self.launch, self._forks = launch, forks
         self.identity: Identity | None = None  # known once the process is ready
         self.traits: list[Traits] = []  # for each of the launch's molecules
         self.busy = False
@@ -126,7 +142,7 @@ class EngineProcess:
             return
         self._end_child()
         try:
-            self._child = _Child(self.launch)
+            self._child = _Child(self.launch, self._forks)
         except (OSError, InputError) as error:
             self._cannot_spawn, self.deadline = f"its process could not be made: {error}", 0.0
             return

@@ -15,7 +15,9 @@ import signal
 import sys
 import threading
 import time
+from typing import NoReturn
 
+FORK_SERVER = "--fork-server"  # in the place of the arguments, for a process that forks guards
 _LAUNCHER_SECONDS = 3.0  # that an MPI launcher gets to end its ranks
 _OUTSIDE = ".remove-at-exit-"
 # SLURM signals every process of a step. Stopping is the coordinator's business.
@@ -38,7 +40,7 @@ def remove_at_exit(path: str) -> None:
     os.symlink(path, _OUTSIDE + os.path.basename(path))
 
 
-def _guard(engine: int, scratch: str) -> None:
+def _guard(engine: int, scratch: str) -> int:
     def watch() -> None:
         os.read(0, 1)
         with contextlib.suppress(ProcessLookupError):
@@ -52,7 +54,7 @@ def _guard(engine: int, scratch: str) -> None:
             if name.startswith(_OUTSIDE):
                 os.unlink(os.readlink(os.path.join(scratch, name)))
     shutil.rmtree(scratch, ignore_errors=True)
-    os._exit(128 + os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status))
+    return 128 + os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status)
 
 
 def _import_farm() -> None:
@@ -89,29 +91,49 @@ def _disregard_signals() -> None:
     os.register_at_fork(after_in_child=restore)
 
 
-def main() -> None:
-    channel, scratch = int(sys.argv[1]), sys.argv[2]
-    if sys.argv[3:] and hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, map(int, sys.argv[3:]))
-    for number in _DISREGARDED:
-        signal.signal(number, signal.SIG_IGN)
+def _leave_own_folder() -> None:
+    here = os.path.dirname(os.path.realpath(__file__))
+    sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != here]
+
+
+def start(channel: int, scratch: str, cores: list[int], news: int | None = None) -> NoReturn:
+    """Become a guard, with an engine under it. Its exit status is also written to `news`."""
+    if cores and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, cores)
     engine = os.fork()
     with contextlib.suppress(OSError):  # both sides do this, so neither has to wait
         os.setpgid(engine, engine)
     if engine:
         os.close(channel)
-        _guard(engine, scratch)
+        status = _guard(engine, scratch)
+        if news is not None:
+            with contextlib.suppress(OSError):
+                os.write(news, b" %d" % status)
+        os._exit(status)
+    if news is not None:
+        os.close(news)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.set_inheritable(channel, False)
     _die_with_guard()
     _disregard_signals()
-    here = os.path.dirname(os.path.realpath(__file__))
-    sys.path[:] = [entry for entry in sys.path if os.path.realpath(entry) != here]
-    _import_farm()
+    if "farm" not in sys.modules:
+        _import_farm()
     from farm.child.serve import serve
 
     serve(channel)
     os._exit(0)
+
+
+def main() -> None:
+    for number in _DISREGARDED:
+        signal.signal(number, signal.SIG_IGN)
+    _leave_own_folder()
+    if sys.argv[1] != FORK_SERVER:
+        start(int(sys.argv[1]), sys.argv[2], [*map(int, sys.argv[3:])])
+    _import_farm()
+    from farm.child.fork_server import serve_forks
+
+    serve_forks(start)
 
 
 if __name__ == "__main__":

@@ -71,3 +71,5 @@ def main() -> None:
     except (OSError, MemoryError) as error:
         click.echo(f"pesfarm: error: {str(error) or 'out of memory'}", err=True)
         sys.exit(1)
+    finally:
+        gc.freeze()  # searching everything for garbage at the exit would take half a second

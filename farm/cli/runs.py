@@ -36,7 +36,7 @@ def run(
         from farm.backends.choose import leave_launcher
         from farm.backends.machine import launched_tasks
         from farm.cli import display
-        from farm.report.page import write_report
+        from farm.report.page import import_ahead, write_report
         from farm.runs.folder import REPORT, default_folder
         from farm.runs.runner import execute
 
@@ -47,6 +47,8 @@ def run(
             job = job.with_farm(workers=None)
         folder = out or default_folder(job)
         display.show_warnings(job.notes)
+        if job.farm.report:
+            import_ahead()
         try:
             with display.watching() as watch:
                 stored = execute(job, folder, write_report, watch)

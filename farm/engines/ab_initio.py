@@ -52,6 +52,7 @@ def _basis(value: object) -> str | dict[str, str]:
 
 class AbInitio(Engine):
     can_use_gpus = False
+
     method: Name
     """Such as "HF", "ROHF", "B3LYP-D3(BJ)", "B2PLYP", "MP2", "RI-MP2" or "CCSD(T)". Open shells
     are unrestricted unless the name says otherwise."""

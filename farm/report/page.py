@@ -1,9 +1,12 @@
 """One self-contained page, built from summary.json and data.h5 alone."""
 
 import base64
+import contextlib
+import importlib
 import io
 import itertools
 import json
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,20 @@ from farm.report.plots import Figure
 from farm.runs.driver import Driver
 from farm.runs.folder import REPORT
 from farm.runs.stored import Stored
+
+_AHEAD_SECONDS = 5.0  # after the start, when the run has made its own imports
+
+
+def import_ahead() -> None:
+    """Load what the report needs in the background, while the coordinator waits for workers."""
+
+    def load() -> None:
+        with contextlib.suppress(Exception):  # the report itself will say what is wrong
+            for name in ("jinja2", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+                importlib.import_module(name)
+
+    (timer := threading.Timer(_AHEAD_SECONDS, load)).daemon = True
+    timer.start()
 
 
 def write_page(path: Path, figures: Iterable[tuple[str, Figure]], **content: Any) -> None:

@@ -30,34 +30,43 @@ def _our_step(engine, steps, workers):
     )
 
 
-def _i_pi_step(clients):
+def _i_pi_seconds(steps, mode, **options):
+    """With two clients that do nothing, if there is a `mode` of reaching them."""
+    masses, name = farm.System.read("water-dimer.xyz").masses, uuid.uuid4().hex
+    xml = peer.write_input("water-dimer.xyz", masses, 16, steps, mode, name, **options)
+    server, client = [need("i-pi"), xml], [need("i-pi-driver-py"), "-m", "dummy"]
+    if mode == "mpi":
+        server = [*mpich(1), *server, ":", "-n", "2", *client, "--mpi"]
+    started, clients, quiet = time.perf_counter(), [], {"stdout": subprocess.DEVNULL}
+    with subprocess.Popen(server, **quiet) as process:
+        for _ in range(2 if mode in ("unix", "shm") else 0):
+            wait_until(Path(f"/tmp/ipi_{name}").exists)
+            flags = ["-u", "-a", name, *(["--shm"] if mode == "shm" else [])]
+            clients.append(subprocess.Popen([*client, *flags], **quiet))
+    seconds = time.perf_counter() - started
+    assert process.returncode == 0
+    for own in clients:
+        own.wait()
+    return seconds
+
+
+def _i_pi_step(mode=None, **options):
     """The difference of two runs, which leaves out its start."""
-    masses, seconds = farm.System.read("water-dimer.xyz").masses, []
-    for steps in (100, 1100):
-        name = uuid.uuid4().hex if clients else None
-        xml, quiet = (
-            peer.write_input("water-dimer.xyz", masses, 16, steps, name),
-            subprocess.DEVNULL,
-        )
-        started, others = time.perf_counter(), []
-        with subprocess.Popen([need("i-pi"), xml], stdout=quiet) as server:
-            for _ in range(clients):
-                wait_until(Path(f"/tmp/ipi_{name}").exists)
-                client = [need("i-pi-driver-py"), "-u", "-a", name, "-m", "dummy"]
-                others.append(subprocess.Popen(client, stdout=quiet))
-        seconds.append(time.perf_counter() - started)
-        assert server.returncode == 0
-        for other in others:
-            other.wait()
-    return (seconds[1] - seconds[0]) / 1000
+    short, long = (_i_pi_seconds(steps, mode, **options) for steps in (100, 1100))
+    return (long - short) / 1000
 
 
 def pimd_compiled():
-    return compared(_our_step({"name": "qtip4pf"}, 200_000, 1), _i_pi_step(0), "i-PI")
+    return compared(_our_step({"name": "qtip4pf"}, 200_000, 1), _i_pi_step(), "i-PI")
 
 
 def pimd_farmed():
-    return compared(_our_step(python_engine("trivial"), 5000, 2), _i_pi_step(2), "i-PI")
+    """Beside the fastest of i-PI's transports, each with half the beads in a message."""
+    theirs = {mode: _i_pi_step(mode, batch=8) for mode in ("unix", "shm", "mpi")}
+    theirs["unix, a bead at a time"] = _i_pi_step("unix")
+    ours, best = _our_step(python_engine("trivial"), 5000, 2), min(theirs, key=theirs.get)
+    every = "; ".join(f"{mode} {1e6 * seconds:.0f} us" for mode, seconds in theirs.items())
+    return f"{compared(ours, theirs[best], f'i-PI by {best}')} ({every})"
 
 
 def per_request(evaluate, seconds=3.0):

@@ -22,8 +22,8 @@ def many_workers():
     engine = python_engine("timed", seconds=1.0, spread=0.3)
     seconds = _command_seconds(pimd_job(engine, beads=16, lambdas=9, steps=44), 64)
     cost = farm.load("job-run").summary["farm"]
-    ideal = cost["busy_seconds"] / 64
-    return f"{seconds:.1f} s, or {ideal / seconds:.1%} of the ideal; {cost['farm_seconds']:.1f} s farming"
+    ideal, farming = cost["busy_seconds"] / 64, cost["farm_seconds"]
+    return f"{seconds:.1f} s, or {ideal / seconds:.1%} of the ideal; {farming:.1f} s farming"
 
 
 def one_chain():

@@ -20,8 +20,10 @@ _INPUT = """<simulation verbosity="quiet" threading="{threading}">
 
 _DIRECT = """<ffdirect name="pes" pbc="false"><pes>custom</pes>
 <pes_path>driver.py</pes_path></ffdirect>"""
-_SOCKET = """<ffsocket name="pes" mode="unix" pbc="false"><address>{}</address>
-<latency>1e-4</latency></ffsocket>"""
+_SOCKET = """<ffsocket name="pes" mode="{mode}" pbc="false"><address>{address}</address>
+<latency>1e-4</latency><batch_size>{batch}</batch_size></ffsocket>"""
+_MPI = """<ffmpi name="pes" pbc="false"><latency>1e-4</latency>
+<batch_size>{batch}</batch_size></ffmpi>"""
 
 _DRIVER = """
 import numpy as np
@@ -41,10 +43,11 @@ class Water(Dummy_driver):
 """
 
 
-def write_input(geometry, masses, beads, steps, socket=None):
-    """On q-TIP4P/F in its own process, or else on clients of a UNIX socket."""
-    forcefield = _SOCKET.format(socket) if socket else _DIRECT
+def write_input(geometry, masses, beads, steps, mode=None, address="", batch=1, threading=False):
+    """On q-TIP4P/F in its own process, or else on clients by "unix", "shm" or "mpi"."""
+    transport = _MPI if mode == "mpi" else _SOCKET
+    forcefield = transport.format(mode=mode, address=address, batch=batch) if mode else _DIRECT
     Path("driver.py").write_text(_DRIVER.format(geometry=geometry))
-    values = {"steps": steps, "beads": beads, "masses": masses.tolist(), "threading": bool(socket)}
+    values = {"steps": steps, "beads": beads, "masses": masses.tolist(), "threading": threading}
     Path("ipi.xml").write_text(_INPUT.format(forcefield=forcefield, geometry=geometry, **values))
     return "ipi.xml"

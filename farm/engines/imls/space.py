@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import pdist
+import scipy  # which loads its parts on first use
 
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.internals import (
@@ -93,7 +93,7 @@ class Space(NamedTuple):
             raise ValueError('they do not fix the shape of this system; use "inverse-distance"')
         for other in _half_mirrored(topology, shaken):
             is_same = np.allclose(*self.measure(np.array([shaken, other]))[0])
-            if is_same and not np.allclose(pdist(shaken), pdist(other)):
+            if is_same and not np.allclose(*map(scipy.spatial.distance.pdist, (shaken, other))):
                 raise ValueError('they cannot tell two conformers apart; use "inverse-distance"')
         angles = self.measure(system.positions[None])[0][0, self.table[:, 0] == ANGLE]
         if (angles > np.radians(170)).any():

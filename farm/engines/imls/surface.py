@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # which loads its parts on first use
 
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.internals import DISTANCE
@@ -42,7 +42,7 @@ class Samples:
     def _images(self) -> tuple[Floats, Integers]:
         """Every image's coordinates, and those to keep: a symmetric point is entered once."""
         rho = self.space.with_images(self.space.measure(self.positions)[0])
-        repeats = KDTree(rho).query_pairs(_SAME, output_type="ndarray")[:, 1]
+        repeats = scipy.spatial.KDTree(rho).query_pairs(_SAME, output_type="ndarray")[:, 1]
         return rho, np.setdiff1d(np.arange(len(rho)), repeats)
 
     @functools.cached_property
@@ -50,8 +50,8 @@ class Samples:
         return self._images[0][self._images[1]]
 
     @functools.cached_property
-    def tree(self) -> KDTree:
-        return KDTree(self.rho)
+    def tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.rho)
 
     @functools.cached_property
     def rows(self) -> Floats:
