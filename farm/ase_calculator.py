@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import numpy as np
 from ase.calculators.calculator import Calculator, all_changes
 
 from farm.basics.errors import InputError
@@ -29,8 +30,11 @@ class FarmCalculator(Calculator):
         current: Any = self.atoms
         if tuple(current.symbols) != self._coordinator.system.symbols:
             raise InputError(f"this farm is for {self._coordinator.system}, not {current.symbols}")
-        if current.pbc.any():
-            raise InputError("these atoms are periodic; the farm treats isolated systems only")
+        if (cell := self._coordinator.system.cell) is None:
+            if current.pbc.any():
+                raise InputError("these atoms are periodic, but this farm's system has no cell")
+        elif not (current.pbc.all() and np.allclose(current.cell * ANGSTROM, cell, 0, 1e-8)):
+            raise InputError("this farm is for one fixed periodic cell, which these atoms lack")
         request = Request(current.positions[None] * ANGSTROM, "forces" in properties)
         results = self._coordinator.wait(self._coordinator.submit(request, self._orbitals))
         self.results = dict.fromkeys(("energy", "free_energy"), float(results.energies[0]) / EV)

@@ -11,7 +11,7 @@ from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.basics.files import replacing
 from farm.chemistry import units
-from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.system import System
 from farm.report.plots import Figure, panels
 from farm.runs.driver import Driver, Job
@@ -61,6 +61,7 @@ class Evaluate(Driver[EvaluateSettings]):
     settings_type = EvaluateSettings
     extendable = ()
     uses_every_frame = True
+    for_cells = True
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -76,7 +77,7 @@ class Evaluate(Driver[EvaluateSettings]):
         with replacing(run.folder / "results.extxyz") as temporary, temporary.open("w") as file:
             for frame in self._frames:
                 system, found = frame.system, frame.state
-                info = system.state | ({"failed": "T"} if frame.error else {})
+                info = header(system.molecule) | ({"failed": "T"} if frame.error else {})
                 values = found.energy, found.gradient
                 file.write(extxyz_frame(system.symbols, system.positions, info, *values))
 

@@ -13,7 +13,7 @@ from drivers.harmonic.settings import HarmonicSettings
 from farm.basics.arrays import Floats
 from farm.basics.files import replace_text
 from farm.chemistry import units
-from farm.chemistry.formats.extxyz import extxyz_frame, spatial
+from farm.chemistry.formats.extxyz import extxyz_frame, header, spatial
 from farm.report.plots import Figure, panels
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
@@ -25,6 +25,7 @@ _FAR = 4.5e-4  # hartree/bohr: a force beyond any program's usual threshold
 
 class Harmonic(Driver[HarmonicSettings]):
     settings_type = HarmonicSettings
+    for_cells = True
     extendable = ("max_steps", "max_force")
 
     def __init__(self, job: Job) -> None:
@@ -46,15 +47,18 @@ class Harmonic(Driver[HarmonicSettings]):
 
         self._positions, self._found = x, minimum.expansion(run, x, settings.displacement)
         if settings.optimize:
-            frame = extxyz_frame(job.system.symbols, x, job.system.state, self._found.energy)
+            frame = extxyz_frame(
+                job.system.symbols, x, header(job.system.molecule), self._found.energy
+            )
             replace_text(run.folder / "minimum.xyz", frame)
 
     def analyse(self) -> Analysis:
         if not self._found:
             return Analysis()
         job, x, hessian = self.job, self._positions, self._found.hessian
-        is_free = moves_freely(job, hessian)
-        modes = Modes.of(hessian, x, job.system.masses, is_free)
+        is_free, is_periodic = moves_freely(job, hessian), job.system.cell is not None
+        turns = is_free and not is_periodic
+        modes = Modes.of(hessian, x, job.system.masses, is_free, is_periodic)
         real = modes.frequencies > 0
         analysis = Analysis(data=self._found._asdict() | {"positions": spatial(x, job.natural)})
         analysis.data["modes"] = modes.vectors.reshape(-1, *x.shape)
@@ -64,11 +68,11 @@ class Harmonic(Driver[HarmonicSettings]):
             analysis.results[name] = Value(value / size, None, label)
 
         if self._final is not None and (temperature := self.settings.temperature):
-            heavy = Modes.of(hessian, x, self._final, is_free)
+            heavy = Modes.of(hessian, x, self._final, is_free, is_periodic)
             energies = [
                 thermochemistry.vibrational(own.frequencies[real], temperature)
                 + (thermochemistry.translational(masses, temperature) if is_free else 0)
-                + (thermochemistry.rotational(x, masses, temperature) if is_free else 0)
+                + (thermochemistry.rotational(x, masses, temperature) if turns else 0)
                 for own, masses in ((modes, job.system.masses), (heavy, self._final))
             ]
             report("delta_a", energies[1] - energies[0], "kcal/mol")
@@ -86,8 +90,9 @@ class Harmonic(Driver[HarmonicSettings]):
                 "listed as negative, and left out of the energies. Break the geometry's symmetry, "
                 "and optimise again."
             )
-        basis = internal_motions(x, np.ones(len(x)), is_free)
-        if (force := np.abs(basis @ (self._found.gradient.ravel() @ basis)).max()) > _FAR:
+        basis = internal_motions(x, np.ones(len(x)), is_free, is_periodic)
+        force = np.abs(basis @ (self._found.gradient.ravel() @ basis)).max()
+        if force > _FAR:
             analysis.warnings.append(
                 f"The largest force is {force:.2g} atomic units, so this is no stationary point "
                 "and its frequencies mean little."

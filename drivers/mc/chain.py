@@ -193,7 +193,12 @@ def settle(rules: Rules, chain: Chain, proposal: Proposal, energy: float) -> Non
     else:
         if step % counts[STRIDE] == 0:
             _record(rules, chain)
-        count_path(rules.pairs, chain.x.reshape((1, *chain.x.shape)), chain.pairs)
+        count_path(
+            rules.pairs,
+            rules.coordinates.lattice,
+            chain.x.reshape((1, *chain.x.shape)),
+            chain.pairs,
+        )
     counts[STEP] += 1
 
 

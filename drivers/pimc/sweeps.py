@@ -146,7 +146,7 @@ def _end_sweep(rules: Rules, path: Path) -> None:
         values[POTENTIAL] = path.energies.mean()
         add_path_means(rules.coordinates, beads, values, COORDINATES)
         add_sample(path.samples, values, 0.0)
-        count_path(rules.pairs, beads, path.pairs)
+        count_path(rules.pairs, rules.coordinates.lattice, beads, path.pairs)
         path.gap[0] = max(path.gap[0], widest_gap(path.centroids))
     path.counts[SWEEP], path.counts[WITHIN] = sweep + 1, 0
 

@@ -34,6 +34,7 @@ class Pimd(Driver[PimdSettings]):
     settings_type = PimdSettings
     copies = "replicas"
     uses_guide = True
+    for_cells = True
     citations = (papers.ISOTOPES,)
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
@@ -64,13 +65,15 @@ class Pimd(Driver[PimdSettings]):
         job, given = self.job, self.settings.quiet_every
         surface, is_contracted = job.guide or job.engine, self.settings.guided == "contract"
         is_compiled = isinstance(surface, CompiledEngine) and not is_contracted
-        if is_compiled and self.settings.beads[0] > 1 and len(job.system.masses) <= MAX_ATOMS:
+        is_small = job.system.cell is None and len(job.system.masses) <= MAX_ATOMS
+        if is_compiled and self.settings.beads[0] > 1 and is_small:
             usual = 4 if isinstance(surface, Learned) else 0 if job.natural else 64
             return usual if given is None else given
         if given:
             raise InputError(
-                f"pimd.quiet_every: these estimators are for up to {MAX_ATOMS} atoms and 2 beads "
-                'or more, which move on a compiled surface alone, as with [guide] name = "learned"'
+                f"pimd.quiet_every: these estimators are for up to {MAX_ATOMS} atoms with no cell, "
+                "and 2 beads or more, "
+                'which move on a compiled surface alone, as with [guide] name = "learned"'
             )
         return 0
 

@@ -122,7 +122,7 @@ def _observe(rules: Rules, motion: Motion, energy: float) -> None:
             values[count + mode] = action
         add_sample(motion.samples, values, 0.0)
         if motion.pairs.size:
-            count_pairs(rules.pairs, x, motion.pairs, 1.0)
+            count_pairs(rules.pairs, rules.coordinates.lattice, x, motion.pairs, 1.0)
         if step % (16 * rules.sample_every) == 0:
             ledger[GAP] = max(ledger[GAP], widest_gap(x))
     for atom in range(len(x)):

@@ -18,7 +18,8 @@ from farm.cache import records
 from farm.cache.logs import logs_in, unreadable
 from farm.cache.records import Context, Record
 from farm.cache.store import Cache
-from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.formats.extxyz import extxyz_frame, header
+from farm.chemistry.molecule import Molecule
 from farm.chemistry.system import System
 
 # Stands in for a context whose own record is damaged. Its results still answer requests.
@@ -132,7 +133,7 @@ def export(folder: Path, target: Path, group: int | None) -> int:
         raise InputError("the record that names this group's molecule is damaged")
     digest, written = Context.of(wanted).digest, 0
     symbols, shape = wanted["symbols"], (-1, wanted["dimensions"])
-    state = {key: wanted[key] for key in ("charge", "multiplicity")}
+    state = header(Molecule(*map(wanted.get, Molecule._fields)))
     with replacing(target) as temporary, temporary.open("w") as file:
         for context, record in contents(folder):
             if context.digest == digest:
@@ -148,7 +149,9 @@ def export(folder: Path, target: Path, group: int | None) -> int:
 def results_for(folder: Path, system: System) -> tuple[Floats, Floats, Floats]:
     """One molecule's positions, energies and gradients, which are NaN where there are none."""
     wanted, found = plain(system.molecule._asdict()), dict[bytes, list[Record]]()
-    is_wanted = functools.cache(lambda text: wanted.items() <= json.loads(text).items())
+    is_wanted = functools.cache(
+        lambda text: wanted.items() <= ({"cell": None} | json.loads(text)).items()
+    )
     for context, record in contents(folder):
         if is_wanted(context.text):
             found.setdefault(context.digest, []).append(record)

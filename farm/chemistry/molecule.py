@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Molecule(NamedTuple):
@@ -12,3 +12,8 @@ class Molecule(NamedTuple):
     charge: int
     multiplicity: int
     dimensions: int
+    cell: tuple[tuple[float, ...], ...] | None = None  # its vectors in bohr, if it is periodic
+
+    def description(self) -> dict[str, Any]:
+        """For the cache key, which has a cell only if there is one."""
+        return {key: value for key, value in self._asdict().items() if value is not None}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,11 +14,14 @@ from numpy.typing import ArrayLike
 
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
+from farm.chemistry.cell import checked_cell, lattice
 from farm.chemistry.elements import PARTICLE, is_element, isotope
+from farm.chemistry.formats.boundaries import Boundaries
 from farm.chemistry.formats.extxyz import spatial
 from farm.chemistry.formats.frames import each_frame, read_frames
 from farm.chemistry.formats.xyz import Frame
 from farm.chemistry.molecule import Molecule
+from farm.chemistry.units import ANGSTROM
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -27,6 +31,8 @@ class System:
     """Symbols, positions (bohr), masses (electron masses), charge and spin multiplicity.
 
     Masses default to the most abundant isotopes, and the multiplicity to the lowest possible.
+    With a `cell` of three vectors or three lengths (bohr) the system is periodic, and may have a
+    multiplicity of 1 whatever its electrons, as a metal does.
     """
 
     def __init__(
@@ -37,6 +43,7 @@ class System:
         masses: ArrayLike | None = None,
         charge: int = 0,
         multiplicity: int | None = None,
+        cell: ArrayLike | None = None,
     ) -> None:
         self.symbols = tuple(str(symbol) for symbol in symbols)
         self.positions: Floats = np.array(positions, dtype=float, order="C")
@@ -55,6 +62,12 @@ class System:
         self.masses: Floats = np.array(masses, dtype=float)
         if self.masses.shape != (atoms,) or not (self.masses > 0).all():
             raise InputError(f"expected {atoms} positive masses, one for each atom")
+        try:
+            self.cell = None if cell is None else checked_cell(cell)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if self.is_model and self.cell is not None:
+            raise InputError("a model system cannot have a cell")
         self.charge = int(charge)
         self.multiplicity = 1 if self.is_model else self._possible(multiplicity)
 
@@ -62,6 +75,8 @@ class System:
         electrons = sum(atomic_numbers[symbol] for symbol in self.symbols) - self.charge
         if electrons < 0:
             raise InputError(f"a charge of {self.charge} leaves fewer than no electrons")
+        if self.cell is not None and multiplicity in (None, 1):
+            return 1
         if multiplicity is None:
             return int(1 + electrons % 2)
         if not 1 <= multiplicity <= electrons + 1 or (electrons + multiplicity) % 2 == 0:
@@ -78,14 +93,21 @@ class System:
         *,
         charge: int | None = None,
         multiplicity: int | None = None,
+        periodic: bool | None = None,
     ) -> System:
-        """The first frame of a geometry file."""
-        return read_systems(Path(path), charge, multiplicity, [])[0]
+        """The first frame of a geometry file. With `periodic`, it has the file's cell."""
+        return read_systems(Path(path), charge, multiplicity, [], None, Boundaries(periodic))[0]
 
     @property
     def molecule(self) -> Molecule:
         """All that an engine sees, apart from the positions."""
-        return Molecule(self.symbols, self.charge, self.multiplicity, self.positions.shape[1])
+        cell = None if self.cell is None else tuple(map(tuple, self.cell.tolist()))
+        return Molecule(self.symbols, self.charge, self.multiplicity, self.positions.shape[1], cell)
+
+    @functools.cached_property
+    def lattice(self) -> Floats:
+        """The boundary conditions, as kernels take them."""
+        return lattice(self.cell)
 
     @property
     def state(self) -> dict[str, int]:
@@ -96,7 +118,8 @@ class System:
         """This geometry as ASE atoms, in ASE's units."""
         from ase import Atoms
 
-        return Atoms(self.symbols, positions=spatial(self.positions, self.is_model))
+        box = {} if self.cell is None else {"cell": self.cell / ANGSTROM, "pbc": True}
+        return Atoms(self.symbols, positions=spatial(self.positions, self.is_model), **box)
 
     def __repr__(self) -> str:
         return f"<System {''.join(self.symbols)}, charge {self.charge}>"
@@ -108,6 +131,7 @@ def read_systems(
     multiplicity: int | None,
     notes: list[str],
     unit: float | None = None,
+    boundaries: Boundaries = Boundaries(),  # noqa: B008
 ) -> list[System]:
     """Every frame of a file. A given charge, multiplicity or unit overrides the file's."""
 
@@ -121,6 +145,7 @@ def read_systems(
             masses=masses,
             charge=(frame.charge or 0) if charge is None else charge,
             multiplicity=multiplicity or stated or 1,
+            cell=frame.cell if boundaries.is_periodic else None,
         )
 
-    return each_frame(path, read_frames(path, unit, notes), system_of)
+    return each_frame(path, read_frames(path, unit, notes, boundaries), system_of)

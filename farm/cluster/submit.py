@@ -37,6 +37,7 @@ class Submission:
         self.folder = out or (scaling.default_folder(job) if scale else default_folder(job))
         if job.slurm.modules:  # the engine may exist only once they are loaded
             driver = job.driver_type(job)
+            job.engine.check_boundaries(job.system)
             job.engine.check(job.system)
             job.engine.check_worker(job.farm)
             plan = driver.plan()

@@ -49,6 +49,7 @@ class Engine(Settings):
 
     for_models: ClassVar[bool] = False
     for_molecules: ClassVar[bool] = True
+    for_cells: ClassVar[bool] = False  # it can treat a periodic system
     takes_launcher: ClassVar[bool] = False  # it can start a program of several MPI ranks
     can_use_gpus: ClassVar[bool] = True
     citations: ClassVar[tuple[str, ...]] = ()
@@ -70,6 +71,13 @@ class Engine(Settings):
             raise InputError(f'engine: {self.name} needs a molecule, not units = "natural"')
         if not system.is_model and not self.for_molecules:
             raise InputError(f'engine: {self.name} is a model; it needs units = "natural"')
+
+    def check_boundaries(self, system: System) -> None:
+        if system.cell is not None and not self.for_cells:
+            raise InputError(
+                f"engine: {self.name} cannot treat a periodic system; ase, python, socket, xtb and "
+                "qtip4pf can"
+            )
 
     def check_worker(self, farm: FarmSettings) -> None:
         """Raise InputError if this engine cannot use what each worker is to get."""

@@ -19,6 +19,7 @@ def _reference(text: str) -> str:
 
 
 class _Custom(Engine):
+    for_cells = True
     takes_launcher = True
 
     files: list[ExistingFile] = Field(default_factory=list)
@@ -52,7 +53,10 @@ class _Custom(Engine):
 
 
 class Python(_Custom):
-    """A Python function `f(symbols, positions, **options)`, in atomic units."""
+    """A Python function `f(symbols, positions, **options)`, in atomic units.
+
+    For a periodic system it is also given `cell`, whose rows are the lattice vectors.
+    """
 
     for_models = True
 

@@ -25,6 +25,7 @@ def _words(value: object) -> object:
 class Socket(Engine):
     """A client of i-PI's socket protocol, such as CP2K, Quantum ESPRESSO, LAMMPS or DFTB+."""
 
+    for_cells = True
     takes_launcher = True
     citations = ("Y. Litman et al., J. Chem. Phys. 161, 062504 (2024): i-PI and its protocol.",)
 
@@ -32,11 +33,12 @@ class Socket(Engine):
     """The program and its arguments. No shell reads them."""
     templates: list[ExistingFile] = Field(default_factory=list)
     """Input files to copy into each worker's scratch folder. In them and in the command,
-    `{address}`, `{socket}`, `{charge}`, `{multiplicity}` and `{unpaired}` are filled in."""
+    `{address}`, `{socket}`, `{charge}`, `{multiplicity}`, `{unpaired}` and `{cell}` are filled
+    in."""
     files: list[ExistingFile] = Field(default_factory=list)
     """Further files that the program reads, such as pseudopotentials. They are linked there."""
     box: Length = 100.0
-    """The edge of the cubic cell that is sent with each geometry. By default "100 bohr"."""
+    """The edge of the cubic cell that is sent with a molecule. By default "100 bohr"."""
     start_timeout: Duration = 600.0
     """How long the program may take to connect. By default "10 min"."""
 
@@ -63,6 +65,8 @@ class Socket(Engine):
 
     def check(self, system: System) -> None:
         super().check(system)
+        if system.cell is not None and "box" in self.model_fields_set:
+            raise InputError("engine.box: a periodic system is sent with its own cell; remove this")
         used = self._placeholders()
         for is_lost, what, name in (
             (system.charge and "charge" not in used, "charge", "{charge}"),

@@ -36,6 +36,7 @@ def _xtb_method(value: object) -> object:
 class Xtb(Engine):
     """Extended tight binding with tblite."""
 
+    for_cells = True
     can_use_gpus = False
     citations = (
         "C. Bannwarth et al., WIREs Comput. Mol. Sci. 11, e1493 (2021): extended tight binding.",

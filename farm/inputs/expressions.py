@@ -15,6 +15,7 @@ import numpy as np
 
 from farm.basics.arrays import Floats, Integers
 from farm.basics.errors import counted, suggest
+from farm.chemistry.cell import ISOLATED
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM
 
@@ -56,6 +57,7 @@ class Code(NamedTuple):
     ops: Integers  # (instructions, 5): the operation and up to four atoms
     numbers: Floats
     outputs: int
+    lattice: Floats  # distances and angles take the nearest images in it
 
 
 _OF_ATOMS = {"distance": (Op.DISTANCE, 2), "angle": (Op.ANGLE, 3), "dihedral": (Op.DIHEDRAL, 4)}
@@ -72,12 +74,13 @@ _BINARY = {
 }
 
 
-def assemble(expressions: Sequence[Expression]) -> Code:
+def assemble(expressions: Sequence[Expression], lattice: Floats = ISOLATED) -> Code:
     instructions = [instruction for expression in expressions for instruction in expression]
     ops = np.zeros((len(instructions), 5), dtype=np.int64)
     for row, (op, atoms, _) in zip(ops, instructions, strict=True):
         row[: 1 + len(atoms)] = op, *atoms
-    return Code(ops, np.array([i.number for i in instructions], dtype=float), len(expressions))
+    numbers = np.array([i.number for i in instructions], dtype=float)
+    return Code(ops, numbers, len(expressions), lattice)
 
 
 def parse(

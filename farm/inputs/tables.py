@@ -12,6 +12,7 @@ from farm.inputs.settings import (
     Duration,
     Location,
     LocationOrSwitch,
+    Number,
     Positive,
     Settings,
     Whole,
@@ -52,6 +53,14 @@ class SystemSettings(Settings):
     """Of the geometry file. By default what the file states, or angstrom."""
     isotopes: dict[str, str] = Field(default_factory=dict)
     """Isotopes by element or atom number, as in `{ Li = "Li6" }`. By default the most abundant."""
+    periodic: StrictBool | None = None
+    """Repeat the system along three lattice vectors. If this is left out, a file whose atoms come
+    near their images is refused."""
+    cell: list[Number] | list[list[Number]] | None = None
+    """Three lengths or three vectors, in the file's unit of length. By default the file's cell."""
+    supercell: list[Whole] | list[list[Whole]] | None = None
+    """How often to repeat the cell along each vector, as in `[2, 2, 2]`, or three rows that give
+    the new vectors in terms of the cell's. The file's own atoms keep their numbers."""
     masses: list[Positive] | None = None
     """In natural units, the mass of each particle."""
     positions: list[list[float]] | None = None

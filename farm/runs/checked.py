@@ -50,10 +50,12 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
     """Values in atomic units, by the job file's keys."""
     frames = job.frames
     where = "positions" if job.natural else "geometry"
+    cells = [frame.cell for frame in frames if frame.cell is not None]
     return {
         "driver": job.driver_name,
         "seed": job.seed,
         f"system.{where}": _digest(*(part for f in frames for part in (f.symbols, f.positions))),
+        **({"system.cell (or system.periodic)": _digest(*cells)} if cells else {}),
         "system.charge": sorted({frame.charge for frame in frames}),
         "system.multiplicity": sorted({frame.multiplicity for frame in frames}),
         "system.masses" if job.natural else "system.isotopes": _digest(job.system.masses.round(3)),

@@ -78,6 +78,7 @@ class Driver(Generic[Table]):
     uses_engine: ClassVar[bool] = True  # or else a job has no [engine] and no [system]
     uses_guide: ClassVar[bool] = False
     uses_every_frame: ClassVar[bool] = False  # of the geometry file, and not the first alone
+    for_cells: ClassVar[bool] = False  # it can treat a periodic system
     citations: tuple[str, ...] = ()
 
     def __init__(self, job: Job) -> None:

@@ -12,7 +12,9 @@ from typing import Any
 from farm.basics import plugins
 from farm.basics.errors import InputError, suggest
 from farm.basics.text import read_text
+from farm.chemistry.cell import supercell_matrix
 from farm.chemistry.elements import PARTICLE, assign_isotopes
+from farm.chemistry.formats.boundaries import Boundaries
 from farm.chemistry.system import System, read_systems
 from farm.chemistry.units import UNITS
 from farm.engines.base import NoEngine, parse_engine
@@ -115,6 +117,10 @@ def _validate(
         engine = parse_engine("engine", tables["engine"], context)
     else:
         frames, engine = [driver_type.system_of(settings, notes)], NoEngine(name="none")
+    if frames[0].cell is not None and not driver_type.for_cells:
+        raise InputError(
+            f"system.periodic: the {driver_name} driver cannot treat a periodic system"
+        )
     if len(frames) > 1 and not driver_type.uses_every_frame:
         notes.append(f"The geometry file has {len(frames)} frames, and only the first is used.")
     return Job(
@@ -151,13 +157,24 @@ def _frames(table: SystemSettings, context: Context, notes: list[str]) -> list[S
     if table.geometry is None:
         raise InputError('system.geometry: this key is required, as in geometry = "water.xyz"')
     unit = UNITS["length"][table.length_unit] if table.length_unit else None
-    frames = read_systems(table.geometry, table.charge, table.multiplicity, notes, unit)
+    state = table.charge, table.multiplicity
+    frames = read_systems(table.geometry, *state, notes, unit, _boundaries(table))
     try:
         for atom, mass in assign_isotopes(frames[0].symbols, table.isotopes).items():
             frames[0].masses[atom] = mass
     except ValueError as error:
         raise InputError(f"system.isotopes: {error}") from None
     return frames
+
+
+def _boundaries(table: SystemSettings) -> Boundaries:
+    if not table.periodic and (given := {"cell", "supercell"} & table.model_fields_set):
+        raise InputError(f"system.{min(given)}: that needs periodic = true")
+    try:
+        matrix = None if table.supercell is None else supercell_matrix(table.supercell)
+    except ValueError as error:
+        raise InputError(f"system.supercell: {error}") from None
+    return Boundaries(table.periodic, table.cell, matrix)
 
 
 def _coordinates(table: object, system: System) -> dict[str, Expression]:

@@ -18,7 +18,7 @@ from farm.backends.local import Local
 from farm.backends.machine import allowed_cores, backend_name, local_workers
 from farm.basics.errors import InputError, RunError
 from farm.cache.store import Cache
-from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.system import System
 from farm.engines.base import CompiledEngine
 from farm.inputs.tables import FarmSettings, SlurmSettings
@@ -237,7 +237,7 @@ class Coordinator:
         if batch.request.gradients:
             results.gradients = gradients
         for index in np.flatnonzero(~np.isfinite(results.energies + gradients.sum(axis=(1, 2)))):
-            frame = extxyz_frame(batch.molecule.symbols, positions[index], {})
+            frame = extxyz_frame(batch.molecule.symbols, positions[index], header(batch.molecule))
             batch.fail(int(index), f"the engine gave no finite result. The geometry:\n{frame}")
         batch.missing, now = 0, time.monotonic()
         self.meter.requests += len(positions)

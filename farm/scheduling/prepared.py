@@ -48,6 +48,7 @@ class Prepared:
         if engine.needs_fit and role != "guide":
             raise InputError(f"engine.file: as the engine, {engine.name} needs a fitted file")
         for system in systems:
+            engine.check_boundaries(system)
             engine.check(system)
         if not isinstance(engine, CompiledEngine):
             scratch = str(settings.scratch) if settings.scratch else None
@@ -88,7 +89,7 @@ class Prepared:
             "options": self.launch.program.options,
             "version": self.identity.version,
             "content": self.identity.content,
-            **molecule._asdict(),
+            **molecule.description(),
         }
         if is_revised and self.traits(molecule).mended:
             return Context.of(description | {"revision": REVISION})

@@ -12,7 +12,7 @@ from farm.backends.base import Arrival, Backend, Lender, Notice, Report
 from farm.basics.errors import RunError, counted
 from farm.cache.records import Context, Record
 from farm.cache.store import Cache
-from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import duration_text
 from farm.child import wire
@@ -301,8 +301,8 @@ class Scheduler:
     def _abandon(self, task: _Task, cause: str) -> None:
         molecule = task.waiting[0][0].molecule
         positions = np.frombuffer(task.positions).reshape(-1, molecule.dimensions)
-        state = {"charge": molecule.charge, "multiplicity": molecule.multiplicity}
-        message = f"{cause}\nThe geometry:\n{extxyz_frame(molecule.symbols, positions, state)}"
+        frame = extxyz_frame(molecule.symbols, positions, header(molecule))
+        message = f"{cause}\nThe geometry:\n{frame}"
         log.info("Giving up: %s", message)
         del self._open[task.key, task.gradient]
         for batch, index in task.waiting:

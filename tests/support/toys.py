@@ -17,7 +17,7 @@ def _energy(positions, atoms, dimensions, p, gradient, wanted):
     for i in range(2):
         u, v = x[i] - x[i + 1], x[i + 2] - x[i + 1]
         energy += p[4] * ((u * v).sum() / math.sqrt((u * u).sum() * (v * v).sum()) + 0.3) ** 2
-    energy += p[5] * math.cos(dihedral(x, 0, 1, 2, 3))
+    energy += p[5] * math.cos(dihedral(np.empty((0, 3)), x, 0, 1, 2, 3))
     return energy + p[6] * (distance(x, 0, 4) - p[7]) ** 2
 
 

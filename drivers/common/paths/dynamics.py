@@ -23,6 +23,7 @@ from farm.kernels.potential import Potential, evaluate_all
 
 HEAT, REFERENCE, LATEST, GAP = range(4)  # the entries of a ledger
 _WALL_STEP = 1e-5
+_PAIRS_IN_A_CELL = 16  # steps between counts of them, which may cost more than the forces
 
 
 class Ring(NamedTuple):
@@ -127,8 +128,10 @@ def _record(ring: Ring, motion: Motion, potential: float, gradients: Floats) -> 
         shares[atom] = takahashi_imada(gradients, atom, masses.values[atom], ring.beta)
     weight = measure(columns, masses, ring.beta, path, motion.centroids, gradients, shares, values)
     add_sample(motion.samples, values, weight)
-    count_path(ring.pairs, path, motion.pairs)
-    if motion.step[0] % 8 == 0:
+    lattice = ring.coordinates.lattice
+    if not len(lattice) or (motion.step[0] - ring.equilibration) % _PAIRS_IN_A_CELL == 0:
+        count_path(ring.pairs, lattice, path, motion.pairs)
+    if not len(lattice) and motion.step[0] % 8 == 0:
         ledger[GAP] = max(ledger[GAP], widest_gap(motion.centroids))
 
 

@@ -2,7 +2,7 @@
 
 from farm.basics.arrays import Floats
 from farm.basics.tape import Tape
-from farm.chemistry.formats.extxyz import extxyz_frame
+from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.system import System
 from farm.kernels.compiled import kernel
 
@@ -11,7 +11,7 @@ def write_frame(tape: Tape, system: System, copies: Floats, step: int) -> None:
     """One extended XYZ frame, of one or more copies of the system."""
     atoms = copies.reshape(-1, copies.shape[-1])
     symbols = system.symbols * (len(atoms) // len(system.symbols))
-    tape.write(extxyz_frame(symbols, atoms, system.state | {"step": step}).encode())
+    tape.write(extxyz_frame(symbols, atoms, header(system.molecule) | {"step": step}).encode())
 
 
 def until_frame(step: int, every: int, rounds: int) -> int:

@@ -37,7 +37,7 @@ def cluster_warnings(
     system: System, gaps: Iterable[float], has_wall: bool, advice: str = _WALL
 ) -> list[str]:
     """`gaps` has the widest gap that each walker has seen."""
-    if system.is_model:
+    if system.is_model or system.cell is not None:
         return []
     limit = max(_ESCAPED if has_wall else _BROKEN, widest_gap(system.positions) + 3 * ANGSTROM)
     if not (broken := [gap for gap in gaps if gap > limit]):

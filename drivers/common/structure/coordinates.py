@@ -6,9 +6,10 @@ import numpy as np
 
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
+from farm.chemistry.images import link
 from farm.inputs.expressions import Code, Op, assemble
 from farm.kernels.compiled import kernel
-from farm.kernels.vectors import cross, difference, dot, row
+from farm.kernels.vectors import cross, dot
 from farm.runs.driver import Job
 
 _NUDGE = 1e-6
@@ -23,18 +24,26 @@ def distance(x: Floats, i: int, j: int) -> float:
 
 
 @kernel
-def angle(x: Floats, i: int, j: int, k: int) -> float:
+def nearest_distance(lattice: Floats, x: Floats, i: int, j: int) -> float:
+    if not len(lattice):
+        return distance(x, i, j)
+    apart = link(lattice, x, i, j)
+    return math.sqrt(dot(apart, apart))
+
+
+@kernel
+def angle(lattice: Floats, x: Floats, i: int, j: int, k: int) -> float:
     """In radians."""
-    u, v = difference(row(x, i), row(x, j)), difference(row(x, k), row(x, j))
+    u, v = link(lattice, x, j, i), link(lattice, x, j, k)
     normal = cross(u, v)
     return math.atan2(math.sqrt(dot(normal, normal)), dot(u, v))
 
 
 @kernel
-def dihedral(x: Floats, i: int, j: int, k: int, m: int) -> float:
+def dihedral(lattice: Floats, x: Floats, i: int, j: int, k: int, m: int) -> float:
     """From -pi to pi, with IUPAC's sign."""
-    first, axis = difference(row(x, j), row(x, i)), difference(row(x, k), row(x, j))
-    far = cross(axis, difference(row(x, m), row(x, k)))
+    first, axis = link(lattice, x, i, j), link(lattice, x, j, k)
+    far = cross(axis, link(lattice, x, k, m))
     return math.atan2(math.sqrt(dot(axis, axis)) * dot(first, far), dot(cross(first, axis), far))
 
 
@@ -56,7 +65,7 @@ def _combine(op: int, a: float, b: float) -> float:
 @kernel
 def evaluate(code: Code, x: Floats) -> Floats:
     """The values of the code's expressions come first in the array that is returned."""
-    ops, numbers, _ = code
+    ops, numbers, _, lattice = code
     stack, top = np.empty(len(numbers)), -1
     for n in range(len(numbers)):
         op, i, j = ops[n, 0], ops[n, 1], ops[n, 2]
@@ -70,13 +79,13 @@ def evaluate(code: Code, x: Floats) -> Floats:
             top += 1
             value = numbers[n]
             if op == Op.DISTANCE:
-                value *= distance(x, i, j)
+                value *= nearest_distance(lattice, x, i, j)
             elif op == Op.COMPONENT:
                 value *= x[i, j]
             elif op == Op.ANGLE:
-                value = math.degrees(angle(x, i, j, ops[n, 3]))
+                value = math.degrees(angle(lattice, x, i, j, ops[n, 3]))
             elif op == Op.DIHEDRAL:
-                value = math.degrees(dihedral(x, i, j, ops[n, 3], ops[n, 4]))
+                value = math.degrees(dihedral(lattice, x, i, j, ops[n, 3], ops[n, 4]))
         stack[top] = value
     return stack
 
@@ -114,12 +123,12 @@ def add_path_means(code: Code, path: Floats, out: Floats, first: int) -> None:
 
 
 def coordinates_of(job: Job) -> Code:
-    return assemble(list(job.coordinates.values()))
+    return assemble(list(job.coordinates.values()), job.system.lattice)
 
 
 def wall_of(job: Job, text: str | None, key: str = "wall") -> Code:
     """The condition in a driver's `wall`, which the starting geometry must meet."""
-    wall = assemble([job.condition(key, text)] if text else [])
+    wall = assemble([job.condition(key, text)] if text else [], job.system.lattice)
     if text and not margin(wall, job.system.positions) > 0:
         raise InputError(
             f"{job.driver_name}.{key}: the starting geometry does not meet {text!r}; state the "

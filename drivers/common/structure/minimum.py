@@ -43,9 +43,8 @@ class _Scaled(Calculator):
 
     implemented_properties = ["energy", "forces"]  # noqa: RUF012
 
-    def __init__(self, run: Run | OnGuide, start: Floats, curvature: Floats, is_free: bool) -> None:
+    def __init__(self, run: Run | OnGuide, start: Floats, curvature: Floats, basis: Floats) -> None:
         Calculator.__init__(self)
-        basis = internal_motions(start, np.ones(len(start)), is_free)
         stiffness, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
         softest = _SOFTEST * max(1.0, np.abs(stiffness).max(initial=0))
         self.to_cartesian = basis @ vectors / np.sqrt(np.maximum(np.abs(stiffness), softest))
@@ -101,7 +100,9 @@ def optimise(
     `curvature` is the Hessian at the start, if one is at hand.
     """
     curvature = hessian(run, start) if curvature is None else curvature
-    surface = _Scaled(run, start, curvature, moves_freely(job, curvature))
+    is_free, is_periodic = moves_freely(job, curvature), job.system.cell is not None
+    basis = internal_motions(start, np.ones(len(start)), is_free, is_periodic)
+    surface = _Scaled(run, start, curvature, basis)
     if not surface.to_cartesian.size:
         return start
     points = Atoms(positions=np.zeros((-(-surface.to_cartesian.shape[1] // 3), 3)))

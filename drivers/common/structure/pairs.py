@@ -1,4 +1,6 @@
-"""Distributions of the distances between atoms, by pair of elements."""
+"""Distributions of the distances between atoms, by pair of elements. In a cell, to the nearest
+image.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -7,7 +9,7 @@ import numpy as np
 
 from drivers.common.statistics.blocks import Blocks, blocks_each, next_row
 from drivers.common.statistics.estimates import Samples
-from drivers.common.structure.coordinates import distance
+from drivers.common.structure.coordinates import nearest_distance
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM
@@ -50,20 +52,20 @@ def pair_names(system: System) -> list[str]:
 
 
 @kernel
-def count_pairs(table: Integers, x: Floats, counts: Floats, weight: float) -> None:
+def count_pairs(table: Integers, lattice: Floats, x: Floats, counts: Floats, weight: float) -> None:
     for pair in range(len(table)):
-        where = distance(x, table[pair, 0], table[pair, 1]) / (BIN * ANGSTROM)
+        where = nearest_distance(lattice, x, table[pair, 0], table[pair, 1]) / (BIN * ANGSTROM)
         if where < BINS:
             counts[table[pair, 2] * BINS + int(where)] += weight
 
 
 @kernel
-def count_path(table: Integers, path: Floats, histogram: Blocks) -> None:
+def count_path(table: Integers, lattice: Floats, path: Floats, histogram: Blocks) -> None:
     """One sample: all the beads of a path."""
     if histogram.sums.size:
         counts = histogram.sums[next_row(histogram.sums, histogram.counts)]
         for bead in range(len(path)):
-            count_pairs(table, path[bead], counts, 1 / len(path))
+            count_pairs(table, lattice, path[bead], counts, 1 / len(path))
 
 
 def pair_data(system: System, mean: Floats, error: Floats) -> dict[str, Any]:

@@ -30,11 +30,13 @@ def rigid_motions(positions: Floats, masses: Floats) -> Floats:
     return np.array([motion.ravel() / np.linalg.norm(motion) for motion in motions])
 
 
-def internal_motions(positions: Floats, masses: Floats, is_free: bool) -> Floats:
-    """An orthonormal basis of all other motions, as columns."""
+def internal_motions(
+    positions: Floats, masses: Floats, is_free: bool, is_periodic: bool = False
+) -> Floats:
+    """An orthonormal basis of all other motions, as columns. In a cell, nothing can rotate."""
     if not is_free:
         return np.eye(positions.size)
-    rigid = rigid_motions(positions, masses)
+    rigid = rigid_motions(positions, masses)[: 3 if is_periodic else 6]
     return np.asarray(np.linalg.svd(rigid)[2][len(rigid) :].T)
 
 
@@ -51,9 +53,16 @@ class Modes(NamedTuple):
     vectors: Floats  # (modes, coordinates), orthonormal in mass-weighted coordinates
 
     @classmethod
-    def of(cls, hessian: Floats, positions: Floats, masses: Floats, is_free: bool) -> "Modes":
+    def of(
+        cls,
+        hessian: Floats,
+        positions: Floats,
+        masses: Floats,
+        is_free: bool,
+        is_periodic: bool = False,
+    ) -> "Modes":
         roots = np.repeat(np.sqrt(masses), positions.shape[1])
-        basis = internal_motions(positions, masses, is_free)
+        basis = internal_motions(positions, masses, is_free, is_periodic)
         squares, vectors = np.linalg.eigh(basis.T @ (hessian / np.outer(roots, roots)) @ basis)
         rows = np.ascontiguousarray((basis @ vectors).T)
         return cls(np.sign(squares) * np.sqrt(np.abs(squares)), rows)

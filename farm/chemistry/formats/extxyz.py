@@ -6,6 +6,7 @@ import numpy as np
 
 from farm.basics.arrays import Floats
 from farm.chemistry.elements import PARTICLE
+from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM, EV
 
 
@@ -14,6 +15,15 @@ def spatial(positions: Floats, is_model: bool) -> Floats:
     padded = np.zeros((*positions.shape[:-1], 3))
     padded[..., : positions.shape[-1]] = positions if is_model else positions / ANGSTROM
     return padded
+
+
+def header(molecule: Molecule) -> dict[str, object]:
+    """What a frame's comment says of the system: its charge, its spin and any cell."""
+    info: dict[str, object] = {"charge": molecule.charge, "multiplicity": molecule.multiplicity}
+    if molecule.cell is not None:
+        numbers = " ".join(f"{own:.12f}" for own in np.ravel(molecule.cell) / ANGSTROM)
+        info |= {"Lattice": f'"{numbers}"', "pbc": '"T T T"'}
+    return info
 
 
 def extxyz_frame(

@@ -11,7 +11,9 @@ from ase.data import atomic_numbers, covalent_radii
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.basics.text import read_text, uncompressed_suffix
+from farm.chemistry.cell import nearest_among
 from farm.chemistry.elements import isotope
+from farm.chemistry.formats.boundaries import Boundaries, in_its_cell
 from farm.chemistry.formats.gaussian import read_gaussian
 from farm.chemistry.formats.others import format_of, read_with_ase
 from farm.chemistry.formats.pdb import read_pdb
@@ -39,7 +41,9 @@ def each_frame(path: Path, frames: list[Frame], make: Callable[[Frame], Made]) -
     return made
 
 
-def read_frames(path: Path, unit: float | None, notes: list[str]) -> list[Frame]:
+def read_frames(
+    path: Path, unit: float | None, notes: list[str], boundaries: Boundaries
+) -> list[Frame]:
     """Every frame of a file. `unit` overrides the file's length unit. Doubts go into `notes`."""
     try:
         if not (frames := _frames(path, unit)):
@@ -49,7 +53,12 @@ def read_frames(path: Path, unit: float | None, notes: list[str]) -> list[Frame]
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
     each_frame(path, frames, _check)
-    if any(frame.cell is not None for frame in frames):
+    if boundaries.is_periodic:
+        frames = each_frame(path, frames, lambda frame: in_its_cell(frame, boundaries))
+        each_frame(path, frames, _check_crystal)
+        return frames
+    if boundaries.is_periodic is None and any(frame.cell is not None for frame in frames):
+        each_frame(path, frames, lambda frame: _check_vacuum(frame, boundaries.advice))
         notes.append(f"The box in {path.name} is ignored: the system is treated as isolated.")
     if not (unit or frames[0].has_unit) and all(map(_looks_like_bohr, frames)):
         doubt = (
@@ -78,7 +87,9 @@ def _frames(path: Path, unit: float | None) -> list[Frame]:
             raise ValueError("its format is unknown; use .xyz, .pdb, .gjf or another of ASE's")
         return read_xyz(text, unit)
     for frame in frames if unit else ():
-        frame.positions = frame.positions * (unit or 1) / (1 if frame.has_unit else ANGSTROM)
+        frame.unit, given = unit or ANGSTROM, 1 if frame.has_unit else ANGSTROM
+        frame.positions = frame.positions * frame.unit / given
+        frame.cell = None if frame.cell is None else frame.cell * frame.unit / given
     return frames
 
 
@@ -96,7 +107,7 @@ def _nearest(points: Floats, others: Floats, skip_own: bool) -> tuple[float, int
 
 
 def _check(frame: Frame) -> None:
-    positions, cell = frame.positions, frame.cell
+    positions = frame.positions
     if len(frame.names) > MAX_ATOMS:
         raise ValueError(f"it has {len(frame.names):,} atoms; the limit is {MAX_ATOMS:,}")
     if not frame.names:
@@ -105,13 +116,27 @@ def _check(frame: Frame) -> None:
         raise ValueError("a position is not a finite number")
     for name in frame.names:
         isotope(name)
-    distance, i, j = _nearest(positions, positions, skip_own=True)
+    _check_apart(*_nearest(positions, positions, skip_own=True))
+
+
+def _check_crystal(frame: Frame) -> None:
+    assert frame.cell is not None
+    distances, others = nearest_among(frame.positions, frame.positions, frame.cell, 2)
+    atom = int(distances[:, 1].argmin())  # the nearest of all is the atom itself
+    _check_apart(distances[atom, 1], atom, int(others[atom].max()))
+
+
+def _check_apart(distance: float, i: int, j: int) -> None:
     if distance < _OVERLAP:
         raise ValueError(
             f"atoms {i + 1} and {j + 1} overlap: they are {distance / ANGSTROM:.3f} angstrom apart"
         )
-    if cell is None:
+
+
+def _check_vacuum(frame: Frame, advice: str) -> None:
+    if (cell := frame.cell) is None:
         return
+    positions = frame.positions
     for shift in itertools.product((-1, 0, 1), repeat=len(cell)):
         image = positions + np.array(shift) @ cell
         if (
@@ -119,10 +144,7 @@ def _check(frame: Frame) -> None:
             and np.any(shift @ cell)
             and _nearest(positions, image, skip_own=False)[0] < _VACUUM
         ):
-            raise ValueError(
-                "the system is periodic, with images less than 5 angstrom apart; pesfarm treats "
-                "isolated molecules and clusters only. Remove the cell to treat it as one"
-            )
+            raise ValueError(f"it has a cell, with images less than 5 angstrom apart. {advice}")
 
 
 def _looks_like_bohr(frame: Frame) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farm.basics.arrays import Floats
+from farm.chemistry.formats.boundaries import Boundaries
 from farm.chemistry.formats.frames import each_frame, read_frames
 from farm.chemistry.formats.xyz import Frame, number
 from farm.chemistry.units import UNITS
@@ -98,5 +99,6 @@ def _labelled(frame: Frame, keys: Keys) -> Labelled:
 
 def read_labelled(path: Path, keys: Keys, notes: list[str]) -> list[Labelled]:
     """By default in eV and angstrom. Forces are in the unit of energy over that of length."""
-    frames = read_frames(path, keys.length_unit, notes)
+    isolated = Boundaries(advice="A surface cannot be fitted to periodic data")
+    frames = read_frames(path, keys.length_unit, notes, isolated)
     return each_frame(path, frames, lambda frame: _labelled(frame, keys))

@@ -60,12 +60,15 @@ def _frame_of(atoms: Any) -> Frame:
     if atoms.has("masses"):
         names = [isotope_name(*pair) for pair in zip(names, atoms.get_masses(), strict=True)]
     charge, multiplicity = (atoms.info.get(key) for key in ("charge", "multiplicity"))
+    shares = [own for site in atoms.info.get("occupancy", {}).values() for own in site.values()]
+    is_partial = any(isinstance(own, float | int) and abs(own - 1) > 1e-3 for own in shares)
     return Frame(
         names,
         atoms.positions * ANGSTROM,
         None if charge is None else round(charge),
         None if multiplicity is None else round(multiplicity),
         atoms.cell[atoms.pbc] * ANGSTROM if atoms.cell[atoms.pbc].any() else None,
+        flaw="some of its sites are only partly occupied" if is_partial else "",
     )
 
 

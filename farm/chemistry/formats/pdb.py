@@ -23,6 +23,7 @@ def _element(line: str) -> str:
 def read_pdb(text: str) -> list[Frame]:
     """Every model. Of alternative locations, the first. Raises ValueError, naming the line."""
     frames, cell, location = list[Frame](), None, ""
+    flaw = ""
     names, rows, charge = list[str](), list[list[float]](), 0
     for at, line in enumerate([*text.split("\n"), "END"], start=1):
         line = line.ljust(80)
@@ -31,6 +32,8 @@ def read_pdb(text: str) -> list[Frame]:
                 edges = [number(field) for field in line[6:54].split()]
                 # A cube of 1 angstrom marks a structure that has no cell.
                 cell = cell_of(edges, ANGSTROM) if max(edges[:3], default=0) > 1 else None
+                if cell is not None and line[55:66].replace(" ", "") not in ("", "P1"):
+                    flaw = f"it lists only the asymmetric unit of {line[55:66].strip()}"
             elif line.startswith(("ATOM", "HETATM")):
                 location = location or line[16].strip()
                 if line[16] in (" ", location):
@@ -39,7 +42,8 @@ def read_pdb(text: str) -> list[Frame]:
                     if formal := re.fullmatch(r"(\d)([-+])", line[78:80]):
                         charge += int(formal[2] + formal[1])
             elif line.startswith("END") and names:
-                frames.append(Frame(names, np.array(rows) * ANGSTROM, charge or None, cell=cell))
+                positions = np.array(rows) * ANGSTROM
+                frames.append(Frame(names, positions, charge or None, cell=cell, flaw=flaw))
                 names, rows, charge = [], [], 0
         except ValueError as error:
             raise ValueError(f"line {at}: {error}") from None

@@ -34,8 +34,9 @@ class Frame:
     multiplicity: int | None = None
     cell: Floats | None = None  # in bohr, the vectors along which the file declares it periodic
     has_unit: bool = False  # the file states its unit of length
-    unit: float = ANGSTROM  # that an XYZ file was read in
+    unit: float = ANGSTROM  # that the file was read in
     lines: Sequence[str] = ()  # of an XYZ file: the comment, and then the atoms
+    flaw: str = ""  # why it cannot be taken as a crystal, although it may serve as a molecule
 
 
 def element(label: str) -> str:

@@ -46,11 +46,21 @@ class Function(_Custom):
 
     def check(self, molecule: Molecule) -> None:
         try:
-            inspect.signature(self.code.target).bind([], [], **self.options["options"])
+            inspect.signature(self.code.target).bind([], [], **self._keywords(molecule))
         except TypeError as error:
-            raise Refusal(f"cannot call it as f(symbols, positions, **options): {error}") from None
+            words = (
+                "symbols, positions" if molecule.cell is None else "symbols, positions, cell=..."
+            )
+            raise Refusal(f"cannot call it as f({words}, **options): {error}") from None
         except ValueError:  # a compiled function need not state its signature
             pass
+
+    def _keywords(self, molecule: Molecule) -> dict[str, Any]:
+        if molecule.cell is None:
+            return dict(self.options["options"])
+        if "cell" in self.options["options"]:
+            raise Refusal("options.cell: the function is given the system's own cell; remove this")
+        return {**self.options["options"], "cell": np.array(molecule.cell)}
 
     def traits(self, molecule: Molecule) -> Traits:
         return Traits(takes_batches=self.takes_batches)
@@ -87,7 +97,7 @@ class Function(_Custom):
         return list(zip(np.asarray(energies), checked_gradient(gradients, batch.shape)))
 
     def _call(self, molecule: Molecule, positions: Floats) -> tuple[Any, Any]:
-        value = self.code.target(list(molecule.symbols), positions, **self.options["options"])
+        value = self.code.target(list(molecule.symbols), positions, **self._keywords(molecule))
         is_pair = isinstance(value, (tuple, list)) and len(value) == 2
         if is_pair and not (self.takes_batches and np.ndim(value[0]) == 0):  # or two energies
             return value[0], value[1]
@@ -109,6 +119,8 @@ class Ase(_Custom):
 
         def atoms_at(where: Floats) -> Any:
             atoms = Atoms(molecule.symbols, positions=where / ANGSTROM)
+            if molecule.cell is not None:
+                atoms.cell, atoms.pbc = np.array(molecule.cell) / ANGSTROM, True
             # Calculators look for the charge and spin in one or another of these places.
             atoms.info.update(charge=molecule.charge, spin=molecule.multiplicity)
             atoms.set_initial_charges([molecule.charge] + [0] * (len(atoms) - 1))

@@ -29,6 +29,16 @@ _HEADER = 12  # bytes
 _GEOMETRY = "geometry.xyz"
 
 
+def _triangular(cell: Floats) -> tuple[Floats, Floats]:
+    """The cell as i-PI would send it, which many clients count on, and the rotation to there.
+
+    Its first vector lies along x, and its second in the xy plane. A left-handed cell is negated.
+    """
+    turn, upper = np.linalg.qr(cell.T * np.sign(np.linalg.det(cell)))
+    signs = np.sign(np.diag(upper))
+    return upper.T * signs, turn * signs
+
+
 class Client(Calculator):
     """The program starts at the first geometry, so that `check` and `submit` cost it nothing."""
 
@@ -49,23 +59,28 @@ class Client(Calculator):
         if molecule != self._molecule:
             raise Refusal(
                 "a socket program takes its atoms from its own input, so every frame must have "
-                "the same atoms, charge and spin; make a job for each molecule"
+                "the same atoms, charge, spin and cell; make a job for each molecule"
             )
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
         self.check(molecule)
+        cell, turn = self.options["box"] * np.eye(3), None
+        if molecule.cell is not None:
+            cell, turn = _triangular(np.array(molecule.cell))
+            positions = positions @ turn
         if self._connection is None:
-            self._start(molecule, positions)
+            self._start(molecule, positions, cell)
         try:
-            return self._exchange(positions)
+            energy, derivatives = self._exchange(positions, cell)
+            return Answer(energy, derivatives if turn is None else derivatives @ turn.T)
         except OSError:
             raise self._ended("during an evaluation") from None
 
-    def _start(self, molecule: Molecule, positions: Floats) -> None:
+    def _start(self, molecule: Molecule, positions: Floats, cell: Floats) -> None:
         address = f"pesfarm-{secrets.token_hex(8)}"
-        command = self._write_input(molecule, positions, address)
+        command = self._write_input(molecule, positions, cell, address)
         with socket.socket(socket.AF_UNIX) as server:
             guard.remove_at_exit(_PREFIX + address)
             mask = os.umask(0o177)  # so that only the owner can connect
@@ -93,12 +108,17 @@ class Client(Calculator):
         os.unlink(_PREFIX + address)
         self._connection.settimeout(0.5)
 
-    def _write_input(self, molecule: Molecule, positions: Floats, address: str) -> list[str]:
+    def _write_input(
+        self, molecule: Molecule, positions: Floats, cell: Floats, address: str
+    ) -> list[str]:
         """Fill the scratch folder, and return the command."""
         from farm.chemistry.units import ANGSTROM
 
         values = {"address": address, "socket": _PREFIX + address, "charge": molecule.charge}
         values.update(multiplicity=molecule.multiplicity, unpaired=molecule.multiplicity - 1)
+        values["cell"] = "\n".join(
+            " ".join(f"{own:.12f}" for own in row) for row in cell / ANGSTROM
+        )
 
         def filled(text: str) -> str:
             return re.sub(r"\{(\w+)\}", lambda found: str(values.get(found[1], found[0])), text)
@@ -107,6 +127,11 @@ class Client(Calculator):
             file.write(f"{len(positions)}\n\n")
             for symbol, (x, y, z) in zip(molecule.symbols, positions / ANGSTROM):
                 file.write(f"{symbol} {x:.12f} {y:.12f} {z:.12f}\n")
+        if molecule.cell is not None:
+            from ase import Atoms
+
+            atoms = Atoms(molecule.symbols, positions / ANGSTROM, cell=cell / ANGSTROM, pbc=True)
+            atoms.write("geometry.gen")
         for path in self.options["templates"]:
             with open(path, "rb") as template, open(os.path.basename(path), "wb") as copy:
                 copy.write(filled(template.read().decode("latin-1")).encode("latin-1"))
@@ -116,13 +141,15 @@ class Client(Calculator):
             os.symlink(path, os.path.basename(path))
         return [*shlex.split(os.environ.get(LAUNCHER, "")), *map(filled, self.options["command"])]
 
-    def _exchange(self, positions: Floats) -> Answer:
+    def _exchange(self, positions: Floats, cell: Floats) -> tuple[float, Floats]:
         if (status := self._ask(b"STATUS")) == b"NEEDINIT":
             self._send(b"INIT", struct.pack("=ii", 0, 1) + b" ")
             status = self._ask(b"STATUS")
         self._expect(status, b"READY")
-        cell = self.options["box"] * np.eye(3)
-        header = cell.tobytes() + np.linalg.inv(cell).tobytes() + struct.pack("=i", len(positions))
+        columns = cell.T  # the protocol's matrix has a lattice vector in each column
+        header = (
+            columns.tobytes() + np.linalg.inv(columns).tobytes() + struct.pack("=i", len(positions))
+        )
         self._send(b"POSDATA", header + positions.tobytes())
         self._expect(self._ask(b"STATUS"), b"HAVEDATA")
         self._expect(self._ask(b"GETFORCE"), b"FORCEREADY")
@@ -132,7 +159,7 @@ class Client(Calculator):
         forces = np.frombuffer(self._receive(24 * atoms)).reshape(-1, 3)
         extra = struct.unpack("=9di", self._receive(76))[-1]  # the virial, and a text's length
         self._receive(extra)
-        return Answer(energy, -forces)
+        return energy, -forces
 
     def _send(self, header: bytes, body: bytes = b"") -> None:
         unsent = memoryview(header.ljust(_HEADER) + body)

@@ -25,7 +25,7 @@ class Xtb(Calculator):
     version = f"tblite {metadata.version('tblite')}"
 
     def check(self, molecule: Molecule) -> None:
-        self._calculator(molecule, in_a_row(molecule), {})
+        self._calculator(molecule._replace(cell=None), in_a_row(molecule), {})
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
@@ -37,12 +37,22 @@ class Xtb(Calculator):
         return Answer(result.get("energy"), result.get("gradient"))
 
     def _calculator(self, molecule: Molecule, positions: Any, safer: dict[str, Any]) -> Any:
+        box = {}
+        if molecule.cell is not None:  # tblite looks for nearest images only in adjacent cells
+            from farm.chemistry.cell import reduced, wrapped
+
+            cell = reduced(np.array(molecule.cell))
+            positions, box = (
+                wrapped(positions, cell),
+                {"lattice": cell, "periodic": np.ones(3, bool)},
+            )
         calculator = interface.Calculator(
             _METHODS[self.options["method"]],
             np.array(interface.symbols_to_numbers(list(molecule.symbols))),
             positions,
             charge=molecule.charge,
             uhf=molecule.multiplicity - 1,
+            **box,
         )
         options = {"verbosity": 0, "accuracy": 0.01, **self.options["options"], **safer}
         for key, value in options.items():

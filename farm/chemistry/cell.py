@@ -1,0 +1,90 @@
+"""Periodic cells. A cell is an array whose three rows are its lattice vectors, in bohr."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from farm.basics.arrays import Floats, Integers
+from farm.chemistry.units import ANGSTROM
+
+_SHORTEST = 0.5 * ANGSTROM  # of a lattice vector
+ISOLATED = np.zeros((0, 3))  # the `lattice` of a system that has no cell
+
+
+def checked_cell(value: ArrayLike, unit: float = 1.0) -> Floats:
+    """From three lengths or three vectors, in units of so many bohr. Raises ValueError."""
+    try:
+        cell = unit * np.array(value, dtype=float)
+    except ValueError:
+        cell = np.empty(0)
+    if cell.shape not in ((3,), (3, 3)) or not np.isfinite(cell).all():
+        raise ValueError("a cell is three lengths, or three vectors of three numbers")
+    if cell.ndim == 1 and (cell := np.diag(cell)).min() < 0:
+        raise ValueError("a cell's lengths cannot be negative")
+    if not volume(cell) > 1e-9 * np.linalg.norm(cell, axis=1).prod():
+        raise ValueError("the cell has no volume: its vectors lie in one plane")
+    if (shortest := np.linalg.norm(reduced(cell), axis=1).min()) < _SHORTEST:
+        raise ValueError(f"the cell repeats after only {shortest / ANGSTROM:.2g} angstrom")
+    return cell
+
+
+def volume(cell: Floats) -> float:
+    return float(abs(np.linalg.det(cell)))
+
+
+def reduced(cell: Floats) -> Floats:
+    """The same lattice by its shortest vectors, in order of length."""
+    from ase.geometry import minkowski_reduce
+
+    basis = np.array(minkowski_reduce(cell)[0], dtype=float)
+    return np.asarray(basis[np.argsort(np.linalg.norm(basis, axis=1), kind="stable")])
+
+
+def lattice(cell: Floats | None) -> Floats:
+    """For kernels: the three reduced vectors, and then the three that give fractions of them."""
+    if cell is None:
+        return ISOLATED
+    return np.ascontiguousarray(np.vstack([basis := reduced(cell), np.linalg.inv(basis).T]))
+
+
+def wrapped(positions: Floats, cell: Floats) -> Floats:
+    """Each atom's image within the cell."""
+    return np.asarray(positions - np.floor(positions @ np.linalg.inv(cell)) @ cell)
+
+
+def nearest_among(
+    positions: Floats, others: Floats, cell: Floats, count: int
+) -> tuple[Floats, Integers]:
+    """For each position, the distances to so many nearest images of the others, and whose they are.
+
+    It looks in the adjacent cells, which is enough for those that are nearer than a cell's width.
+    """
+    from scipy.spatial import KDTree
+
+    basis = reduced(cell)
+    shifts = np.array([*itertools.product((-1, 0, 1), repeat=3)]) @ basis
+    tree = KDTree((shifts[:, None] + wrapped(others, basis)).reshape(-1, 3))
+    distances, images = tree.query(wrapped(positions, basis), range(1, count + 1))
+    return distances, images % len(others)
+
+
+def supercell_matrix(repeats: ArrayLike) -> Floats:
+    """From three counts, or three rows that give the new vectors in the old. Raises ValueError."""
+    try:
+        matrix = np.array(repeats, dtype=float)
+    except ValueError:
+        matrix = np.empty(0)
+    if matrix.shape == (3,) and matrix.min() > 0:
+        return np.diag(matrix)
+    if matrix.shape != (3, 3) or volume(matrix) < 0.5:
+        raise ValueError("write three counts, such as [2, 2, 2], or three independent rows")
+    return matrix
+
+
+def supercell_shifts(cell: Floats, matrix: Floats) -> Floats:
+    """The lattice vectors that fill the supercell `matrix @ cell`. The first is zero."""
+    from ase.build.supercells import lattice_points_in_supercell
+
+    steps = np.rint(lattice_points_in_supercell(matrix.astype(int)) @ matrix)
+    return np.asarray(steps[np.argsort(steps.any(axis=1), kind="stable")] @ cell)
