@@ -133,7 +133,7 @@ def export(folder: Path, target: Path, group: int | None) -> int:
         raise InputError("the record that names this group's molecule is damaged")
     digest, written = Context.of(wanted).digest, 0
     symbols, shape = wanted["symbols"], (-1, wanted["dimensions"])
-    state = header(Molecule(*map(wanted.get, Molecule._fields)))
+    state = header(Molecule(**{key: wanted[key] for key in wanted.keys() & Molecule._fields}))
     with replacing(target) as temporary, temporary.open("w") as file:
         for context, record in contents(folder):
             if context.digest == digest:

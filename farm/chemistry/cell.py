@@ -26,7 +26,7 @@ def checked_cell(value: ArrayLike, unit: float = 1.0) -> Floats:
         raise ValueError("the cell has no volume: its vectors lie in one plane")
     if (shortest := np.linalg.norm(reduced(cell), axis=1).min()) < _SHORTEST:
         raise ValueError(f"the cell repeats after only {shortest / ANGSTROM:.2g} angstrom")
-    return cell
+    return np.asarray(cell)
 
 
 def volume(cell: Floats) -> float:

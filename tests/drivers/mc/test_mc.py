@@ -142,6 +142,9 @@ def test_umbrellas_alone_cross_a_high_barrier():
 def test_windows_that_do_not_overlap_fail_the_run():
     windows = {"left": {"inside": "q < -0.1"}, "right": {"inside": "q > 0.1"}}
     assert "do not overlap" in run(well(chains=0, windows=windows, steps=500)).summary["message"]
+    with pytest.raises(farm.Stopped):
+        run(well(chains=0, windows=windows, steps=10**9), "stopped", farm__time_limit="1 s")
+    assert "So far, the windows do not overlap" in farm.load("stopped").warnings[0]
 
 
 @pytest.mark.parametrize(
