@@ -21,6 +21,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    slower = {*Path(__file__).with_name("slower.txt").read_text().splitlines()}
+    for item in items:
+        if item.nodeid in slower:
+            item.add_marker(pytest.mark.validate)
+
+
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     """Every test works in its own folder, with the example geometries and the test potential."""

@@ -20,6 +20,7 @@ from farm.runs.folder import REPORT
 from farm.runs.stored import Stored
 
 _AHEAD_SECONDS = 5.0  # after the start, when the run has made its own imports
+_ahead: list[threading.Timer] = []
 
 
 def import_ahead() -> None:
@@ -30,11 +31,15 @@ def import_ahead() -> None:
             for name in ("jinja2", "matplotlib.figure", "matplotlib.backends.backend_agg"):
                 importlib.import_module(name)
 
-    (timer := threading.Timer(_AHEAD_SECONDS, load)).daemon = True
+    _ahead.append(timer := threading.Timer(_AHEAD_SECONDS, load))
+    timer.daemon = True
     timer.start()
 
 
 def write_page(path: Path, figures: Iterable[tuple[str, Figure]], **content: Any) -> None:
+    while _ahead:  # two threads that import one package can each find it half made
+        _ahead[-1].cancel()
+        _ahead.pop().join()
     import jinja2  # late, so that a run starts without them
     import matplotlib
 

@@ -213,7 +213,7 @@ class Keeper:
         farm_warnings = [*self._early_warnings, *self._coordinator.warnings()]
         notes = [*job.notes, *self._record["notes"], *farm_warnings]
         if status in ("running", "stopped") and self.analysis.failure:
-            notes.insert(0, f"So far, {self.analysis.failure}")
+            notes.append(f"So far, {self.analysis.failure}")
         citations = [*self._driver.citations, *job.engine.citations]
         results, spin = dict(self.analysis.results), self._coordinator.spin.record
         if spin.lowest is not None and results and "s_squared" not in results:

@@ -1,17 +1,22 @@
 """Guo et al. (2004), on our own model of HOOH."""
 
+import functools
+import time
+import tomllib
 from pathlib import Path
 
 import ase.io
 import numpy as np
 import pytest
-from support.jobs import assert_as_stated, example
+from support.jobs import assert_as_stated, example, run
 
 import farm
 from drivers.common.structure.rigid import remove_rotation
 from farm.chemistry.units import ANGSTROM, FEMTOSECOND, KCAL_PER_MOL
+from farm.cli import examples
 from farm.engines.hooh import Hooh
 from farm.engines.imls import file
+from farm.engines.learned.surface import Surface
 from farm.kernels.potential import predict
 
 pytestmark = pytest.mark.validate
@@ -133,3 +138,51 @@ def test_the_papers_basis_couples_our_models_bonds(settings, exchange, rate):
     found = energy_exchange(file.load(Path("run/surface.h5")).surface.potential())
     assert found == pytest.approx(exchange, rel=0.25)  # three standard errors of such a median
     assert_as_stated(rate_on("run", qct__trajectories=250, **QUICK), *rate)
+
+
+def verlet(forces, x, v, masses, steps, dt=0.4 * FEMTOSECOND):
+    """Several trajectories at once. Returns the positions, energies and gradients on their way."""
+    seen = []
+    for step in range(steps):
+        energies, gradients = forces(x)
+        seen.append((x, energies, gradients))
+        v = v - (dt if step else dt / 2) * gradients / masses[:, None]
+        x = x + dt * v
+    return [np.array(own) for own in zip(*seen, strict=True)]
+
+
+def test_both_b3lyp_surfaces_follow_direct_trajectories():
+    job = examples.available()["qct-hooh-dft"]
+    path, system = job.with_name("hooh-b3lyp.h5"), farm.System.read("hooh.xyz")
+    run({"fit": {"data": str(path), "test": str(path), "terms": 1500}}, "fit")
+    saved, rng, masses = file.load(path), np.random.default_rng(0), system.masses
+    spare = saved.energies.min() + 77.625 * KCAL_PER_MOL - saved.energies
+    chosen = rng.choice(np.flatnonzero(spare > 15 * KCAL_PER_MOL), 4, replace=False)
+    x = saved.surface.samples.positions[chosen]
+    v = rng.normal(size=x.shape) / np.sqrt(masses[:, None])
+    for own, speeds, kinetic in zip(x, v, spare[chosen], strict=True):
+        speeds -= masses @ speeds / masses.sum()
+        remove_rotation(own, speeds, masses)
+        speeds *= np.sqrt(2 * kinetic / np.sum(masses[:, None] * speeds**2))
+    with farm.Farm(system, tomllib.loads(job.read_text())["engine"]) as workers:
+
+        def direct(batch):
+            found = workers.evaluate(batch)
+            return found.energies, found.gradients
+
+        frames, energies, gradients = verlet(direct, x, v, masses, 31)
+    learned = Surface.load(Path("fit/learned.h5"))
+    for name, surface in ("imls", saved.surface), ("learned", learned):
+        forces = functools.partial(predict, surface.potential())
+        apart = np.linalg.norm(verlet(forces, x, v, masses, 31)[0][-1] - frames[-1], axis=2).max(
+            axis=1
+        )
+        started = time.process_time()
+        fitted = forces(frames[1:].reshape(-1, 4, 3))
+        each = (time.process_time() - started) / len(fitted[0])
+        misses = (fitted[0] - energies[1:].ravel()) / KCAL_PER_MOL
+        forces_off = (fitted[1] - gradients[1:].reshape(-1, 4, 3)) * ANGSTROM / KCAL_PER_MOL
+        error = np.sqrt(np.mean(misses**2))
+        print(f"\n{name}: {error:.2f} kcal/mol, {forces_off.std():.1f} the same per angstrom,")
+        print(f"{1e6 * each:.0f} us; after 12 fs the atoms are off by {apart / ANGSTROM} angstrom")
+        assert error < 1.5 and np.median(apart) < 0.1 * ANGSTROM

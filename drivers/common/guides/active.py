@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drivers.common.guides.earlier import read_points
-from drivers.common.guides.learner import Round, Sampler, errors_on
+from drivers.common.guides.learner import Round, Sampler, errors_on, extents
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.chemistry import units
@@ -24,6 +24,7 @@ _MATURE = 4  # the first round that may end the growth; samplers go their whole 
 _CANDIDATES = 12  # frames that are sampled for each one that is farmed
 _UNCHOSEN = 4  # every so manyth point is taken as it comes, so that common frames have weight too
 _SAME_ENGINE = 2e-5  # hartree
+_FURTHEST = 10.0  # bohr, by which a new point may be wider than twice any earlier one
 SAMPLING = 60_000  # about so many evaluations of the guide go into a round
 
 
@@ -86,7 +87,9 @@ class ActiveLearner:
         return self.choose(run, rng.permutation(found), count)
 
     def choose(self, run: Run, frames: Floats, count: int) -> Floats:
-        frames = frames[np.isfinite(frames).all(axis=(1, 2))]
+        """Frames of dynamics that blew up are passed over: an engine may give anything there."""
+        widest = max(extents(own.positions).max() for own in self._parts)
+        frames = frames[extents(frames) < 2 * widest + _FURTHEST]
         unchosen, others = np.split(frames, [count // _UNCHOSEN])
         return np.concatenate([unchosen, self._least_certain(run, others, count - len(unchosen))])
 

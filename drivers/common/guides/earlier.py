@@ -65,6 +65,8 @@ def _from_cache(path: Path, system: System | None) -> Source:
         about = groups[0].description
         if about["dimensions"] != 3 or about["symbols"][0] == "X":
             raise InputError(f"{path} holds results for a model system, and not for a molecule")
+        if "cell" in about:
+            raise InputError(f"{path} holds periodic results, to which no surface can be fitted")
         anywhere = np.outer(range(len(about["symbols"])), [3.0, 0.0, 0.0])
         system = System(
             about["symbols"], anywhere, charge=about["charge"], multiplicity=about["multiplicity"]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers.common.guides.learner import Learner, Sampler, errors_on, evenly
+from drivers.common.guides.learner import Learner, Sampler, errors_on, evenly, extents
 from drivers.common.guides.sampling import Seen, Watchable, watch
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
@@ -28,6 +28,7 @@ from farm.runs.results import Analysis, GuideWork, Stage, Value
 
 CHECK = Stage("checking the guide", 1, 60, 1)
 _INSPECTED = 4000  # frames
+_BLOWN_UP = 1e4  # bohr
 _STRAYING = 0.005  # the share of frames that may lie where the guide extrapolates
 STRAYING_TRAJECTORIES = 0.03
 _FURTHER = 4  # a refinement along the production takes this share of the training points: 1 in 4
@@ -158,7 +159,7 @@ class Guide:
 
     def _check(self, run: Run, frames: Floats) -> None:
         assert self.potential is not None
-        frames = frames[np.isfinite(frames).all(axis=(1, 2))]
+        frames = frames[extents(frames) < _BLOWN_UP]
         self.inspect(frames)
         chosen = evenly(self._job.rng(0, 0, 0, 0, 1).permutation(frames), CHECK.batch)
         # A longer run has other frames, and so is checked again.

@@ -56,6 +56,12 @@ def evenly(frames: Floats, most: int) -> Floats:
     return np.asarray(frames[places.round().astype(int)])
 
 
+def extents(frames: Floats) -> Floats:
+    """Each frame's greatest width along an axis. It is NaN if a position is."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.ptp(frames, axis=1).max(axis=1))
+
+
 def errors_on(
     guide: Potential, points: Points, is_shifted: bool = False, natural: bool = False
 ) -> dict[str, Value]:

@@ -88,8 +88,10 @@ class Fitter:
         self.fewest = math.ceil(2 * len(self._fixed or basis.diagonal(width)) / sets)
 
     def usable(self, points: Points) -> Points:
-        highest = points.energies.min() + _FAR_ABOVE * self._settings.max_energy
-        return points.where(points.energies < highest)
+        """A point far below most others is a failure of the engine, and no new minimum."""
+        span, energies = _FAR_ABOVE * self._settings.max_energy, points.energies
+        is_sound = energies > np.quantile(energies, 0.25, method="higher") - span
+        return points.where(is_sound & (energies < energies[is_sound].min() + span))
 
     def fit(self, points: Points, guide: Potential | None, is_final: bool = True) -> Surface:
         """While it grows, a surface has a variable cut-off and no more terms than its data bear."""

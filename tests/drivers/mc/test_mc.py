@@ -144,7 +144,7 @@ def test_windows_that_do_not_overlap_fail_the_run():
     assert "do not overlap" in run(well(chains=0, windows=windows, steps=500)).summary["message"]
     with pytest.raises(farm.Stopped):
         run(well(chains=0, windows=windows, steps=10**9), "stopped", farm__time_limit="1 s")
-    assert "So far, the windows do not overlap" in farm.load("stopped").warnings[0]
+    assert any("So far, the windows do not" in text for text in farm.load("stopped").warnings)
 
 
 @pytest.mark.parametrize(

@@ -104,9 +104,8 @@ def test_the_first_releases_results_are_served_only_if_right(system, method, opt
 
     physics = {"method": method, "basis": "sto-3g", "cartesian": False, "density_fit": False}
     written = {"engine": "pyscf", "options": physics | {"options": options}, "content": ""}
-    context = Context.of(
-        written | {"version": f"PySCF {pyscf.__version__}"} | system.molecule._asdict()
-    )
+    written |= {"symbols": system.symbols, "dimensions": 3, **system.state}
+    context = Context.of(written | {"version": f"PySCF {pyscf.__version__}"})
     x = system.positions.tobytes()
     with Cache(Path("cache")) as cache:
         cache.put(context, Record(context.key(x), context.digest, 123.0, 1.0, x, None, None))

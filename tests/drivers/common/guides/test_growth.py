@@ -9,8 +9,11 @@ from support.points import hooh_points
 from support.programs import command, lines_in, start_run
 
 import farm
+from drivers.common.guides.interpolated import ImlsLearner
 from drivers.common.guides.learned import least_certain
+from farm.chemistry.points import Points
 from farm.engines.learned.fitting import fit
+from farm.runs.job_file import load_job
 
 LEARNED = {"name": "learned", "training_points": 50, "terms": 150}
 WATER = {"seed": 1, "system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}}
@@ -149,3 +152,18 @@ def test_an_imls_surface_grows_along_the_trajectories_until_they_keep_to_its_dat
     assert not any("far from its data" in text for text in again.warnings)
     with pytest.raises(farm.InputError, match="that grows"):
         run(job, "refused", qct__refinements=1)
+
+
+def test_frames_that_blew_up_are_not_farmed_and_a_senseless_energy_is_not_the_minimum():
+    small = {"points": 30, "max_energy": "12 kcal/mol", "test_points": 0}
+    run(WATER, "small", imls=small)
+    guide = {"name": "imls", "start": "small/surface.h5"}
+    job = load_job(WATER | {"guide": guide, "qct": TABLES["qct"]})
+    learner, saved = ImlsLearner(job, job.guide), job.guide.saved
+    points = Points(saved.surface.samples.positions, saved.energies, saved.gradients)
+    learner._parts.append(points)
+    frames = points.positions[:12] * np.array([1e20, np.nan, 30, *[1.03] * 9])[:, None, None]
+    chosen = learner.choose(None, frames, 8)
+    assert len(chosen) == 8 and np.abs(chosen).max() < 2 * np.abs(points.positions).max()
+    spoiled = Points.concatenated([points, points.where([0])._replace(energies=np.array([-4e7]))])
+    assert np.array_equal(learner._fitter.usable(spoiled).energies, points.energies)
