@@ -89,8 +89,9 @@ class Fitter:
 
     def usable(self, points: Points) -> Points:
         """A point far below most others is a failure of the engine, and no new minimum."""
-        span, energies = _FAR_ABOVE * self._settings.max_energy, points.energies
-        is_sound = energies > np.quantile(energies, 0.25, method="higher") - span
+        far, energies = _FAR_ABOVE * self._settings.max_energy, points.energies
+        is_sound = energies > np.quantile(energies, 0.25, method="higher") - far
+        span = self._settings.discard_above or far
         return points.where(is_sound & (energies < energies[is_sound].min() + span))
 
     def fit(self, points: Points, guide: Potential | None, is_final: bool = True) -> Surface:

@@ -36,6 +36,9 @@ class ImlsSettings(Settings):
     """The budget of evaluations, test points aside."""
     max_energy: Energy
     """How far above the minimum the surface must reach."""
+    discard_above: Energy | None = None
+    """Points that turn out further above the minimum are not fitted. By default three times
+    `max_energy`. A lower value brings the surface's walls closer."""
     limits: str | None = None
     """A condition that bounds the surface, such as "distance(2, 3) < 3.3"."""
     gradients: StrictBool = False
@@ -83,4 +86,6 @@ class ImlsSettings(Settings):
             raise ValueError('radius needs cutoff = "fixed", and no neighbours')
         if self.test_energy and self.test_energy > self.max_energy:
             raise ValueError("test_energy must not exceed max_energy")
+        if self.discard_above and self.discard_above < self.max_energy:
+            raise ValueError("discard_above must not be below max_energy")
         return self
