@@ -26,7 +26,7 @@ def read_pdb(text: str) -> list[Frame]:
     flaw = ""
     names, rows, charge = list[str](), list[list[float]](), 0
     for at, line in enumerate([*text.split("\n"), "END"], start=1):
-        line = line.ljust(80)
+        line = line.replace("\N{NO-BREAK SPACE}", " ").ljust(80)
         try:
             if line.startswith("CRYST1"):
                 edges = [number(field) for field in line[6:54].split()]
@@ -41,6 +41,8 @@ def read_pdb(text: str) -> list[Frame]:
                     names.append(_element(line))
                     if formal := re.fullmatch(r"(\d)([-+])", line[78:80]):
                         charge += int(formal[2] + formal[1])
+            elif re.match(r"(\W|\[[\d;]*m)+(ATOM|HETATM|CRYST1)\b", line):
+                raise ValueError("a record must begin in the first column")
             elif line.startswith("END") and names:
                 positions = np.array(rows) * ANGSTROM
                 frames.append(Frame(names, positions, charge or None, cell=cell, flaw=flaw))

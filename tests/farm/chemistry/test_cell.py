@@ -113,6 +113,7 @@ PAIR = '2\nLattice="4 0 0 0 4 0 0 0 4" pbc="T T {}"\nAr 0 0 0\nAr {} 0 0\n'
         ("a.xyz", PAIR.format("T", 2), {"supercell": [2, 0, 2]}, "three counts"),
         ("a.xyz", PAIR.format("T", 2), {"supercell": [999, 999, 999]}, "the limit is 5,000"),
         ("a.xyz", PAIR.format("T", 2), {"periodic": False, "cell": [4] * 3}, "needs periodic"),
+        ("a.pdb", PDB.replace("ATOM", " ATOM"), {}, "line 2: a record must begin in the first"),
         ("a.cif", CIF, {}, "partly occupied"),
         ("a.pdb", PDB, {}, "asymmetric unit of P 21 21 21"),
     ],

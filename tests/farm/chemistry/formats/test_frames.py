@@ -113,6 +113,7 @@ def test_a_pdb_files_labels_isotopes_charges_and_alternative_locations():
     assert (found.symbols, found.charge) == (("C", "H", "H"), 2)
     assert found.positions == pytest.approx(POSITIONS)
     assert found.masses[2] / DALTON == pytest.approx(2.014102)
+    assert read(text.replace(" ", "\N{NO-BREAK SPACE}"), "a.pdb")[0].symbols == found.symbols
     assert read(pdb_line("CA  ", 0, residue=" CA"), "a.pdb")[0].symbols == ("Ca",)
     with pytest.raises(farm.InputError, match="periodic"):
         read("CRYST1    4.000    4.000    4.000  90.00  90.00  90.00\n" + text, "a.pdb")
