@@ -51,9 +51,7 @@ class Control(NamedTuple):
 
     source: str
     weight: float  # the correction is this times its difference from the main run
-    residual_share: (
-        float  # the share of that correction which counts as an error, for the higher orders
-    )
+    residual_share: float  # of that correction, which counts as an error for the higher orders
     bead_share: float = 1.0
     step_factor: float = 1.0
     at: float = 0.5

@@ -36,10 +36,8 @@ class Data(NamedTuple):
 
 def system_of(settings: FitSettings, notes: list[str]) -> System:
     """The molecule of the first source, at its first geometry."""
-    path, stated = (
-        settings.data[0],
-        {"charge": settings.charge, "multiplicity": settings.multiplicity},
-    )
+    path = settings.data[0]
+    stated = {"charge": settings.charge, "multiplicity": settings.multiplicity}
     source = read_source(path, settings.keys, notes)
     if not len(source.points.energies):
         raise InputError(f"{path} holds no energies")
@@ -59,10 +57,8 @@ def read_data(settings: FitSettings, system: System, rng: np.random.Generator) -
     every = Points.concatenated(parts[:count])
     if (settings.points or 0) > len(every.energies):
         raise InputError(f"fit.points: the data hold only {len(every.energies):,} points")
-    training, test = (
-        every.where(np.s_[: settings.points]),
-        every.where(np.s_[settings.points or len(every.energies) :]),
-    )
+    training = every.where(np.s_[: settings.points])
+    test = every.where(np.s_[settings.points or len(every.energies) :])
     if settings.test:
         test = Points.concatenated(parts[count:])
     elif len(test.energies) < _HELD_OUT * len(training.energies):

@@ -44,10 +44,8 @@ class Fit(Driver[FitSettings]):
         super().__init__(job)
         if job.natural or job.coordinates:
             raise InputError("fit: it is for real atoms, and uses no units or [coordinates]")
-        self._data, self._analysis = (
-            data.read_data(self.settings, job.system, job.rng()),
-            Analysis(),
-        )
+        self._data = data.read_data(self.settings, job.system, job.rng())
+        self._analysis = Analysis()
         training = self._data.training
         self._subsets = [
             training.where(np.s_[::share])

@@ -190,10 +190,8 @@ class Imls(Driver[ImlsSettings]):
         starts = points.positions[(points.energies < self._floor + settings.max_energy) & is_inside]
         # Most chains start where the data are sparse, since that is where the surface must grow.
         odds = surface.samples.tree.query(self._fitter.space.measure(starts)[0], [4])[0][:, 0] ** 3
-        pool, potential = (
-            max(600, 12 * self._batch(self._spent)),
-            quick(surface).potential(run.guide, True),
-        )
+        pool = max(600, 12 * self._batch(self._spent))
+        potential = quick(surface).potential(run.guide, True)
         ensemble = self._ensemble(settings.max_energy)
         candidates = growth.microcanonical(
             run,

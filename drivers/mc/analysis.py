@@ -5,7 +5,7 @@ import numpy as np
 from drivers.common.statistics.estimates import Estimate, drift, sampling_warnings
 from drivers.common.statistics.mbar import Average, correlation_time
 from drivers.common.structure.cluster import cluster_warnings
-from drivers.common.structure.coordinates import unit_of
+from drivers.common.structure.coordinates import dihedrals_of, unit_of
 from drivers.common.structure.pairs import pooled_pair_data
 from drivers.mc import chain, rates
 from drivers.mc.layout import Layout
@@ -23,7 +23,6 @@ from drivers.mc.windows import window_warnings
 from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.chemistry import units
-from farm.inputs.expressions import Op
 from farm.runs.driver import Job
 from farm.runs.results import Analysis, Value
 
@@ -106,10 +105,8 @@ class _Analyst:
         means = self.mbar.average(
             self.samples[:, : 1 + len(names)] - self.samples[0, : 1 + len(names)]
         )
-        values, errors = (
-            means.value + self.samples[0, : 1 + len(names)],
-            self.mbar.error(means.influence),
-        )
+        values = means.value + self.samples[0, : 1 + len(names)]
+        errors = self.mbar.error(means.influence)
         for column, name in [*enumerate(names, start=1), (0, "")]:
             groups = [[self._evenly(c)[:, column] for c in own] for own in self.ensembles.values()]
             times = [correlation_time(group) for group in groups]
@@ -132,9 +129,9 @@ class _Analyst:
                 np.array(drifts),
             )
         self.analysis.warnings += sampling_warnings(estimates)
+        dihedrals = dihedrals_of(self.job)
         for name in names:
-            q = self.layout.values(self.samples, name)
-            if self.job.coordinates[name][-1][0] == Op.DIHEDRAL and np.ptp(q) > 340:
+            if name in dihedrals and np.ptp(self.layout.values(self.samples, name)) > 340:
                 self.analysis.warnings.append(
                     explained(
                         "dihedral-jumps",
@@ -208,10 +205,8 @@ class _Analyst:
             known = density(self.guide)
             curves["guide"] = known.value, self.guide.mbar.error(known.influence)
             if self.to_guide is not None:
-                again, total = (
-                    density(engine, self.to_guide),
-                    self.mbar.average(self.to_guide[:, None]),
-                )
+                again = density(engine, self.to_guide)
+                total = self.mbar.average(self.to_guide[:, None])
                 again = Average(again.value, again.influence - total.influence)
                 curves["engine"] = with_control_variate(
                     self.mbar, found, again, self.guide.mbar, known
@@ -224,10 +219,8 @@ class _Analyst:
     def add_data(self) -> None:
         data, layout = self.analysis.data, self.layout
         size, unit = units.shown("kcal/mol", self.job.natural)
-        data["mean_force"], data["kT"] = (
-            {},
-            {"value": self.settings.temperature / size, "unit": unit},
-        )
+        data["mean_force"] = {}
+        data["kT"] = {"value": self.settings.temperature / size, "unit": unit}
         for name in layout.names:
             edges = rates.bin_edges(layout.values(self.samples, name))
             plain, weighted = (self._profiles(name, edges, own) for own in (False, True))

@@ -13,6 +13,9 @@ from farm.report.sentences import (
 from farm.runs.results import Description
 from farm.runs.stored import Stored
 
+# By a transmission coefficient's unit, where its trajectories ran.
+_SURFACES = {"on the engine": "on the potential itself", "on the guide": "on the guide"}
+
 
 def _rate(run: Stored, name: str, where: str) -> list[str]:
     results = run.results
@@ -29,10 +32,8 @@ def _rate(run: Stored, name: str, where: str) -> list[str]:
 
 def describe(run: Stored) -> Description:
     table, results = table_of(run), run.results
-    where, rates = (
-        f"of {subject(run)} {at_temperature(table['temperature'])}",
-        table.get("rates", {}),
-    )
+    where = f"of {subject(run)} {at_temperature(table['temperature'])}"
+    rates = table.get("rates", {})
     answers = [
         own for name in rates if f"rate_{name}" in results for own in _rate(run, name, where)
     ]
@@ -55,14 +56,13 @@ def describe(run: Stored) -> Description:
         )
     if rates:
         methods += " Rates are those of classical transition-state theory."
-    for where in ("on the engine", "on the guide"):
-        kappas = {name: results.get(f"transmission_{name}") for name in rates}
+    kappas = {name: results.get(f"transmission_{name}") for name in rates}
+    for unit, surface in _SURFACES.items():
         if names := [
             f"'{name}'"
             for name, own in kappas.items()
-            if own and own.value is not None and own.unit == where
+            if own and own.value is not None and own.unit == unit
         ]:
-            surface = "on the potential itself" if "engine" in where else where
             methods += (
                 f" For {listed(names)}, that was corrected by the reactive flux (Chandler, 1978) "
                 f"of trajectories {surface}."

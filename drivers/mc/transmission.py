@@ -64,10 +64,8 @@ class Transmission:
             raise InputError(f"mc.rates.{name}.transmission.on: the job has no [guide]")
         self.is_on_guide = own.on == "guide" if own.on else isinstance(job.guide, Learned)
         self.stage = Stage(f"transmission {name}", -(-own.trajectories // 2) * 2, 1, own.steps)
-        coordinate, wall = (
-            assemble([job.coordinates[self._rate.coordinate]]),
-            layout.rules.moves.wall,
-        )
+        coordinate = assemble([job.coordinates[self._rate.coordinate]])
+        wall = layout.rules.moves.wall
         self._course = Course.of(own.timestep, own.steps, job.system.masses, coordinate, wall)
         self._starts: _Starts | None = None
         self._shots: list[Shot] = []

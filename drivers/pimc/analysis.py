@@ -50,7 +50,7 @@ def analyse(job: Job, settings: PimcSettings, chains: Sequence[PathChain]) -> An
         )
         analysis.data["running"][name] = running[:, index] / size
     analysis.results |= _acceptances(chains)
-    if not settings.wall and (solved := exact.solve(job, job.system.masses, settings.temperature)):
+    if solved := exact.solve(job, job.system.masses, settings.temperature):
         kinetic = solved.kinetic_energies.sum()
         analysis.results["kinetic_energy_exact"] = Value(kinetic, None, "natural")
     analysis.warnings += sampling_warnings({n: estimate.part(i) for i, n in enumerate(columns)})

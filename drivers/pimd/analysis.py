@@ -298,6 +298,5 @@ def analyse(
         return Analysis()  # the guide's own numbers must not pass for the engine's
     analyst = _Analyst(job, settings, final, grid)
     analysis = Analysis(analyst.results(), analyst.warnings(), analyst.data())
-    if not settings.wall:  # the exact solution has none
-        _add_exact(analysis, job, settings, final)
+    _add_exact(analysis, job, settings, final)
     return analysis

@@ -149,10 +149,8 @@ class Pimd(Driver[PimdSettings]):
         settings, beads, tape = self.settings, self.settings.beads[row], None
         if settings.trajectory_every:
             tape = run.tape(f"trajectories/beads{beads}-lambda{point + 1}-replica{copy + 1}.xyz")
-        rng, counts_pairs = (
-            self.job.rng(beads, point, copy),
-            beads == settings.beads[-1] and not point,
-        )
+        rng = self.job.rng(beads, point, copy)
+        counts_pairs = beads == settings.beads[-1] and not point
         common = self.job, settings, self._rings[row][point], curvature, rng
         if self._guide.potential is None:
             return RingPolymer(*common, counts_pairs, tape, quiet_every=self._quiet_every)

@@ -63,11 +63,9 @@ def _orthonormalising(x: Floats, spins: Floats, masses: Floats) -> Matrix:
 @kernel
 def frame_of(minima: Minima, quaternion: Floats, conserves: bool, x: Floats, v: Floats) -> Frame:
     """Turn positions and velocities into the frame of the nearest equivalent minimum."""
-    nearest, masses, mixing = (
-        align(minima, x, quaternion),
-        minima.masses,
-        blend(0.0, UNIT, 0.0, UNIT),
-    )
+    nearest = align(minima, x, quaternion)
+    masses = minima.masses
+    mixing = blend(0.0, UNIT, 0.0, UNIT)
     spins = np.zeros((len(minima.frequencies), 3))
     if not minima.is_free:
         return Frame(nearest, x.copy(), v.copy(), spins, mixing)

@@ -154,10 +154,8 @@ class _Analyst:
             flips = sum(int(state.counts[dynamics.FLIPS]) for state in self.states)
             duration = max(self.groups[0].times.sum(), self.settings.timestep) / self.time
             results["flips"] = Value(flips / duration, None, f"per {self.time_unit}")
-        settings, is_cluster = (
-            self.settings,
-            not job.natural and len(Topology(job.system).molecules) > 1,
-        )
+        settings = self.settings
+        is_cluster = not job.natural and len(Topology(job.system).molecules) > 1
         is_partial = settings.constrain_above or settings.constrained_modes
         if settings.zpe_constraint and is_partial and is_cluster and settings.modes_of == "system":
             warnings.append(

@@ -1,6 +1,13 @@
 """The answer and the methods, in words."""
 
-from farm.report.sentences import amount, listed, on_the_guide_alone, subject, table_of
+from farm.report.sentences import (
+    amount,
+    listed,
+    mean_sentences,
+    on_the_guide_alone,
+    subject,
+    table_of,
+)
 from farm.runs.results import Description
 from farm.runs.stored import Stored
 
@@ -29,8 +36,7 @@ def describe(run: Stored) -> Description:
             f"The share that met '{table['stop_when']}' within {table['duration']} is "
             f"{by_energy('reacted')}."
         )
-    for name in run.summary["job"].get("coordinates", {}):
-        answers.append(f"The mean of {name} is {by_energy(f'mean_{name}')}.")
+    answers += mean_sentences(run, by_energy)
     if not answers:
         energy = amount(results["total_energy"])
         answers.append(f"The trajectories of {subject(run)} have {energy} above the minimum.")

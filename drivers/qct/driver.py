@@ -286,11 +286,9 @@ class Qct(Driver[QctSettings]):
         )
 
     def _trajectory(self, run: Run, index: int, start: Floats, folder: str) -> Trajectory:
-        settings, system, energies = (
-            self.settings,
-            self.job.system,
-            max(1, len(self.settings.energy)),
-        )
+        settings = self.settings
+        system = self.job.system
+        energies = max(1, len(self.settings.energy))
         tape = run.tape(f"{folder}/{index + 1}.xyz") if settings.trajectory_every else None
         has_pairs = index % energies == 0 and index < _WITH_PAIRS * energies
         bins = BINS * (1 + self._rules.pairs[:, 2].max(initial=-1)) if has_pairs else 0

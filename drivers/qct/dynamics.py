@@ -102,13 +102,11 @@ def _constrain_molecules(rules: Rules, motion: Motion) -> None:
 @kernel
 def _observe(rules: Rules, motion: Motion, energy: float) -> None:
     """Take a sample if one is due, note the conserved quantities, and look for a reaction."""
-    x, v, masses, ledger, step = (
-        motion.x,
-        motion.v,
-        rules.minima.masses,
-        motion.ledger,
-        motion.counts[STEP],
-    )
+    x = motion.x
+    v = motion.v
+    masses = rules.minima.masses
+    ledger = motion.ledger
+    step = motion.counts[STEP]
     if step % rules.sample_every == 0:
         count, values = rules.coordinates.outputs, np.empty(motion.samples.sums.shape[1])
         found = evaluate(rules.coordinates, x)

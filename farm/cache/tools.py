@@ -1,6 +1,7 @@
 """Whole caches: listing, checking, merging and exporting."""
 
 import functools
+import itertools
 import json
 import logging
 import os
@@ -61,6 +62,7 @@ def contents(folder: Path) -> Iterator[tuple[Context, Record]]:
 class Group:
     """The results for one molecule and engine, and one version of each file that it read."""
 
+    number: int  # from 1, in the order in which they first appear
     description: dict[str, Any]
     files: dict[str, str] = field(default_factory=dict)  # their digests
     results: int = 0
@@ -70,6 +72,7 @@ class Group:
 
 def _in_groups(folder: Path) -> Iterator[tuple[Group, Record]]:
     found: dict[bytes, list[Group]] = {}
+    numbers = itertools.count(1)
     for context, record in contents(folder):
         files = (record.details or {}).get("files", {})
         versions = found.setdefault(context.digest, [])
@@ -77,7 +80,7 @@ def _in_groups(folder: Path) -> Iterator[tuple[Group, Record]]:
             if all(group.files.get(name, digest) == digest for name, digest in files.items()):
                 break
         else:
-            versions.append(group := Group(json.loads(context.text)))
+            versions.append(group := Group(next(numbers), json.loads(context.text)))
         group.files |= files
         group.results += 1
         group.gradients += record.gradient is not None
@@ -141,12 +144,12 @@ def export(folder: Path, target: Path, group: int | None) -> int:
     wanted = known[number - 1].description
     if not wanted:
         raise InputError("the record that names this group's molecule is damaged")
-    numbers, written = dict[Group, int](), 0
+    written = 0
     symbols, shape = wanted["symbols"], (-1, wanted["dimensions"])
     state = header(Molecule(**{key: wanted[key] for key in wanted.keys() & Molecule._fields}))
     with replacing(target) as temporary, temporary.open("w") as file:
         for own, record in _in_groups(folder):
-            if numbers.setdefault(own, len(numbers) + 1) == number:
+            if own.number == number:
                 positions = np.frombuffer(record.positions).reshape(shape)
                 gradient = (
                     np.frombuffer(record.gradient).reshape(shape) if record.gradient else None

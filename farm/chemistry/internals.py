@@ -38,13 +38,11 @@ def internals(x: Floats, table: Integers, values: Floats, jacobian: Floats) -> N
     `table` has a kind and four atoms for each coordinate.
     """
     for n in range(len(values)):
-        kind, i, j, k, m = (
-            table[5 * n],
-            table[5 * n + 1],
-            table[5 * n + 2],
-            table[5 * n + 3],
-            table[5 * n + 4],
-        )
+        kind = table[5 * n]
+        i = table[5 * n + 1]
+        j = table[5 * n + 2]
+        k = table[5 * n + 3]
+        m = table[5 * n + 4]
         first = _link(x, i, j)
         if kind == DISTANCE:
             values[n] = first[1] / ANGSTROM

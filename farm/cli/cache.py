@@ -30,7 +30,7 @@ def stats(folder: Path) -> None:
 
     folder, rows = tools.locate(folder), []
     groups = tools.groups(folder)
-    for number, group in enumerate(groups, start=1):
+    for group in groups:
         about = group.description
         settings = [f"{key}={value}" for key, value in about.get("options", {}).items() if value]
         settings += [f"{name}@{digest[:6]}" for name, digest in group.files.items()]
@@ -38,7 +38,7 @@ def stats(folder: Path) -> None:
         state = f" ({about['charge']}, {about['multiplicity']})" if about else ""
         molecule = Formula.from_list(about.get("symbols", [])).format("hill") + state
         counts = (f"{group.results:,}", f"{group.gradients:,}", duration_text(group.seconds))
-        rows.append((str(number), molecule, engine, *counts))
+        rows.append((str(group.number), molecule, engine, *counts))
     show_table(rows, ("group", "molecule", "engine", "results", "gradients", "took"))
     sizes = [path.stat().st_size for path in folder.glob("results-*")]
     total = sum(group.results for group in groups)

@@ -62,10 +62,8 @@ def _guide_rows(work: GuideWork, coordinator: Coordinator) -> list[tuple[str, st
         started = time.perf_counter()
         predict(guide, batch)
         coordinator.check_guides()
-        each, cores = (
-            (time.perf_counter() - started) / len(batch),
-            min(work.walkers, coordinator.cores),
-        )
+        each = (time.perf_counter() - started) / len(batch)
+        cores = min(work.walkers, coordinator.cores)
         total = duration_text(each * work.evaluations / cores)
         rows.append(
             ("guide", f"{work.evaluations:,} evaluations of {duration_text(each)}: {total} here")

@@ -87,10 +87,8 @@ def _chain(system: System) -> tuple[int, int, int, int]:
     symbols, x = np.array(system.symbols), system.positions
     if sorted(symbols) != [*"HHOO"] or system.charge or system.multiplicity != 1:
         raise InputError("engine: hooh treats one neutral singlet H2O2 only")
-    (h, g), (o, p) = (
-        np.flatnonzero(symbols == "H").tolist(),
-        np.flatnonzero(symbols == "O").tolist(),
-    )
+    h, g = np.flatnonzero(symbols == "H").tolist()
+    o, p = np.flatnonzero(symbols == "O").tolist()
     straight, crossed = (
         np.linalg.norm(x[[h, g]] - x[pair], axis=1).sum() for pair in ([o, p], [p, o])
     )

@@ -148,17 +148,15 @@ def _in_a_cell(p: Floats, x: Floats, gradient: Floats) -> float:
     """Each molecule is made whole and measured from its oxygen, in the order O, H, H."""
     order, lattice = integers_in(p, _AT.order), floats_in(p, _AT.lattice).reshape(6, 3)
     numbers, lines = floats_in(p, _AT.numbers), integers_in(p, _AT.lines).reshape(-1, 2)
-    cutoff, energy, ewald = (
-        numbers[0],
-        numbers[1],
-        Ewald(
-            numbers[2],
-            numbers[3],
-            floats_in(p, _AT.screening).reshape(-1, 4),
-            floats_in(p, _AT.basis).reshape(3, 3),
-            lines,
-            floats_in(p, _AT.factors).reshape(len(lines), -1, 2),
-        ),
+    cutoff = numbers[0]
+    energy = numbers[1]
+    ewald = Ewald(
+        numbers[2],
+        numbers[3],
+        floats_in(p, _AT.screening).reshape(-1, 4),
+        floats_in(p, _AT.basis).reshape(3, 3),
+        lines,
+        floats_in(p, _AT.factors).reshape(len(lines), -1, 2),
     )
     oxygens, charges, longest = np.zeros((len(x) // 3, 3)), np.full(len(x), CHARGE_H), 0.0
     whole, sites = np.zeros(x.shape), np.zeros(x.shape)

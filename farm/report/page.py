@@ -93,10 +93,8 @@ def write_report(
         driver.overlays([run, *others]) if others else (),
         driver.figures(run) if has_data else (),
     )
-    engine, described = (
-        summary["job"].get("engine", {}).get("name"),
-        sentences.description(run, driver),
-    )
+    engine = summary["job"].get("engine", {}).get("name")
+    described = sentences.description(run, driver)
     columns = "", "value \N{PLUS-MINUS SIGN} standard error", "unit"
     write_page(
         run.folder / REPORT,

@@ -1,6 +1,6 @@
 """A run in whole sentences: its answer, whether that has converged, and its methods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from farm.basics import advice, plugins
@@ -68,12 +68,13 @@ def at_temperature(temperature: object) -> str:
     return f"at {temperature}" if isinstance(temperature, str) else f"at kT = {temperature}"
 
 
-def mean_sentences(run: Stored) -> list[str]:
-    """Of the job's own coordinates."""
+def mean_sentences(run: Stored, in_words: Callable[[str], str] | None = None) -> list[str]:
+    """Of the job's own coordinates. `in_words` words a result, where `amount` will not do."""
+    in_words = in_words or (lambda name: amount(run.results[name]))
     names = [
         own for own in run.summary["job"].get("coordinates", {}) if f"mean_{own}" in run.results
     ]
-    return [f"The mean of {name} is {amount(run.results[f'mean_{name}'])}." for name in names]
+    return [f"The mean of {name} is {in_words(f'mean_{name}')}." for name in names]
 
 
 def description(run: Stored, driver: type[Driver[Any]]) -> Description:

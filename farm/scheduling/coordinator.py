@@ -65,12 +65,10 @@ class Coordinator:
         self.cores = allowed_cores()  # for compiled work
         self._potentials: Potentials | None = None
         self._finished: deque[Batch] = deque()
-        self._prepared, self._settings, self._slurm, self._folder = (
-            prepared,
-            settings,
-            slurm,
-            folder,
-        )
+        self._prepared = prepared
+        self._settings = settings
+        self._slurm = slurm
+        self._folder = folder
         self._lender: Scheduler | None = None  # whose workers compiled walkers may use
         self._notes: list[str] = []
         guide = None if guide is None or guide.engine.needs_fit else guide

@@ -105,10 +105,8 @@ class TurnTaker(Calculator):
             shifts = list(self._pool.map(work, [until] * self.threads))
         except FarmError as error:  # the method's own verdict, which no other worker would change
             return pickle.dumps(error)
-        rounds, places = (
-            {id(own.walker): own.rounds for own in turns},
-            (bits != before).nonzero()[0],
-        )
+        rounds = {id(own.walker): own.rounds for own in turns}
+        places = (bits != before).nonzero()[0]
         returned = _Returned(
             states=[own.walker.state for own in given],
             rounds=[rounds.get(id(own.walker), 0) for own in given],

@@ -211,6 +211,8 @@ class Scheduler:
 
     def dispatch(self) -> None:
         idle, queue = self.pool.idle, self._queue
+        if not idle:
+            return
         for task in list(self._retries):
             if not idle:
                 break

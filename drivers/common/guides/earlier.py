@@ -56,10 +56,8 @@ def _from_file(path: Path, keys: Keys, notes: list[str]) -> Source:
     frames, parts, state = read_labelled(path, keys, notes), [], dict[str, int]()
     symbols = [tuple(isotope(name)[0] for name in own.frame.names) for own in frames]
     for number, (frame, energy, gradient) in enumerate(frames, start=1):
-        where, point = (
-            f"{path}, frame {number}",
-            Points(frame.positions[None], np.array([energy]), gradient[None]),
-        )
+        where = f"{path}, frame {number}"
+        point = Points(frame.positions[None], np.array([energy]), gradient[None])
         parts.append(_in_order(point, symbols[number - 1], symbols[0], where))
         _check_cell(frame.cell, frames[0].frame.cell, where)
         for key, value in ("charge", frame.charge), ("multiplicity", frame.multiplicity):
@@ -98,10 +96,8 @@ def read_source(path: Path, keys: Keys, notes: list[str], system: System | None 
     if path.suffix.lower() not in (".h5", ".hdf5"):
         return _from_file(path, keys, notes)
     content = read_checked(path, learned.KIND, imls.KIND)
-    about, points = (
-        json.loads(content["about"]),
-        Points(*(content[name] for name in Points._fields)),
-    )
+    about = json.loads(content["about"])
+    points = Points(*(content[name] for name in Points._fields))
     cell = np.array(about["cell"]) if "cell" in about else None
     return Source(tuple(about["symbols"]), about["state"], points, cell)
 

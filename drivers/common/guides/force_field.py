@@ -105,10 +105,8 @@ class ForceFieldLearner:
     """It has no uncertainty, so it takes frames as they come, and uses all its training points."""
 
     def __init__(self, job: Job, settings: ForceField, temperature: float, wall: Code) -> None:
-        self._model, self._first = (
-            settings.model(job.system),
-            classical_sampler(job, temperature, wall),
-        )
+        self._model = settings.model(job.system)
+        self._first = classical_sampler(job, temperature, wall)
         self._tolerances = 0.3 * temperature, 2.5 * temperature
         self._parameters, self._parts = self._model.parameters, list[Points]()
         ends = np.round(np.cumsum([0, *_ROUNDS]) * settings.training_points)

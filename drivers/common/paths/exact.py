@@ -20,8 +20,8 @@ class Exact(NamedTuple):
 
 
 def solve(job: Job, masses: Floats, temperature: float) -> Exact | None:
-    """None unless the job is on a model that can be solved."""
-    if not isinstance(job.engine, SeparableModel):
+    """None unless the job is on a model that can be solved, and has no wall."""
+    if not isinstance(job.engine, SeparableModel) or getattr(job.settings, "wall", None):
         return None
     solved = [_solve(job.engine, float(mass), temperature) for mass in masses]
     return None if None in solved else Exact(*np.array(solved).T * job.system.positions.shape[1])

@@ -38,10 +38,8 @@ def _leapfrog(moves: Moves, potential: Potential, x: Floats, size: float, rng: A
     """
     gradient, momenta, rise = np.empty(x.shape), np.empty(x.size), 0.0
     here, flat_gradient = x.reshape(-1), gradient.reshape(-1)
-    size, count = (
-        size * (0.7 + 0.6 * uniform(rng)),
-        int(LEAPFROG_STEPS * (0.4 + 1.2 * uniform(rng))),
-    )
+    size = size * (0.7 + 0.6 * uniform(rng))
+    count = int(LEAPFROG_STEPS * (0.4 + 1.2 * uniform(rng)))
     for i in range(len(momenta)):
         momenta[i] = normal_pair(rng)[0]
         rise -= momenta[i] ** 2 / 2

@@ -175,10 +175,8 @@ class Samples:
         """Samples per replica, and the estimate up to then, or else in the block that ends then."""
         furthest = max(blocks.counts[0] for blocks in self._replicas)
         same = [i for i, blocks in enumerate(self._replicas) if blocks.counts[0] == furthest]
-        sums, size = (
-            np.mean([self._sums[i] for i in same], axis=0),
-            self._replicas[same[0]].counts[1],
-        )
+        sums = np.mean([self._sums[i] for i in same], axis=0)
+        size = self._replicas[same[0]].counts[1]
         ends = np.minimum(size * np.arange(1.0, len(sums) + 1), furthest)
         if running:
             return ends, function(self._means(np.cumsum(sums, axis=0), ends))

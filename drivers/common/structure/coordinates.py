@@ -168,14 +168,18 @@ def unit_of(job: Job, name: str) -> str:
     return stack[0] if isinstance(stack[0], str) else ""
 
 
-def dihedral_warnings(job: Job, frames: Iterable[Floats]) -> list[str]:
-    """For a run that keeps only means, and so is judged by its start and by these last frames."""
-    code = coordinates_of(job)
-    dihedrals = {
+def dihedrals_of(job: Job) -> dict[str, int]:
+    """The coordinates that jump at 180 degrees, with their places among the job's."""
+    return {
         name: index
         for index, (name, own) in enumerate(job.coordinates.items())
         if own[-1].op == Op.DIHEDRAL
     }
+
+
+def dihedral_warnings(job: Job, frames: Iterable[Floats]) -> list[str]:
+    """For a run that keeps only means, and so is judged by its start and by these last frames."""
+    code, dihedrals = coordinates_of(job), dihedrals_of(job)
     if not dihedrals:
         return []
     largest = np.abs([evaluate(code, x) for x in (job.system.positions, *frames)]).max(axis=0)

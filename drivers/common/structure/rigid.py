@@ -66,11 +66,9 @@ def fill_overlap(x: Floats, reference: Floats, masses: Floats, matrix: Floats) -
     a = b = c = (0.0, 0.0, 0.0)
     for atom in range(len(x)):
         r, u, mass = row(x, atom), row(reference, atom), masses[atom]
-        a, b, c = (
-            mix(1.0, a, mass * u[0], r),
-            mix(1.0, b, mass * u[1], r),
-            mix(1.0, c, mass * u[2], r),
-        )
+        a = mix(1.0, a, mass * u[0], r)
+        b = mix(1.0, b, mass * u[1], r)
+        c = mix(1.0, c, mass * u[2], r)
     entries = (
         (a[0] + b[1] + c[2], b[2] - c[1], c[0] - a[2], a[1] - b[0]),
         (b[2] - c[1], a[0] - b[1] - c[2], a[1] + b[0], c[0] + a[2]),

@@ -67,10 +67,8 @@ def _labelled(frame: Frame, keys: Keys) -> Labelled:
         raise ValueError("energies are read from extended XYZ files, and this is another format")
     comment, *rows = frame.lines
     written = {name: quoted or bare for name, quoted, bare in _PAIR.findall(comment)}
-    values, gradient = (
-        {name.lower(): text for name, text in written.items()},
-        frame.positions * np.nan,
-    )
+    values = {name.lower(): text for name, text in written.items()}
+    gradient = frame.positions * np.nan
     if values.get("failed") == "T":
         return Labelled(frame, np.nan, gradient)
     if not (key := _chosen(list(written), keys.energy, _ENERGY, "energy")):

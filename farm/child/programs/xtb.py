@@ -42,10 +42,8 @@ class Xtb(Calculator):
             from farm.chemistry.cell import reduced, wrapped
 
             cell = reduced(np.array(molecule.cell))
-            positions, box = (
-                wrapped(positions, cell),
-                {"lattice": cell, "periodic": np.ones(3, bool)},
-            )
+            positions = wrapped(positions, cell)
+            box = {"lattice": cell, "periodic": np.ones(3, bool)}
         calculator = interface.Calculator(
             _METHODS[self.options["method"]],
             np.array(interface.symbols_to_numbers(list(molecule.symbols))),

@@ -35,11 +35,9 @@ class _Site(NamedTuple):
 
 def _lone_pairs(topology: Topology, atom: int, labels: list[str]) -> Iterator[_Site]:
     """Two in the plane on a carbonyl's oxygen, two out of it on an ether's, one on an imine."""
-    symbol, around, x = (
-        topology.system.symbols[atom],
-        topology.neighbours(atom),
-        topology.system.positions,
-    )
+    symbol = topology.system.symbols[atom]
+    around = topology.neighbours(atom)
+    x = topology.system.positions
     if symbol not in ("N", "O", "S") or len(around) not in (2, 2 if symbol == "N" else 1):
         return
     beyond = [other for other in topology.neighbours(around[0]) if other != atom]

@@ -60,12 +60,10 @@ def _add_atom_gradients(
 ) -> None:
     """The chain rule from the gradients on the sites to those on the atoms."""
     for i in range(len(by_site)):
-        atom, first, second, own = (
-            frames[3 * i],
-            frames[3 * i + 1],
-            frames[3 * i + 2],
-            row(by_site, i),
-        )
+        atom = frames[3 * i]
+        first = frames[3 * i + 1]
+        second = frames[3 * i + 2]
+        own = row(by_site, i)
         add_to(out, atom, 1.0, own)
         if first >= 0:
             u, v = difference(row(x, first), row(x, atom)), difference(row(x, second), row(x, atom))

@@ -73,10 +73,8 @@ def _fill_design(near: Near, z: Floats, terms: Integers, level: float, design: F
     """
     count, data, size = near.number, near.data, len(terms) // 2
     for i in range(count):
-        design[0, i], design[size, i] = (
-            near.weights[0, i],
-            near.weights[0, i] * (data[0, i] - level),
-        )
+        design[0, i] = near.weights[0, i]
+        design[size, i] = near.weights[0, i] * (data[0, i] - level)
     for term in range(1, size):
         parent, k = terms[2 * term], terms[2 * term + 1]
         out, earlier, own, here = design[term], design[parent], data[1 + k], z[k]
@@ -171,21 +169,17 @@ def _gather(squares: Floats, cutoff: float, chosen: Integers) -> tuple[int, int]
 @kernel
 def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[float, bool]:
     """The fitted energy, and whether the point is far from all data."""
-    numbers, terms, reciprocal = (
-        floats_in(p, PART.numbers),
-        integers_in(p, PART.terms),
-        integers_in(p, PART.reciprocal),
-    )
+    numbers = floats_in(p, PART.numbers)
+    terms = integers_in(p, PART.terms)
+    reciprocal = integers_in(p, PART.reciprocal)
     width, size, sets = len(rho), len(terms) // 2, 1 + int(numbers[NUMBER.directions])
     total = len(floats_in(p, PART.rho)) // width
     all_rho = borrow(floats_in(p, PART.rho), 0, (width, total))
     all_data = borrow(floats_in(p, PART.data), 0, (sets * (1 + width), total))
-    squares, chosen, cutoff, count_derivative = (
-        np.empty(total),
-        np.empty(total + 1, np.int64),
-        numbers[NUMBER.cutoff],
-        0.0,
-    )
+    squares = np.empty(total)
+    chosen = np.empty(total + 1, np.int64)
+    cutoff = numbers[NUMBER.cutoff]
+    count_derivative = 0.0
     weights.distances(all_rho, rho, squares)
     if numbers[NUMBER.neighbours]:
         cutoff, count_derivative = weights.variable_cutoff(
@@ -205,10 +199,8 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
         borrow(memory, 0, count),
         borrow(memory, count, (4, count)),
     )
-    design, upper = (
-        borrow(memory, at, (size + 3, length + size)),
-        borrow(memory, after, (size + 3, size + 3)),
-    )
+    design = borrow(memory, at, (size + 3, length + size))
+    upper = borrow(memory, after, (size + 3, size + 3))
     rest = borrow(memory, after + (size + 3) ** 2, 2 * size + width)
     fitted, adjoint, z = rest[:size], rest[size : 2 * size], rest[2 * size :]
     for i in range(count):
@@ -292,11 +284,9 @@ def surface(
     positions: Any, atoms: int, dimensions: int, parameters: Any, out: Any, wanted: int
 ) -> float:
     """The energy and gradient, for a `Potential`. `Surface.potential` packs the parameters."""
-    x, gradient, p = (
-        carray(positions, (atoms, 3)),
-        carray(out, (atoms, 3)),
-        carray(parameters, int(parameters[0])),
-    )
+    x = carray(positions, (atoms, 3))
+    gradient = carray(out, (atoms, 3))
+    p = carray(parameters, int(parameters[0]))
     width, energy = len(integers_in(p, PART.reciprocal)), 0.0
     rho, by_rho, jacobian = np.empty(width), np.zeros(width), np.zeros((width, atoms, 3))
     internals(x, integers_in(p, PART.table), rho, jacobian)

@@ -68,10 +68,8 @@ def _add_atom(
                 )
             passes.carry_changes(recipe, terms, values, changes, own)
             for axis in range(3):
-                of_other, of_centre = (
-                    rows[1 + 3 * others[at, 0] + axis],
-                    rows[1 + 3 * centre + axis],
-                )
+                of_other = rows[1 + 3 * others[at, 0] + axis]
+                of_centre = rows[1 + 3 * centre + axis]
                 for term in recipe.targets[terms[0] : terms[1]]:
                     of_other[term] += own[term, axis]
                     of_centre[term] -= own[term, axis]

@@ -197,11 +197,9 @@ def _add_pairs(atoms: Atoms, weights: Floats, x: Floats, columns: Floats, gradie
         for j in range(i):
             dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
             square, first = dx * dx + dy * dy + dz * dz, tails + first_tail(atoms, i, j)
-            (energy, derivative_over_r), (t, log_derivative), value = (
-                core(atoms, i, j, square),
-                tail(square),
-                1.0,
-            )
+            energy, derivative_over_r = core(atoms, i, j, square)
+            t, log_derivative = tail(square)
+            value = 1.0
             columns[-1] += energy
             for power in range(TAILS):
                 value *= t
@@ -297,10 +295,8 @@ def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: 
             _expansion(
                 recipe, atoms, weights, x[own], columns[: len(x[own])], gradients[own], wanted
             )
-        energies[index], square = (
-            _energy_and_deviations(weights, committee, columns[place], deviations),
-            0.0,
-        )
+        energies[index] = _energy_and_deviations(weights, committee, columns[place], deviations)
+        square = 0.0
         for deviation in deviations:
             square += deviation * deviation / MEMBERS
         if not square > threshold * threshold:

@@ -155,11 +155,9 @@ def find_neighbours(
 def by_position(record: Floats, by_input: Floats, lane: int) -> tuple[float, float, float]:
     """From derivatives by a neighbour's inputs to those by its x, y and z."""
     uy, uz, ux = record[DIRECTION, lane], record[DIRECTION + 1, lane], record[DIRECTION + 2, lane]
-    by_y, by_z, by_x = (
-        by_input[DIRECTION, lane],
-        by_input[DIRECTION + 1, lane],
-        by_input[DIRECTION + 2, lane],
-    )
+    by_y = by_input[DIRECTION, lane]
+    by_z = by_input[DIRECTION + 1, lane]
+    by_x = by_input[DIRECTION + 2, lane]
     across = _ROOT_3 * record[INVERSE, lane]
     along = by_input[DISTANCE, lane] * record[DISTANCE_DERIVATIVE, lane]
     along += by_input[ENVELOPE, lane] * record[ENVELOPE_DERIVATIVE, lane]

@@ -64,11 +64,9 @@ def differentiate_terms(
     for row in _span(*rows):
         weight = weights[np.uint64(recipe.targets[row])]
         for k in _span(recipe.starts[row], starts[row]):
-            left, right, own = (
-                recipe.lefts[k],
-                recipe.rights[k],
-                broadcast(weight * recipe.factors[k]),
-            )
+            left = recipe.lefts[k]
+            right = recipe.rights[k]
+            own = broadcast(weight * recipe.factors[k])
             store(derivatives, left, times_plus(own, load(values, right), load(derivatives, left)))
             store(derivatives, right, times_plus(own, load(values, left), load(derivatives, right)))
 

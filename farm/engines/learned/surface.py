@@ -67,10 +67,8 @@ class Surface:
         atoms = self._atoms(system)
         weights, size = self.weights.copy(), len(atoms.elements) / len(self.about["symbols"])
         weights[-1] *= size
-        threshold, highest = (
-            max(size, size**0.5) * self.threshold,
-            size * self.points.energies.max(),
-        )
+        threshold = max(size, size**0.5) * self.threshold
+        highest = size * self.points.energies.max()
         arrays = atoms._asdict()
         parts = kernel.Parts(
             notes=blank_notes(len(atoms.elements)),
