@@ -92,11 +92,9 @@ def ethanol_speed():
     """A guide's size of surface, in a batch as a ring polymer asks, and alone."""
     if "ETHANOL" not in os.environ:
         return _NO_DATA
-    symbols, _, points = read_source(Path(_data("train")), Keys(), [])
-    potential, x = (
-        fit(points.where(np.s_[:400]), {"symbols": symbols}, 2840).potential(),
-        points.positions,
-    )
+    source = read_source(Path(_data("train")), Keys(), [])
+    symbols, x = source.symbols, source.points.positions
+    potential = fit(source.points.where(np.s_[:400]), {"symbols": symbols}, 2840).potential()
     batch = best(lambda: predict(potential, x)) / len(x)
     alone = best(lambda: predict(potential._replace(batch_address=0), x)) / len(x)
 

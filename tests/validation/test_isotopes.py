@@ -5,6 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import scipy.stats
 from support import paths, peer
 from support.jobs import assert_within, example, model_job, pimd_job, run
 from support.programs import need
@@ -84,7 +85,7 @@ def test_the_thermochemistry_row_of_table_2(geometry, value):
     assert found.results["delta_a"].value == pytest.approx(value, abs=0.001)
 
 
-@pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 180), ("zundel", 47)])
+@pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 97), ("zundel", 73)])
 def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain):
     usual = {"beads": 16, "lambdas": 1, "timestep": "0.5 fs", "equilibration": 1000}
     job = pimd_job({"name": "xtb"}, f"{geometry}.xyz", wall="distance(1, 4) < 5", **usual)
@@ -98,7 +99,16 @@ def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain)
         return result, computed * result.error**2
 
     guide = {"guide": {"name": "forcefield"}, "pimd__steps": 200_000, "pimd__correct_every": 500}
-    guided, cost = measured("reweight", **guide)
+    # A few large weights set a reweighted error bar, so one run's square of it is rough.
+    runs, costs = zip(
+        *(measured(f"reweight-{seed}", seed=seed, **guide) for seed in range(1, 7)), strict=True
+    )
+    values, errors = np.array([own[:2] for own in runs]).T
+    error, cost = np.sqrt(np.mean(errors**2)), np.mean(costs)
+    print(f"mean {values.mean():.3f}; scatter {values.std(ddof=1):.3f}; error bar {error:.3f}")
+    lowest, highest = scipy.stats.chi2.interval(0.997, len(runs) - 1)
+    assert lowest < len(runs) * values.var() / error**2 < highest
+    guided = runs[0]._replace(value=values.mean(), error=error / np.sqrt(len(runs)))
     _, other_cost = measured("contract", **guide | {"pimd__steps": 50_000}, pimd__guided="contract")
     full, full_cost = measured("full", pimd__steps=6000, pimd__replicas=2, seed=2)
     assert guided.value == pytest.approx(full.value, rel=0.01)
