@@ -99,7 +99,7 @@ def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain)
         return result, computed * result.error**2
 
     guide = {"guide": {"name": "forcefield"}, "pimd__steps": 200_000, "pimd__correct_every": 500}
-    # A few large weights set a reweighted error bar, so one run's square of it is rough.
+    # A reweighted error bar varies twofold between seeds, so one run cannot give the gain.
     runs, costs = zip(
         *(measured(f"reweight-{seed}", seed=seed, **guide) for seed in range(1, 7)), strict=True
     )
