@@ -68,7 +68,7 @@ TABLES = {
     ("valence-angles", False, 502): ((2.7, 0.9), (0.37, 0.04)),
     ("valence-angles", True, 152): ((2.0, 0.3), (0.38, 0.04)),
     ("valence-angles", True, 252): ((1.5, 0.1), (0.39, 0.04)),
-    ("valence-angles", True, 502): ((1.3, 0.1), (0.34, 0.04)),
+    ("valence-angles", True, 502): ((1.3, 0.1), (0.34, 0.03)),
     ("inverse-distance", False, 152): ((11.0, 2.0), None),  # a false valley
     ("inverse-distance", False, 252): ((2.8, 0.2), (0.66, 0.06)),
     ("inverse-distance", False, 502): ((2.3, 0.2), (0.50, 0.05)),
@@ -129,7 +129,7 @@ def energy_exchange(potential):
         (
             PAPER | {"imls__coordinates": "inverse-distance", "imls__adaptive": True},
             5.9,
-            (0.48, 0.05),
+            (0.48, 0.04),
         ),
     ],
 )
