@@ -64,6 +64,12 @@ def lent(monkeypatch, job, *fates):
         return run(job, "lent", farm__backend="dask")
 
 
+@pytest.fixture
+def coordinator_waits(monkeypatch):
+    """It would otherwise finish a short stage by itself, whenever the workers are slow to come."""
+    monkeypatch.setattr(walkers, "_BRIEF_SECONDS", 0.0)
+
+
 def share(found):
     cost = found.summary["farm"]
     away = cost["compiled_seconds_on_workers"]
@@ -79,7 +85,7 @@ def assert_alike(one, other):
 
 
 @pytest.mark.parametrize("name", [*JOBS, "beta"])
-def test_every_driver_gives_the_same_bits_from_parcels(monkeypatch, name):
+def test_every_driver_gives_the_same_bits_from_parcels(monkeypatch, coordinator_waits, name):
     job = JOBS.get(name) or diatomic.beta_job(substitute={"H": "D"}, precision="30 permil")
     found, plain = lent(monkeypatch, job), run(job)
     assert share(found) > 0 and "cannot" not in Path("lent/run.log").read_text()
@@ -111,7 +117,9 @@ def test_a_compiled_engine_does_without_workers_that_cannot_be_had(monkeypatch):
     assert found.status == "finished" and any("does all the work" in own for own in found.warnings)
 
 
-def test_a_surface_and_the_one_under_it_travel_and_its_notes_come_back(monkeypatch):
+def test_a_surface_and_the_one_under_it_travel_and_its_notes_come_back(
+    monkeypatch, coordinator_waits
+):
     small = {"points": 30, "max_energy": "10 kcal/mol", "test_points": 0}
     run(WATER | {"engine": python_engine(), "guide": WATER["engine"], "imls": small}, "fit")
     job = WATER | {"engine": {"name": "imls", "file": "fit/surface.h5"}}
@@ -131,7 +139,9 @@ def test_a_surface_and_the_one_under_it_travel_and_its_notes_come_back(monkeypat
     assert share(found) > 0 and any("far from its data" in text for text in found.warnings)
 
 
-def test_a_run_that_stops_with_its_walkers_away_resumes_from_whole_states(monkeypatch):
+def test_a_run_that_stops_with_its_walkers_away_resumes_from_whole_states(
+    monkeypatch, coordinator_waits
+):
     take, taken = Workshop.lend, itertools.count()
 
     def lend(*arguments):
@@ -155,7 +165,7 @@ def test_mpi_ranks_give_the_same_bits():
     assert_alike("job-run", "run")
 
 
-def test_dask_workers_give_the_same_bits(monkeypatch):
+def test_dask_workers_give_the_same_bits(monkeypatch, coordinator_waits):
     monkeypatch.setattr(walkers, "_SLICE_SECONDS", 0.001)
     job = pimd_job({"name": "qtip4pf"}, beads=8, steps=60_000, trajectory_every=5000)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
