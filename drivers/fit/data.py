@@ -49,8 +49,9 @@ def system_of(settings: FitSettings, notes: list[str]) -> System:
 
 def read_data(settings: FitSettings, system: System, rng: np.random.Generator) -> Data:
     keys = settings.keys if system.cell is None else settings.keys._replace(is_periodic=True)
+    oldest_first = settings.points is not None
     files = [
-        (path, points_of(read_source(path, keys, [], system), system, path))
+        (path, points_of(read_source(path, keys, [], system, oldest_first), system, path))
         for path in (*settings.data, *settings.test)
     ]
     parts, count = [points for _, points in files], len(settings.data)

@@ -20,8 +20,8 @@ class FitSettings(ExpansionSettings):
     test: Annotated[list[Location], one_or_more] = Field(default_factory=list)
     """The same, to measure the errors on. By default a tenth of the data is held out."""
     points: Annotated[Count, Field(ge=5)] | None = None
-    """Fit the first so many points, and by default all. Without `test`, the others test the fit. If
-    they are too few, a tenth of these is held out too."""
+    """Fit the first so many points, which in a cache are the oldest, and by default all. Without
+    `test`, the others test the fit. If they are too few, a tenth of these is held out too."""
     energy_key: str | None = None
     """The energy's name in the files' comments, where it is not plain."""
     forces_key: str | None = None

@@ -69,7 +69,8 @@ def _from_file(path: Path, keys: Keys, notes: list[str]) -> Source:
     return Source(symbols[0], state, points, frames[0].frame.cell)
 
 
-def _from_cache(path: Path, system: System | None) -> Source:
+def _from_cache(path: Path, system: System | None, oldest_first: bool) -> Source:
+    """A cache fills as the workers happen to finish, so its points get an order of their own."""
     cache = tools.locate(path)
     if system is None:
         if len(groups := tools.groups(cache)) != 1 or not groups[0].description:
@@ -84,15 +85,24 @@ def _from_cache(path: Path, system: System | None) -> Source:
         stated = {key: about[key] for key in about.keys() & {"charge", "multiplicity", "cell"}}
         system = System(about["symbols"], anywhere, **stated)
     points = Points(*tools.results_for(cache, system))
+    if not oldest_first:
+        keys = [x.tobytes() for x in np.hstack([points.positions, points.gradients])]
+        points = points.where(sorted(range(len(keys)), key=keys.__getitem__))
     return Source(system.symbols, system.state, points, system.cell)
 
 
-def read_source(path: Path, keys: Keys, notes: list[str], system: System | None = None) -> Source:
+def read_source(
+    path: Path,
+    keys: Keys,
+    notes: list[str],
+    system: System | None = None,
+    oldest_first: bool = False,
+) -> Source:
     """`system` picks one molecule from a cache that holds several."""
     if (path / learned.FILE).is_file() and not (path / "cache").is_dir():  # a compiled engine's
         path = path / learned.FILE
     if path.is_dir():
-        return _from_cache(path, system)
+        return _from_cache(path, system, oldest_first)
     if path.suffix.lower() not in (".h5", ".hdf5"):
         return _from_file(path, keys, notes)
     content = read_checked(path, learned.KIND, imls.KIND)

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from support.jobs import run, write_job
+from support.jobs import python_engine, run, write_job
 from support.points import hooh_points, write_with_ase
 from support.programs import command
 
 import farm
+from drivers.common.guides.earlier import read_points
+from farm.cache import tools
+from farm.cache.store import Cache
 from farm.chemistry.formats.labelled import Keys, read_labelled
 from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
 
@@ -36,13 +39,28 @@ def test_a_fit_reports_its_true_errors_and_serves_as_an_engine():
     assert "learning curve" in Path("job-run/report.html").read_text()
 
 
-def test_a_run_folder_is_data():
-    write_with_ase("frames.xyz", 30)
-    table = {"system": {"geometry": "frames.xyz"}, "engine": {"name": "xtb"}}
-    run(table | {"evaluate": {"gradients": True}}, "xtb", farm__check_gradient=False)
-    results = fit("xtb").results
-    assert results["points"].value + results["test_points"].value == 30
+def test_run_folders_are_data():
+    for seed, name in enumerate(["training", "test"]):
+        table = {"system": {"geometry": str(write_with_ase(f"{name}.xyz", 30, seed))}}
+        table |= {"engine": {"name": "xtb"}, "evaluate": {"gradients": True}}
+        run(table, name, farm__check_gradient=False)
+    results = fit("training", test="test").results
+    assert results["points"].value == results["test_points"].value == 30
     assert results["force_rmse"].value < 30
+
+
+def test_a_fit_does_not_depend_on_the_order_in_which_workers_filled_a_cache():
+    write_with_ase("frames.xyz", 30)
+    table = {"system": {"geometry": "frames.xyz"}, "engine": python_engine()}
+    run(table | {"evaluate": {"gradients": True}}, "first", farm__check_gradient=False)
+    stored = list(tools.contents(Path("first/cache")))
+    with Cache(Path("reversed")) as cache:
+        for context, record in stored[::-1]:
+            cache.put(context, record)
+    assert fit("first", "one").results == fit("reversed", "other").results
+    fit("reversed", "oldest", points=20)
+    fitted = read_points(Path("oldest/learned.h5"), farm.System.read("hooh.xyz"))
+    assert list(fitted.energies) == [record.energy for _, record in stored[:9:-1]]
 
 
 @pytest.mark.parametrize(
