@@ -3,9 +3,9 @@
     E = sum' q q' erfc(a r) / r + (2 pi / V) sum_k exp(-k^2 / 4 a^2) |S(k)|^2 / k^2
         - a / sqrt(pi) sum q^2 - sum'' q q' erf(a r) / r
 
-with S(k) = sum q exp(i k . r). Charges come in groups of one size, such as a molecule's. Those of
-one group do not act on each other: they are left out of the first sum, and make up the last. The
-surroundings are a conductor, so a cell's dipole costs nothing.
+with S(k) = sum q exp(i k . r). Charges come in groups of one size, up to four, such as a
+molecule's. Those of one group do not act on each other: they are left out of the first sum, and
+make up the last. The surroundings are a conductor, so a cell's dipole costs nothing.
 """
 
 import math
@@ -17,12 +17,24 @@ from farm.basics.arrays import Floats, Integers
 from farm.chemistry.cell import volume
 from farm.engines.waves import reciprocal_space
 from farm.kernels.compiled import kernel
+from farm.kernels.lanes import (
+    LANES,
+    any_below,
+    broadcast,
+    if_below,
+    inverse_root,
+    load,
+    minus,
+    store,
+    times,
+    times_plus,
+)
 from farm.kernels.vectors import add_to, difference, dot, row
 
 _DECAY = 3.5  # both sums end where their terms have fallen as exp(-_DECAY^2)
 _BALANCE = 1.2  # of the two sums' costs
-_INTERVALS = 1024
-_LISTED = 256  # pairs of sites at a time
+_LISTED = 32  # pairs of groups at a time
+_DEGREE = 17  # of a polynomial that gives erf(a r) / r to one part in 1e10. It must be odd
 
 
 class Ewald(NamedTuple):
@@ -30,7 +42,7 @@ class Ewald(NamedTuple):
 
     cutoff: Any
     alpha: Any
-    screening: Any  # (intervals, 4): a cubic in r^2 for erf(a r) / r
+    screening: Any  # erf(a r) / r, by falling powers of 2 (r / cutoff)^2 - 1
     basis: Any  # of the reciprocal lattice
     lines: Any  # (lines, 2): the whole numbers h and k of the waves (h, k, m)
     factors: Any  # (lines, m, 2): of |S|^2 for m and -m. Of two opposite waves, one has none
@@ -38,7 +50,7 @@ class Ewald(NamedTuple):
     @classmethod
     def of(cls, lattice: Floats, charges: int) -> "Ewald":
         """For so many charges. The sums cover spheres, so the cell's basis does not matter."""
-        from scipy.interpolate import CubicSpline
+        from numpy.polynomial import chebyshev
         from scipy.special import erf
 
         size = volume(lattice[:3])
@@ -55,9 +67,9 @@ class Ewald(NamedTuple):
         lines, factors = np.ascontiguousarray(waves[is_kept, 0, :2]), factors[is_kept]
         factors = np.stack([factors[:, most[2] :], factors[:, most[2] :: -1]], axis=2)
         factors[:, 0, 1] = 0.0
-        steps = np.arange(_INTERVALS + 2)
-        r = np.maximum(cutoff * np.sqrt(steps / _INTERVALS), 1e-9)
-        screening = CubicSpline(steps, erf(alpha * r) / r).c[::-1].T
+        u = chebyshev.chebpts1(_DEGREE + 1)
+        r = cutoff * np.sqrt((u + 1) / 2)
+        screening = chebyshev.cheb2poly(chebyshev.chebfit(u, erf(alpha * r) / r, _DEGREE))[::-1]
         return cls(cutoff, alpha, np.ascontiguousarray(screening), basis, lines, factors)
 
 
@@ -79,24 +91,51 @@ def _within_groups(ewald: Ewald, sites: Floats, charges: Floats, size: int, out:
 
 
 @kernel
-def _add_screened(
-    ewald: Ewald, charges: Floats, ends: Any, vectors: Floats, count: int, out: Floats
-) -> float:
-    """So many pairs of sites, which are all within the cut-off."""
-    table, energy, per_square = ewald.screening, 0.0, _INTERVALS / (ewald.cutoff * ewald.cutoff)
-    for pair in range(np.uint64(count)):
-        i, j, apart = ends[pair, 0], ends[pair, 1], row(vectors, pair)
-        square = dot(apart, apart)
-        at = int(square * per_square)
-        u, inverse, own = square * per_square - at, 1 / math.sqrt(square), np.uint64(at)
-        a, b, c, d = table[own, 0], table[own, 1], table[own, 2], table[own, 3]
-        product = charges[i] * charges[j]
-        energy += product * (inverse - a - u * (b + u * (c + u * d)))
-        screened = 2 * per_square * (b + u * (2 * c + 3 * u * d))
-        factor = product * (inverse * inverse * inverse + screened)
-        add_to(out, i, factor, apart)
-        add_to(out, j, -factor, apart)
-    return energy
+def _in_lanes(sites: Floats, charges: Floats, size: int) -> Floats:
+    """Each group's x, y, z and charges: (groups, 4, LANES). Lanes without a site have no charge."""
+    groups = np.empty((len(sites) // size, 4, LANES))
+    for group in range(len(groups)):
+        for lane in range(LANES):
+            site = size * group + min(lane, size - 1)
+            groups[group, 0, lane], groups[group, 1, lane], groups[group, 2, lane] = row(
+                sites, site
+            )
+            groups[group, 3, lane] = charges[site] if lane < size else 0.0
+    return groups
+
+
+@kernel
+def _polynomial(factors: Floats, u: Any) -> tuple[Any, Any]:
+    """Its value and slope in each lane. Odd and even powers are summed side by side, for speed."""
+    odd, even, w = broadcast(factors[0]), broadcast(factors[1]), times(u, u)
+    odd_by_w, even_by_w = odd, even
+    odd, even = (
+        times_plus(odd, w, broadcast(factors[2])),
+        times_plus(even, w, broadcast(factors[3])),
+    )
+    for at in range(4, _DEGREE, 2):
+        odd_by_w, even_by_w = times_plus(odd_by_w, w, odd), times_plus(even_by_w, w, even)
+        odd = times_plus(odd, w, broadcast(factors[at]))
+        even = times_plus(even, w, broadcast(factors[at + 1]))
+    by_w = times_plus(odd_by_w, u, even_by_w)
+    return times_plus(odd, u, even), times_plus(times(broadcast(2.0), u), by_w, odd)
+
+
+@kernel
+def _screened(ewald: Ewald, links: Floats, count: int) -> float:
+    """The energy of so many links. Each one's product of charges becomes its -(dE/dr) / r."""
+    limit, scale = broadcast(ewald.cutoff**2), broadcast(2 / ewald.cutoff**2)
+    energy, one, twice_scale = broadcast(0.0), broadcast(1.0), broadcast(4 / ewald.cutoff**2)
+    screening, energies = ewald.screening, np.empty((1, LANES))
+    for at in range(0, 5 * count, 5):
+        square = load(links, at + 3)
+        product, inverse = if_below(square, limit, load(links, at + 4)), inverse_root(square)
+        smooth, by_u = _polynomial(screening, minus(times(square, scale), one))
+        energy = times_plus(product, minus(inverse, smooth), energy)
+        cube = times(inverse, times(inverse, inverse))
+        store(links, at + 4, times(product, times_plus(twice_scale, by_u, cube)))
+    store(energies, 0, energy)
+    return float(energies.sum())
 
 
 @kernel
@@ -110,28 +149,43 @@ def _real_space(
 ) -> float:
     """`near` has the pairs of groups, and the vector from the one's origin to the other's.
 
-    The sites within the cut-off are listed first, with no branch that the processor could miss.
+    A link joins a site of the one to all the sites of the other: it has x, y, z, r^2 and the
+    product of the charges. Those in range are listed first, with no branch that could be missed.
     """
-    (pairs, vectors), energy, count, widest = near, 0.0, np.uint64(0), 0.0
-    for site in range(len(sites)):
-        widest = max(widest, dot(row(sites, site), row(sites, site)))
-    limit, furthest = ewald.cutoff * ewald.cutoff, ewald.cutoff + 2 * math.sqrt(widest)
-    ends, links = np.empty((_LISTED + size**2, 2), np.uint64), np.empty((_LISTED + size**2, 3))
-    for pair in range(len(pairs)):
-        between, first, second = row(vectors, pair), size * pairs[pair, 0], size * pairs[pair, 1]
-        if dot(between, between) > furthest * furthest:
-            continue
-        for i in range(np.uint64(first), np.uint64(first + size)):
-            origin = difference(row(sites, i), between)
-            for j in range(np.uint64(second), np.uint64(second + size)):
-                apart = difference(row(sites, j), origin)
-                ends[count, 0], ends[count, 1] = i, j
-                links[count, 0], links[count, 1], links[count, 2] = apart
-                count += np.uint64(dot(apart, apart) < limit)
-        if count >= _LISTED:
-            energy += _add_screened(ewald, charges, ends, links, int(count), out)
-            count = np.uint64(0)
-    return energy + _add_screened(ewald, charges, ends, links, int(count), out)
+    (pairs, vectors), groups = near, _in_lanes(sites, charges, size)
+    by_site, by_group = np.zeros((len(sites), 3, LANES)), np.zeros((len(groups), 3, LANES))
+    links, ends = np.empty((_LISTED * size, 5, LANES)), np.empty((_LISTED * size, 2), np.int64)
+    energy, limit = 0.0, broadcast(ewald.cutoff**2)
+    for start in range(0, len(pairs), _LISTED):
+        count = 0
+        for pair in range(np.uint64(start), np.uint64(min(start + _LISTED, len(pairs)))):
+            between, first, other = row(vectors, pair), size * pairs[pair, 0], pairs[pair, 1]
+            xs = minus(load(groups, 4 * other), broadcast(-between[0]))
+            ys = minus(load(groups, 4 * other + 1), broadcast(-between[1]))
+            zs = minus(load(groups, 4 * other + 2), broadcast(-between[2]))
+            for site in range(np.uint64(first), np.uint64(first + size)):
+                a, b, c = row(sites, site)
+                x, y, z = minus(xs, broadcast(a)), minus(ys, broadcast(b)), minus(zs, broadcast(c))
+                square = times_plus(x, x, times_plus(y, y, times(z, z)))
+                product = times(broadcast(charges[site]), load(groups, 4 * other + 3))
+                store(links, 5 * count, x)
+                store(links, 5 * count + 1, y)
+                store(links, 5 * count + 2, z)
+                store(links, 5 * count + 3, square)
+                store(links, 5 * count + 4, product)
+                ends[np.uint64(count), 0], ends[np.uint64(count), 1] = site, other
+                count += any_below(square, limit)
+        energy += _screened(ewald, links, count)
+        for at in range(count):
+            for axis in range(3):
+                here, there = 3 * ends[at, 0] + axis, 3 * ends[at, 1] + axis
+                push = times(load(links, 5 * at + 4), load(links, 5 * at + axis))
+                store(by_site, here, minus(load(by_site, here), push))
+                store(by_group, there, minus(load(by_group, there), push))
+    for n in range(len(sites)):
+        for axis in range(3):
+            out[n, axis] += by_group[n // size, axis, n % size] - by_site[n, axis].sum()
+    return energy
 
 
 @kernel

@@ -153,7 +153,7 @@ def _in_a_cell(p: Floats, x: Floats, gradient: Floats) -> float:
     ewald = Ewald(
         numbers[2],
         numbers[3],
-        floats_in(p, _AT.screening).reshape(-1, 4),
+        floats_in(p, _AT.screening),
         floats_in(p, _AT.basis).reshape(3, 3),
         lines,
         floats_in(p, _AT.factors).reshape(len(lines), -1, 2),

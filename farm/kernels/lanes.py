@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numba
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from farm.basics.arrays import Floats
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
     def broadcast(number: float) -> Any: ...
     def times(a: Any, b: Any) -> Any: ...
     def times_plus(a: Any, b: Any, c: Any) -> Any: ...
+    def minus(a: Any, b: Any) -> Any: ...
+    def inverse_root(a: Any) -> Any: ...
+    def any_below(a: Any, limit: Any) -> bool: ...
+    def if_below(a: Any, limit: Any, value: Any) -> Any: ...
 
 else:
 
@@ -80,5 +85,39 @@ else:
         def generate(context, builder, signature, values):
             product = builder.fmul(values[0], values[1], flags=("contract",))
             return builder.fadd(product, values[2], flags=("contract",))
+
+        return _LANES(_LANES, _LANES, _LANES), generate
+
+    @intrinsic
+    def minus(typing_context, a, b):
+        def generate(context, builder, signature, values):
+            return builder.fsub(*values)
+
+        return _LANES(_LANES, _LANES), generate
+
+    @intrinsic
+    def inverse_root(typing_context, a):
+        def generate(context, builder, signature, values):
+            kind = ir.FunctionType(_VECTOR, [_VECTOR])
+            root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+            return builder.fdiv(ir.Constant(_VECTOR, [1.0] * LANES), builder.call(root, values))
+
+        return _LANES(_LANES), generate
+
+    @intrinsic
+    def any_below(typing_context, a, limit):
+        def generate(context, builder, signature, values):
+            bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(LANES))
+            return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+        return numba.boolean(_LANES, _LANES), generate
+
+    @intrinsic
+    def if_below(typing_context, a, limit, value):
+        """`value` in the lanes where a < limit, and zero in the others."""
+
+        def generate(context, builder, signature, values):
+            is_below = builder.fcmp_ordered("<", values[0], values[1])
+            return builder.select(is_below, values[2], ir.Constant(_VECTOR, [0.0] * LANES))
 
         return _LANES(_LANES, _LANES, _LANES), generate

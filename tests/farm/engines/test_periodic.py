@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
+from scipy.special import erfc
 from support.crystals import system_of
 from support.engines import opened, single_point
 from support.jobs import numerical_gradient
@@ -129,6 +130,27 @@ def test_madelung_constants(crystal, madelung):
     bond = crystal.get_distance(0, 1, mic=True) * ANGSTROM
     assert -energy * bond / (len(x) / 2) == pytest.approx(madelung, abs=1e-5)
     assert np.abs(gradient).max() < 1e-9
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4])
+def test_the_real_space_sum_is_the_plain_one_with_erfc(size):
+    rng, own = np.random.default_rng(size), lattice(np.array([[9.0, 0, 0], [4, 8, 0], [1, 3, 11]]))
+    origins, sites = rng.uniform(0, 9, (20, 3)), rng.uniform(-1, 1, (20, size, 3))
+    charges, tables = rng.normal(size=(20, size)), ewald.Ewald.of(own, 20 * size)
+    pairs, vectors = near = pairs_within(own, origins, tables.cutoff + 4)
+
+    def plain(x):
+        apart = x[pairs[:, 1], None] + vectors[:, None, None] - x[pairs[:, 0], :, None]
+        r = np.linalg.norm(apart, axis=-1)
+        products = charges[pairs[:, 1], None] * charges[pairs[:, 0], :, None]
+        return np.sum(products * erfc(tables.alpha * r) / r, where=r < tables.cutoff)
+
+    flat, gradient = sites.reshape(-1, 3), np.zeros((20 * size, 3))
+    energy = ewald._real_space(tables, flat, charges.ravel(), size, near, gradient)
+    step = 1e-7 * rng.normal(size=sites.shape)
+    slope = (plain(sites + step) - plain(sites - step)) / 2
+    assert energy == pytest.approx(plain(sites), abs=1e-8)
+    assert gradient.ravel() @ step.ravel() == pytest.approx(slope, rel=1e-6)
 
 
 def test_water_in_a_cell_far_smaller_than_its_range():
