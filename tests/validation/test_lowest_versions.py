@@ -28,6 +28,11 @@ JOBS = {
         "qct": {"trajectories": 2, "timestep": "0.2 fs", "duration": "4 fs"},
     },
     "imls": {"engine": {"name": "xtb"}, "imls": {"points": 30, "max_energy": "20 kcal/mol"}},
+    "liquid": {
+        "system": {"geometry": "liquid-water.xyz", "periodic": True},
+        "engine": {"name": "qtip4pf"},
+        "evaluate": {},
+    },
 }
 
 
@@ -52,3 +57,5 @@ def test_a_job_runs_and_reports(python, name):
     if name in ("dft", "mp2"):  # the others' samples part ways with the last digit of an energy
         key = "energy" if name == "dft" else "potential_energy"
         assert lowest.results[key].value == pytest.approx(current.results[key].value, abs=1e-6)
+    if name == "liquid":
+        assert lowest.data["energies"] == pytest.approx(current.data["energies"], abs=1e-9)
