@@ -38,7 +38,7 @@ def system_of(settings: FitSettings, notes: list[str]) -> System:
     """The molecule of the first source, at its first geometry."""
     path = settings.data[0]
     stated = {"charge": settings.charge, "multiplicity": settings.multiplicity}
-    source = read_source(path, settings.keys, notes)
+    source = read_source(path, settings.keys, notes, oldest_first=True)  # the cache may grow
     if not len(source.points.energies):
         raise InputError(f"{path} holds no energies")
     state = source.state | {key: value for key, value in stated.items() if value is not None}

@@ -63,6 +63,15 @@ def test_a_fit_does_not_depend_on_the_order_in_which_workers_filled_a_cache():
     assert list(fitted.energies) == [record.energy for _, record in stored[:9:-1]]
 
 
+def test_a_fit_is_extended_after_its_cache_has_grown():
+    table = {"system": {"geometry": "frames.xyz"}, "engine": python_engine()}
+    table |= {"evaluate": {"gradients": True}, "farm": {"cache": "cache", "check_gradient": False}}
+    for seed, count, points in (0, 12, 10), (1, 100, 30):
+        write_with_ase("frames.xyz", count, seed)
+        run(table, f"evaluate{seed}")
+        assert fit("cache", points=points).results["points"].value == points
+
+
 @pytest.mark.parametrize(
     ("forces", "message"), [(-1.0, "sign"), (1 / ANGSTROM, "times that of the energy")]
 )
