@@ -57,7 +57,9 @@ def test_a_fit_does_not_depend_on_the_order_in_which_workers_filled_a_cache():
     with Cache(Path("reversed")) as cache:
         for context, record in stored[::-1]:
             cache.put(context, record)
-    assert fit("first", "one").results == fit("reversed", "other").results
+    results = fit("first", "one").results
+    assert results["points"].value + results["test_points"].value == 30
+    assert results == fit("reversed", "other").results
     fit("reversed", "oldest", points=20)
     fitted = read_points(Path("oldest/learned.h5"), farm.System.read("hooh.xyz"))
     assert list(fitted.energies) == [record.energy for _, record in stored[:9:-1]]
