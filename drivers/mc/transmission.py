@@ -150,6 +150,8 @@ class Transmission:
         means, errors = pooled_mean(
             members @ np.column_stack([curves, change]), members.sum(axis=1)
         )
+        # Pairs that all end alike have no scatter, though the next one may end otherwise.
+        errors[1:-1] = np.maximum(errors[1:-1], 1 / (len(curves) + 1))
         (*kappa, drift), (*error, drift_error) = means, errors
         size, unit = (1.0, "natural") if self._job.natural else (units.FEMTOSECOND, "fs")
         curve = {"time": times / size, "unit": unit, "value": means[:-1], "error": errors[:-1]}

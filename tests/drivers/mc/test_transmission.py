@@ -86,6 +86,11 @@ def test_no_plateau_is_reported(duration, words):
     )
 
 
+def test_trajectories_that_never_turn_back_leave_an_error_bar():
+    found = dragged(steps=5000, duration=0.006, timestep=0.001, trajectories=40).results
+    assert found["transmission_top"][:2] == pytest.approx((1, 1 / 21))
+
+
 def test_farmed_trajectories_do_not_depend_on_the_workers():
     shots = {"trajectories": 20, "timestep": "0.5 fs", "duration": "3 fs"}
     rate = {"coordinate": "r", "surface": 0.97, "reactant": "below", "transmission": shots}
