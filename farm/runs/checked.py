@@ -20,6 +20,7 @@ from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Request
 
 _CONTENT = "content "  # marks a digest, which is no use to show
+_EXACT_MASSES = "system.masses (beyond three decimals)"  # which older run folders lack
 
 
 def _digest(*parts: Any) -> str:
@@ -59,6 +60,7 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
         "system.charge": sorted({frame.charge for frame in frames}),
         "system.multiplicity": sorted({frame.multiplicity for frame in frames}),
         "system.masses" if job.natural else "system.isotopes": _digest(job.system.masses.round(3)),
+        **({_EXACT_MASSES: _digest(job.system.masses)} if job.natural else {}),
         f"system.{where} (the charge or spin of a frame)": _digest(
             [(frame.charge, frame.multiplicity) for frame in frames]
         ),
@@ -184,7 +186,7 @@ class Checked(NamedTuple):
         job = self.driver.job
         tables = {job.driver_name: job.settings, "engine": job.engine, "guide": job.guide}
         # A key that an earlier release lacked is as good as its default.
-        defaulted = {
+        defaulted = {_EXACT_MASSES} | {
             f"{name}.{key}"
             for name, table in tables.items()
             if table is not None

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import h5py
 import pytest
-from support.jobs import pimd_job, python_engine, run, write_job
+from support.jobs import model_job, pimd_job, python_engine, run, write_job
 from support.programs import command, lines_in, start_run
 
 import farm
@@ -44,6 +44,17 @@ def test_a_change_of_physics_is_refused_by_name_and_loses_nothing(change):
     with pytest.raises(farm.InputError, match=next(iter(change)).replace("__", ".")):
         run(pimd_job(steps=4), **change)
     assert contents("run") == before
+
+
+def test_a_slight_change_of_a_models_mass_is_refused():
+    job = model_job("harmonic", harmonic={})
+    first = run(job, system__masses=[1e-4])
+    with pytest.raises(farm.InputError, match=r"system\.masses"):
+        run(job, system__masses=[2e-4])
+    record = json.loads(Path("run/run.json").read_text())
+    del record["physics"]["system.masses (beyond three decimals)"]  # as in an older run folder
+    Path("run/run.json").write_text(json.dumps(record))
+    assert run(job, system__masses=[1e-4]).results == first.results
 
 
 def test_an_edited_function_is_a_change_of_physics():
