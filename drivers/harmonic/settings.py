@@ -29,3 +29,7 @@ class HarmonicSettings(ExchangeSettings):
         if (self.substitute or self.final_masses) and self.temperature is None:
             raise ValueError('a substitution needs a temperature, such as temperature = "300 K"')
         return self
+
+    def _idle_keys(self) -> dict[str, str]:
+        has_substitution = self.substitute or self.final_masses
+        return {} if has_substitution else {"temperature": "without a substitution"}

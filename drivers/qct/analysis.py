@@ -20,6 +20,7 @@ from farm.runs.driver import Job
 from farm.runs.results import Analysis, Value
 
 _DRIFT = 0.03  # of the energy above the minimum
+_MISSED = 1e-3  # of the energy that a start was scaled to
 _TIMES = 200
 
 
@@ -188,6 +189,20 @@ class _Analyst:
         advice = "End such trajectories with a stop_when that covers every part"
         warnings += cluster_warnings(job.system, ledgers[dynamics.GAP], has_stop, advice)
 
+    def check_starts(self, energy: float, floor: float) -> None:
+        """Warn of starts that could not be scaled to this energy above the minimum."""
+        firsts = [s.ledger[dynamics.FIRST_ENERGY] for s in self.states if s.samples.counts[0]]
+        misses = np.abs((np.array(firsts) - floor) / energy - 1)
+        if count := np.sum(misses > _MISSED):
+            self.analysis.warnings.append(
+                explained(
+                    "starts-off-energy",
+                    f"{count} of {len(misses)} starts could not be scaled to the sum of the modes' "
+                    f"energies, and miss it by up to {misses.max():.1%}. They count in averages "
+                    "and rates like the rest.",
+                )
+            )
+
 
 @np.errstate(all="ignore")
 def _groups(settings: QctSettings, trajectories: Sequence[Trajectory]) -> list[_Group]:
@@ -220,7 +235,9 @@ def analyse(
     rules: dynamics.Rules,
     floor: float,
     trajectories: Sequence[Trajectory],
+    scaled_to: float | None,
 ) -> Analysis:
+    """`scaled_to` is the energy above the minimum, `floor`, that every start should have."""
     groups = _groups(settings, trajectories)
     analyst = _Analyst(job, settings, groups)
     if all(group.counts.any() for group in groups):
@@ -228,6 +245,8 @@ def analyse(
             analyst.add_rates()
         analyst.add_means(rules)
         analyst.add_monitors(floor)
+        if scaled_to:
+            analyst.check_starts(scaled_to, floor)
         warnings = analyst.analysis.warnings
         warnings += dihedral_warnings(job, (one.state.x for one in trajectories))
         if settings.zpe_constraint and np.isinf(rules.windows).all():

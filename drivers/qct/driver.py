@@ -91,6 +91,7 @@ class Qct(Driver[QctSettings]):
             pairs=Pairs.of(system).table,
         )
         self._floor, self._trajectories = 0.0, list[Trajectory]()
+        self._scaled_to: float | None = None
         # The energy in each vibration. A normal-mode start has about so much zero-point energy.
         scale = max(settings.energy, default=0) / modes or settings.temperature
         scale = max(scale, 1000 * KELVIN) if settings.initial == "normal-mode" else scale
@@ -160,6 +161,8 @@ class Qct(Driver[QctSettings]):
             "optimisation", lambda: minimum.optimise(surface, job, job.system.positions)
         )
         lowest, minima = self._adopt_minimum(surface, x, is_trial=False)
+        if self.settings.initial == "normal-mode" and self.settings.rescale:
+            self._scaled_to = starts.mode_energies(self.settings, minima.frequencies).sum()
         self._trajectories = [
             self._trajectory(run, index, start, folder)
             for index, start in enumerate(self._starts(surface, lowest, minima, self._count))
@@ -298,7 +301,7 @@ class Qct(Driver[QctSettings]):
         if not self._trajectories:
             return Analysis()
         found = analysis.analyse(
-            self.job, self.settings, self._rules, self._floor, self._trajectories
+            self.job, self.settings, self._rules, self._floor, self._trajectories, self._scaled_to
         )
         if self._passes and self.settings.refinements and found.results:
             analysis.add_passes(found, self._passes, self.job.natural)

@@ -34,6 +34,10 @@ class Settings(pydantic.BaseModel):
     # switches that other key off means to, and so is warned only if it has left it out.
     keys_that_need: ClassVar[Mapping[str, str]] = {}
 
+    def _idle_keys(self) -> Mapping[str, str]:
+        """Keys that the values of others leave idle, each with an end for "It has no effect"."""
+        return {}
+
     @pydantic.model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:

@@ -129,7 +129,9 @@ def _validate(
                 f"The geometry file has {len(frames)} frames, and only the first is used.",
             )
         )
-    notes += _unused_keys(driver_name, settings, tables)
+    guide = parse_engine("guide", tables["guide"], context) if "guide" in tables else None
+    for table, own in ((driver_name, settings), ("engine", engine), ("guide", guide)):
+        notes += _unused_keys(table, own, tables) if own else []
     return Job(
         name=name,
         tables=tables,
@@ -137,7 +139,7 @@ def _validate(
         seed=top.seed,
         frames=frames,
         engine=engine,
-        guide=parse_engine("guide", tables["guide"], context) if "guide" in tables else None,
+        guide=guide,
         coordinates=_coordinates(tables.get("coordinates", {}), frames[0]),
         farm=FarmSettings.parse("farm", tables.get("farm", {}), context),
         slurm=SlurmSettings.parse("slurm", tables.get("slurm", {}), context),
@@ -150,10 +152,15 @@ def _validate(
 
 def _unused_keys(name: str, settings: Settings, tables: Mapping[str, Any]) -> list[str]:
     given = settings.model_fields_set | {f"[{table}]" for table in tables}
-    return [
-        explained("unused-setting", f"{name}.{key} has no effect without {needed}.")
+    lacking = {
+        key: f"without {needed}"
         for key, needed in settings.keys_that_need.items()
-        if key in given and needed.split()[0] not in given
+        if needed.split()[0] not in given
+    }
+    return [
+        explained("unused-setting", f"{name}.{key} has no effect {why}.")
+        for key, why in {**lacking, **settings._idle_keys()}.items()
+        if key in given
     ]
 
 

@@ -21,6 +21,12 @@ def energy_alone(symbols, positions):
     return morse(symbols, positions)[0]
 
 
+def stepped(symbols, positions, beyond):
+    """The energy jumps by 0.005 hartree once the first bond is this long."""
+    energy, gradient = morse(symbols, positions)
+    return energy + 0.005 * (np.linalg.norm(positions[1] - positions[0]) > beyond), gradient
+
+
 def timed(symbols, positions, seconds=0.0, spread=0.0, ledger=None):
     name = hashlib.sha256(positions.tobytes()).hexdigest()[:16]
     time.sleep(seconds * (1 + spread * (int(name, 16) / 2**63 - 1)))

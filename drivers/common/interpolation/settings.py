@@ -92,3 +92,7 @@ class ImlsSettings(Settings):
         if self.discard_above and self.discard_above < self.max_energy:
             raise ValueError("discard_above must not be below max_energy")
         return self
+
+    def _idle_keys(self) -> dict[str, str]:
+        keys = {"auto": [], "full": ["terms"], "paper": ["terms", "degree"]}[self.basis]
+        return dict.fromkeys(keys, f'on the final fit with basis = "{self.basis}"')

@@ -44,6 +44,10 @@ class ForceField(CompiledEngine):
     def needs_fit(self) -> bool:
         return self.file is None
 
+    def _idle_keys(self) -> dict[str, str]:
+        keys = [key for key in type(self).model_fields if self.file and key not in ("name", "file")]
+        return dict.fromkeys(keys, "beside file, which is used as it is")
+
     @functools.cached_property
     def _stored(self) -> Model | None:
         return Model.load(self.file) if self.file else None

@@ -115,6 +115,15 @@ def test_each_molecules_own_modes_keep_their_energy_while_the_molecules_turn():
     assert begun.value == pytest.approx(np.zeros(6), abs=0.02)
 
 
+@pytest.mark.parametrize("beyond", [2.1, 9.0])
+def test_starts_that_cannot_be_scaled_to_their_energy_are_reported(beyond):
+    """A jump just outside the minimum, at 2 bohr, leaves a tenth of the phases without a scale."""
+    Path("h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 1.05\n")
+    job = {"system": {"geometry": "h2.xyz"}, "engine": python_engine("stepped", beyond=beyond)}
+    found = run(job | {"qct": {"trajectories": 80, "timestep": "0.01 fs", "duration": "0.01 fs"}})
+    assert any("could not be scaled" in text for text in found.warnings) == (beyond < 9)
+
+
 def test_a_normal_mode_start_has_the_chosen_and_the_thermal_quanta():
     qct = {"trajectories": 3, "timestep": 0.005, "duration": 10.0, "temperature": 1.0}
     job = model_job("harmonic", [[0.1], [0.2]], qct=qct | {"quanta": {"1": 2}})

@@ -104,3 +104,30 @@ def test_a_key_that_needs_another_brings_a_warning():
     (note,) = checked({"pimd.respa": 3}).notes
     assert note.startswith('pimd.respa has no effect without thermostat = "nose-hoover"')
     assert not checked({"pimd.respa": 3, "pimd.thermostat": "nose-hoover"}).notes
+
+
+GROWTH = {"points": 50, "max_energy": "20 kcal/mol", "terms": 9, "degree": 3}
+
+
+@pytest.mark.parametrize(
+    ("tables", "idle"),
+    [
+        ({"harmonic": {"temperature": "300 K"}}, ["harmonic.temperature"]),
+        ({"harmonic": {"temperature": "300 K", "substitute": {"H": "D"}}}, []),
+        ({"imls": GROWTH}, []),
+        ({"imls": GROWTH | {"basis": "full"}}, ["imls.terms"]),
+        ({"imls": GROWTH | {"basis": "paper"}}, ["imls.terms", "imls.degree"]),
+        ({"harmonic": {}, "engine": {"name": "forcefield", "lone_pairs": False}}, []),
+        (
+            {"harmonic": {}, "engine": {"name": "forcefield", "file": "pes.py", "charges": [0]}},
+            ["engine.charges"],
+        ),
+        (
+            pimd_job() | {"guide": {"name": "forcefield", "file": "pes.py", "lone_pairs": False}},
+            ["guide.lone_pairs"],
+        ),
+    ],
+)
+def test_a_key_that_another_overrides_brings_a_warning(tables, idle):
+    job = load_job({key: pimd_job()[key] for key in ("system", "engine")} | tables)
+    assert [note.partition(" has no effect ")[0] for note in job.notes] == idle
