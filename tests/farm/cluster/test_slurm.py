@@ -54,7 +54,9 @@ def assert_ends_as_a_plain_run(slurm, number, folder="job-run", steps=30, second
 def test_a_warned_job_requeues_itself_and_users_text_stays_text(slurm):
     """By srun with MPICH, two ranks to a node, and with no environment from the login shell."""
     job = placed_job(0.04, slurm={"launcher": PMI2}, name=f"{NASTY}.toml")
-    more = "--directive", f"--comment={NASTY}", "--directive", "--export=NONE"
+    # Only the choice of OpenBLAS's routines goes along, since it decides the last digits.
+    blas = ",".join(sorted({"OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"} & os.environ.keys()))
+    more = "--directive", f"--comment={NASTY}", "--directive", f"--export={blas or 'NONE'}"
     number = slurm.submit(job, "--out", NASTY, "--ntasks", 4, *more)
     assert slurm("squeue", "--noheader", f"--jobs={number}", "--format=%j|%k") == f"{NASTY}|{NASTY}"
     wait_until(lambda: len(lines_in("ledger")) > 50)
