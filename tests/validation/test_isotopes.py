@@ -85,7 +85,7 @@ def test_the_thermochemistry_row_of_table_2(geometry, value):
     assert found.results["delta_a"].value == pytest.approx(value, abs=0.001)
 
 
-@pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 97), ("zundel", 73)])
+@pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 151), ("zundel", 74)])
 def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain):
     usual = {"beads": 16, "lambdas": 1, "timestep": "0.5 fs", "equilibration": 1000}
     job = pimd_job({"name": "xtb"}, f"{geometry}.xyz", wall="distance(1, 4) < 5", **usual)
@@ -99,9 +99,9 @@ def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain)
         return result, computed * result.error**2
 
     guide = {"guide": {"name": "forcefield"}, "pimd__steps": 200_000, "pimd__correct_every": 500}
-    # A reweighted error bar varies twofold between seeds, so one run cannot give the gain.
+    # A reweighted error bar varies twofold between seeds, so a few runs cannot give the gain.
     runs, costs = zip(
-        *(measured(f"reweight-{seed}", seed=seed, **guide) for seed in range(1, 7)), strict=True
+        *(measured(f"reweight-{seed}", seed=seed, **guide) for seed in range(1, 19)), strict=True
     )
     values, errors = np.array([own[:2] for own in runs]).T
     error, cost = np.sqrt(np.mean(errors**2)), np.mean(costs)

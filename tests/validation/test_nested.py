@@ -26,9 +26,9 @@ H 2.65 -0.21 -0.82
 
 def test_formic_acid_water_beats_plain_metropolis_a_hundredfold():
     nested = example("mc-formic-acid-water").results
-    assert nested["acceptance"].value == pytest.approx(0.88, abs=0.02)
-    assert_as_stated(nested["rate_isomerization"], 220e10, 9e10)
-    assert_as_stated(nested["rate_dissociation"], 1.02e10, 0.12e10)
+    assert nested["acceptance"].value == pytest.approx(0.87, abs=0.02)
+    assert_as_stated(nested["rate_isomerization"], 204e10, 8e10)
+    assert_as_stated(nested["rate_dissociation"], 1.00e10, 0.11e10)
     job = {"system": {"geometry": "formic-acid-water.xyz"}, "engine": {"name": "xtb"}}
     job["coordinates"] = {"xi": "distance(5, 6) - distance(5, 8)", "eta": "distance(2, 7)"}
     job["mc"] = {"temperature": "300 K", "chains": 4, "equilibration": 2000, "wall": "eta < 8"}

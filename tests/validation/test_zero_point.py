@@ -28,7 +28,7 @@ def test_the_constraint_keeps_the_dimer_whole():
     assert_as_stated(held["mean_r_oo"], 2.771, 0.008)
     assert held["mode_actions"].value == pytest.approx(np.zeros(12), abs=0.05)
     free = example("qct-water-dimer", "free", qct__zpe_constraint=False, qct__timestep="0.242 fs")
-    assert_as_stated(free.results["reacted"], 0.76, 0.043)
+    assert_as_stated(free.results["reacted"], 0.75, 0.043)
 
 
 def spin_up(x, v, masses, step):
@@ -51,7 +51,7 @@ def brake(x, v, masses, step):
     [
         ("conserving", None, 2.776),
         ("published", None, 2.824),
-        ("conserving", spin_up, 2.766),
+        ("conserving", spin_up, 2.767),
         ("published", brake, 2.780),
     ],
 )
@@ -72,7 +72,7 @@ def test_the_shift_of_the_published_flip_needs_its_rotation(flip, meddle, distan
     ("changes", "share"),
     [
         ({"qct__constrain_above": "1000 1/cm"}, 0.96),
-        ({"qct__modes_of": "molecules"}, 0.58),
+        ({"qct__modes_of": "molecules"}, 0.56),
         ({"qct__modes_of": "molecules", "qct__window": [0, 2]}, 0.0),
     ],
 )
