@@ -25,6 +25,7 @@ from farm.backends.mpi_world import (
     QUIT,
     SHARE,
     TASKS,
+    abort,
     receive,
     world,
 )
@@ -82,8 +83,7 @@ def join() -> None:
             mpi_worker.work()
     except BaseException:
         traceback.print_exc()
-        sys.stderr.flush()
-        ranks.Abort(RunError.exit_status)
+        abort(RunError.exit_status)
     sys.exit(0)
 
 
@@ -96,8 +96,7 @@ def _dismiss(status: int = RunError.exit_status) -> None:
     for farm in [*_open_farms.values()]:
         farm.close()
     if _unanswered:
-        sys.stdout.flush()
-        world().Abort(status)
+        abort(status)
     for rank in range(1, world().size):
         _send((QUIT, None), rank)
 
@@ -107,11 +106,13 @@ def leave(status: int | None) -> None:
 
     Ranks that SLURM kills instead leave shared memory behind, on which the requeued job can hang.
     """
-    if _has_joined and (status is not None or not _unanswered):
+    if _has_joined and not _unanswered:
         from mpi4py import MPI
 
         _dismiss(status or 0)
         MPI.Finalize()
+    elif status is not None:  # lost ranks call for an abort, which must follow our last message
+        atexit.register(_dismiss, status)
 
 
 class Mpi:

@@ -18,6 +18,7 @@ CHUNK_SECONDS = 0.02
 HEARTBEAT = 5.0  # seconds between a busy rank's signs of life
 LONGEST_NAP = 0.004
 _JOIN_SECONDS = 300
+_FORWARDING = 2.0  # seconds that a launcher is given to pass on the last output
 _WATCH = """
 import os, select, signal, sys
 for number in signal.SIGUSR1, signal.SIGINT:
@@ -59,6 +60,14 @@ def world() -> Any:
             "library that mpi4py loads, or the right srun --mpi=... (see srun --mpi=list)"
         )
     return MPI.COMM_WORLD
+
+
+def abort(status: int) -> None:
+    """End every rank, after a pause: the launcher drops any output that it has yet to pass on."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(_FORWARDING)
+    world().Abort(status)
 
 
 def receive(seconds: float) -> Any:

@@ -160,6 +160,27 @@ def test_a_script_may_finalise_mpi_itself():
     assert started.finish(seconds=60).count("after the end") == 1
 
 
+LAGGING_LAUNCHER = """
+import fcntl, subprocess, time, psutil
+from farm.backends.mpi_world import abort, world
+if world().rank:
+    time.sleep(60)
+launcher = psutil.Process().parent()
+launcher.suspend()
+subprocess.Popen(["sh", "-c", f"sleep 0.3; kill -CONT {launcher.pid}"])
+fcntl.fcntl(1, fcntl.F_SETPIPE_SZ, 2**20)
+print("." * 900_000, "the last words")
+abort(3)
+"""
+
+
+@pytest.mark.validate
+def test_an_abort_lets_a_lagging_launcher_pass_the_output_on():
+    Path("script.py").write_text(LAGGING_LAUNCHER)
+    started = Started("script.py", launcher=mpich(2), program=[sys.executable])
+    assert started.finish(3).count("the last words") == 1
+
+
 def test_a_launch_that_hangs_ends_with_a_message():
     """The second rank never joins."""
     launcher = [*mpich(1), *PESFARM, "run", write_job(pimd_job()), ":", "-n", "1"]

@@ -134,6 +134,15 @@ def test_a_signal_stops_the_run_with_status_75(backend, number, here):
     assert resumed.summary["farm"]["requests"] < 18 + 12 * 40 - 50  # from the checkpoint
 
 
+@pytest.mark.validate
+def test_a_run_with_a_frozen_rank_still_says_why_it_stopped(here):
+    with start_run(ledger_job(here)[0], "mpich", 2) as started:
+        engine = started.until(lambda: lines_in("ledger")[50:])[-1].split()[1]
+        psutil.Process(int(engine)).parent().parent().suspend()
+        started.process.send_signal(signal.SIGUSR1)
+        assert "pesfarm: stopped by SIGUSR1" in started.finish(75)
+
+
 def test_a_full_disk_stops_the_run_cleanly():
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, 400_000))
