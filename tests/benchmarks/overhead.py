@@ -5,12 +5,11 @@ import sys
 import time
 import uuid
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 from support import peer, pes
 from support.jobs import pimd_job, python_engine, run
-from support.programs import mpich, need, wait_until
+from support.programs import mpich, need
 
 import farm
 
@@ -40,7 +39,7 @@ def _i_pi_seconds(steps, mode, **options):
     started, clients, quiet = time.perf_counter(), [], {"stdout": subprocess.DEVNULL}
     with subprocess.Popen(server, **quiet) as process:
         for _ in range(2 if mode in ("unix", "shm") else 0):
-            wait_until(Path(f"/tmp/ipi_{name}").exists)
+            peer.wait_for_server(name)
             flags = ["-u", "-a", name, *(["--shm"] if mode == "shm" else [])]
             clients.append(subprocess.Popen([*client, *flags], **quiet))
     seconds = time.perf_counter() - started

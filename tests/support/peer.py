@@ -1,5 +1,6 @@
 """Running i-PI."""
 
+import re
 import subprocess
 import time
 import uuid
@@ -63,6 +64,12 @@ def write_input(
     return "ipi.xml"
 
 
+def wait_for_server(address):
+    """The socket's file is there before i-PI listens, and a client that comes then is refused."""
+    listening = re.compile(rf"^\S+ \S+ \S+ 00010000 .* /tmp/ipi_{address}$", re.MULTILINE)
+    wait_until(lambda: listening.search(Path("/proc/net/unix").read_text()))
+
+
 def liquid(system, beads, steps, clients=1):
     """The seconds, and the rows of its output, with its Fortran driver. `system` is a cube."""
     driver, address = need("i-pi-driver"), uuid.uuid4().hex
@@ -72,7 +79,7 @@ def liquid(system, beads, steps, clients=1):
     xml = write_input("box.xyz", system.masses, beads, steps, "unix", address, edge=edge)
     started, quiet = time.perf_counter(), {"stdout": subprocess.DEVNULL}
     with subprocess.Popen([need("i-pi"), xml], **quiet) as server:
-        wait_until(Path(f"/tmp/ipi_{address}").exists)
+        wait_for_server(address)
         command = [driver, "-u", "-a", address, "-m", "qtip4pf"]
         drivers = [subprocess.Popen(command, **quiet) for _ in range(clients)]
     seconds = time.perf_counter() - started
