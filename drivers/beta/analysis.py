@@ -13,6 +13,7 @@ from drivers.beta.stopping import Outcome
 from drivers.beta.terms import SOURCES, Problem
 from drivers.common.isotopes.exchange import cell_warnings
 from drivers.common.paths import dynamics
+from drivers.common.paths.liquids import liquid_warnings
 from drivers.common.paths.reweighting import mismatch_warnings
 from drivers.common.statistics.estimates import sampling_warnings
 from drivers.common.structure.cluster import cluster_warnings
@@ -125,7 +126,10 @@ def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> lis
         for term in own.terms:
             name = f"atom {term.site.atoms[0] + 1} at temperature {term.index + 1}"
             estimates[f"{own.target.name} ({name})"] = term.series[0].estimate()
-    warnings += sampling_warnings(estimates, advice="Ask for more precision to extend it.")
+    advice = "To extend it, raise max_steps or max_evaluations, whichever ran out."
+    warnings += sampling_warnings(estimates, advice=advice)
+    main = (ring for own in outcomes for term in own.terms for ring in term.series[0].polymers)
+    warnings += liquid_warnings(main, advice)
     warnings += cell_warnings(problem.job.system, _SMALLEST_CELL)
     polymers = [ring for own in outcomes for term in own.terms for ring in term.walkers()]
     gaps = [polymer.state.motion.ledger[dynamics.GAP] for polymer in polymers]

@@ -8,6 +8,7 @@ import numpy as np
 
 from drivers.beta.targets import Target
 from drivers.beta.terms import ENGINE, SOURCES, Budget, Term
+from drivers.common.paths.liquids import is_brief_liquid
 from drivers.common.statistics.estimates import FEW_SAMPLES
 from farm.basics.arrays import Floats
 
@@ -128,7 +129,8 @@ def lengthen_rough(outcomes: Sequence[Outcome], most_steps: int) -> None:
     """An error bar from few independent samples is too rough to stop by, or to plan by."""
     for term in (own for outcome in outcomes for own in outcome.terms):
         for number, series in enumerate(term.series):
-            if series.estimate().independent[0] < FEW_SAMPLES / (3 if number else 1):
+            is_rough = series.estimate().independent[0] < FEW_SAMPLES / (3 if number else 1)
+            if is_rough or (not number and is_brief_liquid(series.polymers[0])):
                 series.lengthen(min(2 * series.counted, most_steps), 0)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from drivers.common.isotopes.exchange import cell_warnings, exchange_data, per_atom
 from drivers.common.paths import dynamics, exact
 from drivers.common.paths.columns import NAMES
+from drivers.common.paths.liquids import liquid_warnings
 from drivers.common.paths.polymer import RingPolymer
 from drivers.common.paths.reweighting import FEWEST
 from drivers.common.paths.switch import SWITCHES, quadrature, quadrature_warnings
@@ -195,6 +196,8 @@ class _Analyst:
         steps = min(point.samples.count for point in points) / settings.replicas
         spans = steps * settings.timestep / settings.relaxation
         warnings = sampling_warnings(estimates, is_brief=spans < 10) + self.bead_warnings()
+        polymers = (replica for point in points for replica in point.replicas)
+        warnings += liquid_warnings(polymers, "Raise steps to extend it.")
         if self.final is not None:
             warnings += quadrature_warnings(settings.switch, settings.lambdas)
             warnings += cell_warnings(self.job.system)

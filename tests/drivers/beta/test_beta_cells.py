@@ -11,7 +11,9 @@ from support.jobs import run
 
 import farm
 from drivers.beta.sites import sites_of
+from drivers.common.paths.liquids import has_flowed
 from drivers.common.paths.reweighting import path_weights, relative_error_of, second_order
+from farm.chemistry.units import ANGSTROM
 from farm.scheduling.turns import SpareThreads
 
 TABLE = {"temperatures": "150 K", "substitute": {"Cu": "Cu65"}, "precision": "1 permil"}
@@ -111,6 +113,27 @@ def test_a_solutes_atoms_are_not_pooled_with_the_solvents():
     found = sites(system_of((atoms + methanol)[np.roll(range(102), 6)]), "H", 2.0)
     assert (3,) in [own.atoms for own in found]  # of the hydroxyl group
     assert all(max(own.atoms) < 6 or min(own.atoms) >= 6 for own in found)
+
+
+def test_a_liquid_warns_of_a_run_of_a_few_picoseconds():
+    pimd = {"temperature": "400 K", "beads": 1, "timestep": "0.5 fs", "steps": 6000}
+    water = job(ase.io.read("liquid-water.xyz"), engine={"name": "qtip4pf"}, pimd=pimd)
+    found = run(water, pimd__harmonic_start=False, pimd__thermostat_time="0.2 ps")
+    assert any("short for a liquid: 3 ps" in text for text in found.warnings)
+
+
+def test_a_hot_crystal_that_drifts_and_a_molecule_that_turns_in_a_box_have_not_flowed():
+    crystal = system_of(rewritten(COPPER * (4, 4, 4)))
+    near_melting = np.random.default_rng(0).normal(0, 0.25 * ANGSTROM, crystal.positions.shape)
+    assert not has_flowed(crystal, crystal.positions + near_melting + 5)
+    assert has_flowed(crystal, crystal.positions + 5 * near_melting)
+    atoms = molecule("C6H6", cell=[12, 12, 12], pbc=True)
+    turned = atoms.copy()
+    turned.rotate(100, (1, 2, 3))
+    moved = (turned.positions - atoms.positions) * ANGSTROM
+    atoms.wrap()
+    boxed = system_of(atoms)
+    assert not has_flowed(boxed, boxed.positions + moved)
 
 
 def test_a_small_cell_brings_a_warning():
