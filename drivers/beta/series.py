@@ -72,8 +72,7 @@ class Series(CompiledWalker):
 
     @property
     def counted(self) -> int:
-        """The steps after the equilibration."""
-        return max(0, self.step - self.polymers[0].ring.equilibration)
+        return self.polymers[0].counted
 
     @property
     def paths(self) -> int:

@@ -12,7 +12,6 @@ import numpy as np
 from drivers.common.paths.polymer import RingPolymer
 from farm.basics.advice import explained
 from farm.basics.arrays import Floats
-from farm.chemistry.cell import reduced
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM, FEMTOSECOND
 
@@ -22,8 +21,7 @@ _MOST_ATOMS = 200  # whose distances are compared
 
 
 def _picoseconds(polymer: RingPolymer) -> float:
-    counted = max(0, polymer.step - polymer.ring.equilibration)
-    return counted * polymer.ring.timestep / (1000 * FEMTOSECOND)
+    return polymer.counted * polymer.ring.timestep / (1000 * FEMTOSECOND)
 
 
 def has_flowed(system: System, positions: Floats) -> bool:
@@ -33,10 +31,10 @@ def has_flowed(system: System, positions: Floats) -> bool:
     """
     if system.cell is None or len(positions) < 2:
         return False
-    cell, stride = reduced(system.cell), math.ceil(len(positions) / _MOST_ATOMS)
+    lattice, stride = system.lattice, math.ceil(len(positions) / _MOST_ATOMS)
     first, second = stride * np.array(np.triu_indices(len(positions[::stride]), 1))
     before, after = (own[second] - own[first] for own in (system.positions, positions))
-    shifts = np.rint(before @ np.linalg.inv(cell)) @ cell
+    shifts = np.rint(before @ lattice[3:].T) @ lattice[:3]
     changes = np.linalg.norm(after - shifts, axis=1) - np.linalg.norm(before - shifts, axis=1)
     return bool(np.median(np.abs(changes)) > _BEYOND_VIBRATION)
 

@@ -120,6 +120,11 @@ class RingPolymer(CompiledWalker):
     def step(self) -> int:
         return int(self.state.motion.step[0])
 
+    @property
+    def counted(self) -> int:
+        """The steps after the equilibration."""
+        return max(0, self.step - self.ring.equilibration)
+
     def take_snapshot(self) -> None:
         """Keep the path for the engine to correct."""
         state = self.state
