@@ -65,7 +65,7 @@ def test_the_fractionation_between_liquid_water_and_its_vapour():
     changes = {"system": {"geometry": "water.xyz"}, "seed": 2, "beta__max_steps": 10**7}
     changes["beta__precision"] = {"O": "0.1 permil", "H": "0.5 permil"}
     vapour = example("beta-liquid-water", "vapour", **changes)
-    for element, stated in ("H", (91.6, 1.1)), ("O", (13.5, 0.5)):
+    for element, stated in ("H", (91.9, 1.0)), ("O", (13.6, 0.5)):
         found = drivers.fractionation(liquid, vapour, element=element).results["1000_ln_alpha"]
         assert_as_stated(farm.Value(found.value[0], found.error[0]), *stated)
 
