@@ -40,25 +40,17 @@ def shown(name, found):
     return mismatch
 
 
-def mismatch_in_table(name, seed=1):
-    substitute, system, _ = TABLE[name]
-    job = guided_job(name, substitute, {"name": "learned", "training_points": 300}, **system)
-    return shown(name, run(job, f"seed-{seed}", seed=seed))
-
-
-@pytest.mark.parametrize("name", [name for name in TABLE if name != "lithium-water"])
+@pytest.mark.parametrize("name", TABLE)
 def test_the_mismatch_is_at_most_half_the_force_fields(name):
-    other = TABLE[name][2]
-    assert mismatch_in_table(name) < min(other / 2, 0.1 if name == "malonaldehyde" else np.inf)
-
-
-def test_the_mismatch_of_hydrated_lithium_over_several_seeds():
-    """Single seeds fall on either side of half the force field's mismatch, so none may decide."""
-    other = TABLE["lithium-water"][2]
-    found = [mismatch_in_table("lithium-water", seed) for seed in (1, 2, 3, 4)]
+    """It varies nearly twofold with the seed, so the mean of four decides."""
+    substitute, system, other = TABLE[name]
+    job = guided_job(name, substitute, {"name": "learned", "training_points": 300}, **system)
+    found = [shown(name, run(job, f"seed-{seed}", seed=seed)) for seed in (1, 2, 3, 4)]
+    mean, aim = np.mean(found), min(other / 2, 0.1 if name == "malonaldehyde" else np.inf)
     assert max(found) < other
-    if np.mean(found) >= other / 2:
-        pytest.xfail(f"The mean mismatch, {np.mean(found):.3f} kT, misses the aim of {other / 2}.")
+    if name == "lithium-water" and mean >= aim:
+        pytest.xfail(f"The mean mismatch, {mean:.3f} kT, is known to miss the aim of {aim}.")
+    assert mean < aim
 
 
 @pytest.mark.parametrize("name", VARIED)
