@@ -85,7 +85,7 @@ def test_the_thermochemistry_row_of_table_2(geometry, value):
     assert found.results["delta_a"].value == pytest.approx(value, abs=0.001)
 
 
-@pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 109), ("zundel", 74)])
+@pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 136), ("zundel", 74)])
 def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain):
     usual = {"beads": 16, "lambdas": 1, "timestep": "0.5 fs", "equilibration": 1000}
     job = pimd_job({"name": "xtb"}, f"{geometry}.xyz", wall="distance(1, 4) < 5", **usual)
