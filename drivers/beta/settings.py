@@ -18,6 +18,16 @@ def _distinct(temperatures: list[float]) -> list[float]:
     return temperatures
 
 
+def _own_names(pairs: dict[str, list[int]]) -> dict[str, list[int]]:
+    for name in pairs:
+        if f"harmonic_{name}" in pairs:
+            raise ValueError(
+                f"clumped_harmonic_{name} would be the name of two results, since it also holds "
+                f"the harmonic value of {name}; rename the pair harmonic_{name}"
+            )
+    return pairs
+
+
 def _precisions(value: object) -> dict[str, float]:
     table = value if isinstance(value, dict) else {EVERY: value}
     found = {key: units.parse(text, "fraction") for key, text in table.items()}
@@ -36,9 +46,10 @@ class BetaSettings(ExchangeSettings):
         AfterValidator(_distinct),
     ]
     """One or a list. Each result has an entry for each, in this order."""
-    clumped: dict[Label, Annotated[list[Count], Field(min_length=2, max_length=2)]] = Field(
-        default_factory=dict
-    )
+    clumped: Annotated[
+        dict[Label, Annotated[list[Count], Field(min_length=2, max_length=2)]],
+        AfterValidator(_own_names),
+    ] = Field(default_factory=dict)
     """Pairs of substituted atoms, by name: `{ CD = [2, 1] }`."""
     precision: Annotated[dict[str, float], BeforeValidator(_precisions)] = Field(
         default_factory=dict

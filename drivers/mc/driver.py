@@ -18,7 +18,7 @@ from drivers.mc.samples import Ensembles, every_chain
 from drivers.mc.settings import McSettings
 from drivers.mc.transmission import Transmission
 from drivers.mc.walker import MarkovChain
-from farm.basics.errors import RunError
+from farm.basics.errors import InputError, RunError
 from farm.basics.papers import cite
 from farm.chemistry.points import Points
 from farm.inputs.expressions import assemble
@@ -44,6 +44,11 @@ class Mc(Driver[McSettings]):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
+        if "potential_energy" in job.coordinates:
+            raise InputError(
+                "coordinates.potential_energy: tau_potential_energy would be the name of two "
+                "results; rename the coordinate"
+            )
         self.citations += cite("shirts2008") if self.settings.windows else ()
         if any(rate.transmission for rate in self.settings.rates.values()):
             self.citations += cite("chandler1978")

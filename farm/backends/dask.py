@@ -8,7 +8,6 @@ import contextlib
 import logging
 import queue
 import time
-import uuid
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,7 +57,8 @@ class Dask:
     ) -> None:
         is_elastic = settings.dask_workers == "elastic"
         self.patience = settings.worker_wait or (86400.0 if is_elastic else 120.0)
-        self._launch, self._limit, self._name = launch, settings.workers, uuid.uuid4().hex
+        self._launch = launch
+        self._limit = settings.workers
         self._inbox: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         self._slots: dict[Slot, Any] = {}  # and the future that each works on
         self._launches: dict[Slot, Launch] = {}  # of those that have a share of their own
@@ -77,6 +77,7 @@ class Dask:
                 self._cluster = dask_clusters.start(settings, slurm, folder, undo)
                 self._client = distributed.Client(self._cluster.cluster, set_as_default=False)
                 undo.callback(self._client.close)
+            self._name: str = self._client.id
             dask_worker.unbatch(self._client.scheduler_comm)
             self._loop = self._client.loop.asyncio_loop
             undo.callback(asyncio.run_coroutine_threadsafe(self._call_roll(), self._loop).cancel)

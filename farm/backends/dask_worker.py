@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import dask
 import distributed
+from distributed.utils import sync
 
 from farm.backends.base import Gpus, Launch, Outcome, Task
 from farm.backends.machine import own_cores, own_gpus
@@ -29,9 +30,10 @@ PRIVATE = {
     "distributed.admin.system-monitor.interval": "5s",
 }
 LOOPBACK = "127.0.0.1"
-_IDLE_SECONDS = 30.0  # the workers of someone else's cluster outlive a killed coordinator
+_ALIVE = ("running", "paused", "closing_gracefully")  # a worker's status
+_ASKING_SECONDS = 30.0  # how often a worker asks whether the owners of its idle engines are alive
 
-_idle: dict[tuple[str, int, str], tuple[EngineProcess, float]] = {}
+_idle: dict[tuple[str, int, str], EngineProcess] = {}
 
 
 class Hardware(NamedTuple):
@@ -43,24 +45,26 @@ class Hardware(NamedTuple):
 class Chunk:
     """Not a tuple, so that Dask does not search it for futures."""
 
-    engine: tuple[str, int, str]  # the farm, the slot on this worker, and the calculator
+    engine: tuple[
+        str, int, str
+    ]  # the farm's Dask client, the slot on this worker, and the calculator
     launch: Launch
     tasks: list[Task]
     timeout: float
 
 
 def run(chunk: Chunk) -> list[Outcome]:
-    _start_reaper()
-    process = _idle.pop(chunk.engine, (None,))[0] or EngineProcess(chunk.launch)
-    process.assign(chunk.launch.share)
     worker = distributed.get_worker()
+    _start_reaper(worker)
+    process = _idle.pop(chunk.engine, None) or EngineProcess(chunk.launch)
+    process.assign(chunk.launch.share)
     task = worker.state.tasks[worker.get_current_task()]
     finished: list[Outcome] = []
     for outcomes in process.run(chunk.tasks, chunk.timeout):
         finished += outcomes
         if task.state == "cancelled":
             process.close()
-    _idle[chunk.engine] = process, time.monotonic()
+    _idle[chunk.engine] = process
     return finished
 
 
@@ -69,20 +73,33 @@ def describe(dask_worker: Any) -> tuple[Hardware, list[str]]:
     return Hardware(own_cores(), own_gpus()), [task.key for task in dask_worker.state.executing]
 
 
-def forget(farm: str | None) -> None:
-    """End the idle engines of one farm, and any that have been idle for long."""
-    for engine, (_, since) in list(_idle.items()):
-        is_due = engine[0] == farm or time.monotonic() - since > _IDLE_SECONDS
-        if is_due and (entry := _idle.pop(engine, None)):
-            entry[0].close()
+def forget(farm: str) -> None:
+    """End the idle engines of one farm."""
+    for engine in list(_idle):
+        if engine[0] == farm and (process := _idle.pop(engine, None)):
+            process.close()
+
+
+def _is_connected(worker: Any, client: str) -> bool:
+    try:
+        events = sync(worker.loop, worker.scheduler.events, topic=client, callback_timeout=60)
+    except TimeoutError:  # the scheduler is busy, and is asked again later
+        return True
+    except (OSError, RuntimeError):
+        return False
+    return bool(events) and events[-1][1]["action"] != "remove-client"
 
 
 @functools.cache
-def _start_reaper() -> None:
+def _start_reaper(worker: Any) -> None:
+    """The workers of someone else's cluster outlive a killed coordinator. Its engines must not."""
+
     def reap() -> None:
-        while True:
-            time.sleep(_IDLE_SECONDS / 6)
-            forget(None)
+        while worker.status.name in _ALIVE:
+            time.sleep(_ASKING_SECONDS)
+            for farm in {engine[0] for engine in list(_idle)}:
+                if not _is_connected(worker, farm):
+                    forget(farm)
 
     threading.Thread(target=reap, daemon=True).start()
 
@@ -121,7 +138,7 @@ async def _serve(options: argparse.Namespace) -> None:
         death_timeout=120,
     )
     unbatch(worker.batched_stream)
-    while worker.status.name in ("running", "paused", "closing_gracefully"):
+    while worker.status.name in _ALIVE:
         await asyncio.sleep(0.25)
     os._exit(0)  # without waiting for a task, whose engine ends with this process
 

@@ -33,11 +33,13 @@ _KEPT = (
     "SLURM_TMPDIR",
     "SLURM_EXPORT_ENV",
 )
+_AMD_DRIVER = "ROCR_VISIBLE_DEVICES"  # it acts first, and the others count among what it leaves
 _GPU_VARIABLES = (
     "CUDA_VISIBLE_DEVICES",
-    "ROCR_VISIBLE_DEVICES",
-    "ZE_AFFINITY_MASK",
+    "HIP_VISIBLE_DEVICES",
     "GPU_DEVICE_ORDINAL",
+    "ZE_AFFINITY_MASK",
+    _AMD_DRIVER,
 )
 _SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "csh", "tcsh", "fish")
 
@@ -76,9 +78,23 @@ def own_gpus() -> Gpus:
 
 
 def gpu_variables(names: Sequence[str]) -> dict[str, str]:
-    """The environment that shows a program only these."""
+    """The environment that shows a program only these, on any maker's devices."""
+    if not names:
+        return {}
     variables = [own for own in _GPU_VARIABLES if own in os.environ] or _GPU_VARIABLES[:1]
-    return dict.fromkeys(variables, ",".join(names)) if names else {}
+    chosen = dict.fromkeys(variables, ",".join(names))
+    if _AMD_DRIVER in variables and len(variables) > 1 and all(map(str.isdecimal, names)):
+        # If the driver's list were narrowed too, the others would count beyond its end.
+        chosen[_AMD_DRIVER] = _driver_devices(variables)
+    return chosen
+
+
+def _driver_devices(variables: Sequence[str]) -> str:
+    """A list for AMD's driver in which the names of `own_gpus` count to the right devices."""
+    listed = os.environ[_AMD_DRIVER]
+    if any(os.environ[own] != listed for own in variables):  # they are counts within it already
+        return listed
+    return ",".join(map(str, range(1 + max(map(int, listed.split(","))))))
 
 
 def _is_in_a_shell() -> bool:

@@ -2,6 +2,8 @@
 
 import contextlib
 import io
+import re
+import struct
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +15,12 @@ from farm.basics.errors import InputError
 from farm.basics.files import replacing
 
 FORMAT = 1
+_MOST_COMPRESSION = 1100  # gzip cannot shrink anything by more
+_HEAP_HEADER = 16  # bytes, of a heap and of each object in it
+
+
+class DamagedFile(InputError):
+    """HDF5 cannot make sense of a file."""
 
 
 def write_data(path: Path, data: Mapping[str, Any], compress: bool = False) -> None:
@@ -39,21 +47,41 @@ def write_data(path: Path, data: Mapping[str, Any], compress: bool = False) -> N
         temporary.write_bytes(image.getbuffer())
 
 
+def _check_heaps(image: bytes) -> None:
+    """HDF5 loops for ever on a heap of texts whose objects' sizes do not lead to its end."""
+    for heap in re.finditer(rb"GCOL\x01\0\0\0", image):
+        (length,) = struct.unpack_from("<Q", image, heap.start() + 8)
+        at, end = heap.start() + _HEAP_HEADER, heap.start() + length
+        while at + _HEAP_HEADER <= end:
+            number, size = struct.unpack_from("<H6xQ", image, at)
+            is_free_space = number == 0
+            at += size if is_free_space else _HEAP_HEADER + 8 * -(-size // 8)
+            if at > end or (is_free_space and at < end):
+                raise ValueError("a heap's objects do not fill it")
+
+
 def read_data(path: Path) -> dict[str, Any]:
     import h5py
 
     def content(node: Any) -> Any:
         if isinstance(node, h5py.Group):
             return {name: content(child) for name, child in node.items()}
+        if node.nbytes > _MOST_COMPRESSION * len(image):
+            raise ValueError("an array is larger than the file could hold")
         return np.asarray(node.asstr()[()]).tolist() if node.dtype.kind == "O" else node[()]
 
     try:
+        image = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        _check_heaps(image)
         # From memory, since HDF5 refuses a file that this process has open in another way.
-        with h5py.File(io.BytesIO(path.read_bytes())) as file:
+        with h5py.File(io.BytesIO(image)) as file:
             version = file.attrs["format"]
             data = content(file) if version <= FORMAT else None
-    except (OSError, KeyError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+    except Exception as error:  # h5py raises errors of many kinds, by where the damage lies
+        raise DamagedFile(f"{path} is damaged, or is not a file that pesfarm wrote") from error
     if data is None:
         raise InputError(f"{path} was written by a later pesfarm (format {version})")
     return dict(data)

@@ -11,6 +11,7 @@ from farm.chemistry.units import ANGSTROM
 
 _SHORTEST = 0.5 * ANGSTROM  # of a lattice vector
 _SAME_PLACE = 2e-4  # bohr
+_MOST_STEPS = 1000  # along a cell's vector, in one of its supercell
 ISOLATED = np.zeros((0, 3))  # the `lattice` of a system that has no cell
 
 
@@ -79,16 +80,31 @@ def supercell_matrix(repeats: ArrayLike) -> Floats:
         matrix = np.empty(0)
     if matrix.shape == (3,) and matrix.min() > 0:
         return np.diag(matrix)
+    if (largest := np.abs(matrix).max(initial=0)) > _MOST_STEPS:
+        raise ValueError(
+            f"a new vector takes {largest:,.0f} steps along an old one, and the limit is "
+            f"{_MOST_STEPS:,}; write the same lattice with shorter vectors"
+        )
     if matrix.shape != (3, 3) or volume(matrix) < 0.5:
         raise ValueError("write three counts, such as [2, 2, 2], or three independent rows")
     return matrix
 
 
 def supercell_shifts(cell: Floats, matrix: Floats) -> Floats:
-    """The lattice vectors that fill the supercell `matrix @ cell`. The first is zero."""
-    from ase.build.supercells import lattice_points_in_supercell
+    """The lattice vectors that fill the supercell `matrix @ cell`. The first is zero.
 
-    steps = np.rint(lattice_points_in_supercell(matrix.astype(int)) @ matrix)
+    As fractions of the new vectors, they are all the sums of the old vectors, modulo 1. With the
+    number of copies as the denominator, that is arithmetic on whole numbers.
+    """
+    rows = matrix.astype(np.int64)
+    adjugate = np.cross(rows[[1, 2, 0]], rows[[2, 0, 1]]).T
+    copies = abs(rows[0] @ adjugate[:, 0])
+    numerators = np.zeros((1, 3), np.int64)
+    for old_vector in adjugate % copies:
+        period = copies // np.gcd.reduce([copies, *old_vector])
+        sums = numerators + np.arange(period)[:, None, None] * old_vector
+        numerators = np.unique(sums.reshape(-1, 3) % copies, axis=0)
+    steps = np.unique(numerators @ rows // copies, axis=0)
     return np.asarray(steps[np.argsort(steps.any(axis=1), kind="stable")] @ cell)
 
 

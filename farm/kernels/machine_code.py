@@ -1,9 +1,9 @@
 """Keeping compiled kernels between runs, in the user's own folder.
 
 Numba compiles what a kernel calls, and the constants that it reads, into the kernel's machine code,
-but it notices changes to the kernel's own file only. Here each kernel has a folder that is named
-after all of those, so old machine code is never used again. The folder only saves time: if it is
-full, damaged or out of reach, the kernel is compiled as if there were none.
+but it notices changes to the kernel's own file only. Here each kernel has a file that is named
+after all of those, so old machine code is never used again. The file only saves time: if it is
+damaged, out of reach, or open to other users, the kernel is compiled as if there were none.
 """
 
 import contextlib
@@ -12,15 +12,23 @@ import functools
 import hashlib
 import inspect
 import os
-import shutil
+import pickle
+import stat
+import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import binding
-from numba.core.caching import FunctionCache, NullCache
+from numba.core import serialize
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+
+from farm.basics.files import replacing
+
+_CHECKSUM_BYTES = 32
 
 
 def _names_in(code: CodeType) -> set[str]:
@@ -82,48 +90,59 @@ def _ingredients(value: Any, names: set[str], seen: set[object]) -> Iterator[obj
 
 
 @functools.cache
-def _toolchain() -> tuple[str, ...]:
+def _toolchain(codegen: Any) -> tuple[object, ...]:
     """With the processor, since unlike nodes may share one home folder."""
-    features = numba.core.codegen.get_host_cpu_features()
-    return binding.get_host_cpu_name(), features, numba.__version__, np.__version__
+    return codegen.magic_tuple(), sys.version, numba.__version__, np.__version__
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    """It covers the name too, so that one kernel's file cannot pass for another's."""
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> bytes | None:
+    """None unless the file is whole and ours alone, since what it holds will be executed."""
+    with path.open("rb") as file:
+        status = os.fstat(file.fileno())
+        if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            return None
+        checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+    return content if checksum == _checksum(path, content) else None
+
+
+def _write(path: Path, content: bytes) -> None:
+    folder = path.parent
+    folder.parent.mkdir(0o700, parents=True, exist_ok=True)
+    folder.mkdir(0o700, exist_ok=True)
+    folder.chmod(0o700)
+    with replacing(path) as temporary:
+        temporary.touch(0o600, exist_ok=False)
+        temporary.write_bytes(_checksum(path, content) + content)
 
 
 class KernelCache(NullCache):  # type: ignore[misc]
     """What Numba asks for a kernel's machine code, and hands newly compiled code to."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        folder = self._folder(sig)
-        try:
-            return self._open(folder).load_overload(sig, target_context)
-        except OSError:
-            return None
-        except Exception:  # a damaged file can raise anything as it is unpickled
-            shutil.rmtree(folder, ignore_errors=True)
-            return None
+        target_context.refresh()
+        with contextlib.suppress(OSError):
+            if content := _read(self._path(sig, target_context.codegen())):
+                return CompileResult._rebuild(target_context, *pickle.loads(content))
+        return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        with contextlib.suppress(Exception):
-            self._open(self._folder(sig)).save_overload(sig, cres)
+        if cres.library.has_dynamic_globals:  # it holds addresses that are this process's own
+            return
+        with contextlib.suppress(OSError, pickle.PicklingError):
+            _write(self._path(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
-    def _folder(self, signature: Any) -> str:
-        arguments = tuple(getattr(signature, "args", signature))
-        everything = _toolchain(), self._options, self._function, arguments
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        function, arguments = self._function, tuple(getattr(signature, "args", signature))
+        everything = _toolchain(codegen), self._options, function.__module__, function, arguments
         digest = hashlib.sha256(repr([*_ingredients(everything, set(), set())]).encode())
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        return os.path.join(numba.config.CACHE_DIR or home, "pesfarm", digest.hexdigest()[:24])
-
-    def _open(self, folder: str) -> Any:
-        """Numba calls this under its compiler lock, so its setting can be changed for a moment."""
-        os.makedirs(folder, exist_ok=True)
-        chosen, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-        try:
-            cache = FunctionCache(self._function)
-        except RuntimeError as error:  # no folder can be written to
-            raise OSError(str(error)) from None
-        finally:
-            numba.config.CACHE_DIR = chosen
-        # Numba falls back on folders whose names know nothing of what the kernel calls.
-        return cache if cache.cache_path.startswith(folder) else NullCache()
+        return Path(numba.config.CACHE_DIR or home, "pesfarm", f"{digest.hexdigest()[:24]}.kernel")

@@ -14,7 +14,7 @@ from farm.runs import checkpoint
 from farm.runs.checked import Checked
 from farm.runs.driver import Job
 from farm.runs.saved import Saved
-from farm.runs.stored import DATA, SUMMARY, read_json
+from farm.runs.stored import DATA, SUMMARY, Stored, read_json
 
 RECORD, CHECKPOINT, LOG, REPORT = "run.json", "checkpoint.zip", "run.log", "report.html"
 
@@ -58,7 +58,7 @@ def inspect(folder: Path, checked: Checked) -> Earlier:
         return Earlier()
     earlier, status = Earlier(read_json(folder / RECORD)), None
     with contextlib.suppress(InputError):  # it is rebuilt
-        summary = read_json(folder / SUMMARY)
+        summary = Stored(folder).summary
         earlier.totals, status = summary["totals"], summary["status"]
     try:
         earlier.saved = Saved(**checkpoint.load(folder / CHECKPOINT))

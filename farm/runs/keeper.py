@@ -1,5 +1,6 @@
 """Keeps the run folder up to date while a driver works."""
 
+import contextlib
 import functools
 import logging
 import os
@@ -10,7 +11,7 @@ from typing import Any
 
 from farm.basics import stopping
 from farm.basics.advice import explained
-from farm.basics.errors import RunError
+from farm.basics.errors import InputError, RunError
 from farm.basics.files import plain
 from farm.basics.hdf5 import read_data, write_data
 from farm.runs import checkpoint
@@ -20,14 +21,15 @@ from farm.runs.live import Run
 from farm.runs.lock import Lock
 from farm.runs.results import Analysis, Value
 from farm.runs.stored import DATA, SUMMARY, write_json
+from farm.runs.tally import Tally
 from farm.scheduling.coordinator import Coordinator
+from farm.scheduling.meter import COUNTS
 from farm.scheduling.prepared import REVISION
 from farm.scheduling.requests import note_files
 
 Watcher = Callable[[dict[str, Any]], None]  # is shown the summary about once a second
 
-_COUNTS = ("requests", "computed", "cache_hits", "failed", "retried", "discarded", "checks")
-_TOTALS = (*_COUNTS, "wall_seconds", "core_hours")
+_TOTALS = (*COUNTS, "wall_seconds", "core_hours")
 
 log = logging.getLogger("pesfarm")
 
@@ -124,7 +126,11 @@ class Keeper:
                     )
                 )
         self._write_record()
-        self._publish(self._summary("running"))
+        self._publish(summary := self._summary("running"))
+        self._tally = Tally(folder, summary["totals"]["invocations"], coordinator.meter, started)
+
+    def close(self) -> None:
+        self._tally.close()
 
     def check_gradients(self) -> None:
         """Once for a run, before the first gradient that it uses."""
@@ -137,6 +143,7 @@ class Keeper:
             self._write_record()
 
     def _check_stop(self) -> None:
+        self._tally.update()
         stopping.check()
         if time.monotonic() > self._deadline:
             stopping.request(stopping.TIME_LIMIT)
@@ -172,8 +179,10 @@ class Keeper:
             self._write_data()
         finally:
             self._publish(self._summary(status) | {"message": failure})
+            self._tally.remove()
 
     def _tick(self) -> None:
+        self._tally.update()
         self._coordinator.check_guides()
         stopping.check()
         if (now := time.monotonic()) >= self._next_chore:
@@ -205,8 +214,9 @@ class Keeper:
     def _write_data(self) -> None:
         self._lock.check()
         path, timings = self._folder / DATA, self._coordinator.meter.timings()
-        if not self._coordinator.meter.computed and self._is_resumed and path.exists():
-            timings = read_data(path).get("farm", timings)
+        if not self._coordinator.meter.computed and self._is_resumed:
+            with contextlib.suppress(InputError):  # all else in a damaged file is rebuilt
+                timings = read_data(path).get("farm", timings)
         system = self._job.system
         start = {"symbols": list(system.symbols), "positions": system.positions}
         if system.cell is not None:

@@ -87,6 +87,7 @@ def _drive(
         verb = "Resuming" if earlier.saved else "Starting"
         log.info("%s %s on the %s backend.", verb, job.name, coordinator.meter.backend)
         keeper = Keeper(checked, coordinator, lock, earlier, started, watch)
+        undo.callback(keeper.close)
         try:
             try:
                 if uses_gradients(driver.plan()):

@@ -9,8 +9,9 @@ from typing import Any
 
 from farm.basics.errors import InputError
 from farm.basics.files import plain, replace_text
-from farm.basics.hdf5 import read_data
+from farm.basics.hdf5 import DamagedFile, read_data
 from farm.runs.results import Value
+from farm.runs.tally import add_tally
 
 FORMAT = 1
 SUMMARY, DATA = "summary.json", "data.h5"
@@ -41,6 +42,7 @@ class Stored:
             raise InputError(f"{folder} is not a run folder: it has no {SUMMARY}")
         self.folder = folder
         self.summary = read_json(folder / SUMMARY)
+        add_tally(self.summary, folder)
         self.status: str = self.summary["status"]
         self.warnings: list[str] = self.summary["warnings"]
         self.results = {name: Value(**fields) for name, fields in self.summary["results"].items()}
@@ -48,7 +50,10 @@ class Stored:
     @functools.cached_property
     def data(self) -> dict[str, Any]:
         """data.h5, as nested dictionaries of arrays."""
-        return read_data(self.folder / DATA) if (self.folder / DATA).exists() else {}
+        try:
+            return read_data(self.folder / DATA) if (self.folder / DATA).exists() else {}
+        except DamagedFile as error:
+            raise InputError(f"{error}. Run the job again in this folder to rebuild it") from None
 
     def __repr__(self) -> str:
         return f"<{self.status} {self.summary['driver']} run in {self.folder}>"

@@ -1,6 +1,7 @@
 """What a farm's work cost, in memory that does not grow with the run."""
 
 import contextlib
+import operator
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,9 @@ import numpy as np
 
 from farm.basics.arrays import Floats
 
+COUNTS = ("requests", "computed", "cache_hits", "failed", "retried", "discarded", "checks")
+
+_counts_of = operator.attrgetter(*COUNTS)
 _BINS, _ROWS, _SAMPLES = 256, 128, 1024
 _SPANNED = 16  # the most bins of the timeline that one task covers
 
@@ -106,6 +110,10 @@ class Meter:
         for at in range(int(start / width), int(end / width) + 1):
             row[at] += min(end, (at + 1) * width) - max(start, at * width)
 
+    def counts(self) -> tuple[int, ...]:
+        """In the order of COUNTS."""
+        return tuple(_counts_of(self))
+
     def summary(self) -> dict[str, Any]:
         now = self._ended or time.monotonic()
         held = sum(self._left.get(w, now) - joined for w, joined in enumerate(self._joined))
@@ -114,13 +122,7 @@ class Meter:
             "backend": self.backend,
             "workers": self.workers,
             "threads": self.threads,
-            "requests": self.requests,
-            "computed": self.computed,
-            "cache_hits": self.cache_hits,
-            "failed": self.failed,
-            "retried": self.retried,
-            "discarded": self.discarded,
-            "checks": self.checks,
+            **dict(zip(COUNTS, self.counts(), strict=True)),
             "wall_seconds": now - self.started,
             "farm_seconds": now - self.started,
             "busy_seconds": self.busy_seconds,

@@ -126,6 +126,7 @@ def test_harmonic_values_like_atoms_and_fractionation(water):
             "no isotope for atom 2",
         ),
         ({"beta__substitute": {"O": "O18", "2": "D", "3": "T"}}, "different substitutions"),
+        ({"beta__clumped": {"OD": [1, 2], "harmonic_OD": [1, 3]}}, "name of two results"),
         ({"beta__substitute": {}}, "this key is required"),
         ({"beta__temperatures": ["1 K"]}, "needs over 2048 beads"),
         ({"engine": python_engine()}, 'name = "learned"'),

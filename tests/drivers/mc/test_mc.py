@@ -312,6 +312,7 @@ def test_a_hopeless_guide_and_an_unvisited_surface_are_reported():
         ("mc__rates__hop__coordinate", "qq", "did you mean 'q'"),
         ("mc__windows", {"a": {"center": 1.0}}, "all of coordinate"),
         ("mc__windows", {"../a": {"inside": "q < 1"}}, "choose a name"),
+        ("coordinates__potential_energy", "x(1)", "name of two results"),
         ("mc__moves", {"rotation": 1}, "none of these"),
         ("guide__name", "qtip4pf", "guide.depth: unknown key"),
     ],

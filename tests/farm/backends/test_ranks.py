@@ -11,6 +11,7 @@ from support.programs import start_run
 
 import farm
 from farm.backends.base import Arrival, Gpus, Share
+from farm.backends.machine import gpu_variables, own_gpus
 from farm.inputs.tables import FarmSettings
 from farm.scheduling.shares import NoRoom, Shares
 
@@ -90,3 +91,32 @@ def test_a_run_with_no_gpu_at_all_says_so(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     with pytest.raises(farm.RunError, match="needs 1 GPU"):
         run(pimd_job(), farm={"gpus": 1})
+
+
+def devices_under_hip(environment):
+    """AMD's driver keeps some of a node's eight devices, and HIP then counts among those."""
+    devices = list(range(8))
+    for names in ["ROCR"], ["HIP", "CUDA"]:
+        if lists := [own for name in names if (own := environment.get(f"{name}_VISIBLE_DEVICES"))]:
+            devices = [devices[int(own)] for own in lists[0].split(",") if int(own) < len(devices)]
+    return devices
+
+
+@pytest.mark.parametrize(
+    ("given", "devices"),
+    [
+        ({"ROCR": "2,3"}, [2, 3]),
+        ({"ROCR": "0,1", "CUDA": "0,1"}, [0, 1]),
+        ({"ROCR": "2,3", "CUDA": "2,3"}, [2, 3]),  # as SLURM writes them
+        ({"ROCR": "4,6", "CUDA": "0,1"}, [4, 6]),
+        ({"ROCR": "4,6", "HIP": "0,1"}, [4, 6]),
+    ],
+)
+def test_each_worker_keeps_one_device_when_several_variables_name_them(given, devices, monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    for name, value in given.items():
+        monkeypatch.setenv(f"{name}_VISIBLE_DEVICES", value)
+    workers = [os.environ | gpu_variables([name]) for name in own_gpus().names]
+    assert [devices_under_hip(worker) for worker in workers] == [[own] for own in devices]
+    if "CUDA" in given:  # which is all that NVIDIA's devices heed
+        assert ",".join(worker["CUDA_VISIBLE_DEVICES"] for worker in workers) == given["CUDA"]

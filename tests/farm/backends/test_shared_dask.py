@@ -2,17 +2,20 @@
 
 import contextlib
 import datetime
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import distributed
 import numpy as np
+import psutil
 import pytest
 from cryptography import x509
 from support import pes
-from support.jobs import python_engine
-from support.programs import wait_until
+from support.jobs import pimd_job, python_engine, write_job
+from support.programs import Started, lines_in, wait_until
 
 import farm
+from farm.backends import dask_worker
 from farm.backends.dask_keys import make_keys
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
@@ -26,8 +29,9 @@ def cluster_of(workers):
         yield cluster
 
 
-def farm_on(cluster, **settings):
-    water, engine = farm.System.read("water.xyz"), python_engine("timed", seconds=0.02)
+def farm_on(cluster, ledger="", **settings):
+    water = farm.System.read("water.xyz")
+    engine = python_engine("timed", seconds=0.02, ledger=str(ledger))
     return farm.Farm(water, engine, scheduler=cluster.scheduler_address, **settings)
 
 
@@ -61,6 +65,25 @@ def test_two_runs_take_different_workers():
             list(threads.map(evaluate, [one, two], [120, 120]))
         counts = [own.state.executed_count for own in cluster.workers.values()]
         assert min(counts) > max(counts) / 3
+
+
+def engine_processes():
+    return {int(line.split()[1]) for line in lines_in("ledger")}
+
+
+def test_an_idle_engine_lives_as_long_as_its_coordinator(here, monkeypatch):
+    monkeypatch.setattr(dask_worker, "_ASKING_SECONDS", 0.1)
+    with cluster_of(1) as cluster:
+        with farm_on(cluster, here / "ledger") as workers:
+            evaluate(workers, 1)
+            time.sleep(1)
+            evaluate(workers, 1)
+        (first,) = engine_processes()
+        job = pimd_job(python_engine("timed", ledger=str(here / "ledger")), steps=10**6)
+        job["farm"] = {"scheduler": cluster.scheduler_address}
+        with Started("run", write_job(job)) as started:  # it is killed at the end of the block
+            (second,) = started.until(lambda: engine_processes() - {first})
+        wait_until(lambda: not psutil.pid_exists(second), 20)
 
 
 def test_a_node_whose_clock_is_behind_accepts_our_certificate():

@@ -6,12 +6,13 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk, make_supercell
+from ase.build.supercells import lattice_points_in_supercell
 from ase.geometry import find_mic
 from ase.neighborlist import primitive_neighbor_list
 from ase.utils.structure_comparator import SymmetryEquivalenceCheck
 
 import farm
-from farm.chemistry.cell import lattice
+from farm.chemistry.cell import lattice, supercell_shifts
 from farm.chemistry.images import nearest_image, pairs_within
 from farm.chemistry.units import ANGSTROM
 from farm.runs.job_file import load_job
@@ -122,3 +123,19 @@ def test_what_is_no_crystal_is_refused(name, text, keys, message):
     Path(name).write_text(text)
     with pytest.raises(farm.InputError, match=message):
         system(name, **{"periodic": True} | keys)
+
+
+def test_a_supercells_copies_come_in_ases_order():
+    for matrix in np.random.default_rng(0).integers(-4, 5, (200, 3, 3)):
+        if round(np.linalg.det(matrix)):
+            steps = np.rint(lattice_points_in_supercell(matrix) @ matrix).tolist()
+            expected = sorted(steps, key=any)
+            assert supercell_shifts(np.eye(3), matrix.astype(float)).tolist() == expected
+
+
+def test_a_very_skewed_supercell_is_quick_or_refused():
+    ase.io.write("a.extxyz", SALT)
+    rows = [[1, 0, 0], [1000, 1, 0], [1000, 1000, 2]]
+    assert system("a.extxyz", periodic=True, supercell=rows)[0].formula == "Na2Cl2"
+    with pytest.raises(farm.InputError, match="the limit is 1,000"):
+        system("a.extxyz", periodic=True, supercell=[[1, 0, 0], [100000, 1, 0], [0, 100000, 1]])

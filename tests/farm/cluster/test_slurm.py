@@ -30,6 +30,12 @@ LAUNCHERS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def open_mpi_for_the_cases_that_name_it(request):
+    if "open-mpi" in request.node.name or "openmpi" in request.node.name:
+        need("mpirun.openmpi")
+
+
 def placed_job(seconds=0.0, steps=30, farm=QUIET, slurm=None, name="job.toml", **options):
     ledger = str(Path("ledger").absolute())
     engine = python_engine("placed", seconds=seconds, ledger=ledger, **options)

@@ -32,7 +32,7 @@ def test_processes_that_start_at_once_share_a_cache_and_leave_the_install_alone(
     path, energy, hits = start().finish().split()
     assert path == str(here / "farm/__init__.py") and hits == "1"
     assert {words[1] for words in together} == {energy}
-    assert not list(Path("farm").rglob("*.nb?")) and list(Path("home/pesfarm").rglob("*.nbi"))
+    assert not list(Path("farm").rglob("*.nb?")) and kept_kernels()
 
 
 PARTS = {
@@ -50,6 +50,10 @@ PARTS = {
         "print(g(Pair(a=0, b=5)), len(g.stats.cache_hits))\n"
     ),
 }
+
+
+def kept_kernels():
+    return list(Path("home/pesfarm").glob("*.kernel"))
 
 
 def printed(here, *arguments, **options):
@@ -77,14 +81,32 @@ def small_job():
     return "-m", "farm", "run", write_job(job)
 
 
-@pytest.mark.parametrize("pattern", ["*.nbi", pytest.param("*.nbc", marks=pytest.mark.validate)])
-def test_an_empty_file_is_compiled_again(here, pattern):
-    printed(here, *small_job())
-    files = list(Path("home").rglob(pattern))
-    for path in files:
-        path.write_bytes(b"")
-    assert "0.125" in printed(here, *small_job(), "--out", "again")
-    assert files and all(path.stat().st_size for path in files)
+def zero_a_block(path):
+    with path.open("r+b") as file:
+        file.seek(1024)
+        file.write(bytes(512))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [zero_a_block, lambda path: path.write_bytes(b""), lambda path: path.chmod(0o666)],
+    ids=["zeroed block", "empty", "open to others"],
+)
+def test_a_file_that_cannot_be_trusted_is_compiled_again(here, spoil):
+    for name, text in PARTS.items():
+        Path(name).write_text(text)
+    printed(here, "outer.py")
+    for path in kept_kernels():
+        spoil(path)
+    assert [printed(here, "outer.py") for _ in range(2)] == ["1111 0\n", "1111 1\n"]
+
+
+def test_only_the_owner_may_write_to_the_cache_whatever_the_umask(here):
+    for name, text in PARTS.items():
+        Path(name).write_text(text)
+    printed(here, "outer.py", umask=0)
+    assert kept_kernels()
+    assert not any(path.stat().st_mode & 0o077 for path in [Path("home"), *Path("home").rglob("*")])
 
 
 def test_a_run_goes_on_when_machine_code_does_not_fit_on_the_disk(here):
@@ -96,7 +118,7 @@ def test_a_run_goes_on_when_machine_code_does_not_fit_on_the_disk(here):
         "    print(workers.submit([[0.5]]).result().energy)"
     )
     assert printed(here, "script.py", preexec_fn=limit) == "0.125\n"
-    assert not list(Path("home").rglob("*.nbc"))
+    assert not list(Path("home/pesfarm").iterdir())
 
 
 def test_a_run_goes_on_when_the_folder_cannot_be_made(here):

@@ -7,6 +7,7 @@ from support.jobs import model_job, pimd_job, python_engine, run, write_job
 from support.programs import command, lines_in, start_run
 
 import farm
+from farm.cache import tools
 
 
 def contents(folder):
@@ -109,6 +110,29 @@ def test_a_live_run_shows_its_status_and_keeps_its_folder(here):
             run(job, "job-run")
     assert "left" in started.output and "\x1b" not in started.output
     assert "interrupted" in command("status", "job-run")
+
+
+def test_the_cost_of_a_killed_run_is_counted(here):
+    engine = python_engine("timed", seconds=0.005, ledger=str(here / "ledger"))
+    job = write_job(pimd_job(engine))
+    with start_run(job, "local", 2) as started:
+        started.until(lambda: len(lines_in("ledger")) > 200)
+        started.process.kill()
+    killed, results = farm.load("job-run").summary, len(list(tools.contents(Path("job-run/cache"))))
+    # The kill may fall between the storing of a result, or of a chunk of them, and its counting.
+    assert 100 < results - 12 <= killed["totals"]["computed"] <= results
+    resumed = run(job, "job-run").summary
+    assert resumed["totals"]["computed"] == killed["farm"]["computed"] + resumed["farm"]["computed"]
+
+
+def test_a_damaged_data_file_is_rebuilt():
+    first, path = run(pimd_job(steps=4)), Path("run/data.h5")
+    arrays = set(first.data)
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(farm.InputError, match=r"data\.h5 is damaged.*Run the job again"):
+        command("report", "run")
+    again = run(pimd_job(steps=4))
+    assert (again.results, set(again.data)) == (first.results, arrays)
 
 
 def test_the_summary_is_strict_json_with_the_promised_keys():

@@ -121,6 +121,21 @@ def test_a_file_with_any_number_changed_is_refused(surface, data):
         Surface.load(path)
 
 
+def test_a_file_with_any_bytes_damaged_is_refused_or_whole(surface):
+    surface.save(path := Path("s.h5"))
+    sound, rng = path.read_bytes(), np.random.default_rng(0)
+    in_the_texts = sound.index(b"GCOL") + np.arange(8, 200, 8)  # HDF5 itself may hang on these
+    for at in [*rng.integers(len(sound), size=200), *in_the_texts]:
+        damage = bytes(16) if at % 2 or at in in_the_texts else rng.bytes(16)
+        path.write_bytes(sound[:at] + damage + sound[at + 16 :])
+        try:
+            found = Surface.load(path)
+        except farm.InputError as error:
+            assert "damaged" in str(error) or "later pesfarm" in str(error)
+        else:
+            assert np.array_equal(found.weights, surface.weights) and found.about["state"]
+
+
 def test_a_file_gives_the_same_bits_and_a_later_version_is_refused(surface):
     surface.save(path := Path("s.h5"))
     assert np.array_equal(Surface.load(path).potential().parameters, surface.potential().parameters)
