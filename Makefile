@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest
 
-.PHONY: demo test lint validate bench docs programs
+.PHONY: demo test lint validate bench docs programs programs-for-validation
 
 demo: .venv/installed
 	$(BIN)/pesfarm run drivers/examples/pimd-water-learned.toml --out runs/water-demo
@@ -24,8 +24,10 @@ lint: .venv/installed-for-tests
 bench: .venv/installed-for-tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" PYTHONPATH="$(CURDIR)/tests" $(BIN)/python -m benchmarks
 
-# What the tests need from conda-forge: a current Psi4, and DFTB+ as a client of the socket engine.
-programs: .programs/psi4 .programs/dftb
+# What the tests need from conda-forge: a current Psi4, and clients of the socket engine.
+programs: .programs/psi4 .programs/dftb .programs/lammps .programs/qe
+
+programs-for-validation: programs .programs/cp2k
 
 .programs/psi4:
 	micromamba create -y -q -p $(CURDIR)/$@ -c conda-forge 'psi4>=1.10' \
@@ -33,6 +35,16 @@ programs: .programs/psi4 .programs/dftb
 
 .programs/dftb:
 	micromamba create -y -q -p $(CURDIR)/$@ -c conda-forge 'dftbplus=*=nompi*'
+
+.programs/lammps:
+	micromamba create -y -q -p $(CURDIR)/$@ -c conda-forge 'lammps=*=cpu*nompi*'
+
+.programs/qe:
+	micromamba create -y -q -p $(CURDIR)/$@ -c conda-forge qe
+
+# Later builds need a newer C library than Debian 12 has.
+.programs/cp2k:
+	micromamba create -y -q -p $(CURDIR)/$@ -c conda-forge 'cp2k=2024.2=*nompi*'
 
 docs: .venv/installed-for-tests
 	PYTHONPATH=tests $(BIN)/python -m support.reference > docs/reference.md

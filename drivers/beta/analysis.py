@@ -33,6 +33,7 @@ _ADVICE = {
     "beads": "the beads are too few. Set more, with a new --out",
     "timestep": "the time step is too long. Set a shorter one, with a new --out",
     "guide": "the guide is too poor for so large a cell. Give it more points, with a new --out",
+    "jumps": "more evaluations cannot average the jumps of the engine's energy away",
     "mass": "the integration over the mass is no more exact than that",
 }
 
@@ -113,8 +114,8 @@ def _by_atom(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Floats]
 
 def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> list[str]:
     warnings = []
-    if ending in _ADVICE:
-        names = dict.fromkeys(own.target.name for own in outcomes if not own.is_precise)
+    names = dict.fromkeys(own.target.name for own in outcomes if not own.is_precise)
+    if ending in _ADVICE and names:
         warnings.append(
             explained(
                 "precision-not-reached",

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from drivers.beta import analysis, figures, stopping
 from drivers.beta.description import describe
-from drivers.beta.series import FOR_EACH_PATH, Series
+from drivers.beta.series import FOR_EACH_PATH, Correction, Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.sites import Site
 from drivers.beta.stopping import Outcome
@@ -24,6 +25,7 @@ from drivers.beta.terms import (
     Term,
     ring_settings,
 )
+from drivers.common.guides import audit
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Sampler
 from drivers.common.guides.rings import quantum_sampler
@@ -40,6 +42,7 @@ from farm.basics.advice import explained
 from farm.basics.errors import InputError, RunError
 from farm.basics.files import replace_text
 from farm.basics.papers import cite
+from farm.chemistry.points import Points
 from farm.chemistry.units import FEMTOSECOND, KELVIN, WAVENUMBER
 from farm.engines.base import CompiledEngine
 from farm.kernels.potential import Potential
@@ -57,6 +60,7 @@ _NEAR_MINIMUM = 1e-4  # hartree/bohr
 # an atom's kinetic energy, it counts as one of 300 per cm.
 _LONGEST_PERIOD = 330 * FEMTOSECOND, 110 * FEMTOSECOND
 _FEWEST_TRAINING = 20
+_FIRST_CHECKS = 5  # evaluations, for the spin state and the gradient
 
 
 class _Refinements(Walker):
@@ -102,7 +106,14 @@ class Beta(Driver[BetaSettings]):
         self._guide = self._guide_with(self._training_points())
         self._problem: Problem | None = None
         self._terms: list[Term] = []  # those that were replaced too
-        self._spent, self._notes, self._ending = 0, list[str](), ""
+        self._on_the_reference = 0  # evaluations
+        self._notes: list[str] = []
+        self._ending = ""
+
+    @property
+    def _spent(self) -> int:
+        """The engine's evaluations outside the corrections."""
+        return _FIRST_CHECKS + self._guide.farmed + self._on_the_reference
 
     def _first_beads(self, temperature: float) -> int:
         return self.settings.beads or usual_beads(self._fastest, temperature)
@@ -122,7 +133,9 @@ class Beta(Driver[BetaSettings]):
         if not (guide := self.job.guide):
             return 0
         wanted = int(getattr(guide, "training_points", 0)) * guide.needs_fit
-        others = _OPTIMISATION + 5 + hessian_stage(self.job).evaluations
+        others = (
+            _OPTIMISATION + _FIRST_CHECKS + audit.USUAL_COST + hessian_stage(self.job).evaluations
+        )
         others += _FEWEST_PATHS * self._cost_of_paths()
         if self._limit < (fewest := others + min(wanted, _FEWEST_TRAINING)):
             raise InputError(f"beta.max_evaluations: this job needs at least {fewest:,}")
@@ -196,7 +209,7 @@ class Beta(Driver[BetaSettings]):
                     "break the geometry's symmetry.",
                 )
             )
-        self._spent = self._guide.farmed + found["spent"] + 3  # with the gradient check
+        self._on_the_reference = found["spent"]
         self._targets = targets_of(self.settings, job.system, self._final, x, is_free)
         turned = np.ascontiguousarray(np.roll(x, 1, axis=1) + 1)
         is_round = math.isclose(margin(self._wall, x), margin(self._wall, turned))
@@ -208,6 +221,7 @@ class Beta(Driver[BetaSettings]):
 
     def run(self, run: Run) -> None:
         problem, refinements = self._set_up(run), _Refinements()
+        self._guide.audit(run, self._gradient_tolerance(problem))
         run.walk("refinements", [refinements])
         sites = [site for target in self._targets for site in target.sites]
         places = itertools.product(range(len(self.settings.temperatures)), sites)
@@ -225,6 +239,9 @@ class Beta(Driver[BetaSettings]):
             run.walk("path integrals", series, on=problem.guide)
             if corrections := [term.correction for term in self._terms if term.correction]:
                 run.walk("corrections", corrections)
+                if self._engine_jumps(run, problem, corrections):
+                    self._ending = "jumps"
+                    break
             outcomes = self._outcomes()
             if self._used() < self._limit or problem.guide:
                 stopping.lengthen_rough(outcomes, self.settings.max_steps)
@@ -244,6 +261,32 @@ class Beta(Driver[BetaSettings]):
                 np.concatenate([x for own in polymers for x in own.state.snapshots])
             )
         replace_text(run.folder / analysis.TABLE, analysis.table(self.analyse()))
+
+    def _gradient_tolerance(self, problem: Problem) -> float:
+        """ln beta is off by about the same share as the gradient. That may be half an error bar."""
+        temperatures, shares = np.array(self.settings.temperatures), []
+        for target in self._targets:
+            for site in target.sites:
+                largest = np.abs(problem.harmonic(site.atoms[0], site.partner, temperatures)).max()
+                shares.append(target.precision / 2 / largest)
+        return float(min(shares))
+
+    def _engine_jumps(self, run: Run, problem: Problem, corrections: list[Correction]) -> bool:
+        """Test the engine on the paths. More of them cannot average a jump of its energy away."""
+
+        def points(correction: Correction, *suspects: int) -> Points:
+            positions = correction.geometries([*suspects, *range(_FEWEST_PATHS)])
+            found = run.evaluate(positions, may_fail=True)  # the cache has these
+            return Points(positions, found.energies, found.gradients).without_failures()
+
+        tolerance = self._gradient_tolerance(problem)
+        self._guide.audit(run, tolerance, functools.partial(points, corrections[0]))
+        for number, correction in enumerate(corrections, start=1):
+            if (path := correction.outlier()) is not None:
+                name = f"testing path {path + 1} of correction {number}"
+                if self._guide.finds_a_jump(run, name, functools.partial(points, correction, path)):
+                    return True
+        return False
 
     def _series(self) -> list[Series]:
         return [own for term in self._terms for own in term.series]

@@ -19,6 +19,7 @@ from farm.scheduling.walkers import CompiledWalker, Walker
 
 _BEADS = 4  # of each path that goes to the engine
 FOR_EACH_PATH = _BEADS + 1  # evaluations, since one bead is also displaced
+_OUTLIER, _NOTICEABLE = 12.0, 0.02  # times the usual miss of a path's energy, and in kT
 _STEPS, _PATHS, _NEXT_PATH = range(3)
 _CLOSEST = 128  # steps between those paths
 
@@ -144,7 +145,9 @@ class Correction(Walker):
         return FOR_EACH_PATH * len(self._series.polymers)
 
     def _waiting(self) -> list[tuple[RingPolymer, int, Snapshot]]:
-        indices = range(len(self.state), self._series.paths)
+        return self._snapshots(range(len(self.state), self._series.paths))
+
+    def _snapshots(self, indices: Sequence[int]) -> list[tuple[RingPolymer, int, Snapshot]]:
         return [
             (own, index, Snapshot(own.ring, self._guide, own.state.snapshots[index], _BEADS, True))
             for index in indices
@@ -175,6 +178,17 @@ class Correction(Walker):
         if results.errors and 3 * np.isnan(rows).any(axis=(1, 2)).sum() > max(len(rows), 3):
             raise RunError(f"the engine failed on many paths: {min(results.errors.values())}")
         self.state = np.concatenate([self.state, np.reshape(rows, (-1, *self.state.shape[1:]))])
+
+    def geometries(self, paths: Sequence[int]) -> Floats:
+        """Those that the engine has evaluated for these paths."""
+        return np.concatenate([snapshot.geometries for *_, snapshot in self._snapshots(paths)])
+
+    def outlier(self) -> int | None:
+        """A path whose energy the guide misses by far more than that of the others."""
+        logs = self.state[:, :, 1, 1]
+        misses = np.nan_to_num(np.abs(logs - np.nanmedian(logs, axis=0)))
+        is_far = misses.max() > max(_OUTLIER * np.median(misses), _NOTICEABLE)
+        return int(misses.max(axis=1).argmax()) if is_far else None
 
     @property
     def rows(self) -> Floats:

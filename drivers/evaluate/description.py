@@ -10,7 +10,9 @@ def describe(run: Stored) -> Description:
     known = [(own, index) for index, own in enumerate(energies.value) if own is not None]
     if len(energies.value) == 1:
         return Description([f"The energy of {subject(run)} is {amount(energies, 0)}."])
-    answers = [f"{len(known):,} of the {len(energies.value):,} frames have an energy."]
+    molecules = run.summary.get("molecules", 1)
+    what = subject(run) if molecules == 1 else f"{molecules:,} different systems"
+    answers = [f"{len(known):,} of the {len(energies.value):,} frames of {what} have an energy."]
     if known:
         lowest = min(known)[1]
         answers.append(f"The lowest is that of frame {lowest + 1}: {amount(energies, lowest)}.")

@@ -9,8 +9,11 @@ def describe(run: Stored) -> Description:
     results = run.results
     forces = f", and {amount(results['force_mae'])} in a force" if "force_mae" in results else ""
     points, tests = (f"{results[key].value:,}" for key in ("points", "test_points"))
+    what = subject(run)
+    if "compositions" in results:
+        what = f"{results['compositions'].value:,} compositions, such as {what},"
     answer = (
-        f"The surface of {subject(run)} has a mean absolute error of "
+        f"The surface of {what} has a mean absolute error of "
         f"{amount(results['energy_mae'])} in the energy{forces}, on {tests} test points."
     )
     methods = (

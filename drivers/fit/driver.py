@@ -5,19 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from drivers.fit import data, figures
+from drivers.common.guides.earlier import is_a_file_of_frames
+from drivers.fit import checks, data, figures
+from drivers.fit.collection import Collection
 from drivers.fit.description import describe
 from drivers.fit.settings import FitSettings
 from farm.basics.advice import explained
+from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
 from farm.basics.errors import InputError
 from farm.basics.papers import cite
-from farm.chemistry.points import Points
+from farm.chemistry.points import by_composition, energies_of
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM, EV
 from farm.engines.learned import fitting
-from farm.engines.learned.surface import FILE, Surface, described
-from farm.kernels.potential import predict
+from farm.engines.learned.surface import FILE, Surface, elements_of
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Value
@@ -25,6 +27,21 @@ from farm.runs.results import Analysis, GuideWork, Value
 _MEV = EV / 1000
 _SHARES = (27, 9, 3)  # the learning curve's smaller fits have one point in so many
 _PLOTTED = 20_000  # force components
+
+
+def _add_errors(analysis: Analysis, name: str, unit: str, points: list[Floats]) -> None:
+    """Each point has a row of the numbers that were given, and one of those that were found."""
+    sizes, squares = (
+        np.array([np.mean(np.abs(found - given) ** power) for given, found in points])
+        for power in (1, 2)
+    )
+    weights = [own.shape[1] for own in points]
+    root = np.sqrt(max(1, len(points) - 1))
+    mean, rms = np.average(sizes, weights=weights), np.sqrt(np.average(squares, weights=weights))
+    analysis.results[f"{name}_mae"] = Value(mean, sizes.std() / root, unit)
+    analysis.results[f"{name}_rmse"] = Value(rms, squares.std() / root / (2 * rms), unit)
+    given, found = np.hstack(points)[:, :_PLOTTED]
+    analysis.data[name] = {"given": given, "fitted": found}
 
 
 class Fit(Driver[FitSettings]):
@@ -48,84 +65,89 @@ class Fit(Driver[FitSettings]):
         self._analysis = Analysis()
         training = self._data.training
         self._subsets = [
-            training.where(np.s_[::share])
-            for share in _SHARES
-            if len(training.energies) >= 5 * share
+            training.where(np.s_[::share]) for share in _SHARES if training.size >= 5 * share
         ] + [training]
 
-    def _equations(self, points: Points) -> int:
-        with_gradients = int(points.has_gradient.sum())
-        return fitting.equations(len(self.job.system.symbols), len(points.energies), with_gradients)
-
-    def _terms(self, points: Points) -> int:
-        vibrations = fitting.equations(len(self.job.system.symbols), 0, 1)
-        usual = min(7000, 400 * (vibrations + 1), 2200 + self._equations(points) // 4)
-        is_last = points is self._data.training
-        return (
-            (self.settings.terms or usual) if is_last else min(self.settings.terms or usual, usual)
-        )
+    def _terms(self, points: Collection) -> int:
+        training = self._data.training
+        systems = {own.composition for own in training.datasets}
+        vibrations = sum(fitting.equations(len(own), 0, 1) for own in systems)
+        equations = fitting.equations_in(points.datasets)
+        usual = min(7000, 400 * (vibrations + 1), 2200 + equations // 4)
+        wanted = self.settings.terms or usual
+        return wanted if points is training else min(wanted, usual)
 
     def guide_work(self) -> GuideWork:
-        costs = [fitting.fit_cost(self._equations(own), self._terms(own)) for own in self._subsets]
+        costs = [
+            fitting.fit_cost(fitting.equations_in(own.datasets), self._terms(own))
+            for own in self._subsets
+        ]
         return GuideWork(0, 1, None, sum(own[0] for own in costs), costs[-1][1])
 
+    def _about(self) -> dict[str, Any]:
+        """The smaller fits know every element too, since they are tested on all."""
+        training, lone_atoms = self._data.training, self._data.lone_atoms
+        about: dict[str, Any] = {"lone_atoms": lone_atoms} if lone_atoms else {}
+        is_mixed = len(training.datasets) > 1
+        return about | ({"elements": elements_of(training.datasets)} if is_mixed else {})
+
     def run(self, run: Run) -> None:
-        system, curve = self.job.system, []
-        about = described(system)
         for path, points in self._data.files:
-            if path.is_file() and path.suffix.lower() not in (".h5", ".hdf5"):
-                data.check_forces(path, points, system)
+            if is_a_file_of_frames(path):
+                checks.check_forces(path, points)
 
-        def fitted(points: Points) -> dict[str, Any]:
+        def fitted(points: Collection) -> dict[str, Any]:
             terms, cutoff = self._terms(points), self.settings.cutoff
-            return fitting.fit(points, about, terms, cutoff, pause=run.pause).content()
+            return fitting.fit_datasets(
+                points.datasets, self._about(), terms, cutoff, pause=run.pause
+            ).content()
 
+        curve = []
         for points in self._subsets:
             # By content too, since a cache may have grown since a run was stopped.
-            name = f"fitting {len(points.energies):,} points ({short_digest(*points)})"
+            digest = short_digest(*(array for own in points.datasets for array in own.points))
+            name = f"fitting {points.size:,} points ({digest})"
             surface = Surface.of(run.once(name, functools.partial(fitted, points)))
             analysis = self._tested(surface)
             curve.append(
-                {"points": len(points.energies)} | {k: v.value for k, v in analysis.results.items()}
+                {"points": points.size} | {k: v.value for k, v in analysis.results.items()}
             )
         surface.save(run.folder / FILE)
         analysis.data["learning"] = {key: [own[key] for own in curve] for key in curve[-1]}
         analysis.results |= {
-            "points": Value(len(points.energies)),
-            "test_points": Value(len(self._data.test.energies)),
+            "points": Value(points.size),
+            "test_points": Value(self._data.test.size),
             "terms": Value(len(surface.weights)),
         }
-        analysis.warnings += data.stray_warnings(surface, self._data.files)
-        analysis.warnings += self._data.warnings + data.unit_warnings(surface, system)
+        if (compositions := len(by_composition(points.datasets))) > 1:
+            analysis.results["compositions"] = Value(compositions)
+        analysis.warnings += checks.stray_warnings(surface, self._data.files)
+        analysis.warnings += self._data.warnings + checks.unit_warnings(surface)
         self._analysis = analysis
 
     def _tested(self, surface: Surface) -> Analysis:
-        test, analysis = self._data.test, Analysis()
-        energies, gradients = predict(surface.potential(), test.positions)
-        lowest, known = test.energies.min(), test.has_gradient
-        pairs = {"energy": (np.array([test.energies, energies])[..., None] - lowest) / _MEV}
-        if known.any():
-            forces = -np.array([test.gradients[known], gradients[known]]) * ANGSTROM / _MEV
-            pairs["force"] = forces.reshape(2, known.sum(), -1)
-        for name, (given, found) in pairs.items():
-            unit = "meV" if name == "energy" else "meV/angstrom"
-            sizes, squares = (np.mean(np.abs(found - given) ** power, axis=1) for power in (1, 2))
-            root, rms = np.sqrt(max(1, len(sizes) - 1)), np.sqrt(squares.mean())
-            analysis.results[f"{name}_mae"] = Value(sizes.mean(), sizes.std() / root, unit)
-            analysis.results[f"{name}_rmse"] = Value(rms, squares.std() / root / (2 * rms), unit)
-            analysis.data[name] = {
-                "given": given.ravel()[:_PLOTTED],
-                "fitted": found.ravel()[:_PLOTTED],
-            }
-        analysis.data["energy"]["uncertainty"] = (
-            surface.uncertainties(test.positions[:_PLOTTED]) / _MEV
-        )
-        if count := int(surface.extrapolates(test.positions).sum()):
+        test, analysis = self._data.test.datasets, Analysis()
+        predicted = surface.predicted(test)
+        energies = np.array([energies_of(test), energies_of(predicted)]) / _MEV
+        for own in by_composition(test):
+            energies[:, own] -= energies[0, own].min()
+        forces = [
+            -np.array([x, y]).reshape(2, -1) * ANGSTROM / _MEV
+            for given, found in zip(test, predicted, strict=True)
+            for x, y in zip(given.points.gradients, found.points.gradients, strict=True)
+            if np.isfinite(x).all()
+        ]
+        _add_errors(analysis, "energy", "meV", list(energies.T[..., None]))
+        if forces:
+            _add_errors(analysis, "force", "meV/angstrom", forces)
+        uncertainties = [surface.uncertainties(own.points.positions, own) for own in test]
+        analysis.data["energy"]["uncertainty"] = np.concatenate(uncertainties)[:_PLOTTED] / _MEV
+        if count := sum(surface.extrapolates(own.points.positions, own).sum() for own in test):
             analysis.warnings.append(
                 explained(
                     "extrapolation",
-                    f"The surface extrapolates on {count:,} of the {len(energies):,} test points. "
-                    "It rises there as a wall, which counts in the errors.",
+                    f"The surface extrapolates on {count:,} of the {self._data.test.size:,} test "
+                    "points. It rises there as a wall, which counts in the errors.",
                 )
             )
         return analysis

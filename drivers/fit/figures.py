@@ -17,7 +17,10 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
         axes.plot(given, fitted, ".", markersize=3, rasterized=True)
         axes.axline((given[0], given[0]), slope=1, color="gray", linewidth=0.7)
         axes.set(xlabel=f"{name} in the data ({_UNITS[name]})", ylabel=f"fitted ({_UNITS[name]})")
-    yield "The surface against the test points. Energies are above the lowest.", figure
+    yield (
+        "The surface against the test points. Energies are above the lowest of their composition.",
+        figure,
+    )
     figure, row = panels(len(names))
     curve = run.data["learning"]
     for axes, name in zip(row, names, strict=True):

@@ -111,6 +111,7 @@ class Mc(Driver[McSettings]):
             self._rules = self._rules._replace(moves=moves)
         wall, restraints = self._rules.moves.wall, self._visited()
         self._guide.grow(run, classical_sampler(self.job, settings.temperature, wall, restraints))
+        self._guide.audit(run)
         settled = self._equilibrate(run)
         every = settings.trajectory_every
         for name, chains in settled.items():

@@ -1,5 +1,6 @@
 """The `pimc` driver."""
 
+from drivers.common.guides.audit import UNCORRECTED
 from drivers.common.guides.growth import CHECK, Guide
 from drivers.common.guides.learner import Round
 from drivers.common.guides.sampling import start_of, watch
@@ -77,6 +78,7 @@ class Pimc(Driver[PimcSettings]):
 
     def run(self, run: Run) -> None:
         guide = self._guide.grow(run, self._sample)
+        self._guide.audit(run, UNCORRECTED)
         self._chains = [
             PathChain(self.job.system, self.settings, self._rules._replace(key=key_of(self.job, n)))
             for n in range(self.settings.chains)

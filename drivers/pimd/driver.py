@@ -28,6 +28,8 @@ from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage, Value
 
+_GRADIENT_TOLERANCE = 1e-3  # the virial estimators are as wrong as the gradient is
+
 
 class Pimd(Driver[PimdSettings]):
     """Path-integral molecular dynamics, with thermodynamic integration over the masses."""
@@ -108,6 +110,7 @@ class Pimd(Driver[PimdSettings]):
     def run(self, run: Run) -> None:
         settings, system, curvature = self.settings, self.job.system, None
         guide = self._guide.grow(run, quantum_sampler(self.job, [(settings, self._rings[-1][0])]))
+        self._guide.audit(run, _GRADIENT_TOLERANCE)
         if settings.harmonic_start and guide:
             curvature = hessian_on(guide, system.positions)
         elif settings.harmonic_start:

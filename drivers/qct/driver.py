@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 
+from drivers.common.guides.audit import UNCORRECTED
 from drivers.common.guides.growth import CHECK, STRAYING_TRAJECTORIES, Guide
 from drivers.common.guides.learner import Round
 from drivers.common.guides.sampling import watch
@@ -143,6 +144,7 @@ class Qct(Driver[QctSettings]):
 
     def run(self, run: Run) -> None:
         if self._guide.grow(run, self._sample) is not None:
+            self._guide.audit(run, UNCORRECTED)
             self._run_on_guide(run)
             return
         self._launch(run, run, "trajectories")

@@ -179,8 +179,8 @@ class EngineProcess:
                 self._set_deadline(self._timeout)
             elif message[0] == wire.UNFINISHED:
                 self._left = 0
-            elif message[0] == wire.FAILED:
-                return outcomes + self._give_up(message[1])
+            elif message[0] in (wire.FAILED, wire.BAD_JOB):
+                return outcomes + self._give_up(message[1], message[0])
             elif mismatch := self._ready(*message[1:]):
                 return self._give_up(mismatch)
             self.busy = self._left > 0
@@ -239,8 +239,8 @@ class EngineProcess:
         self._selector.unregister(child.channel)
         return child.end()
 
-    def _give_up(self, cause: str | None) -> list[Outcome]:
-        kind = wire.FAILED if self.identity else wire.CANNOT_START
+    def _give_up(self, cause: str | None, kind: int = wire.FAILED) -> list[Outcome]:
+        kind = kind if self.identity else wire.CANNOT_START
         was_busy, self.busy = self.busy, False
         status, output = self._end_child()
         message = cause or _exit_text(status)

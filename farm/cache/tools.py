@@ -5,7 +5,7 @@ import itertools
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -22,9 +22,15 @@ from farm.cache.store import Cache
 from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.system import System
+from farm.engines import revisions
 
+Description = revisions.Description
+Arrays = tuple[Floats, Floats, Floats]  # positions, energies, and gradients or NaN
+
+_ENGINE = "engine", "options", "version", "content"  # the part of a description
 # Stands in for a context whose own record is damaged. Its results still answer requests.
 _UNKNOWN = b"{}"
+UNSOUND = "is from an earlier pesfarm, which may have computed it wrongly"
 
 
 def locate(path: Path) -> Path:
@@ -64,6 +70,7 @@ class Group:
 
     number: int  # from 1, in the order in which they first appear
     description: dict[str, Any]
+    is_sound: bool  # or else an earlier pesfarm may have computed them wrongly
     files: dict[str, str] = field(default_factory=dict)  # their digests
     results: int = 0
     gradients: int = 0
@@ -71,16 +78,28 @@ class Group:
 
 
 def _in_groups(folder: Path) -> Iterator[tuple[Group, Record]]:
-    found: dict[bytes, list[Group]] = {}
+    """Sound results share a group whatever their revision. Trials of a spin state are in none."""
+
+    @functools.cache
+    def read(text: bytes) -> tuple[dict[str, Any], bool, str]:
+        description = json.loads(text)
+        is_sound = revisions.is_sound(description)
+        description.pop("revision", None)
+        return description, is_sound, json.dumps([description, is_sound])
+
+    found: dict[str | bytes, list[Group]] = {}
     numbers = itertools.count(1)
     for context, record in contents(folder):
+        description, is_sound, name = read(context.text)
+        if description.get("is_trial"):
+            continue
         files = (record.details or {}).get("files", {})
-        versions = found.setdefault(context.digest, [])
+        versions = found.setdefault(name if description else context.digest, [])
         for group in versions:
             if all(group.files.get(name, digest) == digest for name, digest in files.items()):
                 break
         else:
-            versions.append(group := Group(next(numbers), json.loads(context.text)))
+            versions.append(group := Group(next(numbers), description, is_sound))
         group.files |= files
         group.results += 1
         group.gradients += record.gradient is not None
@@ -144,6 +163,8 @@ def export(folder: Path, target: Path, group: int | None) -> int:
     wanted = known[number - 1].description
     if not wanted:
         raise InputError("the record that names this group's molecule is damaged")
+    if not known[number - 1].is_sound:
+        raise InputError(f"group {number} {UNSOUND}, and is not exported")
     written = 0
     symbols, shape = wanted["symbols"], (-1, wanted["dimensions"])
     state = header(Molecule(**{key: wanted[key] for key in wanted.keys() & Molecule._fields}))
@@ -159,22 +180,42 @@ def export(folder: Path, target: Path, group: int | None) -> int:
     return written
 
 
-def results_for(folder: Path, system: System) -> tuple[Floats, Floats, Floats]:
-    """One molecule's positions, energies and gradients, which are NaN where there are none."""
-    wanted, found = plain(system.molecule._asdict()), dict[Group, list[Record]]()
-    is_wanted = functools.cache(
-        lambda group: wanted.items() <= ({"cell": None} | group.description).items()
-    )
+def _arrays(about: Description, found: list[Record]) -> Arrays:
+    shape = -1, len(about["symbols"]), about["dimensions"]
+    nothing = np.full(shape[1:], np.nan).tobytes()
+    positions = np.frombuffer(b"".join(record.positions for record in found))
+    gradients = np.frombuffer(b"".join(record.gradient or nothing for record in found))
+    energies = np.array([record.energy for record in found])
+    return positions.reshape(shape), energies, gradients.reshape(shape)
+
+
+def results_of_one_engine(
+    folder: Path, is_wanted: Callable[[Description], bool]
+) -> list[tuple[Description, Arrays]]:
+    """For each molecule that is wanted, all its results. They must be from one engine."""
+    found: dict[Group, list[Record]] = {}
+    wants = functools.cache(lambda group: group.description and is_wanted(group.description))
     for group, record in _in_groups(folder):
-        if is_wanted(group):
+        if wants(group):
             found.setdefault(group, []).append(record)
-    if len(found) != 1:
+    if found and not any(group.is_sound for group in found):
+        raise InputError(f"what {folder} holds for this molecule {UNSOUND}")
+    found = {group: own for group, own in found.items() if group.is_sound}
+    engines = {
+        json.dumps([{key: own.description.get(key) for key in _ENGINE}, own.files], sort_keys=True)
+        for own in found
+    }
+    if len(engines) != 1:
         raise InputError(
-            f"{folder} holds results for this molecule from {len(found)} engines, not one; "
+            f"{folder} holds results for this job from {len(engines)} engines, not one; "
             "`pesfarm cache export --group` writes one engine's to a file"
         )
-    (own,), nothing = found.values(), (system.positions * np.nan).tobytes()
-    positions = np.frombuffer(b"".join(record.positions for record in own))
-    gradients = np.frombuffer(b"".join(record.gradient or nothing for record in own))
-    shape = -1, *system.positions.shape
-    return positions.reshape(shape), np.array([r.energy for r in own]), gradients.reshape(shape)
+    return [(group.description, _arrays(group.description, own)) for group, own in found.items()]
+
+
+def results_for(folder: Path, system: System) -> Arrays:
+    """One molecule's."""
+    wanted = {"cell": None} | plain(system.molecule._replace(moments=None).description())
+    return results_of_one_engine(
+        folder, lambda about: wanted.items() <= {"cell": None, **about}.items()
+    )[0][1]

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from farm.basics.arrays import Floats
+from farm.basics.arrays import Floats, Integers
+from farm.chemistry.cell import reduced
+from farm.chemistry.units import ANGSTROM
+
+_ALONE = 7 * ANGSTROM  # from its images, for an atom in a box to count as isolated
 
 
 class Points(NamedTuple):
@@ -27,3 +31,48 @@ class Points(NamedTuple):
     @property
     def has_gradient(self) -> NDArray[np.bool_]:
         return np.asarray(np.isfinite(self.gradients[:, 0, 0]))
+
+
+class Dataset(NamedTuple):
+    """One system's points. `state` has the charge and multiplicity, as far as they are stated."""
+
+    symbols: tuple[str, ...]
+    state: dict[str, int]
+    points: Points
+    cell: Floats | None
+
+    @property
+    def composition(self) -> tuple[str, ...]:
+        return tuple(sorted(self.symbols))
+
+    @property
+    def is_lone_atom(self) -> bool:
+        """Training sets have these, for their zero of energy."""
+        if len(self.symbols) > 1:
+            return False
+        return self.cell is None or bool(np.linalg.norm(reduced(self.cell)[0]) > _ALONE)
+
+    def where(self, wanted: Any) -> "Dataset":
+        return self._replace(points=self.points.where(wanted))
+
+    def in_order_of(self, symbols: Sequence[str]) -> Points:
+        """Its points, for the same atoms in another order."""
+        order = np.argsort(self.symbols, kind="stable")
+        order = order[np.argsort(np.argsort(symbols, kind="stable"))]
+        positions, energies, gradients = self.points
+        return Points(positions[:, order], energies, gradients[:, order])
+
+
+def by_composition(datasets: Sequence[Dataset]) -> list[Integers]:
+    """For each composition, the places of its points among those of all the datasets."""
+    places: dict[tuple[str, ...], list[int]] = {}
+    count = 0
+    for own in datasets:
+        size = len(own.points.energies)
+        places.setdefault(own.composition, []).extend(range(count, count + size))
+        count += size
+    return [np.array(own) for own in places.values()]
+
+
+def energies_of(datasets: Sequence[Dataset]) -> Floats:
+    return np.concatenate([own.points.energies for own in datasets])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import os
 from collections import Counter
@@ -27,6 +28,7 @@ from farm.chemistry.units import ANGSTROM
 if TYPE_CHECKING:
     from ase import Atoms
 
+_SLIGHT = 0.3  # Bohr magnetons: a moment this small is polarisation, and no spin of its own
 _NONMETALS = "B Si Sb As P N H Te Se S I Br Cl O F"  # in IUPAC's order, after any metal
 
 
@@ -81,9 +83,16 @@ class System:
             raise InputError("a model system cannot have a cell")
         self.charge = int(charge)
         self.multiplicity = 1 if self.is_model else self._possible(multiplicity)
+        self.moments: Floats | None = None  # each atom's magnetic moment, if its file gives them
+        self.is_spin_assumed = False  # it is a molecule from a file, and a singlet by default
+        self._is_trial: bool | None = None
+
+    @property
+    def electrons(self) -> int:
+        return sum(atomic_numbers[symbol] for symbol in self.symbols) - self.charge
 
     def _possible(self, multiplicity: int | None) -> int:
-        electrons = sum(atomic_numbers[symbol] for symbol in self.symbols) - self.charge
+        electrons = self.electrons
         if electrons < 0:
             raise InputError(f"a charge of {self.charge} leaves fewer than no electrons")
         if self.cell is not None and multiplicity in (None, 1):
@@ -113,7 +122,23 @@ class System:
     def molecule(self) -> Molecule:
         """All that an engine sees, apart from the positions."""
         cell = None if self.cell is None else tuple(map(tuple, self.cell.tolist()))
-        return Molecule(self.symbols, self.charge, self.multiplicity, self.positions.shape[1], cell)
+        moments = None if self.moments is None else tuple(self.moments.tolist())
+        state, dimensions = (self.charge, self.multiplicity), self.positions.shape[1]
+        return Molecule(self.symbols, *state, dimensions, cell, moments, self._is_trial)
+
+    @property
+    def has_magnetic_order(self) -> bool:
+        """Whether the moments say more than the multiplicity: in a cell, or where they oppose."""
+        if self.moments is None:
+            return False
+        return self.cell is not None or self.moments.min() < -_SLIGHT < _SLIGHT < self.moments.max()
+
+    def trial_triplet(self) -> System:
+        """This system with two electrons unpaired, for a comparison of their energies."""
+        triplet = copy.copy(self)
+        triplet.multiplicity = 3
+        triplet._is_trial = True
+        return triplet
 
     @functools.cached_property
     def lattice(self) -> Floats:
@@ -145,6 +170,19 @@ class System:
         return f"<System {''.join(self.symbols)}, charge {self.charge}>"
 
 
+def _moments_of(frame: Frame, multiplicity: int | None) -> Floats | None:
+    """The file's moments, unless they are all zero or a given multiplicity overrides them."""
+    if frame.moments is None or not frame.moments.any():
+        return None
+    if frame.moments.shape[1] > 1:
+        raise ValueError(
+            "its magnetic moments are vectors, which no engine is given; write "
+            "magnetic_moments = false in [system] to leave them out"
+        )
+    moments = frame.moments[:, 0]
+    return None if multiplicity and abs(abs(moments.sum()) + 1 - multiplicity) > 0.5 else moments
+
+
 def read_systems(
     path: Path,
     charge: int | None,
@@ -152,20 +190,30 @@ def read_systems(
     notes: list[str],
     unit: float | None = None,
     boundaries: Boundaries = Boundaries(),  # noqa: B008
+    with_moments: bool = True,
 ) -> list[System]:
     """Every frame of a file. A given charge, multiplicity or unit overrides the file's."""
 
     def system_of(frame: Frame) -> System:
         symbols, masses = zip(*map(isotope, frame.names), strict=True)
-        stated = frame.multiplicity if charge in (None, frame.charge or 0) else None
+        cell = frame.cell if boundaries.is_periodic else None
+        has_own_charge = charge in (None, frame.charge or 0)  # or else its spin is another's too
+        given = multiplicity or (frame.multiplicity if has_own_charge else None)
+        is_magnetic = with_moments and (has_own_charge or given or cell is not None)
+        moments = _moments_of(frame, given) if is_magnetic else None
+        if moments is not None and cell is None:
+            given = 1 + round(abs(moments.sum()))
         # An odd electron count must be declared: more often it is an ion's forgotten charge.
-        return System(
+        system = System(
             symbols,
             frame.positions,
             masses=masses,
             charge=(frame.charge or 0) if charge is None else charge,
-            multiplicity=multiplicity or stated or 1,
-            cell=frame.cell if boundaries.is_periodic else None,
+            multiplicity=given or 1,
+            cell=cell,
         )
+        system.moments = moments
+        system.is_spin_assumed = given is None and cell is None and system.electrons > 0
+        return system
 
     return each_frame(path, read_frames(path, unit, notes, boundaries), system_of)

@@ -28,11 +28,7 @@ class Traits(NamedTuple):
     has_gradient: bool = True  # or else the coordinator farms displaced energies
     gradient_error: float = 2e-5  # how far a sound gradient may be from the energy's derivative
     takes_batches: bool = False
-    # What the first release computed wrongly here, such as "did not freeze the core". If it is not
-    # empty, the cache key gains a revision, so that the old results are not served.
-    earlier_fault: str = ""
-    was_always_wrong: bool = False  # and not just at some geometries, or in the last digits
-    had_right_energies: bool = False  # only its gradients were wrong
+    tells_spins_apart: bool = False  # so that a singlet can be compared with its triplet
 
 
 class Refusal(Exception):
@@ -41,6 +37,10 @@ class Refusal(Exception):
 
 class NotConverged(Refusal):
     """The settings are sound, but an iteration failed at this geometry."""
+
+
+class BadJob(Refusal):
+    """The job itself is at fault, so that neither a retry nor another geometry would help."""
 
 
 class Calculator:

@@ -8,6 +8,7 @@ folder. That works even while the engine is stuck in compiled code.
 from __future__ import annotations
 
 import contextlib
+import glob
 import importlib.util
 import os
 import shutil
@@ -49,10 +50,9 @@ def _guard(engine: int, scratch: str) -> int:
     threading.Thread(target=watch, daemon=True).start()
     status = os.waitpid(engine, 0)[1]
     _kill_group(engine)
-    with contextlib.suppress(OSError):
-        for name in os.listdir(scratch):
-            if name.startswith(_OUTSIDE):
-                os.unlink(os.readlink(os.path.join(scratch, name)))
+    for note in glob.glob(os.path.join(glob.escape(scratch), _OUTSIDE + "*")):
+        with contextlib.suppress(OSError):
+            os.unlink(os.readlink(note))
     shutil.rmtree(scratch, ignore_errors=True)
     return 128 + os.WTERMSIG(status) if os.WIFSIGNALED(status) else os.WEXITSTATUS(status)
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from farm.chemistry.molecule import Molecule
 from farm.child import wire
-from farm.child.calculator import Answer, Calculator, Refusal
+from farm.child.calculator import Answer, BadJob, Calculator, Refusal
 
 _CHUNK_SECONDS = 1.0  # a chunk that turns out slower than this is handed back, to be shared out
 
@@ -54,7 +54,8 @@ def serve(descriptor: int) -> None:
             traceback.print_exc()
         message = str(error) if isinstance(error, Refusal) else f"{type(error).__name__}: {error}"
         sys.stdout.flush()
-        channel.sendall(wire.pack((wire.FAILED, message.strip()[:2000])))
+        kind = wire.BAD_JOB if isinstance(error, BadJob) else wire.FAILED
+        channel.sendall(wire.pack((kind, message.strip()[:2000])))
 
 
 def _start(

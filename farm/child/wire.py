@@ -9,7 +9,7 @@ import pickle
 import struct
 from typing import Any, BinaryIO
 
-READY, RESULT, FAILED, UNFINISHED, CANNOT_START = range(5)
+READY, RESULT, FAILED, UNFINISHED, CANNOT_START, BAD_JOB = range(6)
 
 _LENGTH = struct.Struct("<Q")
 

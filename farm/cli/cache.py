@@ -40,6 +40,9 @@ def stats(folder: Path) -> None:
         counts = (f"{group.results:,}", f"{group.gradients:,}", duration_text(group.seconds))
         rows.append((str(group.number), molecule, engine, *counts))
     show_table(rows, ("group", "molecule", "engine", "results", "gradients", "took"))
+    for group in groups:
+        if not group.is_sound:
+            print(f"Group {group.number} {tools.UNSOUND}. It is never served.")
     sizes = [path.stat().st_size for path in folder.glob("results-*")]
     total = sum(group.results for group in groups)
     print(f"{total:,} results in {len(sizes)} files, {sum(sizes) / 1e6:.1f} MB")

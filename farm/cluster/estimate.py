@@ -9,6 +9,7 @@ from farm.basics.arrays import Floats
 from farm.chemistry.units import duration_text
 from farm.runs.checked import Checked
 from farm.runs.results import GuideWork, Stage, uses_gradients
+from farm.runs.spin_check import in_doubt
 from farm.scheduling.coordinator import Coordinator
 from farm.scheduling.differences import energies_for_a_gradient
 from farm.scheduling.requests import Request
@@ -112,8 +113,10 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
         if driver.uses_engine:
             seconds = seconds_per_evaluation(coordinator, gradients)
             rows = _engine_rows(checked, seconds, gradients)
+            if seconds * len(in_doubt(job.systems, checked.engine)) < _QUICK:
+                warnings += checked.check_spins(coordinator)
             if job.farm.check_gradient and uses_gradients(driver.plan()) and seconds < _QUICK:
-                warnings = [*checked.check_gradients(coordinator), *coordinator.warnings()]
+                warnings += [*checked.check_gradients(coordinator), *coordinator.warnings()]
         if work := driver.guide_work():
             rows += _guide_rows(work, coordinator)
     return rows, warnings

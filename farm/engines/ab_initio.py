@@ -11,7 +11,7 @@ from farm.basics.errors import InputError
 from farm.chemistry.elements import is_element
 from farm.chemistry.system import System
 from farm.engines.base import Engine
-from farm.engines.methods import Method
+from farm.engines.methods import Method, check_unambiguous
 from farm.engines.solvents import cavity_radii, dielectric_constant
 from farm.inputs.settings import Name
 
@@ -24,6 +24,10 @@ _COMPOSITES = {
     "r2scan3c": "def2-mtzvpp",
     "wb97x3c": "vdzp",
 }
+_AMBIGUOUS_BASES = {
+    "dzp": "DZP-Dunning (as in Psi4) or DZP-Jorge (as in PySCF)",
+    "def2-sv_p_": "def2-SV(P) or def2-SVP",
+}
 
 
 def _switch_or_count(value: object) -> object:
@@ -35,7 +39,12 @@ def _switch_or_count(value: object) -> object:
 def _basis_name(value: object) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"[\w@+*(), .-]+", value.strip()):
         raise ValueError(f'expected a name such as "cc-pVDZ", or a table of them, not {value!r}')
-    return value.strip().lower()
+    name = value.strip().lower()
+    if name in _AMBIGUOUS_BASES:
+        raise ValueError(
+            f"programs disagree on what '{value}' means; write {_AMBIGUOUS_BASES[name]}"
+        )
+    return name
 
 
 def _basis(value: object) -> str | dict[str, str]:
@@ -60,8 +69,8 @@ class AbInitio(Engine):
     """The basis set, with its core potentials if it has any, or one for each element, as in
     `{ O = "aug-cc-pVDZ", default = "cc-pVDZ" }`."""
     frozen_core: Annotated[bool | int, BeforeValidator(_switch_or_count)] = True
-    """For MP2, double hybrids and coupled cluster: true freezes each atom's preceding noble gas; a
-    number freezes so many orbitals."""
+    """For MP2, double hybrids and coupled cluster: true freezes each atom's
+    [core](engines.md#the-frozen-core), and a number freezes so many of the lowest orbitals."""
     cartesian: StrictBool | None = None
     """Cartesian d and f functions. By default true if every basis is of the 6-31G family."""
     density_fit: StrictBool | None = None
@@ -79,6 +88,7 @@ class AbInitio(Engine):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         level = self.level
+        check_unambiguous(self.method)
         if level.is_fitted and self.density_fit is False:
             raise ValueError(f"{self.method} is density-fitted; remove density_fit = false")
         if level.dispersion and level.is_correlated and not level.is_double_hybrid:

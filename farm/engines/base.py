@@ -51,6 +51,7 @@ class Engine(Settings):
     for_molecules: ClassVar[bool] = True
     for_cells: ClassVar[bool] = False  # it can treat a periodic system
     takes_launcher: ClassVar[bool] = False  # it can start a program of several MPI ranks
+    takes_moments: ClassVar[bool] = False  # it starts from each atom's magnetic moment
     can_use_gpus: ClassVar[bool] = True
     citations: ClassVar[tuple[str, ...]] = ()
 
@@ -77,6 +78,15 @@ class Engine(Settings):
             raise InputError(
                 f"engine: {self.name} cannot treat a periodic system; ase, python, socket, xtb, "
                 "qtip4pf and learned can"
+            )
+
+    def check_moments(self, system: System) -> None:
+        """Raise InputError if the atoms' moments say more than a multiplicity can."""
+        if system.has_magnetic_order and not self.takes_moments:
+            raise InputError(
+                f"engine: the geometry file gives each atom a magnetic moment, and {self.name} "
+                "cannot be given those; the ase engine can. To leave them out, write "
+                "magnetic_moments = false in [system]"
             )
 
     def check_worker(self, farm: FarmSettings) -> None:

@@ -42,7 +42,7 @@ class _Custom(Engine):
 
         where, _, name = reference.rpartition(":")
         return Program(
-            f"farm.child.programs.custom:{calculator}",
+            f"farm.child.programs.{calculator}",
             {key: name if where.endswith(".py") else reference, "options": self.options},
             setup={
                 "reference": reference,
@@ -67,23 +67,30 @@ class Python(_Custom):
     """It takes positions of shape (geometries, atoms, 3), and returns arrays with a row each."""
 
     def program(self) -> Program:
-        program = self._program("Function", "function", self.function)
+        program = self._program("custom:Function", "function", self.function)
         return dataclasses.replace(program, setup=program.setup | {"batch": self.batch})
 
 
 class Ase(_Custom):
     """Any ASE calculator."""
 
+    takes_moments = True
     citations = cite("larsen2017")
 
     calculator: str
-    """A name that ASE knows, such as "emt", or a class or function as "module:name"."""
+    """A name that ASE knows, such as "emt", or a class or function as "module:name". In its
+    `options`, `{charge}`, `{multiplicity}` and `{unpaired}` become the system's."""
+    knows_state: StrictBool = False
+    """The calculator is made for this system's charge and spin, as a potential that was trained on
+    one ion is. Otherwise one whose energy does not depend on them is refused."""
 
     def program(self) -> Program:
         reference = self.calculator
         if ":" not in reference:
             reference = _registered(reference)
-        return self._program("Ase", "calculator", reference)
+        program = self._program("ase:Ase", "calculator", reference)
+        trust = {"knows_state": True} if self.knows_state else {}
+        return dataclasses.replace(program, options=program.options | trust)
 
 
 def _registered(name: str) -> str:

@@ -4,7 +4,12 @@ import re
 from typing import NamedTuple
 
 _WAVEFUNCTIONS = ("hf", "mp2", "ccsd", "ccsd(t)")
-_GAUSSIAN_NAMES = {"scf": "hf", "pbe1pbe": "pbe0", "pbepbe": "pbe", "tpsstpss": "tpss"}
+_SYNONYMS = {"scf": "hf", "lda": "svwn5", "pbe1pbe": "pbe0", "pbepbe": "pbe", "tpsstpss": "tpss"}
+# Names that mean different things in different programs, and the spellings that do not.
+_AMBIGUOUS = {
+    r"u?(s-?vwn|lsda?)": "SVWN5 (as in ORCA and PySCF) or SVWN3 (as in Gaussian and Psi4)",
+    r"u?b97[-_ ]?g?d3([-_ ]?(atm|abc|2b))?": "B97-D3(BJ) (as in Gaussian and ORCA) or B97-D3(0)",
+}
 _DOUBLE_HYBRID = re.compile(r"b2-?(gp-?)?plyp|pbe0-?(2|dh)$|pbe-?qidh|(core-)?dsd-|pwpb95|ptpss")
 _DISPERSION = re.compile(r"[-+_ ]g?(d(?:2|3|4)?)((?:[-_ (]?(?:m|bj|zero|0|atm|abc|2b)\)?)*)$")
 _DAMPINGS = {
@@ -20,6 +25,20 @@ _DAMPINGS = {
 _FUSED = re.compile(r"(w?b97[xm]?)(d(?:[234].*)?)")
 
 
+def _plain(text: str) -> str:
+    name = text.strip().lower().replace("\N{GREEK SMALL LETTER OMEGA}", "w")
+    name = re.sub("[\N{HYPHEN}-\N{EM DASH}\N{MINUS SIGN}]", "-", name)
+    return re.sub(r"^(hyb_)?m?gga_xc_(?=w?b97)", "", name)
+
+
+def check_unambiguous(text: str) -> None:
+    """Raises ValueError."""
+    for name in re.sub("^(ri|df)-", "", _plain(text)), Method.of(text).base:
+        for pattern, spellings in _AMBIGUOUS.items():
+            if re.fullmatch(pattern, name):
+                raise ValueError(f"programs disagree on what '{text}' means; write {spellings}")
+
+
 class Method(NamedTuple):
     """The parts of a name. Each program finds the functional among its own."""
 
@@ -31,9 +50,7 @@ class Method(NamedTuple):
 
     @classmethod
     def of(cls, text: str) -> "Method":
-        name = text.strip().lower().replace("\N{GREEK SMALL LETTER OMEGA}", "w")
-        name = re.sub("[\N{HYPHEN}-\N{EM DASH}\N{MINUS SIGN}]", "-", name)
-        name = re.sub(r"^(hyb_)?m?gga_xc_(?=w?b97)", "", name)
+        name = _plain(text)
         if fused := _FUSED.fullmatch(name):
             name = "-".join(fused.groups())
         dispersion, has_three_body = None, False
@@ -53,7 +70,7 @@ class Method(NamedTuple):
             if name.startswith(prefix) and (rest in _WAVEFUNCTIONS or prefix == "u"):
                 reference, name = prefix, rest
                 break
-        name = _GAUSSIAN_NAMES.get(name, name)
+        name = _SYNONYMS.get(name, name)
         return cls(name, reference, is_fitted, dispersion, has_three_body)
 
     @property

@@ -1,11 +1,13 @@
 """The `pyscf` engine."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from farm.basics.papers import cite
 from farm.engines.ab_initio import AbInitio
 from farm.engines.base import Options, Program
-from farm.engines.methods import Method
+from farm.engines.methods import Method, check_unambiguous
 
 
 class PySCF(AbInitio):
@@ -15,6 +17,11 @@ class PySCF(AbInitio):
 
     options: Options = Field(default_factory=dict)
     """Attributes of the SCF object, as in `{ grids.level = 5 }`. `mol` holds the molecule's."""
+
+    @model_validator(mode="after")
+    def _has_one_meaning(self) -> Self:
+        check_unambiguous(str(self.options.get("xc", "")))
+        return self
 
     def program(self) -> Program:
         options = dict(self.options)

@@ -1,20 +1,23 @@
 """The `socket` engine: any program that speaks i-PI's protocol, kept alive on each worker."""
 
+import itertools
 import re
 import shutil
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from farm.basics.errors import InputError
 from farm.basics.papers import cite
 from farm.chemistry.system import System
+from farm.child.programs.sockets.client import LARGEST_INPUT, dialect_of
+from farm.child.programs.sockets.dialect import USUAL_BOX
 from farm.engines.base import Engine, Program
 from farm.inputs.settings import Duration, ExistingFile, Length, context_of
 from farm.inputs.tables import FarmSettings
 
-_LARGEST_TEMPLATE = 10**7  # bytes
+_OUTPUT_FLAGS = re.compile("--?(o|out|output|l|log|sc|screen)")  # a file after one is not read
 
 
 def _words(value: object) -> object:
@@ -34,12 +37,12 @@ class Socket(Engine):
     """The program and its arguments. No shell reads them."""
     templates: list[ExistingFile] = Field(default_factory=list)
     """Input files to copy into each worker's scratch folder. In them and in the command,
-    `{address}`, `{socket}`, `{charge}`, `{multiplicity}`, `{unpaired}` and `{cell}` are filled
-    in."""
+    [words in braces](sockets.md#words-in-braces) such as `{address}` and `{cell}` are filled in."""
     files: list[ExistingFile] = Field(default_factory=list)
-    """Further files that the program reads, such as pseudopotentials. They are linked there."""
-    box: Length = 100.0
-    """The edge of the cubic cell that is sent with a molecule. By default "100 bohr"."""
+    """Further files that the program reads, such as pseudopotentials. They are copied there."""
+    box: Length = USUAL_BOX
+    """The edge of the cubic cell that is sent with a molecule. By default the box in the input, for
+    DFT in CP2K or Quantum ESPRESSO, and otherwise "100 bohr"."""
     start_timeout: Duration = 600.0
     """How long the program may take to connect. By default "10 min"."""
 
@@ -51,7 +54,7 @@ class Socket(Engine):
         names = [path.name for path in (*self.templates, *self.files)]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"two of the templates and files are called {repeated[0]}")
-        if large := [path for path in self.templates if path.stat().st_size > _LARGEST_TEMPLATE]:
+        if large := [path for path in self.templates if path.stat().st_size > LARGEST_INPUT]:
             raise ValueError(f"{large[0].name} is over 10 MB; list it in files, not in templates")
         if not self._placeholders() & {"address", "socket"}:
             raise ValueError(
@@ -97,7 +100,8 @@ class Socket(Engine):
         command, inputs = [], []
         for index, word in enumerate(self.command):
             path: Path | str | None = None
-            if word not in copies or not index:
+            is_output = index and _OUTPUT_FLAGS.fullmatch(self.command[index - 1])
+            if not index or not (word in copies or is_output):
                 beside = self._folder / Path(word).expanduser() if len(word) < 250 else self._folder
                 # A later word that is a program is the code that a launcher such as mpiexec starts.
                 path = beside if beside.is_file() else shutil.which(word)
@@ -111,11 +115,20 @@ class Socket(Engine):
         names = [
             Path(own).name if own else word for word, own in zip(self.command, inputs, strict=True)
         ]
-        setup = {
-            "command": command,
+        files = {
             "programs": [path for path in inputs if path],
             "templates": [str(path) for path in self.templates],
             "files": [str(path) for path in self.files],
+        }
+        given_box = self.box if "box" in self.model_fields_set else None
+        options: dict[str, Any] = {"command": names, "box": self.box}
+        dialect = dialect_of(itertools.chain(*files.values()), given_box)
+        if not dialect.is_plain:
+            options |= {"dialect": dialect.name, "box": given_box}
+        setup = files | {
+            "command": command,
+            "given_box": given_box,
+            "takes_spin": bool(self._placeholders() & {"multiplicity", "unpaired"}),
             "start_timeout": self.start_timeout,
         }
-        return Program("farm.child.programs.ipi:Client", {"command": names, "box": self.box}, setup)
+        return Program("farm.child.programs.sockets.client:Client", options, setup)

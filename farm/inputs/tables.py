@@ -48,7 +48,10 @@ class SystemSettings(Settings):
     charge: Whole | None = None
     """The total charge. By default what the file states, or 0."""
     multiplicity: Count | None = None
-    """2S + 1. By default what the file states, or 1."""
+    """2S + 1. By default what the file states, or what a molecule's magnetic moments add up to.
+    With neither it is 1, and a molecule whose triplet is lower is refused."""
+    magnetic_moments: StrictBool = True
+    """Take each atom's magnetic moment from the file, if it gives them."""
     length_unit: Annotated[Literal["angstrom", "bohr"], any_case] | None = None
     """Of the geometry file. By default what the file states, or angstrom."""
     isotopes: dict[str, str] = Field(default_factory=dict)
@@ -93,7 +96,8 @@ class FarmSettings(Settings):
     retries: CountOrZero = 2
     """Further attempts after a failed one, each on a fresh process."""
     check_gradient: StrictBool = True
-    """Before a run that uses gradients, compare one with a finite difference of the energy."""
+    """Before a run that uses gradients, compare one with a finite difference of the energy. Do so
+    again at the points that a guide cannot fit."""
     scratch: Location | None = None
     """Where engine processes make their scratch folders. By default each node's TMPDIR."""
     time_limit: Duration | None = None

@@ -16,6 +16,7 @@ _VERDICTS = {
     "In part": "This result comes with a caveat",
 }
 _BESIDE_THE_ANSWER = "guide_", "training_points", "s_squared_range"  # which may come before it
+_SPINS = {2: "doublet", 3: "triplet", 4: "quartet", 5: "quintet", 6: "sextet", 7: "septet"}
 _PROGRAMS = {"pyscf": "PySCF (Sun et al., 2020)", "psi4": "Psi4 (Smith et al., 2020)"}
 _SURFACES = {
     "learned": "a linear atomic cluster expansion (Drautz, 2019; Kovács et al., 2021)",
@@ -59,9 +60,12 @@ def count_of(run: Stored, key: str, noun: str, default: int = 0) -> str:
 
 
 def subject(run: Stored) -> str:
-    """The system's name. An earlier release did not store its formula."""
-    formula = run.summary.get("system") or "the system"
-    return f"a periodic cell of {formula}" if run.summary.get("periodic") else str(formula)
+    """The system's name, with any charge and spin. An earlier release did not store those."""
+    name = str(run.summary.get("system") or "the system")
+    if (multiplicity := run.summary.get("multiplicity", 1)) > 1:
+        spin = _SPINS.get(multiplicity)
+        name = f"{spin} {name}" if spin else f"{name} of multiplicity {multiplicity}"
+    return f"a periodic cell of {name}" if run.summary.get("periodic") else name
 
 
 def at_temperature(temperature: object) -> str:

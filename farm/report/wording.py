@@ -48,7 +48,7 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
     def counts(of: Mapping[str, Any]) -> str:
         words = {
-            "checks": "of them to check the gradient",
+            "checks": "of them for the checks at the start",
             "discarded": "speculative and discarded",
             "cache_hits": "from the cache",
             "retried": "retried",

@@ -11,10 +11,10 @@ from farm.basics.arrays import Floats
 from farm.basics.digests import file_digest
 from farm.basics.errors import InputError
 from farm.basics.files import plain
-from farm.child.calculator import Traits
 from farm.runs.driver import Driver, Job
 from farm.runs.gradient_check import check_gradient
 from farm.runs.results import uses_gradients
+from farm.runs.spin_check import check_spins
 from farm.scheduling.coordinator import Coordinator, Pause
 from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Request
@@ -52,6 +52,8 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
     frames = job.frames
     where = "positions" if job.natural else "geometry"
     cells = [frame.cell for frame in frames if frame.cell is not None]
+    moments = [own.moments for own in frames if own.moments is not None]
+    has_moments = moments and job.engine.takes_moments
     return {
         "driver": job.driver_name,
         "seed": job.seed,
@@ -59,6 +61,7 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
         **({"system.cell (or system.periodic)": _digest(*cells)} if cells else {}),
         "system.charge": sorted({frame.charge for frame in frames}),
         "system.multiplicity": sorted({frame.multiplicity for frame in frames}),
+        **({"system.geometry (its magnetic moments)": _digest(*moments)} if has_moments else {}),
         "system.masses" if job.natural else "system.isotopes": _digest(job.system.masses.round(3)),
         **({_EXACT_MASSES: _digest(job.system.masses)} if job.natural else {}),
         f"system.{where} (the charge or spin of a frame)": _digest(
@@ -94,16 +97,10 @@ class Checked(NamedTuple):
         guide = Prepared.of(job.guide, [job.system], job.farm, "guide") if job.guide else None
         return cls(driver, engine, guide, plain(_describe(job, engine, guide)))
 
-    def faulty_traits(self) -> Traits | None:
-        """Those that name the first release's gravest fault with this job's engine, if any."""
-        job, plan = self.driver.job, self.driver.plan()
-        found = [
-            traits
-            for traits in map(self.engine.traits, {system.molecule for system in job.systems})
-            if traits.earlier_fault
-            and not (traits.had_right_energies and plan and not uses_gradients(plan))
-        ]
-        return max(found, key=lambda own: (own.was_always_wrong, own.earlier_fault), default=None)
+    def check_spins(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
+        """Compare each singlet that is only assumed with its triplet. Returns any warnings."""
+        job, gradients = self.driver.job, uses_gradients(self.driver.plan())
+        return check_spins(job.systems, self.engine, coordinator, gradients, pause)
 
     def check_gradients(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
         """Compare each program's gradient with a finite difference. Returns any warnings."""
@@ -137,12 +134,14 @@ class Checked(NamedTuple):
                 warnings += check_gradient(surface, system, prepared.role, own.gradient_error)
         return warnings
 
+    def _programs(self) -> list[Prepared]:
+        return [*self.engine.programs(), *(self.guide.programs() if self.guide else ())]
+
     def programs(self) -> dict[str, dict[str, Any]]:
         """The version of each program that the job runs, and the files that it loads, by role."""
-        found = [*self.engine.programs(), *(self.guide.programs() if self.guide else ())]
         return {
             own.role: {"version": own.identity.version, "files": dict(own.identity.files)}
-            for own in found
+            for own in self._programs()
         }
 
     def check_unchanged(
@@ -161,13 +160,7 @@ class Checked(NamedTuple):
             if role != "engine" and before["version"] != now["version"]:
                 versions = f"from {before['version']!r} to {now['version']!r}"
                 raise _changed(f"the version of the {role} ({versions})", folder)
-        faulty = None if but_the_engine or "revision" in record else self.faulty_traits()
-        if faulty and faulty.was_always_wrong:
-            raise InputError(
-                f"the run in {folder} was begun by an earlier pesfarm, which "
-                f"{faulty.earlier_fault}. It can still be read, but not continued; choose a new "
-                "--out"
-            )
+        self._check_revision(record.get("revision", 1), folder, but_the_engine)
         read = {"guide": record.get("guide_files", {})}
         if not but_the_engine:
             read["engine"] = record["files"]
@@ -181,6 +174,18 @@ class Checked(NamedTuple):
             if not (but_the_engine and key.startswith("engine."))
         ]
         self._compare(keys, record["physics"], folder)
+
+    def _check_revision(self, revision: int, folder: Path, but_the_engine: bool) -> None:
+        molecules = {system.molecule for system in self.driver.job.systems}
+        for program in self._programs():
+            if but_the_engine and program.role.startswith("engine"):
+                continue
+            if revision < max(map(program.oldest_sound_revision, molecules)):
+                raise InputError(
+                    f"the run in {folder} was begun by an earlier pesfarm, whose results with this "
+                    f"{program.role} may be wrong; CHANGELOG.md says why. It can still be read, "
+                    "but not continued; choose a new --out"
+                )
 
     def _compare(self, keys: list[str], before: dict[str, Any], folder: Path) -> None:
         job = self.driver.job

@@ -181,7 +181,8 @@ def _frames(table: SystemSettings, context: Context, notes: list[str]) -> list[S
         raise InputError('system.geometry: this key is required, as in geometry = "water.xyz"')
     unit = UNITS["length"][table.length_unit] if table.length_unit else None
     state = table.charge, table.multiplicity
-    frames = read_systems(table.geometry, *state, notes, unit, _boundaries(table))
+    boundaries = _boundaries(table)
+    frames = read_systems(table.geometry, *state, notes, unit, boundaries, table.magnetic_moments)
     try:
         for atom, mass in assign_isotopes(frames[0].symbols, table.isotopes).items():
             frames[0].masses[atom] = mass

@@ -14,6 +14,7 @@ from farm.basics.advice import explained
 from farm.basics.errors import InputError, RunError
 from farm.basics.files import plain
 from farm.basics.hdf5 import read_data, write_data
+from farm.engines import revisions
 from farm.runs import checkpoint
 from farm.runs.checked import Checked
 from farm.runs.folder import CHECKPOINT, RECORD, Earlier
@@ -22,9 +23,8 @@ from farm.runs.lock import Lock
 from farm.runs.results import Analysis, Value
 from farm.runs.stored import DATA, SUMMARY, write_json
 from farm.runs.tally import Tally
-from farm.scheduling.coordinator import Coordinator
+from farm.scheduling.coordinator import Coordinator, Pause
 from farm.scheduling.meter import COUNTS
-from farm.scheduling.prepared import REVISION
 from farm.scheduling.requests import note_files
 
 Watcher = Callable[[dict[str, Any]], None]  # is shown the summary about once a second
@@ -59,22 +59,15 @@ def _record(checked: Checked, earlier: Earlier) -> dict[str, Any]:
                 f"The engine changed from {before['version']} to {version} during this run.",
             )
         )
-    if earlier.has_results and "revision" not in before and (traits := checked.faulty_traits()):
-        notes.append(
-            explained(
-                "program-changed",
-                f"This run was begun by an earlier pesfarm, which {traits.earlier_fault}. Its "
-                "results up to then may be off; run it again with a new --out to be sure.",
-            )
-        )
     return {
         "physics": checked.physics,
         "files": before.get("files", {}),
         "guide_files": before.get("guide_files", {}),
         "programs": checked.programs(),
         "version": version,
-        "revision": REVISION,
+        "revision": revisions.LATEST,
         "is_checked": before.get("is_checked", earlier.has_results),
+        "is_spin_checked": before.get("is_spin_checked", earlier.has_results),
         "notes": notes,
     }
 
@@ -101,6 +94,7 @@ class Keeper:
         self._is_resumed, self._record = bool(earlier.saved), _record(checked, earlier)
         self._checked, self._started = checked, started
         self._saved_at: object = None
+        self._molecules = len({system.molecule for system in self._job.systems})
         self._deadline = started + (self._job.farm.time_limit or float("inf"))
         self._chores = [
             _Chore(lock.check, 5, 5),  # first, so that a run that wakes from a freeze ends at once
@@ -132,14 +126,22 @@ class Keeper:
     def close(self) -> None:
         self._tally.close()
 
+    def check_spins(self) -> None:
+        """Once for a run, before anything else."""
+        self._check_once("is_spin_checked", self._checked.check_spins)
+
     def check_gradients(self) -> None:
         """Once for a run, before the first gradient that it uses."""
-        if self._job.farm.check_gradient and not self._record["is_checked"]:
-            # Nothing is saved meanwhile, so a stop or a kill leaves the check for next time.
+        if self._job.farm.check_gradient:
+            self._check_once("is_checked", self._checked.check_gradients)
+
+    def _check_once(self, name: str, check: Callable[[Coordinator, Pause], list[str]]) -> None:
+        """Nothing is saved meanwhile, so a stop or a kill leaves the check for next time."""
+        if not self._record[name]:
             with self._coordinator.meter.checking():
-                warnings = self._checked.check_gradients(self._coordinator, self._check_stop)
-            self._record |= {"is_checked": True, "notes": [*self._record["notes"], *warnings]}
-            self._early_warnings = warnings
+                warnings = check(self._coordinator, self._check_stop)
+            self._record |= {name: True, "notes": [*self._record["notes"], *warnings]}
+            self._early_warnings += warnings
             self._write_record()
 
     def _check_stop(self) -> None:
@@ -256,6 +258,8 @@ class Keeper:
             },
             "name": job.name,
             "system": job.system.formula,
+            "multiplicity": job.system.multiplicity,
+            "molecules": self._molecules,
             "periodic": job.system.cell is not None,
             "job": job.tables,
             "versions": {"pesfarm": _version(), "engine": self._record["version"]},

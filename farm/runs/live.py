@@ -83,6 +83,16 @@ class Run:
             )
         return self._coordinator.wait(batch, self._pause)
 
+    def check(self, name: str, compute: Callable[[], Kept]) -> Kept:
+        """As `once`, for a test of the engine. Its evaluations count as checks."""
+        with self._coordinator.meter.checking():
+            return self.once(name, compute)
+
+    @property
+    def gradient_error(self) -> float:
+        """How far the engine's gradient may be from its energy's derivative, if it is sound."""
+        return self._coordinator.gradient_error
+
     def once(self, name: str, compute: Callable[[], Kept]) -> Kept:
         """A value that is computed once, and then kept in the checkpoint."""
         kept = self._saved.once

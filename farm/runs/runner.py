@@ -90,6 +90,7 @@ def _drive(
         undo.callback(keeper.close)
         try:
             try:
+                keeper.check_spins()
                 if uses_gradients(driver.plan()):
                     keeper.check_gradients()
                 driver.run(keeper.run)

@@ -110,6 +110,10 @@ class Coordinator:
         backend = Local(launch, 1) if launch else None
         return cls(system, prepared, settings, SlurmSettings(), None, Path.cwd(), guide, backend)
 
+    @property
+    def gradient_error(self) -> float:
+        return self._prepared.traits(self.system.molecule).gradient_error
+
     def close(self) -> None:
         self._is_closed = True
         self.meter.stop()

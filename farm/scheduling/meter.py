@@ -41,7 +41,7 @@ class Meter:
         self.backend, self.threads = backend, threads
         self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
         self.discarded = 0  # speculative requests that turned out not to be needed
-        self.checks = 0  # the results, computed or cached, that went into checking a gradient
+        self.checks = 0  # the results, computed or cached, that went into the first checks
         self.busy_seconds = 0.0
         self.compiled_seconds_here = self.compiled_seconds_on_workers = 0.0  # of compiled walkers
         self._counts_threads = True  # the coordinator's threads are the workers
@@ -82,7 +82,7 @@ class Meter:
 
     @contextlib.contextmanager
     def checking(self) -> Iterator[None]:
-        """Count the results that arrive in this block as gradient checks, not as the run's."""
+        """Count the results that arrive in this block as checks, and not as the run's."""
         before = self.results
         try:
             yield

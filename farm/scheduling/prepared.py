@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from farm.backends.base import Identity, Launch
 from farm.backends.process import probe
@@ -14,10 +15,9 @@ from farm.cache.records import Context
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.system import System
 from farm.child.calculator import Traits
+from farm.engines import revisions
 from farm.engines.base import CompiledEngine, Engine
 from farm.inputs.tables import FarmSettings
-
-REVISION = 2  # of our calculators. It is in the cache key only where it changed the results.
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ class Prepared:
             engine.check_boundaries(system)
             engine.check(system)
         if not isinstance(engine, CompiledEngine):
+            for system in systems if role == "engine" else ():
+                engine.check_moments(system)
             scratch = str(settings.scratch) if settings.scratch else None
             launch = Launch(engine.program(), settings.threads, scratch, ranks=ranks_of(settings))
             molecules = tuple(dict.fromkeys(system.molecule for system in systems))
@@ -77,20 +79,28 @@ class Prepared:
 
     def traits(self, molecule: Molecule) -> Traits:
         """A molecule that was not checked at the start is checked now."""
-        if self.launch and molecule not in self._traits:
+        if self.launch and molecule not in self._traits and not molecule.is_trial:
             self._traits.update(probe(self.launch._replace(molecules=(molecule,)))[1])
         return self._traits.get(molecule, Traits())
 
-    def context(self, molecule: Molecule, is_revised: bool = True) -> Context:
-        """All of the cache key but the positions. Unrevised, it is the first release's."""
+    def _description(self, molecule: Molecule) -> dict[str, Any]:
         assert self.launch is not None
-        description = {
+        seen = molecule if self.engine.takes_moments else molecule._replace(moments=None)
+        return {
             "engine": self.engine.name,
             "options": self.launch.program.options,
             "version": self.identity.version,
             "content": self.identity.content,
-            **molecule.description(),
+            **seen.description(),
         }
-        if is_revised and self.traits(molecule).earlier_fault:
-            return Context.of(description | {"revision": REVISION})
-        return Context.of(description)
+
+    def oldest_sound_revision(self, molecule: Molecule) -> int:
+        return revisions.oldest_sound(self._description(molecule))
+
+    def contexts(self, molecule: Molecule) -> list[Context]:
+        """All of the cache key but the positions: today's, then those that still hold."""
+        description, oldest = self._description(molecule), self.oldest_sound_revision(molecule)
+        return [
+            Context.of(description | ({"revision": revision} if revision > 1 else {}))
+            for revision in range(revisions.revision_of(self.engine.name), oldest - 1, -1)
+        ]

@@ -36,7 +36,7 @@ class Results:
 class Batch:
     """A request on its way through the farm."""
 
-    __slots__ = ("missing", "molecule", "orbitals", "owner", "request", "results")
+    __slots__ = ("missing", "molecule", "orbitals", "owner", "refusal", "request", "results")
 
     def __init__(
         self,
@@ -53,6 +53,7 @@ class Batch:
             raise EvaluationError("a position is not a finite number; is the time step too long?")
         self.molecule, self.orbitals, self.owner = molecule, orbitals, owner
         self.request = request._replace(positions=positions)
+        self.refusal: str | None = None  # why the engine can never do this job
         self.missing = count = len(positions)
         gradients = np.empty((count if request.gradients else 0, *shape))
         self.results = Results(np.empty(count), gradients)
@@ -78,6 +79,8 @@ class Batch:
 
     def outcome(self) -> Results:
         """The results of a finished batch. Raises if one failed that may not."""
+        if self.refusal:
+            raise InputError(f"engine: {self.refusal}")
         if self.results.errors and not self.request.may_fail:
             raise EvaluationError(next(iter(self.results.errors.values())))
         return self.results

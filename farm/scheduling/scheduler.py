@@ -82,7 +82,7 @@ class Scheduler:
         self.files: dict[str, str] = {}  # the digests of those that a user's code read as it went
         self._backend, self._cache, self._engine = backend, cache, engine
         self._settings, self._meter = settings, meter
-        self._contexts: dict[Molecule, tuple[Context, Context | None, Traits]] = {}
+        self._contexts: dict[Molecule, tuple[list[Context], Traits]] = {}
         self._whole_shares, self._takes_batches = whole_shares, False
         self._open: dict[tuple[bytes, bool], _Task] = {}
         self._queue: deque[_Task] = deque()
@@ -96,14 +96,16 @@ class Scheduler:
     def submit(self, batch: Batch) -> None:
         if batch.molecule not in self._contexts:
             self._learn(batch.molecule)
-        (context, older, traits), wanted = self._contexts[batch.molecule], batch.request.gradients
-        lacking = []
+        (context, *earlier), traits = self._contexts[batch.molecule]
+        wanted, lacking = batch.request.gradients, []
         for index, geometry in enumerate(batch.request.positions):
             positions = geometry.tobytes()
             key = context.key(positions)
-            record = self._cache.get(key, wanted) if self._cache else None
-            if self._cache and older and not (record or wanted):
-                record = self._cache.get(older.key(positions), False)
+            record = None
+            if self._cache:
+                record = self._cache.get(key, wanted)
+                for older in earlier:
+                    record = record or self._cache.get(older.key(positions), wanted)
             if record:
                 if record.details:
                     note_files(self.files, record.details.get("files", {}))
@@ -123,20 +125,19 @@ class Scheduler:
             self.submit(Displacements(batch, index))
 
     def _learn(self, molecule: Molecule) -> None:
-        """Find a molecule's cache context, the first release's if its energies still hold, and how
-        the engine treats it.
-        """
+        """Find a molecule's cache contexts, and how the engine treats it."""
         traits = self._engine.traits(molecule)
-        older = self._engine.context(molecule, False) if traits.had_right_energies else None
-        self._contexts[molecule] = self._engine.context(molecule), older, traits
+        self._contexts[molecule] = self._engine.contexts(molecule), traits
         self._takes_batches |= traits.takes_batches
 
     def _finish(self, batch: Batch) -> None:
         if not isinstance(batch, Displacements):
             self.finished.append(batch)
             return
-        whole, index, context = batch.whole, batch.index, self._contexts[batch.molecule][0]
+        whole, index = batch.whole, batch.index
+        (context, *_), _ = self._contexts[batch.molecule]
         if failure := batch.failure():
+            whole.refusal = whole.refusal or batch.refusal
             whole.fail(index, failure)
         else:
             energy, details = batch.results.energies[0], batch.results.details.get(0)
@@ -244,6 +245,9 @@ class Scheduler:
                 self._succeed(worker, worker.tasks.popleft(), *outcome[1:])
                 seconds += outcome[-1]
                 continue
+            if outcome[0] == wire.BAD_JOB:
+                self._refuse(worker.tasks.popleft(), outcome[1])
+                continue
             cause = outcome[1] + (f"\nThe engine's output:\n{outcome[2]}" if outcome[2] else "")
             worker.failures += 1
             if outcome[0] == wire.FAILED:
@@ -302,14 +306,28 @@ class Scheduler:
         self._meter.retried += 1
         self._retries.append(task)
 
+    def _refuse(self, task: _Task, cause: str) -> None:
+        """The others of its molecule would be refused too, so they are not kept waiting."""
+        alike = [own for own in self._queue if own.context is task.context]
+        self._queue = deque(own for own in self._queue if own.context is not task.context)
+        log.info("The engine refuses this job: %s", cause)
+        for own in task, *alike:
+            for batch, _ in own.waiting:
+                batch.refusal = cause
+            self._close(own, cause)
+
     def _abandon(self, task: _Task, cause: str) -> None:
         molecule = task.waiting[0][0].molecule
         positions = np.frombuffer(task.positions).reshape(-1, molecule.dimensions)
         message = failure_at(molecule, positions, cause)
         log.info("Giving up: %s", message)
+        self._meter.failed += len(task.waiting)
+        self._close(task, message)
+
+    def _close(self, task: _Task, message: str) -> None:
+        """End a task that has no result."""
         del self._open[task.key, task.gradient]
         for batch, index in task.waiting:
-            self._meter.failed += 1
             batch.fail(index, message)
             if not batch.missing:
                 self._finish(batch)

@@ -21,6 +21,7 @@ from threadpoolctl import threadpool_limits
 import farm
 from benchmarks.kernels import best
 from drivers.common.guides.earlier import read_source
+from drivers.fit.collection import Collection
 from farm.chemistry.formats.labelled import Keys
 from farm.chemistry.points import Points
 from farm.engines.learned.fitting import fit
@@ -82,7 +83,7 @@ def ethanol_fit():
         rows.append(f"{points} points: {energy:.2f} meV, {force:.2f} meV/A, {seconds:.0f} s in all")
     engine = {"name": "learned", "file": "1000/learned.h5"}
     pulled = run({"system": {"geometry": _data("h-removal")}, "engine": engine, "evaluate": {}})
-    source = read_source(Path(_data("train")), Keys(), [])
+    (source,) = Collection.of(read_source(Path(_data("train")), Keys(), [])).datasets
     _, seconds, memory = _apart(source.points, source.symbols, 7000)
     rows.append(f"the last fit alone {seconds:.0f} s and {memory:.2f} GB")
     return "; ".join([*rows, f"pulling H off: {pulled.warnings}"])
@@ -92,7 +93,7 @@ def ethanol_speed():
     """A guide's size of surface, in a batch as a ring polymer asks, and alone."""
     if "ETHANOL" not in os.environ:
         return _NO_DATA
-    source = read_source(Path(_data("train")), Keys(), [])
+    (source,) = Collection.of(read_source(Path(_data("train")), Keys(), [])).datasets
     symbols, x = source.symbols, source.points.positions
     potential = fit(source.points.where(np.s_[:400]), {"symbols": symbols}, 2840).potential()
     batch = best(lambda: predict(potential, x)) / len(x)

@@ -14,7 +14,6 @@ from support.jobs import assert_same, assert_within, run
 from support.programs import command
 
 import farm
-from farm.runs.job_file import load_job
 
 
 def test_frames_keep_their_own_cells_in_the_results_and_in_an_exported_cache():
@@ -116,13 +115,6 @@ def test_a_supercells_hessian_needs_one_primitive_cell_unless_the_engine_lacks_i
     engine = {"name": "python", "function": "uneven.py:f"}
     uneven = run(job(COPPER, supercell=(2, 2, 1), engine=engine, harmonic=table), "uneven")
     assert uneven.data["hessian"] == pytest.approx(np.diag(np.arange(1.0, 5).repeat(3)), abs=1e-8)
-
-
-@pytest.mark.parametrize("name", ["copper.extxyz", "copper.traj"])
-def test_magnetic_moments_are_not_dropped_in_silence(name):
-    (atoms := COPPER.copy()).set_initial_magnetic_moments([0.5])
-    (note,) = load_job(job(atoms, name, evaluate={})).notes
-    assert "do not reach the engine" in note
 
 
 def test_a_pdb_files_ions_and_partly_occupied_sites():

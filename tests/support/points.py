@@ -25,7 +25,7 @@ def write_with_ase(name, count, seed=0, order=(0, 1, 2, 3), forces=1.0, shift=-4
     (system, points), order, frames = hooh_points(count, seed), list(order), []
     for x, energy, gradient in zip(*points, strict=True):
         atoms = ase.Atoms(np.array(system.symbols)[order], x[order] / ANGSTROM)
-        own = forces and -forces * gradient[order] * ANGSTROM / EV
+        own = None if forces is None else -forces * gradient[order] * ANGSTROM / EV
         atoms.calc = SinglePointCalculator(atoms, energy=energy / EV + shift, forces=own)
         frames.append(atoms)
     ase.io.write(name, frames, format="extxyz")

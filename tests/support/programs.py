@@ -21,8 +21,17 @@ PESFARM = [sys.executable, "-m", "farm"]
 def need(program):
     path = shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin")
     if path is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed")
+        _lack(program)
     return str(path)
+
+
+def need_file(path):
+    if not Path(path).is_file():
+        _lack(path)
+
+
+def _lack(name):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
 
 
 def from_conda_forge(package, program):

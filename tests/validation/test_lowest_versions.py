@@ -59,3 +59,13 @@ def test_a_job_runs_and_reports(python, name):
         assert lowest.results[key].value == pytest.approx(current.results[key].value, abs=1e-6)
     if name == "liquid":
         assert lowest.data["energies"] == pytest.approx(current.data["energies"], abs=1e-9)
+
+
+def test_a_radicals_coupled_cluster_gradient_is_right(python):
+    """PySCF's own is not, before version 2.15."""
+    Path("nh2.xyz").write_text("3\nmultiplicity=2\nN 0 0 0.14\nH 0 0.8 -0.5\nH 0 -0.8 -0.5\n")
+    engine = {"name": "pyscf", "method": "CCSD(T)", "basis": "6-31G"}
+    tables = {"system": {"geometry": "nh2.xyz"}, "engine": engine, "evaluate": {"gradients": True}}
+    Started("run", job := write_job(tables), program=[python, "-m", "farm"]).finish(seconds=1200)
+    lowest, current = farm.load("job-run"), run(job)
+    assert lowest.data["gradients"] == pytest.approx(current.data["gradients"], abs=5e-6)

@@ -4,18 +4,20 @@ sample on it -> pick frames -> farm them -> refit, until fresh frames are predic
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from drivers.common.guides.audit import Audit, Findings
 from drivers.common.guides.learner import Learner, Sampler, errors_on, evenly, extents
 from drivers.common.guides.sampling import Seen, Watchable, watch
-from farm.basics.advice import explained
+from farm.basics.advice import explained, topic_of
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
 from farm.basics.errors import RunError
 from farm.chemistry import units
 from farm.chemistry.points import Points
+from farm.engines.base import CompiledEngine
 from farm.engines.fitted import FittedSurface
 from farm.engines.forcefield.engine import ForceField
 from farm.engines.imls.engine import ImlsEngine
@@ -52,6 +54,10 @@ class Guide:
     ) -> None:
         self._job, self._results, self._warnings = job, dict[str, Value](), list[str]()
         self._learner: Learner | None = None
+        self._temperature = temperature
+        self._training: list[Points] = []
+        self._findings = Findings()
+        self._audits = False
         self.potential: Potential | None = None
         self.farmed = 0  # the points that it has had the engine evaluate
         # A learner is imported late, so that a job without one starts a second sooner.
@@ -89,6 +95,9 @@ class Guide:
 
     def grow(self, run: Run, sampler: Sampler) -> Potential | None:
         """The guide to sample on. Rounds depend on the seed, and never on the workers."""
+        is_program = not isinstance(self._job.engine, CompiledEngine)
+        if self._job.guide and is_program and run.follows("audit the engine"):
+            self._audits = self._job.farm.check_gradient
         if (learner := self._learner) is None:
             self.potential = run.guide
             return self.potential
@@ -103,10 +112,45 @@ class Guide:
             name = f"training {number + 1} of {len(learner.batches)}"
             points = Points(*run.once(name, functools.partial(farmed, number)))
             self.farmed += len(points.energies)
+            self._training.append(points)
             if learner.add(run, points):
                 break
         self.potential = learner.freeze(run)
         return self.potential
+
+    def audit(
+        self, run: Run, tolerance: float = np.inf, points: Callable[[], Points] | None = None
+    ) -> None:
+        """Test the engine on the training points, or on the driver's own if there are none.
+
+        `tolerance` is the relative error of a gradient that the results could bear. Those that
+        rest on energies alone can bear any.
+        """
+
+        def findings(audit: Audit) -> Findings:
+            own = Points.concatenated(self._training) if points is None else points()
+            return audit.findings(own.without_failures(), tolerance)
+
+        if bool(self._training) == (points is None):
+            self._note(run, "testing the engine", findings)
+
+    def finds_a_jump(self, run: Run, name: str, points: Callable[[], Points]) -> bool:
+        """Whether the engine's energy jumps near the one of these points that is missed by most."""
+        found = self._note(run, name, lambda audit: Findings(jump=audit.jump(points())))
+        return found.jump > 8 * self._findings.noise
+
+    def _note(self, run: Run, name: str, test: Callable[[Audit], Findings]) -> Findings:
+        def tested() -> tuple[float, float, int]:
+            assert self.potential is not None
+            before = run.requested
+            return *test(Audit(run, self.potential, self._temperature)), run.requested - before
+
+        if not self._audits:
+            return Findings()
+        noise, jump, cost = run.check(name, tested)
+        self.farmed += cost
+        self._findings = Findings(*map(max, self._findings, (noise, jump)))
+        return Findings(noise, jump)
 
     def refine(self, run: Run, points: Points) -> None:
         """Fit again, with points that the driver has had computed anyway."""
@@ -188,4 +232,9 @@ class Guide:
     def add_to(self, analysis: Analysis) -> Analysis:
         analysis.results |= (self._learner.results if self._learner else {}) | self._results
         analysis.warnings += dict.fromkeys(self._warnings)
+        if faults := self._findings.warnings():  # then the guide is not to blame
+            spoiled = explained("poor-guide", "This fault of the engine spoils its own correction.")
+            analysis.warnings = faults + [
+                spoiled if topic_of(own) == "poor-guide" else own for own in analysis.warnings
+            ]
         return analysis

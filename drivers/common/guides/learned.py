@@ -9,7 +9,7 @@ from drivers.common.guides.active import SAMPLING, ActiveLearner
 from farm.basics.arrays import Floats
 from farm.chemistry.points import Points
 from farm.engines.learned import fitting
-from farm.engines.learned.engine import MAX_ELEMENTS, Learned, check_size
+from farm.engines.learned.engine import MAX_ELEMENTS, Learned, check_growth
 from farm.engines.learned.surface import FILE, Surface, described
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
@@ -58,7 +58,7 @@ class SurfaceLearner(ActiveLearner):
         self._settings, self._for_trajectories = settings, for_trajectories
         self._known = sum(len(own.energies) for own in self._earlier)
         total = self._known + settings.training_points
-        check_size(job.system, total, total, "guide.start")
+        check_growth(job.system, total, "guide.start")
         self._fits: dict[int, Surface] = {}  # the latest, by its number of batches
 
     def _terms(self, equations: int, is_final: bool) -> int:

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from farm.basics.arrays import Floats
 from farm.chemistry.cell import checked_cell, supercell_shifts, volume
 from farm.chemistry.formats.xyz import MAX_ATOMS, Frame
+from farm.chemistry.units import ANGSTROM
+
+_VACUUM = 13 * ANGSTROM  # more than the longest cut-off
 
 
 class Boundaries(NamedTuple):
@@ -18,6 +21,14 @@ class Boundaries(NamedTuple):
     cell: ArrayLike | None = None  # in the place of the file's, and in its unit of length
     supercell: Floats | None = None  # rows: the new vectors, in terms of the cell's
     advice: str = "Write periodic = true in [system], or periodic = false to treat it as a cluster"
+    adds_vacuum: bool = False  # among periodic frames, one may be a molecule or a slab
+
+
+def _with_vacuum(frame: Frame) -> Floats:
+    """A cell that keeps images far apart wherever the frame does not repeat."""
+    own = np.empty((0, 3)) if frame.cell is None else frame.cell
+    free = np.linalg.svd(np.vstack([own, np.zeros(3)]))[2][len(own) :]
+    return np.vstack([own, (np.ptp(frame.positions @ free.T, axis=0) + _VACUUM)[:, None] * free])
 
 
 def in_its_cell(frame: Frame, boundaries: Boundaries) -> Frame:
@@ -26,6 +37,8 @@ def in_its_cell(frame: Frame, boundaries: Boundaries) -> Frame:
         raise ValueError(f"{frame.flaw}, so it is no whole crystal structure")
     if boundaries.cell is not None:
         cell = checked_cell(boundaries.cell, frame.unit)
+    elif boundaries.adds_vacuum:
+        cell = checked_cell(_with_vacuum(frame))
     elif frame.cell is None:
         raise ValueError("it has no periodic cell; give one as `cell` in [system]")
     elif len(frame.cell) < 3:
@@ -51,4 +64,5 @@ def _repeated(frame: Frame, cell: Floats, matrix: Floats) -> Frame:
         charge=frame.charge and copies * frame.charge,
         multiplicity=frame.multiplicity and 1 + copies * (frame.multiplicity - 1),
         cell=matrix @ cell,
+        moments=None if frame.moments is None else np.tile(frame.moments, (copies, 1)),
     )

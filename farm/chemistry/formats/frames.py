@@ -55,11 +55,10 @@ def read_frames(
         raise InputError(f"{path}: {error}") from None
     each_frame(path, frames, _check)
     if boundaries.is_periodic:
+        if all(frame.cell is None for frame in frames):
+            boundaries = boundaries._replace(adds_vacuum=False)
         frames = each_frame(path, frames, lambda frame: in_its_cell(frame, boundaries))
         each_frame(path, frames, _check_crystal)
-        if any(frame.has_moments for frame in frames):
-            text = f"The magnetic moments in {path.name} do not reach the engine."
-            notes.append(explained("magnetic-moments", text))
         return frames
     if boundaries.is_periodic is None and any(frame.cell is not None for frame in frames):
         each_frame(path, frames, lambda frame: _check_vacuum(frame, boundaries.advice))

@@ -6,7 +6,8 @@ import numpy as np
 
 from farm.basics.arrays import Floats
 from farm.chemistry.elements import isotope_name
-from farm.chemistry.formats.xyz import Frame, element, number
+from farm.chemistry.formats.labels import element
+from farm.chemistry.formats.xyz import Frame, number
 from farm.chemistry.units import ANGSTROM
 
 _ATOM = re.compile(r"(\w+)(-[^\s(,]*)?(?:\(([^)]*)\))?(.*)")

@@ -1,19 +1,22 @@
-"""The energies and forces in an extended XYZ file, under the names that programs give them."""
+"""The energies and forces in a file of frames, under the names that programs give them."""
 
+import functools
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from farm.basics.arrays import Floats
 from farm.chemistry.formats.boundaries import Boundaries
 from farm.chemistry.formats.frames import each_frame, read_frames
-from farm.chemistry.formats.xyz import Frame, number, property_columns
+from farm.chemistry.formats.xyz import Frame, column_of, number, property_columns
 from farm.chemistry.units import UNITS
 
 _PAIR = re.compile(r"""([\w.:/-]+)\s*=\s*(?:"([^"]*)"|([^\s,;]+))""")
 _ENERGY = re.compile(r"(.*energy.*|e|etot|e_tot|epot)", re.I)
+_ATOMS_ENERGIES = re.compile(r".*energ(y|ies).*", re.I)
 _FORCES = re.compile(r".*(force|grad).*|f", re.I)
 _ENERGY_UNITS = {name.lower(): size for name, size in UNITS["energy"].items()}
 
@@ -51,47 +54,87 @@ def _chosen(names: list[str], stated: str | None, usual: re.Pattern[str], what: 
     return found[0] if found else None
 
 
-def _energy_unit(values: dict[str, str], key: str, given: float | None) -> float:
+class _Contents(NamedTuple):
+    """What a frame holds besides its atoms."""
+
+    values: dict[str, str]  # by their keys
+    widths: dict[str, int]  # of the columns of numbers that have a row for each atom
+    column: Callable[[str], Any]
+    is_from_ase: bool  # so that it is in eV
+
+
+def _contents_of_xyz(frame: Frame) -> _Contents:
+    values = {name: quoted or bare for name, quoted, bare in _PAIR.findall(frame.lines[0])}
+    properties = next((text for key, text in values.items() if key.lower() == "properties"), "")
+    columns = property_columns(properties).items()
+    widths = {name: int(own.kind[2]) for name, own in columns if own.kind in ("R:1", "R:3")}
+    return _Contents(values, widths, functools.partial(column_of, frame), bool(properties))
+
+
+def _contents_of_atoms(atoms: Any) -> _Contents:
+    """A calculator's results, and what a trajectory or a database keeps beside them."""
+    info = atoms.info
+    everything = info | info.get("key_value_pairs", {}) | dict(info.get("data") or {})
+    everything |= atoms.arrays | getattr(atoms.calc, "results", {})
+    arrays = {key: np.asarray(own) for key, own in everything.items()}
+    values = {key: str(own.item()) for key, own in arrays.items() if not own.ndim}
+    columns = {
+        key: own.reshape(len(atoms), -1)
+        for key, own in arrays.items()
+        if own.dtype.kind == "f" and own.shape in ((len(atoms),), (len(atoms), 3))
+    }
+    widths = {key: own.shape[1] for key, own in columns.items()}
+    return _Contents(values, widths, columns.__getitem__, True)
+
+
+def _energy_unit(contents: _Contents, key: str, given: float | None) -> float:
+    values = {name.lower(): text for name, text in contents.values.items()}
     stated = values.get("energy_unit") or values.get("energy_units")
     if given or (stated or "").lower() in _ENERGY_UNITS:
         return given or _ENERGY_UNITS[str(stated).lower()]
-    if stated or not ("properties" in values or key.lower() in ("energy", "free_energy")):
+    if stated or not (contents.is_from_ase or key.lower() in ("energy", "free_energy")):
         raise ValueError(
             f'it does not say what unit {key} is in; write energy_unit = "hartree", say'
         )
     return _ENERGY_UNITS["ev"]
 
 
+def _energy(contents: _Contents, stated: str | None) -> tuple[str, float]:
+    """Its name, and its value in the file's unit. With no total, each atom's share is summed."""
+    shares = [name for name, width in contents.widths.items() if width == 1]
+    is_of_atoms = stated is not None and stated.lower() in map(str.lower, shares)
+    if not is_of_atoms and (key := _chosen(list(contents.values), stated, _ENERGY, "energy")):
+        return key, number(contents.values[key])
+    if key := _chosen(shares, stated, _ATOMS_ENERGIES, "energy"):
+        return key, float(contents.column(key).sum())
+    raise ValueError("it has no energy=, in eV; name another key in energy_key")
+
+
 def _labelled(frame: Frame, keys: Keys) -> Labelled:
-    if not frame.lines:
-        raise ValueError("energies are read from extended XYZ files, and this is another format")
-    comment, *rows = frame.lines
-    written = {name: quoted or bare for name, quoted, bare in _PAIR.findall(comment)}
-    values = {name.lower(): text for name, text in written.items()}
+    if not frame.lines and frame.atoms is None:
+        raise ValueError("its format holds no energies; use extended XYZ, or ASE's .traj or .db")
+    contents = _contents_of_xyz(frame) if frame.lines else _contents_of_atoms(frame.atoms)
     gradient = frame.positions * np.nan
-    if values.get("failed") == "T":
+    if contents.values.get("failed") == "T":
         return Labelled(frame, np.nan, gradient)
-    if not (key := _chosen(list(written), keys.energy, _ENERGY, "energy")):
-        raise ValueError("its comment has no energy=, in eV; name another key in energy_key")
-    unit = _energy_unit(values, key, keys.energy_unit)
-    properties = property_columns(values.get("properties", ""))
-    columns = {name: own.start for name, own in properties.items() if own.kind == "R:3"}
-    if keys.forces != "none" and (name := _chosen(list(columns), keys.forces, _FORCES, "forces")):
-        fields = [re.split(r"[\s,;]+", row.strip())[columns[name] :][:3] for row in rows]
-        if min(map(len, fields)) < 3:
-            raise ValueError(f"an atom's line ends before its {name}")
-        gradient = np.array([[*map(number, own)] for own in fields]) * unit / frame.unit
+    key, energy = _energy(contents, keys.energy)
+    unit = _energy_unit(contents, key, keys.energy_unit)
+    vectors = [name for name, width in contents.widths.items() if width == 3]
+    has_forces = keys.forces != "none" and len(frame.names) > 1  # a lone atom may lack the column
+    if has_forces and (name := _chosen(vectors, keys.forces, _FORCES, "forces")):
+        gradient = contents.column(name) * unit / frame.unit
         gradient *= 1 if "grad" in name.lower() else -1
-    return Labelled(frame, number(written[key]) * unit, gradient)
+    return Labelled(frame, energy * unit, gradient)
 
 
 def read_labelled(path: Path, keys: Keys, notes: list[str]) -> list[Labelled]:
     """By default in eV and angstrom. Forces are in the unit of energy over that of length.
 
-    A frame has a cell only if it is periodic.
+    A frame has a cell only if the data are periodic, and then every one has.
     """
     advice = "Only a job with periodic = true takes periodic data"
-    frames = read_frames(path, keys.length_unit, notes, Boundaries(keys.is_periodic, advice=advice))
+    boundaries = Boundaries(keys.is_periodic, advice=advice, adds_vacuum=True)
+    frames = read_frames(path, keys.length_unit, notes, boundaries)
     for frame in () if keys.is_periodic else frames:
         frame.cell = None
     return each_frame(path, frames, lambda frame: _labelled(frame, keys))

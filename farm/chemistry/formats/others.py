@@ -8,7 +8,8 @@ from typing import Any
 
 from farm.basics.text import read_text
 from farm.chemistry.elements import isotope_name
-from farm.chemistry.formats.xyz import Frame
+from farm.chemistry.formats.guessed import ELEMENTS_OF
+from farm.chemistry.formats.xyz import Frame, total_charge
 from farm.chemistry.units import ANGSTROM
 
 _OUTPUT_STATES = {
@@ -31,19 +32,32 @@ def format_of(path: Path) -> str | None:
     return None
 
 
+def _images(path: Path, kind: str, text: str | None) -> list[Any]:
+    from ase.io import read
+
+    if kind == "cif":
+        from farm.chemistry.formats.cif import read_cif
+
+        return read_cif(text or "")
+    if kind == "db":  # with what each row keeps beside its atoms
+        from ase.db import connect
+
+        return [row.toatoms(add_additional_information=True) for row in connect(path).select()]
+    source: Any = str(path) if text is None else io.StringIO(text)
+    return list(read(source, ":", kind, parallel=False, do_not_split_by_at_sign=True))
+
+
 def read_with_ase(path: Path, kind: str, megabytes: int) -> list[Frame]:
     """Raises ValueError."""
-    from ase.io import read
     from ase.io.formats import ioformats
 
-    is_text = ioformats[kind].acceptsfd and not ioformats[kind].isbinary
+    is_text = kind == "cif" or (ioformats[kind].acceptsfd and not ioformats[kind].isbinary)
     text = read_text(path, megabytes) if is_text else ""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            source: Any = io.StringIO(text) if is_text else path
-            images = read(source, ":", kind, parallel=False, do_not_split_by_at_sign=True)
-        frames = [_frame_of(atoms) for atoms in images if len(atoms)]
+            images = [own for own in _images(path, kind, text if is_text else None) if len(own)]
+        frames = [_frame_of(atoms, kind, text) for atoms in images]
         if kind in ("mol", "sdf"):
             _add_molfile_properties(text, frames[0])
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
@@ -55,8 +69,8 @@ def read_with_ase(path: Path, kind: str, megabytes: int) -> list[Frame]:
     return frames
 
 
-def _frame_of(atoms: Any) -> Frame:
-    names = atoms.get_chemical_symbols()
+def _frame_of(atoms: Any, kind: str, text: str) -> Frame:
+    names = ELEMENTS_OF[kind](atoms, text) if kind in ELEMENTS_OF else atoms.get_chemical_symbols()
     if atoms.has("masses"):
         names = [isotope_name(*pair) for pair in zip(names, atoms.get_masses(), strict=True)]
     charge, multiplicity = (atoms.info.get(key) for key in ("charge", "multiplicity"))
@@ -65,11 +79,12 @@ def _frame_of(atoms: Any) -> Frame:
     return Frame(
         names,
         atoms.positions * ANGSTROM,
-        None if charge is None else round(charge),
+        total_charge(atoms.get_initial_charges()) if charge is None else round(charge),
         None if multiplicity is None else round(multiplicity),
         atoms.cell[atoms.pbc] * ANGSTROM if atoms.cell[atoms.pbc].any() else None,
         flaw="some of its sites are only partly occupied" if is_partial else "",
-        has_moments=bool(atoms.get_initial_magnetic_moments().any()),
+        atoms=atoms,
+        moments=atoms.get_initial_magnetic_moments().reshape(len(atoms), -1),
     )
 
 

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from farm.chemistry.formats.xyz import Frame, cell_of, element, number
+from farm.chemistry.formats.labels import element, ion
+from farm.chemistry.formats.xyz import Frame, cell_of, number
 from farm.chemistry.units import ANGSTROM
 
 _CHARGE = "+-0123456789"
@@ -15,8 +16,13 @@ def _element(line: str) -> str:
     stated, name, residue = line[76:78].strip(), line[12:16], line[17:21].strip()
     if stated.isalpha():
         return element(stated.capitalize())
-    if (ion := name.strip().rstrip(_CHARGE)) and ion == residue.rstrip(_CHARGE):
-        return element(ion.capitalize())
+    if (letters := name.strip().rstrip(_CHARGE)) and letters == residue.rstrip(_CHARGE):
+        return ion(letters)
+    if name[0] == " " and letters in ("CL", "BR", "FE", "SI"):
+        raise ValueError(
+            f"'{name}' could be {letters.capitalize()} or {letters[0]}; write the element in "
+            "columns 77 and 78"
+        )
     if not name[0].isalpha():
         return element(name[1:3] if name[2].islower() else name[1])
     return name[0] if name[0] in "HD" and name[3] != " " else element(name.strip())

@@ -3,19 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from ase.data import chemical_symbols
 
 from farm.basics.arrays import Floats
-from farm.chemistry.elements import is_element, isotope_name
+from farm.chemistry.elements import isotope_name
+from farm.chemistry.formats.labels import check_not_types, element
 from farm.chemistry.units import ANGSTROM, UNITS
 
 MAX_ATOMS = 5000
 
-# Two capitals that are an element, and also a common force-field or PDB label of another one.
-_AMBIGUOUS = {"CA", "CD", "CE", "CO", "HE", "HG", "HO", "HS", "NB", "ND", "NE", "NH", "OG", "SG"}
 _LENGTHS = {name.lower(): size for name, size in UNITS["length"].items()} | {
     "atomic_unit": 1.0,
     "a.u.": 1.0,
@@ -37,23 +35,9 @@ class Frame:
     has_unit: bool = False  # the file states its unit of length
     unit: float = ANGSTROM  # that the file was read in
     lines: Sequence[str] = ()  # of an XYZ file: the comment, and then the atoms
+    atoms: Any = None  # of a file that ASE has read: its atoms, with any results
     flaw: str = ""  # why it cannot be taken as a crystal, although it may serve as a molecule
-    has_moments: bool = False  # the file gives each atom a magnetic moment
-
-
-def element(label: str) -> str:
-    """The element meant by a symbol, an atomic number, or a label such as C1 or OW."""
-    if label.isdecimal() and len(label) < 4 and 0 < int(label) < len(chemical_symbols):
-        return str(chemical_symbols[int(label)])
-    match = re.fullmatch(r"([A-Za-z]{1,3})(?:[\d_'*+-]\w*)?", label)
-    letters = match[1] if match else ""
-    if letters in _AMBIGUOUS:
-        raise ValueError(f"'{label}' could be {letters.capitalize()} or {letters[0]}; write which")
-    if is_element(letters.capitalize()) or letters.upper() in ("D", "T"):
-        return letters.capitalize()
-    if letters.isupper() and letters[0] in "HCNOSP":
-        return letters[0]
-    raise ValueError(f"'{label}' is not an element")
+    moments: Floats | None = None  # magnetic: a row for each atom, of one number or three
 
 
 def number(text: str) -> float:
@@ -146,8 +130,26 @@ def _header(comment: str, unit: float) -> Frame:
     if pair := re.fullmatch(r"\s*([-+]?\d)[\s,]+([1-9])\s*", comment):
         frame.charge, frame.multiplicity = int(pair[1]), int(pair[2])
     frame.cell = _cell(comment, unit)
-    frame.has_moments = "initial_magmoms" in (_value(comment, "Properties") or "")
     return frame
+
+
+def column_of(frame: Frame, name: str) -> Floats | None:
+    """The numbers that Properties= gives this name, with a row for each atom."""
+    comment, *rows = frame.lines
+    column = property_columns(_value(comment, "Properties") or "").get(name)
+    if column is None or column.kind not in ("R:1", "R:3"):
+        return None
+    width = int(column.kind[-1])
+    fields = [_fields(row)[column.start :][:width] for row in rows]
+    if min(map(len, fields)) < width:
+        raise ValueError(f"an atom's line ends before its {name}")
+    return np.array([[*map(number, own)] for own in fields])
+
+
+def total_charge(charges: Floats | None) -> int | None:
+    """What the atoms' own charges add up to, if that is a whole number other than zero."""
+    total = 0.0 if charges is None else float(charges.sum())
+    return round(total) or None if abs(total - round(total)) < 0.05 else None
 
 
 def read_xyz(text: str, given_unit: float | None = None) -> list[Frame]:
@@ -168,17 +170,23 @@ def read_xyz(text: str, given_unit: float | None = None) -> list[Frame]:
                 raise ValueError(f"the file ends before this frame's comment and {count[1]} atoms")
             at += 1
             stated, (name, x, mass) = given_unit or _length_unit(lines[at]), _columns(lines[at])
-            frame, rows = _header(lines[at], unit := stated or ANGSTROM), []
+            frame, rows, labels = _header(lines[at], unit := stated or ANGSTROM), [], []
             frame.has_unit, frame.unit, frame.lines = stated is not None, unit, lines[at:end]
             while (at := at + 1) < end:
                 fields = _fields(lines[at])
                 if len(fields) < max(name + 1, x + 3, (mass or 0) + 1):
                     raise ValueError("expected an element and three coordinates")
+                labels.append(fields[name])
                 frame.names.append(element(fields[name]))
                 if mass is not None:
                     frame.names[-1] = isotope_name(frame.names[-1], number(fields[mass]))
                 rows.append([number(text) for text in fields[x : x + 3]])
+            if not re.search("[=:]Z:I", frame.lines[0]):  # which says that they are atomic numbers
+                check_not_types(labels, frame.lines[0])
             frame.positions = np.array(rows) * unit
+            frame.moments = column_of(frame, "initial_magmoms")
+            if frame.charge is None:
+                frame.charge = total_charge(column_of(frame, "initial_charges"))
             frames.append(frame)
     except ValueError as error:
         raise ValueError(f"line {at + 1}: {error}") from None

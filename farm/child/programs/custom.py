@@ -1,4 +1,4 @@
-"""Calculators around users' code: a Python function, or an ASE calculator."""
+"""Calculators around users' code, and the one for a Python function."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def _with_launcher(value: Any) -> Any:
     return value.replace("{launcher}", line) if isinstance(value, str) else value
 
 
-class _Custom(Calculator):
+class Custom(Calculator):
     def __init__(self, options: dict[str, Any], threads: int) -> None:
         super().__init__({**options, "options": _with_launcher(options["options"])}, threads)
         self.code = UserCode(options["reference"], options["folder"], options["files"])
@@ -39,7 +39,7 @@ class _Custom(Calculator):
         self.loaded_files = self.code.loaded_files
 
 
-class Function(_Custom):
+class Function(Custom):
     def __init__(self, options: dict[str, Any], threads: int) -> None:
         super().__init__(options, threads)
         self.takes_batches = bool(options.get("batch"))
@@ -99,51 +99,3 @@ class Function(_Custom):
         if is_pair and not (self.takes_batches and np.ndim(value[0]) == 0):  # or two energies
             return value[0], value[1]
         return value, None
-
-
-class Ase(_Custom):
-    def __init__(self, options: dict[str, Any], threads: int) -> None:
-        super().__init__(options, threads)
-        self.calculator = self.code.target(**self.options["options"])
-
-    def __call__(
-        self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
-    ) -> Answer:
-        from ase import Atoms
-        from ase.calculators.calculator import PropertyNotImplementedError
-
-        from farm.chemistry.units import ANGSTROM, EV
-
-        def atoms_at(where: Floats) -> Any:
-            atoms = Atoms(molecule.symbols, positions=where / ANGSTROM)
-            if molecule.cell is not None:
-                atoms.cell, atoms.pbc = np.array(molecule.cell) / ANGSTROM, True
-            # Calculators look for the charge and spin in one or another of these places.
-            atoms.info.update(charge=molecule.charge, spin=molecule.multiplicity)
-            shares = np.eye(1, len(atoms))[0] if molecule.cell is None else np.ones(len(atoms))
-            atoms.set_initial_charges(molecule.charge * shares / shares.sum())
-            atoms.set_initial_magnetic_moments((molecule.multiplicity - 1) * shares / shares.sum())
-            if hasattr(self.calculator, "reset"):  # forget what this worker did last
-                self.calculator.reset()
-            atoms.calc = self.calculator
-            return atoms
-
-        def energy_of(atoms: Any) -> float:
-            """With a metal's smearing, the forces are those of the electrons' free energy."""
-            energy = atoms.get_potential_energy()
-            if molecule.cell is not None:
-                energy = getattr(self.calculator, "results", {}).get("free_energy", energy)
-            return float(energy * EV)
-
-        self.code.begin_call()
-        atoms, derivatives = atoms_at(positions), None
-        if gradient:
-            try:
-                derivatives = -atoms.get_forces() * EV / ANGSTROM
-            except PropertyNotImplementedError:
-                derivatives = differences(
-                    lambda batch: [energy_of(atoms_at(x)) for x in batch],
-                    positions,
-                )
-                atoms = atoms_at(positions)
-        return Answer(energy_of(atoms), derivatives, None, self.code.details())

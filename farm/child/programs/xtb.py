@@ -10,7 +10,7 @@ from tblite import interface
 from tblite.exceptions import TBLiteRuntimeError, TBLiteValueError
 
 from farm.chemistry.molecule import Molecule
-from farm.child.calculator import Answer, Calculator, Refusal, in_a_row
+from farm.child.calculator import Answer, Calculator, Refusal, Traits, in_a_row
 
 if TYPE_CHECKING:
     from farm.basics.arrays import Floats
@@ -26,6 +26,9 @@ class Xtb(Calculator):
 
     def check(self, molecule: Molecule) -> None:
         self._calculator(molecule._replace(cell=None), in_a_row(molecule), {})
+
+    def traits(self, molecule: Molecule) -> Traits:
+        return Traits(tells_spins_apart=True)
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
@@ -52,6 +55,8 @@ class Xtb(Calculator):
             uhf=molecule.multiplicity - 1,
             **box,
         )
+        if molecule.is_trial:  # plain xTB has no exchange, so its triplets are never the lower
+            calculator.add("spin-polarization", 1.0)
         options = {"verbosity": 0, "accuracy": 0.01, **self.options["options"], **safer}
         for key, value in options.items():
             try:

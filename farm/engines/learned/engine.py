@@ -1,19 +1,21 @@
 """The `learned` engine."""
 
 import functools
-from collections import Counter
+from collections.abc import Sequence
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 from farm.basics.advice import explained
 from farm.basics.errors import InputError
 from farm.basics.papers import cite
+from farm.chemistry.points import Dataset, energies_of
 from farm.chemistry.system import System, formula_of
 from farm.chemistry.units import ANGSTROM
 from farm.engines.fitted import FittedSurface
-from farm.engines.learned.fitting import equations
-from farm.engines.learned.surface import Surface
+from farm.engines.learned.fitting import equations, equations_in
+from farm.engines.learned.surface import Surface, elements_of
 from farm.inputs.settings import Count, Length, Location, Settings, one_or_more
 from farm.kernels.alarm import EXTRAPOLATED, notes_of
 from farm.kernels.potential import Potential
@@ -31,23 +33,46 @@ class ExpansionSettings(Settings):
     atoms."""
 
 
-def check_size(system: System, points: int, with_gradients: int, key: str) -> None:
-    """Refuse a fit that would take hours. `key` is the setting that gives the points."""
-    table, symbols = key.partition(".")[0], system.symbols
+def _check_atoms(symbols: Sequence[str], is_periodic: bool, elements: int, table: str) -> None:
     most, advice = MAX_ATOMS, ""
-    if system.cell is not None:
+    if is_periodic:
         most, advice = _MAX_IN_A_CELL, ". One that is fitted in a small cell serves a larger one"
-    if not 2 <= len(symbols) <= most or len(set(symbols)) > MAX_ELEMENTS:
+    if len(symbols) > most or elements > MAX_ELEMENTS:
         raise InputError(
-            f"{table}: a learned surface takes 2 to {most:,} atoms of up to {MAX_ELEMENTS} "
-            f"elements, not {len(symbols):,} of {len(set(symbols))}{advice}"
+            f"{table}: a learned surface takes up to {most:,} atoms of up to {MAX_ELEMENTS} "
+            f"elements, not {len(symbols):,} of {elements}{advice}"
         )
-    if equations(len(symbols), points, with_gradients) > MAX_EQUATIONS:
+
+
+def _check_equations(count: int, points: int, key: str) -> None:
+    if count > MAX_EQUATIONS:
         raise InputError(
             f"{key}: a fit takes up to {MAX_EQUATIONS:,} energies and gradient components, which "
-            f"is {MAX_EQUATIONS // equations(len(symbols), 1, with_gradients > 0):,} of these "
-            "points; ask for fewer"
+            f"is {MAX_EQUATIONS * points // count:,} of these points; ask for fewer"
         )
+
+
+def check_size(datasets: Sequence[Dataset], key: str) -> None:
+    """Refuse a fit that would take hours. `key` is the setting that gives the points."""
+    largest, table = max(datasets, key=lambda own: len(own.symbols)), key.partition(".")[0]
+    _check_atoms(largest.symbols, largest.cell is not None, len(elements_of(datasets)), table)
+    _check_equations(equations_in(datasets), len(energies_of(datasets)), key)
+
+
+def check_growth(system: System, points: int, key: str) -> None:
+    """The same for a guide that is to grow to so many points."""
+    table, symbols = key.partition(".")[0], system.symbols
+    if len(symbols) < 2:
+        raise InputError(f"{table}: a learned surface takes 2 atoms or more")
+    _check_atoms(symbols, system.cell is not None, len(set(symbols)), table)
+    _check_equations(equations(len(symbols), points, points), points, key)
+
+
+def _has_state(system: System, like: Dataset) -> bool:
+    """Whether it has as much charge and spin for each atom."""
+    ours = np.array([system.charge, system.multiplicity - 1]) * len(like.symbols)
+    theirs = np.array([like.state["charge"], like.state["multiplicity"] - 1]) * len(system.symbols)
+    return bool((ours == theirs).all())
 
 
 class Learned(FittedSurface, ExpansionSettings):
@@ -57,11 +82,11 @@ class Learned(FittedSurface, ExpansionSettings):
     citations = cite("drautz2019", "kovacs2021")
 
     file: Location | None = None
-    """The learned.h5 of an earlier run on the same atoms, or on any cell of the same composition.
-    It is used as it is."""
+    """The learned.h5 of an earlier run or fit whose data had the same atoms, or a cell of the same
+    composition. It is used as it is."""
     start: Annotated[list[Location], one_or_more] = Field(default_factory=list)
-    """Points to grow from: a learned.h5, a run folder, a cache or extended XYZ, or a list of them.
-    They must be from the job's engine."""
+    """Points to grow from: a learned.h5, a run folder, a cache or a file of frames, or a list of
+    them. They must be from the job's engine."""
 
     @functools.cached_property
     def surface(self) -> Surface:
@@ -76,41 +101,30 @@ class Learned(FittedSurface, ExpansionSettings):
     def check(self, system: System) -> None:
         super().check(system)
         if self.file is None:
-            points = self.training_points
-            check_size(system, points, points, "engine.training_points")
+            check_growth(system, self.training_points, "engine.training_points")
             return
-        if self.surface.is_periodic != (system.cell is not None):
-            kind = "periodic systems" if self.surface.is_periodic else "a molecule, with no cell"
+        surface = self.surface
+        if surface.lone_energy(system) is not None and not system.charge:
+            return
+        if surface.is_periodic != (system.cell is not None):
+            kind = "periodic systems" if surface.is_periodic else "a molecule, with no cell"
             raise InputError(f"engine.file: {self.file} is for {kind}")
-        if self.surface.is_periodic and not self.surface.tells_apart:
-            self._check_composition(system)
-            return
-        about, order = self.surface.about, list if self.surface.tells_apart else sorted
-        if (order(about["symbols"]), about["state"]) != (order(system.symbols), system.state):
-            raise InputError(
-                f"engine.file: {self.file} is for the atoms {' '.join(about['symbols'])}, in "
-                f"{'that' if self.surface.tells_apart else 'any'} order, with charge "
-                f"{about['state']['charge']} and multiplicity {about['state']['multiplicity']}"
-            )
+        like = surface.data_like(system.symbols)
+        if like is None or not _has_state(system, like):
+            raise InputError(f"engine.file: {self.file} is for {self._served(like)}")
 
-    def _check_composition(self, system: System) -> None:
-        symbols, state = self.surface.about["symbols"], self.surface.about["state"]
-        one, two = (
-            {**Counter(own), "charge": charge, "spin": spin - 1}
-            for own, charge, spin in (
-                (symbols, state["charge"], state["multiplicity"]),
-                (system.symbols, system.charge, system.multiplicity),
-            )
-        )
-        if any(
-            one.get(key, 0) * len(system.symbols) != two.get(key, 0) * len(symbols)
-            for key in one | two
-        ):
-            raise InputError(
-                f"engine.file: {self.file} is for cells of the composition {formula_of(symbols)}, "
-                f"with charge {state['charge']} and multiplicity {state['multiplicity']}, or a "
-                "multiple of that"
-            )
+    def _served(self, like: Dataset | None) -> str:
+        surface = self.surface
+        formulas = list(dict.fromkeys(formula_of(own.symbols) for own in surface.datasets))
+        if like is None and len(formulas) > 1:
+            return f"the compositions {', '.join(formulas[:20])}{', ...' * (len(formulas) > 20)}"
+        symbols, state, _, _ = like or surface.datasets[0]
+        with_state = f"with charge {state['charge']} and multiplicity {state['multiplicity']}"
+        if surface.is_periodic and not surface.tells_apart:
+            formula = formula_of(symbols)
+            return f"cells of the composition {formula}, {with_state}, or a multiple of that"
+        order = "that" if surface.tells_apart else "any"
+        return f"the atoms {' '.join(symbols)}, in {order} order, {with_state}"
 
     def potential(self, system: System) -> Potential:
         return self.surface.potential(system)

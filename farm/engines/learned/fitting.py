@@ -11,16 +11,16 @@ from scipy.linalg import blas
 from threadpoolctl import threadpool_limits
 
 from farm.basics.arrays import Floats, Integers
-from farm.chemistry.points import Points
+from farm.chemistry.points import Dataset, Points, by_composition, energies_of
 from farm.chemistry.units import ANGSTROM
 from farm.engines.learned.design import design_rows
 from farm.engines.learned.kernel import MEMBERS
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe, recipe_for
 from farm.engines.learned.regression import Normal, Posterior, regress
-from farm.engines.learned.surface import Surface
+from farm.engines.learned.surface import Surface, dataset_of, elements_of, growth, usual_size
 from farm.engines.learned.terms import Term, choose_terms
-from farm.kernels.potential import Potential, predict
+from farm.kernels.potential import Potential
 
 _LENGTH = 0.4  # bohr: an energy's residual is divided by this, to weigh it against a gradient's
 _BLOCK = 2**23  # numbers in the rows that are made at a time
@@ -45,9 +45,55 @@ def usual_cutoff(symbols: Sequence[str]) -> float:
     return max(4.3 * ANGSTROM, 2 * float(np.sort(atoms.radii[atoms.elements])[-2:].sum()))
 
 
-def _atoms_of(about: dict[str, Any], cutoff: float | None) -> Atoms:
-    symbols, are_distinct = about["symbols"], bool(about.get("distinct_atoms"))
-    return Atoms.of(symbols, cutoff or usual_cutoff(symbols), are_distinct, about.get("cell"))
+class _Problem:
+    """The points of a fit, one after the other, with what each needs to become equations.
+
+    Their energies are taken from a rough zero, so that the weights need only make up the rest.
+    """
+
+    def __init__(
+        self,
+        datasets: Sequence[Dataset],
+        about: dict[str, Any],
+        cutoff: float | None,
+        length: float,
+    ) -> None:
+        elements, are_distinct = about.get("elements"), bool(about.get("distinct_atoms"))
+        reach = cutoff or max(usual_cutoff(own.symbols) for own in datasets)
+        self.datasets = datasets
+        self.length = length
+        self.atoms = [
+            Atoms.of(own.symbols, reach, are_distinct, own.cell, elements) for own in datasets
+        ]
+        self.places = [
+            (number, row)
+            for number, own in enumerate(datasets)
+            for row in range(len(own.points.energies))
+        ]
+        self.energies = energies_of(datasets)
+        self.sizes = np.array([len(datasets[number].symbols) for number, _ in self.places])
+        # How often each constant counts in each point.
+        self.counts = np.ones((len(self.places), 1))
+        self.zeros = np.array([np.median(self.energies)])
+        if elements:
+            counts = [[own.symbols.count(symbol) for symbol in elements] for own in datasets]
+            self.counts = np.array(counts, float)[[number for number, _ in self.places]]
+            self.zeros = np.linalg.lstsq(self.counts, self.energies)[0]
+
+    def rows(self, recipe: Recipe, chosen: Any, trust: Floats) -> Iterator[Floats]:
+        """The chosen points' weighted equations, whose last column is the right-hand side."""
+        for point in np.arange(len(self.places))[chosen]:
+            number, row = self.places[point]
+            atoms, counts = self.atoms[number], self.counts[point]
+            x, energy, gradient = (own[row] for own in self.datasets[number].points)
+            has_gradient = bool(np.isfinite(gradient).all())
+            rows = design_rows(recipe, atoms, x[None], has_gradient)[0]
+            targets = np.append(energy - counts @ self.zeros, gradient)[: len(rows)] - rows[:, -1]
+            rows = np.column_stack([rows[:, :-2], np.outer(rows[:, -2], counts), targets])
+            rows[0] /= self.length
+            if has_gradient and not len(atoms.lattice):
+                rows = np.vstack([rows[:1], _vibrations(x) @ rows[1:]])
+            yield trust[point] * rows
 
 
 def equations(atoms: int, points: int, with_gradients: int) -> int:
@@ -55,10 +101,18 @@ def equations(atoms: int, points: int, with_gradients: int) -> int:
     return points + with_gradients * (3 * atoms - min(6, 3 * atoms - 1))
 
 
-def terms_for(atoms: Atoms, count: int) -> list[Term]:
+def equations_in(datasets: Sequence[Dataset]) -> int:
+    return sum(
+        equations(len(symbols), len(points.energies), int(points.has_gradient.sum()))
+        for symbols, _, points, _ in datasets
+    )
+
+
+def terms_for(systems: Sequence[Atoms], count: int) -> list[Term]:
     """The `count` terms of lowest degree. A guide's repeated fits share one longer list."""
-    counts = np.diff(atoms.firsts) + len(atoms.lattice)  # in a cell, there is no end of images
-    kinds = tuple(counts.tolist()), tuple((atoms.charges == 1).tolist())
+    # In a cell, there is no end of images.
+    counts = np.max([np.diff(own.firsts) + len(own.lattice) for own in systems], axis=0)
+    kinds = tuple(counts.tolist()), tuple((systems[0].charges == 1).tolist())
     return choose_terms(*kinds, max(count, 3000))[:count]
 
 
@@ -76,28 +130,14 @@ def _vibrations(x: Floats) -> Floats:
     return np.asarray(np.linalg.svd(np.vstack([shifts, turns]))[2][min(6, x.size - 1) :])
 
 
-def _rows(
-    recipe: Recipe, atoms: Atoms, points: Points, trust: Floats, length: float
-) -> Iterator[Floats]:
-    """Each point's weighted equations, whose last column is the right-hand side."""
-    for x, energy, gradient, weight in zip(*points, trust, strict=True):
-        has_gradient = bool(np.isfinite(gradient).all())
-        rows = design_rows(recipe, atoms, x[None], has_gradient)[0]
-        rows[:, -1] = np.append(energy, gradient)[: len(rows)] - rows[:, -1]
-        rows[0] /= length
-        if has_gradient and not len(atoms.lattice):
-            rows = np.vstack([rows[:1], _vibrations(x) @ rows[1:]])
-        yield weight * rows
-
-
 def _labels(terms: Sequence[Term], others: int, key: Callable[[Term], Hashable]) -> Integers:
     known: dict[Hashable, int] = {}
     return np.array([known.setdefault(key(term), len(known) + 1) for term in terms] + [0] * others)
 
 
-def _regress(normal: Normal, terms: Sequence[Term]) -> Posterior:
+def _regress(normal: Normal, terms: Sequence[Term], constants: int) -> Posterior:
     """A term's prior narrows with its degree, which keeps the surface smooth when data are few."""
-    others = len(normal.vector) - len(terms)  # the tails and the constant
+    others = len(normal.vector) - len(terms)  # the tails and the constants
     widths = [0.65**term.degree * (10 if len(term.densities) == 1 else 1) for term in terms]
     keys: list[Callable[[Term], Hashable]] = [
         lambda term: (term.centre, *sorted(own.element for own in term.densities)),
@@ -107,20 +147,36 @@ def _regress(normal: Normal, terms: Sequence[Term]) -> Posterior:
     costs = [(len(term.densities) > 1) * (4 + 3 * term.densities[0].angular) for term in terms]
     return regress(
         normal,
-        np.array(widths + [1.0] * (others - 1) + [100.0]),
+        np.array(widths + [1.0] * (others - constants) + [100.0] * constants),
         [_labels(terms, others, key) for key in keys],
         np.array(costs + [0.0] * others),
     )
 
 
-def _usual_uncertainty(posterior: Posterior, rows: Iterator[Floats], length: float) -> float:
-    """The typical standard deviation of a point's predicted energy, with that point left out."""
+def _variances(posterior: Posterior, rows: Iterator[Floats]) -> Floats:
+    """Of each point's predicted energy with that point left out, in units of the fit's noise."""
     variances = []
     for own in rows:
         reach = blas.dtrmm(1.0, posterior.root, own[:, :-1].T, trans_a=True)
         shares, vectors = np.linalg.eigh(reach.T @ reach)
         variances.append(vectors[0] ** 2 @ (shares / np.maximum(1 - shares, 1e-9)))
-    return float(length * posterior.noise * np.sqrt(np.median(variances)))
+    return np.array(variances)
+
+
+def _threshold(problem: _Problem, posterior: Posterior, recipe: Recipe, trust: Floats) -> float:
+    """The uncertainty at which the wall begins: well above the data's own, and not far below kT."""
+    groups, size = by_composition(problem.datasets), usual_size(problem.datasets)
+    some = np.s_[:: 1 + len(trust) // (_CALIBRATING * min(len(groups), 4))]
+    variances = _variances(posterior, problem.rows(recipe, some, trust))
+    variances /= np.square([growth(own / size) for own in problem.sizes[some]])
+    # Among several compositions, the wall must spare the rarer ones too.
+    typical = np.median(variances) if len(groups) == 1 else np.quantile(variances, 0.9)
+    usual = problem.length * posterior.noise * np.sqrt(typical)
+    # The spread of thermal energies is kT times the root of half the vibrations.
+    common = max(groups, key=len)
+    spread = np.subtract(*np.quantile(problem.energies[common], [0.84, 0.16])) / 2
+    thermal = spread / np.sqrt(equations(problem.sizes[common[0]], 0, 1) / 2)
+    return float(max(5 * usual, 0.1 * thermal, 1e-7))
 
 
 def _add_rows(
@@ -129,7 +185,7 @@ def _add_rows(
     block: list[Floats] = []
     for own in itertools.chain(rows, [None]):
         block += [] if own is None else [own]
-        if block and (own is None or len(block) * own.size > _BLOCK):
+        if block and (own is None or sum(one.size for one in block) > _BLOCK):
             normal.add(
                 np.vstack([one[:, :-1] for one in block]),
                 np.hstack([one[:, -1] for one in block]),
@@ -144,13 +200,14 @@ def _misfit_shares(surface: Surface, trust: Floats, length: float, outlier: floa
 
     Such a point may be on another electronic state, and would spoil the fit everywhere.
     """
-    positions, energies, gradients = surface.points
-    found = predict(surface.potential(), positions)
-    squares = ((found[0] - energies) / length) ** 2 + np.nansum(
-        (found[1] - gradients) ** 2, axis=(1, 2)
-    )
-    misfits, shares = trust * np.sqrt(squares), np.ones(len(trust))
-    for kind in surface.points.has_gradient, ~surface.points.has_gradient:
+    squares, has_gradient = [], []
+    for given, found in zip(surface.datasets, surface.predicted(surface.datasets), strict=True):
+        _, energies, gradients = map(np.subtract, found.points, given.points)
+        squares.append((energies / length) ** 2 + np.nansum(gradients**2, axis=(1, 2)))
+        squares[-1] /= len(given.symbols) / len(surface.datasets[0].symbols)
+        has_gradient.append(given.points.has_gradient)
+    misfits, shares = trust * np.sqrt(np.concatenate(squares)), np.ones(len(trust))
+    for kind in np.concatenate(has_gradient), ~np.concatenate(has_gradient):
         if kind.any():
             limit = outlier * np.quantile(misfits[kind], 0.7) + 1e-6
             shares[kind] = (limit / np.maximum(misfits[kind], limit)) ** 2
@@ -158,7 +215,14 @@ def _misfit_shares(surface: Surface, trust: Floats, length: float, outlier: floa
 
 
 def fit(
-    points: Points,
+    points: Points, about: dict[str, Any], terms: int, cutoff: float | None = None, **options: Any
+) -> Surface:
+    """To the points of one system. `about` has its symbols and any cell."""
+    return fit_datasets([dataset_of(about, points)], about, terms, cutoff, **options)
+
+
+def fit_datasets(
+    datasets: Sequence[Dataset],
     about: dict[str, Any],
     terms: int,
     cutoff: float | None = None,
@@ -166,42 +230,39 @@ def fit(
     pause: Callable[[], None] = lambda: None,
     leniency: Leniency = FOR_ALL,
 ) -> Surface:
-    """`about` has the symbols and any cell. So many `terms` are tried, and the best are kept.
+    """So many `terms` are tried, and the best are kept.
 
     It runs on one thread, so that the result is the same on any number of cores.
     """
-    atoms = _atoms_of(about, cutoff)
-    offered, kinds = terms_for(atoms, terms), len(atoms.radii)
-    offset, trust = float(np.median(points.energies)), _trust(points.energies)
-    shifted, whole = points._replace(energies=points.energies - offset), recipe_for(offered, kinds)
-    normal = Normal(len(offered) + atoms.tails + 1)
+    if len(datasets) > 1:
+        about = {"elements": elements_of(datasets)} | about
     with threadpool_limits(1):
-        _add_rows(normal, _rows(whole, atoms, shifted, trust, length), pause)
+        problem = _Problem(datasets, about, cutoff, length)
+        atoms, constants = problem.atoms[0], len(problem.zeros)
+        offered, kinds = terms_for(problem.atoms, terms), len(atoms.radii)
+        trust, whole = np.ones(len(problem.energies)), recipe_for(offered, kinds)
+        for own in by_composition(datasets):
+            trust[own] = _trust(problem.energies[own])
+        normal = Normal(len(offered) + atoms.tails + constants)
+        _add_rows(normal, problem.rows(whole, np.s_[:], trust), pause)
         for attempt in range(leniency.attempts):
-            posterior = _regress(normal, offered)
+            posterior = _regress(normal, offered, constants)
             recipe = recipe_for([offered[k] for k in posterior.kept if k < len(offered)], kinds)
             random = np.random.default_rng(0).standard_normal((len(posterior.kept), MEMBERS))
             weights = np.column_stack(
                 [posterior.weights, posterior.noise * posterior.root @ random]
             )
-            weights[-1, 0] += offset
-            surface = Surface(about, points, recipe, atoms.radii, atoms.cutoff, weights, np.inf)
+            weights[-constants:, 0] += problem.zeros
+            surface = Surface(
+                about, list(datasets), recipe, atoms.radii, atoms.cutoff, weights, np.inf
+            )
             shares = _misfit_shares(surface, trust, length, leniency.outlier)
             if shares.min() > 0.5 or attempt == leniency.attempts - 1:
                 break
-            is_cut = shares < 1
-            excess = (trust * np.sqrt(1 - shares**2))[is_cut]
-            _add_rows(
-                normal, _rows(whole, atoms, shifted.where(is_cut), excess, length), pause, -1.0
-            )
+            excess = trust * np.sqrt(1 - shares**2)
+            _add_rows(normal, problem.rows(whole, shares < 1, excess), pause, -1.0)
             trust = trust * shares
-        some = np.s_[:: 1 + len(trust) // _CALIBRATING]
-        rows = _rows(recipe, atoms, shifted.where(some), trust[some], length)
-        usual = _usual_uncertainty(posterior, rows, length)
-    # The spread of thermal energies is kT times the root of half the vibrations.
-    spread = np.subtract(*np.quantile(points.energies, [0.84, 0.16])) / 2
-    thermal = spread / np.sqrt(equations(len(atoms.elements), 0, 1) / 2)
-    return dataclasses.replace(surface, threshold=max(5 * usual, 0.1 * thermal, 1e-7))
+        return dataclasses.replace(surface, threshold=_threshold(problem, posterior, recipe, trust))
 
 
 def fit_cost(rows: int, terms: int) -> tuple[float, float]:
@@ -217,8 +278,9 @@ def fit_cost(rows: int, terms: int) -> tuple[float, float]:
 
 def stand_in(about: dict[str, Any], terms: int, cutoff: float | None) -> Potential:
     """A potential that is nearly zero, and as costly as one that was fitted with so many terms."""
-    atoms = _atoms_of(about, cutoff)
-    kept = terms_for(atoms, terms)[::2]
-    weights, nothing = np.zeros((len(kept) + atoms.tails + 1, 1 + MEMBERS)), np.zeros(1)
-    recipe, points = recipe_for(kept, len(atoms.radii)), Points(nothing, nothing, nothing)
-    return Surface(about, points, recipe, atoms.radii, atoms.cutoff, weights, 1.0).potential()
+    dataset = dataset_of(about, Points(*np.zeros((3, 1))))
+    atoms = Atoms.of(dataset.symbols, cutoff or usual_cutoff(dataset.symbols), cell=dataset.cell)
+    kept = terms_for([atoms], terms)[::2]
+    weights = np.zeros((len(kept) + atoms.tails + 1, 1 + MEMBERS))
+    recipe = recipe_for(kept, len(atoms.radii))
+    return Surface({}, [dataset], recipe, atoms.radii, atoms.cutoff, weights, 1.0).potential()

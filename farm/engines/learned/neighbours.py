@@ -48,12 +48,18 @@ class Atoms(NamedTuple):
         cutoff: float,
         are_distinct: bool = False,
         cell: ArrayLike | None = None,
+        among: Sequence[str] | None = None,
     ) -> "Atoms":
-        """Atoms that `are_distinct` each count as an element of their own."""
+        """Atoms that `are_distinct` each count as an element of their own.
+
+        `among` lists all the elements of a surface, by atomic number, if it has more than these.
+        """
         numbers = np.array([atomic_numbers[symbol] for symbol in symbols])
-        kinds = np.arange(len(numbers)) if are_distinct else numbers
-        _, examples, elements, counts = np.unique(kinds, True, True, True)
-        charges = numbers[examples]
+        charges = np.unique([atomic_numbers[symbol] for symbol in among or symbols])
+        elements = np.searchsorted(charges, numbers)
+        if are_distinct:
+            charges, elements = numbers, np.arange(len(numbers))
+        counts = np.bincount(elements, minlength=len(charges))
         order, firsts = np.argsort(elements, kind="stable"), np.cumsum([0, *counts])
         radii, own = covalent_radii[charges] * ANGSTROM, None if cell is None else np.array(cell)
         return cls(elements, order, firsts, charges * 1.0, radii, lattice(own), cutoff)

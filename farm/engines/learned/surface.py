@@ -1,15 +1,19 @@
-"""A fitted surface, and the file learned.h5 that holds it. docs/formats.md describes that."""
+"""A fitted surface, and its file. docs/formats.md describes that."""
 
+import functools
 import json
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from farm.basics.arrays import Floats
 from farm.basics.hdf5 import read_checked, write_checked
-from farm.chemistry.points import Points
+from farm.chemistry.points import Dataset, Points
 from farm.chemistry.system import System
 from farm.engines.learned import kernel
 from farm.engines.learned.design import design_rows
@@ -17,33 +21,70 @@ from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe
 from farm.kernels.alarm import blank_notes
 from farm.kernels.packing import packed
-from farm.kernels.potential import Potential
+from farm.kernels.potential import Potential, predict
 
 FILE = "learned.h5"
-KIND = "pesfarm learned surface"
+KINDS = "pesfarm learned surface", "pesfarm learned surface of several systems"
 _CHUNK = 256  # geometries
 
 
-def described(system: System) -> dict[str, Any]:
+def described(system: System | Dataset) -> dict[str, Any]:
     """What a surface keeps of the system that its points are of."""
     cell = {} if system.cell is None else {"cell": system.cell.tolist()}
     return {"symbols": system.symbols, "state": system.state} | cell
 
 
+def dataset_of(about: dict[str, Any], points: Points) -> Dataset:
+    """The reverse of `described`."""
+    cell = np.array(about["cell"]) if "cell" in about else None
+    return Dataset(tuple(about["symbols"]), about.get("state", {}), points, cell)
+
+
+def datasets_in(about: dict[str, Any], content: dict[str, Any]) -> list[Dataset]:
+    """The points in a file. Those of several systems are stored as one list of atoms."""
+    positions, energies, gradients = (content[name] for name in Points._fields)
+    if "systems" not in about:
+        return [dataset_of(about, Points(positions, energies, gradients))]
+    datasets, point, atom = [], 0, 0
+    for system in about["systems"]:
+        count, size = system["points"], len(system["symbols"])
+        own = np.s_[atom : atom + count * size]
+        x, g = (array[own].reshape(count, size, 3) for array in (positions, gradients))
+        datasets.append(dataset_of(system, Points(x, energies[point : point + count], g)))
+        point, atom = point + count, own.stop
+    return datasets
+
+
+def elements_of(datasets: Sequence[Dataset]) -> list[str]:
+    symbols = {symbol for own in datasets for symbol in own.symbols}
+    return sorted(symbols, key=atomic_numbers.__getitem__)
+
+
+def _has_proportions(one: Sequence[str], two: Sequence[str]) -> bool:
+    first, second = Counter(one), Counter(two)
+    return all(first[key] * len(two) == second[key] * len(one) for key in first | second)
+
+
 @dataclass(frozen=True)
 class Surface:
-    """In atomic units. It serves the same atoms in any order, unless it tells like atoms apart.
+    """In atomic units. It serves its data's atoms in any order, unless it tells like atoms apart.
 
-    A periodic one serves any cell that has its elements in the same proportions.
+    A periodic one serves any cell whose elements are in the proportions of one in its data.
+    The last weight is a constant. A surface of several systems has one for each element instead.
     """
 
-    about: dict[str, Any]  # what `described` gives, and where the points are from
-    points: Points
+    about: dict[str, Any]  # where the points are from, and how they were fitted
+    datasets: list[Dataset]
     recipe: Recipe
     radii: Floats
     cutoff: float
     weights: Floats  # (columns, 1 + members): the best, and random differences from the posterior
-    threshold: float  # the uncertainty at which the wall begins
+    threshold: float  # the uncertainty at which the wall begins, for a system of the usual size
+
+    @property
+    def points(self) -> Points:
+        """Those of its first system, which for a guide is the only one."""
+        return self.datasets[0].points
 
     @property
     def tells_apart(self) -> bool:
@@ -51,28 +92,59 @@ class Surface:
 
     @property
     def is_periodic(self) -> bool:
-        return "cell" in self.about
+        return self.datasets[0].cell is not None
 
-    def _atoms(self, system: System | None) -> Atoms:
-        symbols, cell = self.about["symbols"], self.about.get("cell")
-        if system:
-            symbols, cell = system.symbols, system.cell
-        return Atoms.of(symbols, self.cutoff, self.tells_apart, cell)._replace(radii=self.radii)
+    @functools.cached_property
+    def _usual_size(self) -> float:
+        return usual_size(self.datasets)
 
-    def potential(self, system: System | None = None) -> Potential:
-        """For the points' own atoms and cell, or for this system's.
+    @functools.cached_property
+    def _highest(self) -> dict[tuple[str, ...], Dataset]:
+        """For each composition, the dataset that reaches the highest energy."""
+        rising = sorted(self.datasets, key=lambda own: own.points.energies.max())
+        return {own.composition: own for own in rising}
 
-        In a larger cell, the constant and the wall's threshold grow as the energy does.
-        """
-        atoms = self._atoms(system)
-        weights, size = self.weights.copy(), len(atoms.elements) / len(self.about["symbols"])
-        weights[-1] *= size
-        threshold = max(size, size**0.5) * self.threshold
-        highest = size * self.points.energies.max()
+    def data_like(self, symbols: Sequence[str]) -> Dataset | None:
+        """Points of the composition that these atoms have. In a cell, a multiple will do."""
+        found = self._highest.get(tuple(sorted(symbols)))
+        if self.tells_apart:
+            return found if found and found.symbols == tuple(symbols) else None
+        if found or not self.is_periodic:
+            return found
+        alike = (own for own in self._highest.values() if _has_proportions(own.symbols, symbols))
+        return next(alike, None)
+
+    def lone_energy(self, system: System | Dataset) -> float | None:
+        """That of an atom with no cell, if the data had it. It takes no part in the fit."""
+        is_alone = len(system.symbols) == 1 and system.cell is None
+        return self.about.get("lone_atoms", {}).get(system.symbols[0]) if is_alone else None
+
+    def _atoms(self, system: System | Dataset | None) -> Atoms:
+        system, elements = system or self.datasets[0], self.about.get("elements")
+        atoms = Atoms.of(system.symbols, self.cutoff, self.tells_apart, system.cell, elements)
+        return atoms._replace(radii=self.radii)
+
+    def _weights_for(self, system: System | Dataset) -> Floats:
+        """With one constant, which grows with the system as its energy does."""
+        shares = [len(system.symbols) / self._usual_size]
+        if "elements" in self.about:
+            shares = [system.symbols.count(own) for own in self.about["elements"]]
+        constant = np.einsum("e,em->m", shares, self.weights[-len(shares) :])
+        if (energy := self.lone_energy(system)) is not None:
+            constant = energy * np.eye(len(constant))[0]
+        return np.vstack([self.weights[: -len(shares)], constant])
+
+    def potential(self, system: System | Dataset | None = None) -> Potential:
+        """For the first points' own atoms and cell, or for this system's."""
+        system = system or self.datasets[0]
+        atoms, weights = self._atoms(system), self._weights_for(system)
+        size, highest = len(system.symbols) / self._usual_size, np.inf
+        if like := self.data_like(system.symbols):
+            highest = len(system.symbols) / len(like.symbols) * like.points.energies.max()
         arrays = atoms._asdict()
         parts = kernel.Parts(
             notes=blank_notes(len(atoms.elements)),
-            numbers=[arrays.pop("cutoff"), threshold, highest],
+            numbers=[arrays.pop("cutoff"), growth(size) * self.threshold, highest],
             weights=weights[:, 0],
             committee=weights[:, 1:],
             **self.recipe._asdict(),
@@ -80,31 +152,56 @@ class Surface:
         )
         return Potential.of(kernel.one_geometry, packed(*parts), kernel.many_geometries)
 
-    def deviations(self, positions: Floats) -> Floats:
+    def predicted(self, datasets: Sequence[Dataset]) -> list[Dataset]:
+        """The same geometries, with the surface's energies and gradients."""
+        found = []
+        for own in datasets:
+            positions = own.points.positions
+            points = Points(positions, *predict(self.potential(own), positions))
+            found.append(own._replace(points=points))
+        return found
+
+    def deviations(self, positions: Floats, system: Dataset | None = None) -> Floats:
         """How each member of the committee differs from the best energy: (geometries, members)."""
-        atoms, chunks = self._atoms(None), np.array_split(positions, 1 + len(positions) // _CHUNK)
+        system = system or self.datasets[0]
+        atoms, committee = self._atoms(system), self._weights_for(system)[:, 1:]
+        chunks = np.array_split(positions, 1 + len(positions) // _CHUNK)
         rows = (design_rows(self.recipe, atoms, own, False)[:, 0, :-1] for own in chunks)
-        return np.concatenate([np.einsum("gt,tm->gm", own, self.weights[:, 1:]) for own in rows])
+        return np.concatenate([np.einsum("gt,tm->gm", own, committee) for own in rows])
 
-    def uncertainties(self, positions: Floats) -> Floats:
+    def uncertainties(self, positions: Floats, system: Dataset | None = None) -> Floats:
         """The standard deviation of each geometry's energy."""
-        return np.asarray(np.sqrt(np.mean(self.deviations(positions) ** 2, axis=1)))
+        return np.asarray(np.sqrt(np.mean(self.deviations(positions, system) ** 2, axis=1)))
 
-    def extrapolates(self, positions: Floats) -> Any:
+    def extrapolates(self, positions: Floats, system: Dataset | None = None) -> Any:
         """For each geometry, whether it is so far from the data that the wall matters."""
-        return self.uncertainties(positions) > 2 * self.threshold
+        size = positions.shape[1] / self._usual_size
+        return self.uncertainties(positions, system) > 2 * growth(size) * self.threshold
 
     def content(self) -> dict[str, Any]:
         """As a file or a checkpoint holds it."""
+        about, points = self.about | described(self.datasets[0]), self.points
+        if "elements" in self.about:
+            systems = [
+                described(own) | {"points": len(own.points.energies)} for own in self.datasets
+            ]
+            about = self.about | {"systems": systems}
+            points = Points.concatenated(
+                [
+                    Points(x.reshape(-1, 3), energies, gradients.reshape(-1, 3))
+                    for x, energies, gradients in (own.points for own in self.datasets)
+                ]
+            )
         arrays = {name: getattr(self, name) for name in ("radii", "cutoff", "weights", "threshold")}
-        about = json.dumps(self.about, sort_keys=True)
-        return {"about": about, **self.points._asdict(), **self.recipe._asdict(), **arrays}
+        text = json.dumps(about, sort_keys=True)
+        return {"about": text, **points._asdict(), **self.recipe._asdict(), **arrays}
 
     @classmethod
     def of(cls, content: dict[str, Any]) -> Self:
+        about = json.loads(content["about"])
         return cls(
-            json.loads(content["about"]),
-            Points(*(content[name] for name in Points._fields)),
+            {key: own for key, own in about.items() if key != "systems"},
+            datasets_in(about, content),
             Recipe(*(content[name] for name in Recipe._fields)),
             content["radii"],
             float(content["cutoff"]),
@@ -113,8 +210,19 @@ class Surface:
         )
 
     def save(self, path: Path) -> None:
-        write_checked(path, KIND, self.content(), compress=True)
+        write_checked(path, KINDS["elements" in self.about], self.content(), compress=True)
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        return cls.of(read_checked(path, KIND))
+        return cls.of(read_checked(path, *KINDS))
+
+
+def usual_size(datasets: Sequence[Dataset]) -> float:
+    """The mean number of atoms in a point."""
+    counts = [len(own.points.energies) for own in datasets]
+    return float(np.average([len(own.symbols) for own in datasets], weights=counts))
+
+
+def growth(size: float) -> float:
+    """The uncertainty of an energy, in a system that is `size` times the usual one."""
+    return max(size, float(size**0.5))

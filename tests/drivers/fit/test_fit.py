@@ -100,7 +100,6 @@ def test_a_wrong_unit_of_both_brings_a_warning():
         ("energy=", "dft_energy=1 xtb_energy=", {}, "could each be the energy"),
         ("energy=", "u=", {}, "no energy="),
         ("", "", {"forces_key": "REF_forces"}, "no 'REF_forces'"),
-        ("\nO ", "\nS ", {}, "One surface serves one set of atoms"),
         ("", "", {"points": 50}, "only 12 points"),
     ],
 )

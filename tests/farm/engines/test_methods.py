@@ -63,6 +63,8 @@ def test_other_names(text, expected):
         ("water-dimer.xyz", "HF-D3(BJ)", {}, 2e-7),
         ("water.xyz", "RI-MP2", {"basis": "cc-pVDZ"}, 2e-7),
         (RADICAL, "ROHF", {}, 2e-7),
+        ("water.xyz", "wB97X-D4", {"basis": "sto-3g"}, 3e-5),
+        ("water.xyz", "LC-wPBE", {"basis": "sto-3g"}, 3e-5),
     ],
 )
 def test_the_programs_agree(system, method, more, tolerance):

@@ -1,13 +1,9 @@
 """Whatever a job asks for takes effect, or is refused with what to write instead."""
 
-from pathlib import Path
-
 import pytest
 from support.engines import ab_initio, diatomic, opened, single_point
 
 import farm
-from farm.cache.records import Context, Record
-from farm.cache.store import Cache
 
 HI = diatomic("HI", 1.609)
 ALL_ELECTRON = {"mol": {"basis": {"H": "3-21G", "I": "3-21G"}}}
@@ -33,8 +29,19 @@ ALL_ELECTRON = {"mol": {"basis": {"H": "3-21G", "I": "3-21G"}}}
         ),
         (HI, ab_initio("pyscf", "hf", "def2-SVP", options=ALL_ELECTRON), -6887.871, 1e-3),
         ("water.xyz", {"name": "xtb", "options": {"temperature": "300 K"}}, -5.070223, 1e-6),
+        ("water.xyz", ab_initio("pyscf", "LDA", "sto-3g"), -74.73493, 1e-5),
+        ("water.xyz", ab_initio("psi4", "LDA", "sto-3g"), -74.73493, 1e-5),
     ],
-    ids=["wb97x-d", "b97-d", "partial basis", "basis table", "core potential", "temperature"],
+    ids=[
+        "wb97x-d",
+        "b97-d",
+        "partial basis",
+        "basis table",
+        "core potential",
+        "temperature",
+        "LDA",
+        "Psi4's LDA",
+    ],
 )
 def test_it_takes_effect(system, engine, energy, tolerance):
     assert single_point(system, engine).energy == pytest.approx(energy, abs=tolerance)
@@ -54,6 +61,11 @@ def test_it_takes_effect(system, engine, energy, tolerance):
         ("water.xyz", ab_initio("psi4", "b3lyp-d4"), "install dftd4-python"),
         ("water.xyz", ab_initio("psi4", "hf", options={"scf_type": "none"}), "refuses"),
         (HI, ab_initio("pyscf", "hf", "3-21G", options={"mol.ecp": {"I": "def2-SVP"}}), "made for"),
+        ("water.xyz", ab_initio("pyscf", "B97D3"), r"B97-D3\(BJ\).* or B97-D3\(0\)"),
+        ("water.xyz", ab_initio("psi4", "SVWN"), "SVWN5.* or SVWN3"),
+        ("water.xyz", ab_initio("pyscf", "pbe", options={"xc": "svwn"}), "SVWN5.* or SVWN3"),
+        ("water.xyz", ab_initio("pyscf", "B88"), "has no correlation"),
+        ("water.xyz", ab_initio("pyscf", "hf", "DZP"), "DZP-Dunning"),
         (diatomic("NO", 1.18), ab_initio("pyscf", "rhf"), "or rohf"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -87,27 +99,3 @@ def test_a_double_hybrid_runs_on_both_programs():
         for name in ("pyscf", "psi4")
     )
     assert pyscf == pytest.approx(psi4, abs=3e-5)
-
-
-@pytest.mark.parametrize(
-    ("system", "method", "options", "is_right"),
-    [
-        (diatomic("HF", 0.9), "pbe", {}, True),
-        (diatomic("HF", 0.9), "b97-d", {}, False),
-        (diatomic("HF", 0.9), "hf", {"mol": {"basis": {"F": "6-31G"}}}, False),
-        (diatomic("HO", 0.9), "hf", {}, False),
-    ],
-    ids=["right", "dispersion", "basis", "radical"],
-)
-def test_the_first_releases_results_are_served_only_if_right(system, method, options, is_right):
-    import pyscf
-
-    physics = {"method": method, "basis": "sto-3g", "cartesian": False, "density_fit": False}
-    written = {"engine": "pyscf", "options": physics | {"options": options}, "content": ""}
-    written |= {"symbols": system.symbols, "dimensions": 3, **system.state}
-    context = Context.of(written | {"version": f"PySCF {pyscf.__version__}"})
-    x = system.positions.tobytes()
-    with Cache(Path("cache")) as cache:
-        cache.put(context, Record(context.key(x), context.digest, 123.0, 1.0, x, None, None))
-    engine = ab_initio("pyscf", method, "sto-3g", options=options)
-    assert (single_point(system, engine, cache="cache").energy == 123) == is_right

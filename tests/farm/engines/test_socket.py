@@ -104,6 +104,13 @@ def test_a_client_that_fails_is_a_failed_engine_and_leaves_no_socket(fault, mess
     assert mode == "0o600" and not Path(path).exists()
 
 
+def test_a_program_cannot_write_to_the_users_files():
+    Path("client.py").write_text('open("charges.bin", "w").write("new")\n' + CLIENT)
+    Path("charges.bin").write_text("mine")
+    single_point("water.xyz", client(files=["charges.bin"]))
+    assert Path("charges.bin").read_text() == "mine"
+
+
 def test_a_clients_gradient_is_checked():
     job = {"system": {"geometry": "water.xyz"}, "engine": client("wrong sign")}
     with pytest.raises(farm.InputError, match="minus sign"):

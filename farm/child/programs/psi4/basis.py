@@ -8,12 +8,15 @@ import psi4
 
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Refusal, in_a_row
-from farm.child.orbitals.cores import frozen_orbitals
+from farm.child.orbitals.cores import core_size, frozen_count
 from farm.child.programs.psi4.files import geometry_of
+
+_OWN_NAMES = {"dzp-dunning": "dzp"}
 
 
 class Basis(NamedTuple):
     name: str
+    core_sizes: list[int]  # each atom's core orbitals
     frozen: int  # orbitals
     active: int  # the electrons outside them
     has_potentials: bool
@@ -21,7 +24,9 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, molecule: Molecule, basis: str | dict[str, str], frozen_core: bool | int) -> Basis:
-        name = basis if isinstance(basis, str) else _register(molecule, basis)
+        name = (
+            _OWN_NAMES.get(basis, basis) if isinstance(basis, str) else _register(molecule, basis)
+        )
         geometry = geometry_of(molecule, in_a_row(molecule))
         try:
             built = psi4.core.BasisSet.build(geometry, "ORBITAL", name)
@@ -31,10 +36,11 @@ class Basis(NamedTuple):
         numbers = [geometry.true_atomic_number(i) for i in range(geometry.natom())]
         removed = [built.n_ecp_core(geometry.label(i)) for i in range(geometry.natom())]
         electrons = sum(numbers) - sum(removed) - molecule.charge
-        frozen = frozen_orbitals(frozen_core, zip(numbers, removed))
+        sizes = list(map(core_size, numbers, removed))
+        frozen = frozen_count(frozen_core, sizes)
         frozen = min(frozen, (electrons - molecule.multiplicity + 1) // 2)
         is_spherical = built.has_puream() if isinstance(basis, str) else None
-        return cls(name, frozen, electrons - 2 * frozen, any(removed), is_spherical)
+        return cls(name, sizes, frozen, electrons - 2 * frozen, any(removed), is_spherical)
 
 
 def _register(molecule: Molecule, table: dict[str, str]) -> str:
@@ -43,7 +49,7 @@ def _register(molecule: Molecule, table: dict[str, str]) -> str:
 
     def assign(geometry: Any, role: str) -> dict[str, str]:
         for symbol, name in names.items():
-            geometry.set_basis_by_symbol(symbol, name, role=role)
+            geometry.set_basis_by_symbol(symbol, _OWN_NAMES.get(name, name), role=role)
         return {}
 
     label = "BY_ELEMENT_" + "_".join(sorted(names)).upper()

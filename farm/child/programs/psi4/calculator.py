@@ -13,6 +13,7 @@ import psi4
 
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Answer, Calculator, NotConverged, Refusal, Traits
+from farm.child.orbitals.cores import check_lowest, core_orbitals
 from farm.child.orbitals.lowest import lowest_solution
 from farm.child.orbitals.spin import TRIAL_CYCLES, TRIAL_TOLERANCE, broken_guesses, s_squared
 from farm.child.programs import trial
@@ -84,26 +85,12 @@ class Psi4(Calculator):
         # Psi4 has no analytic gradient in these cases, or one that leaves out a term.
         lacks = basis.has_potentials or (is_conventional and basis.frozen > 0) or self._omits_a_term
         has_gradient = self._has_gradient[trial.stand_in(molecule)] and not lacks
-        # Its DFT gradients omit the movement of the grid.
-        traits = Traits(has_gradient, 3e-4 if self._is_dft else 2e-5)
-        if self._level["is_double_hybrid"] and basis.frozen:
-            return traits._replace(earlier_fault="did not freeze the core", was_always_wrong=True)
-        if molecule.multiplicity > 1 and basis.active + 2 * basis.frozen > 1:
-            return traits._replace(earlier_fault="did not look for an open shell's lowest state")
-        if self._is_broken(molecule) and not self.options.get("broken_symmetry"):
-            return traits._replace(earlier_fault="kept an unrestricted singlet restricted")
-        if self._grid:
-            return traits._replace(earlier_fault="used too coarse a grid for this functional")
-        if "basis" in self.options["options"] and basis != Basis.of(
-            molecule, self.options["basis"], self.options.get("frozen_core", False)
-        )._replace(name=basis.name):
-            return traits._replace(earlier_fault="took the core from the wrong basis")
-        if self._omits_a_term:
-            earlier_fault = "left a term out of the gradient"
-            return traits._replace(
-                earlier_fault=earlier_fault, was_always_wrong=True, had_right_energies=True
-            )
-        return traits
+        is_singlet_meant = self._reference == "r" or "broken_symmetry" in self.options
+        return Traits(
+            has_gradient,
+            gradient_error=3e-4 if self._is_dft else 2e-5,  # DFT's omits the movement of the grid
+            tells_spins_apart=not (is_singlet_meant or self._stated.keys() & {"docc", "socc"}),
+        )
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
@@ -174,8 +161,7 @@ class Psi4(Calculator):
     def _broken(self, molecule: Molecule, positions: Floats) -> bytes:
         """The better broken-symmetry guess, as the file that Psi4 reads orbitals from."""
         wave = self._unfinished(molecule, positions, {"guess": "sad", "maxiter": 0})
-        basis, count = wave.basisset(), wave.nalpha()
-        owners = np.array([basis.function_to_center(n) for n in range(basis.nbf())])
+        count, owners = wave.nalpha(), _owners(wave)
         radii = [self.options["radii"][symbol] for symbol in molecule.symbols]
         # One level more is filled, so that both ends have their part of the bond.
         filled = np.array(wave.Ca())[:, : count + 1]
@@ -224,12 +210,29 @@ class Psi4(Calculator):
             orbitals = None
             with contextlib.suppress(FileNotFoundError), open(path, "rb") as saved:
                 orbitals = saved.read()
+            wave = wave.reference_wavefunction() or wave
+            self._check_core(molecule, wave)
             if molecule.multiplicity == 1 and not self._is_broken(molecule):
                 return Answer(energy, derivatives, orbitals)
-            wave = wave.reference_wavefunction() or wave
             spin = s_squared(*_occupied(wave), np.array(wave.S()))
             return Answer(energy, derivatives, orbitals, {"s_squared": spin})
         raise NotConverged("the SCF did not converge, even with damping and a second-order solver")
+
+    def _check_core(self, molecule: Molecule, wave: Any) -> None:
+        """Psi4 freezes the lowest orbitals, whatever they are."""
+        basis = self._basis(molecule)
+        is_by_default = self.options.get("frozen_core") is True
+        if not is_by_default or "num_frozen_docc" in self._stated or basis.active < 2:
+            return
+        overlap = np.array(wave.S())
+        for orbitals, levels, occupied in (
+            (np.array(wave.Ca()), np.array(wave.epsilon_a()), wave.nalpha()),
+            (np.array(wave.Cb()), np.array(wave.epsilon_b()), wave.nbeta()),
+        ):
+            core = core_orbitals(
+                orbitals, levels, occupied, overlap, _owners(wave), basis.core_sizes
+            )
+            check_lowest(core, levels)
 
     def _solve(self, molecule: Molecule, geometry: Any, gradient: bool) -> tuple[float, Any, Any]:
         method, active = self._method, self._basis(molecule).active
@@ -284,6 +287,12 @@ class Psi4(Calculator):
                 psi4.set_options({key: value})
             except Exception as error:
                 raise Refusal(f"options.{key}: Psi4 refuses {value!r}: {error}") from None
+
+
+def _owners(wave: Any) -> Any:
+    """The atom of each basis function."""
+    basis = wave.basisset()
+    return np.array([basis.function_to_center(n) for n in range(basis.nbf())])
 
 
 def _occupied(wave: Any) -> tuple[Any, Any]:

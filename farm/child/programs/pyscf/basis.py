@@ -14,6 +14,7 @@ from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Refusal, in_a_row
 from farm.child.programs.pyscf.options import configure
 
+_OWN_NAMES = {"dzp-jorge": "dzp"}
 # Bases whose core potentials PySCF files under another name.
 _POTENTIALS = {
     r"(?:aug-)?cc-p(?:wc)?(v.z)-pp": r"cc-p\1-pp",
@@ -89,22 +90,12 @@ def _check_core(mole: Any, atom: int, basis: Any, own_potential: Any) -> None:
         )
 
 
-def bases_of(molecule: Molecule, basis: Any, mol_options: dict[str, Any]) -> dict[str, Any]:
+def _bases_of(molecule: Molecule, basis: Any, mol_options: dict[str, Any]) -> dict[str, Any]:
     """Each element's basis. `options.mol.basis` overrides the job's where it names one."""
     symbols = set(molecule.symbols)
     stated = _by_element(mol_options.get("basis", {}), symbols, "options.mol.basis")
-    return {**_by_element(basis, symbols, "basis"), **stated}
-
-
-def was_misread(molecule: Molecule, basis: Any, mol_options: dict[str, Any]) -> bool:
-    """Whether the first release left an element without functions, or kept a stale potential."""
-    if "basis" not in mol_options:
-        return False
-    stated = _by_element(mol_options["basis"], set(molecule.symbols), "options.mol.basis")
-    return len(stated) < len(set(molecule.symbols)) or (
-        "ecp" not in mol_options
-        and any(_own_potential(basis, s) != _own_potential(stated[s], s) for s in stated)
-    )
+    named = _by_element(basis, symbols, "basis")
+    return {**{key: _OWN_NAMES.get(name, name) for key, name in named.items()}, **stated}
 
 
 def build(
@@ -115,7 +106,7 @@ def build(
     If it knows its basis `by_name`, it fits densities in that basis's usual companions, and
     otherwise in an even-tempered set.
     """
-    bases = bases_of(molecule, basis, mol_options)
+    bases = _bases_of(molecule, basis, mol_options)
     potentials = {symbol: _own_potential(name, symbol) for symbol, name in bases.items()}
     mole = gto.Mole(unit="bohr", verbose=2, cart=cartesian)
     mole.atom = list(zip(molecule.symbols, in_a_row(molecule).tolist()))

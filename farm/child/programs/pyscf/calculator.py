@@ -11,7 +11,7 @@ from pyscf import gto, scf
 
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Answer, Calculator, Refusal, Traits
-from farm.child.orbitals.cores import frozen_orbitals
+from farm.child.orbitals.cores import core_size, frozen_count
 from farm.child.orbitals.history import History
 from farm.child.programs import trial
 from farm.child.programs.pyscf import basis, correlation, functional, solutions
@@ -19,6 +19,9 @@ from farm.child.programs.pyscf.options import configure, nested
 
 if TYPE_CHECKING:
     from farm.basics.arrays import Floats
+
+# Before version 2.15, a term of the unrestricted CCSD(T) gradient is counted twice.
+_HAS_WRONG_TRIPLES = [int(part) for part in pyscf.__version__.split(".")[:2]] < [2, 15]
 
 
 class PySCF(Calculator):
@@ -54,23 +57,18 @@ class PySCF(Calculator):
 
     def traits(self, molecule: Molecule) -> Traits:
         is_special = self.options["density_fit"] or "solvent" in self.options
-        traits = Traits(not (self._functional.mp2_share or (self._is_post_hf and is_special)))
-        xc, dispersion = self._functional[:2]
-        if (
-            xc
-            and dispersion
-            and (functional.is_incomplete(xc) or (xc, dispersion.kind) == ("wb97x_v", "d4"))
-        ):
-            return traits._replace(
-                earlier_fault="left out or mistook the dispersion", was_always_wrong=True
-            )
-        if any(key.startswith("mol.") for key in self.options["options"]) or basis.was_misread(
-            molecule, self.options["basis"], self._mol_options
-        ):
-            return traits._replace(earlier_fault="misread options.mol", was_always_wrong=True)
-        if (mole := self._mole(molecule)).spin and mole.nelectron > 1:
-            return traits._replace(earlier_fault="did not look for an open shell's lowest state")
-        return traits
+        is_unrestricted = molecule.multiplicity > 1 or self._is_broken(self._mole(molecule))
+        lacks_gradient = (
+            self._functional.mp2_share
+            or (self._is_post_hf and is_special)
+            or (self._level["base"] == "ccsd(t)" and is_unrestricted and _HAS_WRONG_TRIPLES)
+        )
+        is_singlet_meant = self._level["reference"] == "r" or "broken_symmetry" in self.options
+        has_fixed_spin = "spin" in self._mol_options or "nelec" in self._attributes
+        return Traits(
+            has_gradient=not lacks_gradient,
+            tells_spins_apart=not (is_singlet_meant or has_fixed_spin),
+        )
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
@@ -97,10 +95,16 @@ class PySCF(Calculator):
 
     def _energy(self, field: Any, gradient: bool) -> tuple[float, Any]:
         mole, method = field.mol, self._level["base"]
-        atoms = [(gto.charge(s), mole.atom_nelec_core(i)) for i, s in enumerate(mole.elements)]
-        frozen = min(frozen_orbitals(self.options.get("frozen_core", 0), atoms), min(mole.nelec))
-        active, is_fitted = mole.nelectron - 2 * frozen, self.options["density_fit"]
+        setting, is_fitted = self.options.get("frozen_core", 0), self.options["density_fit"]
+        sizes = [
+            core_size(gto.charge(symbol), mole.atom_nelec_core(atom))
+            for atom, symbol in enumerate(mole.elements)
+        ]
+        count = min(frozen_count(setting, sizes), *mole.nelec)
+        active = mole.nelectron - 2 * count
         if self._is_correlated and active > 1 and mole.nao > min(mole.nelec):
+            is_by_character = setting is True and count == sum(sizes)
+            frozen = correlation.core_of(field, sizes) if is_by_character else count
             if method.startswith("ccsd"):
                 triples = method == "ccsd(t)" and active > 2
                 return correlation.coupled_cluster(field, frozen, triples, gradient)

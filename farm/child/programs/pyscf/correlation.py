@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import lib, mp, scf
 
 from farm.child.calculator import NotConverged
+from farm.child.orbitals.cores import core_orbitals
 
 _RESPONSE_TOLERANCE = 1e-6
 _unchecked_krylov = lib.krylov
@@ -29,7 +30,21 @@ def _checked_krylov(operator: Any, target: Any, *arguments: Any, **keywords: Any
 lib.krylov = _checked_krylov
 
 
-def mp2_correlation(field: Any, frozen: int, is_fitted: bool) -> float:
+def core_of(field: Any, sizes: list[int]) -> Any:
+    """The orbitals to freeze, as PySCF takes them: a count, a list, or a list for each spin."""
+    mole, is_unrestricted = field.mol, np.ndim(field.mo_occ) == 2
+    owners = np.array([label[0] for label in mole.ao_labels(fmt=False)])
+    spins = [(field.mo_coeff, field.mo_energy, mole.nelec[0])]
+    if is_unrestricted:
+        spins = list(zip(field.mo_coeff, field.mo_energy, mole.nelec))
+    overlap = mole.intor_symmetric("int1e_ovlp")
+    cores = [core_orbitals(*spin, overlap, owners, sizes) for spin in spins]
+    if all(core == list(range(sum(sizes))) for core in cores):
+        return sum(sizes)
+    return cores if is_unrestricted else cores[0]
+
+
+def mp2_correlation(field: Any, frozen: Any, is_fitted: bool) -> float:
     """With the field's own orbitals and levels, also those of a functional or in a solvent."""
     plain = scf.uhf.UHF(field.mol) if np.ndim(field.mo_occ) == 2 else scf.hf.RHF(field.mol)
     for name in ("mo_coeff", "mo_energy", "mo_occ", "e_tot", "converged", "max_memory"):
@@ -41,12 +56,12 @@ def mp2_correlation(field: Any, frozen: int, is_fitted: bool) -> float:
     return float(mp.MP2(plain, frozen=frozen or None).kernel(with_t2=False)[0])
 
 
-def mp2(field: Any, frozen: int, gradient: bool) -> tuple[float, Any]:
+def mp2(field: Any, frozen: Any, gradient: bool) -> tuple[float, Any]:
     solver = mp.MP2(field, frozen=frozen or None).run()
     return solver.e_tot, solver.nuc_grad_method().kernel() if gradient else None
 
 
-def coupled_cluster(field: Any, frozen: int, triples: bool, gradient: bool) -> tuple[float, Any]:
+def coupled_cluster(field: Any, frozen: Any, triples: bool, gradient: bool) -> tuple[float, Any]:
     from pyscf import cc
     from pyscf.cc import ccsd_t_lambda, uccsd_t_lambda
     from pyscf.grad import ccsd_t, uccsd_t

@@ -17,6 +17,12 @@ _DOUBLE_HYBRIDS = {
     "pbe02": ("0.793701*HF + 0.206299*PBE, 0.5*PBE", 0.5),
     "pbeqidh": ("0.693361*HF + 0.306639*PBE, 0.666667*PBE", 0.333333),
 }
+# Functionals that PySCF lacks, or builds on another local correlation than libxc and Psi4 do.
+_DEFINITIONS = {
+    "svwn5": "lda_x,lda_c_vwn",
+    "svwn3": "lda_x,lda_c_vwn_rpa",
+    **{name: f"hyb_gga_xc_{name}" for name in ("mpw3lyp", "mpw3pw", "revb3lyp")},
+}
 # These were fitted together with a dispersion term, and so are not the plain functional plus that.
 # Each has libxc's name for the rest, and the name that the dispersion's parameters go by.
 _REFITTED = {
@@ -67,6 +73,8 @@ def functional_of(level: dict[str, Any]) -> Functional:
     if letters in _DOUBLE_HYBRIDS:
         xc, share = _DOUBLE_HYBRIDS[letters]
         return Functional(xc, dispersion, share)
+    if letters in _DEFINITIONS:
+        return Functional(_DEFINITIONS[letters], dispersion)
     if level.get("is_double_hybrid"):
         raise Refusal(
             f"method: PySCF has no '{name}'; use Psi4, or one of the double hybrids B2PLYP, "
@@ -86,13 +94,23 @@ def functional_of(level: dict[str, Any]) -> Functional:
     return Functional(name, dispersion)
 
 
-def is_incomplete(xc: str) -> bool:
-    """Whether it needs a dispersion term that libxc does not hold."""
+def _libxc_names(xc: str) -> list[str]:
     from pyscf.dft import libxc
 
     numbers = {number for number, _ in libxc.parse_xc(xc)[1]}
-    names = libxc.available_libxc_functionals()
-    return any(number in numbers and _INCOMPLETE.search(name) for name, number in names.items())
+    return [name for name, own in libxc.available_libxc_functionals().items() if own in numbers]
+
+
+def _is_incomplete(xc: str) -> bool:
+    """Whether it needs a dispersion term that libxc does not hold."""
+    return any(map(_INCOMPLETE.search, _libxc_names(xc)))
+
+
+def _is_half(xc: str) -> bool:
+    """Whether a short name, which does not say so, stands for a functional without correlation."""
+    kinds = {kind for name in _libxc_names(xc) for kind in re.findall("_(X|C|XC|K)(?:_|$)", name)}
+    is_short = re.fullmatch(r"\w+", xc) and not re.search("(lda|gga)_[xc](_|$)", xc)
+    return bool(is_short and kinds in ({"X"}, {"K"}))
 
 
 def check(field: Any, functional: Functional, typed: str) -> None:
@@ -102,9 +120,11 @@ def check(field: Any, functional: Functional, typed: str) -> None:
             raise NotImplementedError("it needs the density's Laplacian")
         if _subtracts(field.xc):
             raise ValueError("it would read the hyphen as a minus sign")
+        if _is_half(field.xc):
+            raise ValueError(f"it has no correlation; if that is meant, write '{field.xc},'")
         if field.do_disp():
             field.get_dispersion()
-        elif not functional.dispersion and field.disp is None and is_incomplete(field.xc):
+        elif not functional.dispersion and field.disp is None and _is_incomplete(field.xc):
             raise ValueError("it would leave out the functional's dispersion term")
         if functional.dispersion and (field.do_disp() or field.do_nlc()):
             raise ValueError("it would count the dispersion twice")

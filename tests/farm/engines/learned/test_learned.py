@@ -133,7 +133,7 @@ def test_a_file_with_any_bytes_damaged_is_refused_or_whole(surface):
         except farm.InputError as error:
             assert "damaged" in str(error) or "later pesfarm" in str(error)
         else:
-            assert np.array_equal(found.weights, surface.weights) and found.about["state"]
+            assert np.array_equal(found.weights, surface.weights) and found.datasets[0].state
 
 
 def test_a_file_gives_the_same_bits_and_a_later_version_is_refused(surface):

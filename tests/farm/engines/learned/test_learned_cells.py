@@ -78,10 +78,7 @@ def test_a_fit_in_a_small_cell_serves_a_larger_one():
 
 
 def test_points_and_surfaces_of_another_cell_or_composition_are_refused():
-    small, engine = COPPER * (2, 2, 1), copper_surface()
-    ase.io.write("two.xyz", [*rattled(small, 6), *rattled(COPPER * (4, 1, 1), 1)])
-    with pytest.raises(farm.InputError, match=r"frame 7: its cell is another one"):
-        run({"fit": {"data": "two.xyz", "periodic": True}})
+    engine = copper_surface()
     with pytest.raises(farm.InputError, match="composition Cu18"):
         opened(periodic(alloy()), engine)
     with pytest.raises(farm.InputError, match="is for periodic systems"):

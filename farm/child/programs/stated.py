@@ -1,0 +1,47 @@
+"""How a job hands the system's charge and spin to a program that takes them in its own input."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+from farm.chemistry.molecule import Molecule
+
+# The names that ASE's calculators have for each, without capitals or underscores.
+_KEYS = {
+    "charge": "(hamiltonian|net|tot|total)?charge|chrg",
+    "multiplicity": "mult|multiplicity",
+    "unpaired": "uhf|nupdown|totmagnetization|.*unpaired(electrons)?",
+}
+
+
+class Stated(NamedTuple):
+    key: str
+    word: str  # "charge", "multiplicity" or "unpaired"
+    value: float | None  # None where the word itself stands, in braces
+
+
+def state_words(molecule: Molecule) -> dict[str, int]:
+    """What the words in braces become."""
+    multiplicity = molecule.multiplicity
+    return {"charge": molecule.charge, "multiplicity": multiplicity, "unpaired": multiplicity - 1}
+
+
+def filled(text: str, words: dict[str, Any]) -> str:
+    """Braces around any other word stay as they are."""
+    return re.sub(r"\{(\w+)\}", lambda found: str(words.get(found[1], found[0])), text)
+
+
+def stated_in(options: dict[str, Any]) -> list[Stated]:
+    """The options that state a charge or a spin, also in tables within the options."""
+    found = []
+    for key, value in options.items():
+        if isinstance(value, dict):
+            found += [own._replace(key=f"{key}.{own.key}") for own in stated_in(value)]
+            continue
+        for word, names in _KEYS.items():
+            if f"{{{word}}}" in str(value):
+                found.append(Stated(key, word, None))
+            elif type(value) in (int, float) and re.fullmatch(names, key.lower().replace("_", "")):
+                found.append(Stated(key, word, value))
+    return found

@@ -1,0 +1,59 @@
+"""A molecule whose multiplicity nobody gave is taken for a singlet. Is its triplet lower?"""
+
+from collections.abc import Sequence
+
+from farm.basics.advice import explained
+from farm.basics.errors import InputError
+from farm.chemistry.molecule import Molecule
+from farm.chemistry.system import System
+from farm.chemistry.units import KCAL_PER_MOL
+from farm.scheduling.coordinator import Coordinator, Pause
+from farm.scheduling.prepared import Prepared
+from farm.scheduling.requests import Request
+
+_LOWER = 1e-5  # hartree: states that are closer are taken as equal
+
+
+def in_doubt(systems: Sequence[System], engine: Prepared) -> dict[int, System]:
+    """The first frame of each molecule whose spin is only assumed, by its number."""
+    first: dict[Molecule, tuple[int, System]] = {}
+    for number, system in enumerate(systems, start=1):
+        if system.is_spin_assumed and engine.traits(system.molecule).tells_spins_apart:
+            first.setdefault(system.molecule, (number, system))
+    return dict(first.values())
+
+
+def check_spins(
+    systems: Sequence[System],
+    engine: Prepared,
+    coordinator: Coordinator,
+    gradients: bool,
+    pause: Pause,
+) -> list[str]:
+    """Refuse a singlet that lies above its triplet. Returns a warning if one could not be tried.
+
+    The singlet is asked for as the job will ask for it, so that the cache then has it.
+    """
+    pairs = {}
+    for number, system in in_doubt(systems, engine).items():
+        x, has_gradient = system.positions[None], engine.traits(system.molecule).has_gradient
+        singlet = Request(x, gradients and has_gradient, may_fail=True, system=system)
+        triplet = Request(x, gradients=False, may_fail=True, system=system.trial_triplet())
+        pairs[number] = coordinator.submit(singlet), coordinator.submit(triplet)
+    untried = []
+    for number, batches in pairs.items():
+        found = [coordinator.wait(batch, pause, is_watched=False) for batch in batches]
+        name = systems[number - 1].formula + (f" in frame {number}" if len(systems) > 1 else "")
+        if found[1].errors:
+            untried.append(name)
+        elif (gap := found[0].energies[0] - found[1].energies[0]) > _LOWER:
+            raise InputError(
+                f"system.multiplicity: it is not given, and {name} is {gap / KCAL_PER_MOL:.1f} "
+                "kcal/mol lower as a triplet (multiplicity 3) than as a singlet (multiplicity 1). "
+                "Write the one that you mean, in [system] or in the geometry file"
+            )
+    text = (
+        f"The triplet of {', '.join(untried)} could not be computed, so it is not known to lie "
+        "above the singlet. Give the multiplicity."
+    )
+    return [explained("spin-state", text)] if untried else []
