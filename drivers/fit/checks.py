@@ -72,12 +72,15 @@ def check_forces(path: Path, data: Collection) -> None:
     datasets = data.where(places[:: 1 + len(places) // most]).datasets
     given = energies_of(datasets)
     integrated = _without_wall(fit_datasets(datasets, {}, 800, length=1e4), datasets)
-    for own in by_composition(datasets):
+    groups = by_composition(datasets)
+    # Forces say little of the energy of a strain, so among many cells only a gross mismatch shows.
+    lowest, highest = (0.65, 1.35) if len(groups) == len(datasets) else (0.15, 7.0)
+    for own in groups:
         given[own] -= given[own].mean()
         integrated[own] -= integrated[own].mean()
     if not (given.std() and abs(np.corrcoef(given, integrated)[0, 1]) > 0.8):
         return  # the points are too far apart to tell
-    if abs((ratio := np.polyfit(given, integrated, 1)[0]) - 1) > 0.35:
+    if not lowest < (ratio := np.polyfit(given, integrated, 1)[0]) < highest:
         raise InputError(
             f"fit: in {path}, the gradient that the forces give is {ratio:.3g} times that of the "
             f"energy.{likely_cause(ratio, 0.1)} Forces must be in energy_unit over length_unit"

@@ -86,10 +86,11 @@ class Fit(Driver[FitSettings]):
 
     def _about(self) -> dict[str, Any]:
         """The smaller fits know every element too, since they are tested on all."""
-        training, lone_atoms = self._data.training, self._data.lone_atoms
-        about: dict[str, Any] = {"lone_atoms": lone_atoms} if lone_atoms else {}
-        is_mixed = len(training.datasets) > 1
-        return about | ({"elements": elements_of(training.datasets)} if is_mixed else {})
+        datasets = self._data.training.datasets
+        elements = elements_of(datasets)
+        about: dict[str, Any] = {"elements": elements} if len(datasets) > 1 else {}
+        lone_atoms = {key: own for key, own in self._data.lone_atoms.items() if key in elements}
+        return about | ({"lone_atoms": lone_atoms} if lone_atoms else {})
 
     def run(self, run: Run) -> None:
         for path, points in self._data.files:

@@ -12,6 +12,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
 from farm.basics.hdf5 import read_checked, write_checked
 from farm.chemistry.points import Dataset, Points
 from farm.chemistry.system import System
@@ -95,6 +96,10 @@ class Surface:
         return self.datasets[0].cell is not None
 
     @functools.cached_property
+    def _elements(self) -> list[str]:
+        return self.about.get("elements") or elements_of(self.datasets)
+
+    @functools.cached_property
     def _usual_size(self) -> float:
         return usual_size(self.datasets)
 
@@ -120,8 +125,10 @@ class Surface:
         return self.about.get("lone_atoms", {}).get(system.symbols[0]) if is_alone else None
 
     def _atoms(self, system: System | Dataset | None) -> Atoms:
-        system, elements = system or self.datasets[0], self.about.get("elements")
-        atoms = Atoms.of(system.symbols, self.cutoff, self.tells_apart, system.cell, elements)
+        system = system or self.datasets[0]
+        if unknown := set(system.symbols).difference(self._elements):
+            raise InputError(f"the learned surface has seen no {min(unknown)}")
+        atoms = Atoms.of(system.symbols, self.cutoff, self.tells_apart, system.cell, self._elements)
         return atoms._replace(radii=self.radii)
 
     def _weights_for(self, system: System | Dataset) -> Floats:
