@@ -12,7 +12,7 @@ import numpy as np
 from ase.io.cif import CIFBlock, parse_cif
 from ase.spacegroup import Spacegroup
 
-from farm.chemistry.formats.labels import element, ion
+from farm.chemistry.formats.labels import bonded_element, ion, nearest_distances
 
 _OPERATIONS = "space_group_symop_operation_xyz", "symmetry_equiv_pos_as_xyz"
 _NAME = "space_group_name_h-m_alt", "symmetry_space_group_name_h-m"
@@ -72,7 +72,10 @@ def _operations(block: Any) -> list[str]:
 def _elements(block: Any) -> list[str]:
     if symbols := block.get("_atom_site_type_symbol"):  # an element, perhaps with its charge
         return [ion(str(own)) for own in np.ravel(symbols)]
-    return [element(str(own)) for own in np.ravel(block["_atom_site_label"])]
+    labels = [str(own) for own in np.ravel(block["_atom_site_label"])]
+    sites = CIFBlock(block.name, {**block, "_atom_site_type_symbol": ["H"] * len(labels)})
+    distances = nearest_distances(sites.get_unsymmetrized_structure().positions)
+    return list(map(bonded_element, labels, distances))
 
 
 def read_cif(text: str) -> list[Any]:

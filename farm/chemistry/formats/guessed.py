@@ -5,73 +5,85 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from ase.data import atomic_masses, atomic_masses_common
+import numpy as np
+from ase.data import atomic_masses, atomic_masses_common, atomic_numbers, chemical_symbols
 
-from farm.chemistry.elements import is_element
-from farm.chemistry.formats.labels import TYPE_NUMBERS, force_field_element, ion
+from farm.chemistry.elements import is_element, isotope_name
+from farm.chemistry.formats.labels import TYPE_NUMBERS, bonded_element, ion, nearest_distances
 
 _DEUTERIUM = 2.014
 
 
-def _in_residues(labels: list[str], residues: list[tuple[Any, str]]) -> list[str]:
+def _in_residues(atoms: Any, labels: list[str], residues: list[tuple[Any, str]]) -> list[str]:
     """`residues` has each atom's, by number and name."""
-    sizes = Counter(residues)
+    sizes, distances = Counter(residues), nearest_distances(atoms.positions)
     return [
-        ion(label) if sizes[residue] == 1 else force_field_element(label, residue[1])
-        for label, residue in zip(labels, residues, strict=True)
+        ion(label) if sizes[residue] == 1 else bonded_element(label, nearest, residue[1])
+        for label, nearest, residue in zip(labels, distances, residues, strict=True)
     ]
 
 
 def _gromacs(atoms: Any, text: str) -> list[str]:
     residues = zip(atoms.arrays["residuenumbers"], atoms.arrays["residuenames"], strict=True)
-    return _in_residues(atoms.arrays["atomtypes"].tolist(), list(residues))
+    return _in_residues(atoms, atoms.arrays["atomtypes"].tolist(), list(residues))
 
 
 def _gromos(atoms: Any, text: str) -> list[str]:
     lines = text.partition("POSITION")[2].partition("\nEND")[0].splitlines()[1:]
     rows = [line.split() for line in lines if line.strip() and not line.startswith("#")]
-    return _in_residues([row[2] for row in rows], [(row[0], row[1]) for row in rows])
+    return _in_residues(atoms, [row[2] for row in rows], [(row[0], row[1]) for row in rows])
 
 
 def _dl_poly(atoms: Any, text: str) -> list[str]:
-    rests = atoms.arrays["dlp4_labels"]
-    return [force_field_element(own + rest) for own, rest in zip(atoms.symbols, rests, strict=True)]
+    labels = map(str.__add__, atoms.symbols, atoms.arrays["dlp4_labels"])
+    return list(map(bonded_element, labels, nearest_distances(atoms.positions)))
 
 
-def _by_mass(atoms: Any, masses: Any) -> list[str]:
-    """The nearest element is the right one only if the mass is its usual one."""
-    for number, mass in zip(atoms.numbers, masses, strict=True):
-        usual = atomic_masses[number], atomic_masses_common[number], _DEUTERIUM
-        is_whole_and_heavy = mass % 1 == 0 and mass > 32  # 40 is argon as well as calcium
-        if is_whole_and_heavy or min(abs(mass - own) for own in usual) > 0.01 + 3e-4 * mass:
-            raise ValueError(f"the mass {mass:g} does not tell what element its atoms are")
-    return list(atoms.symbols)
+def _by_mass(mass: float, symbol: str = "") -> str:
+    """The isotope of an element that is named. Else only an element's usual mass tells which."""
+    if is_element(symbol):
+        is_natural = abs(mass - atomic_masses[atomic_numbers[symbol]]) < 0.3
+        return symbol if is_natural else isotope_name(symbol, mass)
+    if abs(mass - _DEUTERIUM) < 0.015:
+        return "D"
+    gaps = np.abs([atomic_masses[1:], atomic_masses_common[1:]] - np.array(mass)).min(axis=0)
+    is_whole_and_heavy = mass % 1 == 0 and mass > 32  # 40 is argon as well as calcium
+    if is_whole_and_heavy or gaps.min() > 0.01 + 3e-4 * mass:
+        raise ValueError(f"the mass {mass:g} does not tell what element its atoms are")
+    return str(chemical_symbols[1 + gaps.argmin()])
 
 
 def _lammps_dump(atoms: Any, text: str) -> list[str]:
     header = re.search(r"^ITEM: ATOMS(.*)\n", text, re.M)
     columns = header[1].split() if header else []
-    if "element" in columns:
-        types = set(atoms.arrays.get("type", ()))
-        if len(types) > 1 and set(atoms.symbols) == {"C"}:
-            raise ValueError(f"every type is C, as LAMMPS has it by default, so {TYPE_NUMBERS}")
-        return list(atoms.symbols)
     if header and "mass" in columns:
-        rows = text[header.end() :].splitlines()[: len(atoms)]
-        masses = [float(row.split()[columns.index("mass")]) for row in rows]
-        nearest = [abs(atomic_masses - mass).argmin() for mass in masses]
-        _by_mass(type(atoms)(nearest), masses)
-        return list(atoms.symbols)
-    raise ValueError(TYPE_NUMBERS)
+        lines = text[header.end() :].splitlines()[: len(atoms)]
+        rows = [dict(zip(columns, line.split(), strict=True)) for line in lines]
+        rows.sort(key=lambda row: int(row.get("id", 0)))  # as ASE has them
+        return [_by_mass(float(row["mass"]), row.get("element", "")) for row in rows]
+    if "element" not in columns:
+        raise ValueError(TYPE_NUMBERS)
+    if len(set(atoms.arrays.get("type", ()))) > 1 and set(atoms.symbols) == {"C"}:
+        raise ValueError(f"every type is C, as LAMMPS has it by default, so {TYPE_NUMBERS}")
+    return list(atoms.symbols)
 
 
 def _lammps_data(atoms: Any, text: str) -> list[str]:
+    """A type's element is in the comment on its mass, or is that of the mass, or is its label."""
     if atoms.has("masses"):
-        return _by_mass(atoms, atoms.get_masses())
+        comments = re.findall(r"^\s*(\d+)\s+\S+\s*#\s*(\w+)", text.partition("Masses")[2], re.M)
+        named = {int(kind): symbol for kind, symbol in reversed(comments)}
+        pairs = zip(atoms.get_masses(), atoms.arrays["type"], strict=True)
+        return [_by_mass(mass, _if_near(named.get(kind, ""), mass)) for mass, kind in pairs]
     labels = re.findall(r"^\s*\d+\s+([A-Za-z]\w*)\s*$", text.partition("Atom Type Labels")[2], re.M)
     if not set(atoms.symbols) <= set(labels):
         raise ValueError(TYPE_NUMBERS)
     return list(atoms.symbols)
+
+
+def _if_near(symbol: str, mass: float) -> str:
+    """A comment such as Ho may be a force field's name for a hydrogen."""
+    return symbol if abs(atomic_masses[atomic_numbers.get(symbol, 0)] - mass) < 5 else ""
 
 
 def _type_numbers(atoms: Any, text: str) -> list[str]:

@@ -17,6 +17,7 @@ from farm.chemistry.units import UNITS
 _PAIR = re.compile(r"""([\w.:/-]+)\s*=\s*(?:"([^"]*)"|([^\s,;]+))""")
 _ENERGY = re.compile(r"(.*energy.*|e|etot|e_tot|epot)", re.I)
 _ATOMS_ENERGIES = re.compile(r".*energ(y|ies).*", re.I)
+_ABOUT_THEM = "unit", "units", "weight", "sigma"  # as in energy_unit, which is no energy
 _FORCES = re.compile(r".*(force|grad).*|f", re.I)
 _ENERGY_UNITS = {name.lower(): size for name, size in UNITS["energy"].items()}
 
@@ -43,9 +44,7 @@ def _chosen(names: list[str], stated: str | None, usual: re.Pattern[str], what: 
             return found[0]
         raise ValueError(f"it has no '{stated}' ({what}_key), but {', '.join(names) or 'nothing'}")
     found = [
-        name
-        for name in names
-        if usual.fullmatch(name) and not name.lower().endswith(("unit", "units"))
+        name for name in names if usual.fullmatch(name) and not name.lower().endswith(_ABOUT_THEM)
     ]
     if "energy" in found and "free_energy" in found:  # with smearing, the forces are the latter's
         found.remove("energy")

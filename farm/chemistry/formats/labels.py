@@ -2,8 +2,10 @@
 
 import re
 
+import numpy as np
 from ase.data import chemical_symbols
 
+from farm.basics.arrays import Floats
 from farm.chemistry.elements import is_element
 
 TYPE_NUMBERS = (
@@ -15,8 +17,10 @@ TYPE_NUMBERS = (
 _AMBIGUOUS = "CA CD CE CF CM CN CO HE HG HO HS NB ND NE NH NO NP OG PA PO SG"
 _IONS = {"SOD": "Na", "POT": "K", "CLA": "Cl", "CAL": "Ca", "LIT": "Li", "CES": "Cs"}  # CHARMM's
 _ORGANIC = "HCNOSP"
+_WITHIN_MOLECULES = ("CL", "SI", "SE", "BR", "FE")  # in a label, these seldom mean C, S, B or F
+_COVALENT = 1.6  # angstrom: no metal has a neighbour so near
 _BIOLOGICAL = re.compile(
-    "[NC]?(ALA|ARG|AS[HNP]|CY[MSX]|GL[HNUY]|HI[DEPS]|HS[DEP]|ILE|LEU|LY[NS]|MET|PHE|PRO|SER|THR|TRP"
+    "[NC]?(ALA|ARG|AS[HNP]|CY[MSX]|GL[HNUY]|HI[DEP]|HIS[A-H12]?|HS[DEP]|ILE|LEU|LY[NS]|MET|PHE|PRO|SER|THR|TRP"
     "|TYR|VAL)|ACE|NME|[DR]?[ACGTU][35]?"
 )
 
@@ -41,7 +45,9 @@ def element(label: str) -> str:
         return letters.capitalize()
     if letters in _IONS and letters == label:
         return _IONS[letters]
-    if letters.isupper() and letters[0] in _ORGANIC:
+    if letters[:2] in _WITHIN_MOLECULES:
+        raise _either(label, letters[:2])
+    if letters.isupper() and letters[0] in _ORGANIC + "BF":
         return letters[0]
     raise ValueError(f"'{label}' is not an element")
 
@@ -52,16 +58,31 @@ def ion(label: str) -> str:
     return letters.capitalize() if is_element(letters.capitalize()) else element(label.upper())
 
 
-def force_field_element(label: str, residue: str = "") -> str:
-    """The element of an atom within a molecule, where NA may well be a nitrogen."""
+def bonded_element(label: str, nearest: float, residue: str = "") -> str:
+    """The element of an atom whose label may be a force field's, where NA is often a nitrogen.
+
+    `nearest` is the distance to its nearest neighbour, in angstrom.
+    """
     label = label.lstrip("0123456789")
+    label = label.upper() if label.islower() else label
     if _BIOLOGICAL.fullmatch(residue) and label[:1] in _ORGANIC:
         return label[:1]
-    letters = _letters(label)
-    could_be_organic = letters[:1] in _ORGANIC and letters not in ("CL", "SI", "SE")
-    if len(letters) == 2 and letters.isupper() and could_be_organic and is_element(letters.title()):
+    if (spelled := re.match("[A-Z][a-z]", label)) and is_element(spelled[0]):
+        return spelled[0]  # as in Ca2, or MgM1
+    letters = _letters(label.upper())
+    could_be_organic = letters[:1] in _ORGANIC and letters not in _WITHIN_MOLECULES
+    if len(letters) == 2 and could_be_organic and is_element(letters.title()):
+        if nearest < _COVALENT:
+            return letters[0]
         raise _either(label, letters)
-    return element(label)
+    return element(label.upper())
+
+
+def nearest_distances(positions: Floats) -> Floats:
+    """Each atom's, to another atom."""
+    from scipy.spatial import KDTree
+
+    return np.asarray(KDTree(positions).query(positions, [2])[0][:, 0])
 
 
 def check_not_types(labels: list[str], comment: str) -> None:

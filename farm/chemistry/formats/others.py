@@ -22,6 +22,8 @@ def format_of(path: Path) -> str | None:
     """ASE's name for it: by the file's name, or else by its first bytes."""
     from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
+    if ".data" in path.suffixes or ".lmp" in path.suffixes or path.name.startswith("data."):
+        return "lammps-data"  # which ASE knows by no usual name
     lowered = str(path.with_suffix(path.suffix.lower()))
     for name, looks_inside in ((str(path), True), (lowered, False)):
         try:
@@ -71,7 +73,7 @@ def read_with_ase(path: Path, kind: str, megabytes: int) -> list[Frame]:
 
 def _frame_of(atoms: Any, kind: str, text: str) -> Frame:
     names = ELEMENTS_OF[kind](atoms, text) if kind in ELEMENTS_OF else atoms.get_chemical_symbols()
-    if atoms.has("masses"):
+    if atoms.has("masses") and kind not in ELEMENTS_OF:
         names = [isotope_name(*pair) for pair in zip(names, atoms.get_masses(), strict=True)]
     charge, multiplicity = (atoms.info.get(key) for key in ("charge", "multiplicity"))
     shares = [own for site in atoms.info.get("occupancy", {}).values() for own in site.values()]

@@ -28,8 +28,8 @@ def state_words(molecule: Molecule) -> dict[str, int]:
 
 
 def filled(text: str, words: dict[str, Any]) -> str:
-    """Braces around any other word stay as they are."""
-    return re.sub(r"\{(\w+)\}", lambda found: str(words.get(found[1], found[0])), text)
+    """Braces around any other word stay as they are, and so does a program's own ${variable}."""
+    return re.sub(r"(?<!\$)\{(\w+)\}", lambda found: str(words.get(found[1], found[0])), text)
 
 
 def stated_in(options: dict[str, Any]) -> list[Stated]:

@@ -43,6 +43,7 @@ def with_lone_atoms(frames):
     lone = [Atoms(symbol, info={"config_type": "IsolatedAtom"}) for symbol in "HO"]
     for atoms, energy in zip(lone, [-13.6, -2041.0], strict=True):
         atoms.calc = SinglePointCalculator(atoms, energy=energy)
+    frames[0].info.update(config_energy_weight=2.0, energy_sigma=0.1)
     ase.io.write("other.xyz", [*lone, *frames])
     return "other.xyz"
 

@@ -88,6 +88,8 @@ def test_an_scf_that_has_not_converged_is_a_failure(pw):
         (SILICON, {"cell": "CELL_PARAMETERS bohr\n{cell}"}, "is in angstrom"),
         (SILICON, {"positions": "Si 0 0 0\nS1 1 1 1"}, "atom 2 is S1 in the input, but Si"),
         (SILICON, {"electrons": ", scf_must_converge=.false."}, "must converge"),
+        (SILICON, {"system": "ibrav=0, nosym=.true., tot_charge=1.0"}, "states a charge of 1"),
+        (SILICON, {"positions": "Si 0 0 0 0 0 0\nSi 1 1 1"}, "atom that is fixed"),
         (HYDROGEN, {"cell": OURS}, "give its edge"),
     ],
     ids=lambda own: own if isinstance(own, str) else "",

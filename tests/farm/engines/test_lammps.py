@@ -95,13 +95,22 @@ def test_no_atom_is_lost_wherever_the_atoms_have_gone(lmp, atoms, region, bounda
         ({"region": BLOCK}, "box is orthogonal"),
         ({"atoms": at_random(7)}, "has 7 atoms, but the system has 8"),
         ({"first": "units metal\nboundary p p f"}, "not periodic there"),
-        ({"last": "fix 2 all nve"}, "would move the atoms"),
+        ({"last": "fix 2 all nve"}, "would move atoms"),
+        ({"last": "fix 2 all setforce 0 0 0"}, "change their forces"),
     ],
     ids=lambda own: own if isinstance(own, str) else "",
 )
 def test_an_input_that_would_give_a_wrong_number_is_refused(lmp, changes, message):
     with pytest.raises(farm.InputError, match=message):
         farmed([shaken(SKEWED)], engine(lmp, **changes))
+
+
+def test_types_in_another_order_than_the_systems_elements_are_refused(lmp):
+    own = engine(lmp, last="mass 2 83.798\nvariable atoms equal count(all)\nprint ${atoms}")
+    Path("input").write_text(Path("input").read_text().replace("box 1 box", "box 2 box"))
+    assert farmed([Atoms("ArKr", TRIMER.positions[:2])], own)[0] < 0
+    with pytest.raises(farm.InputError, match=r"atom 1 is Kr, but .* the mass of Ar"):
+        farmed([Atoms("KrAr", TRIMER.positions[:2])], own)
 
 
 def test_reduced_units_are_refused_by_lammps_or_by_us(lmp):

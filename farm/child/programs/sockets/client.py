@@ -41,7 +41,7 @@ def dialect_of(paths: Iterable[str], box: float | None) -> Dialect:
     for kind in Cp2k, Espresso, Lammps:
         if own := [text for text in texts if re.search(kind.mark, text, re.I | re.M)]:
             return kind("\n".join(own), box)
-    return Dialect("", box)
+    return Dialect("\n".join(texts), box)
 
 
 class Client(Calculator):
@@ -66,6 +66,7 @@ class Client(Calculator):
                 "a socket program takes its atoms from its own input, so every frame must have "
                 "the same atoms, charge, spin and cell; make a job for each molecule"
             )
+        self._dialect.check_charge(molecule)
         self._dialect.frame(molecule)
 
     def traits(self, molecule: Molecule) -> Traits:

@@ -35,6 +35,7 @@ _FAILURES = {
 class Cp2k(Dialect):
     name = "CP2K"
     mark = r"^\s*&FORCE_EVAL\b"
+    charge = r"^\s*&DFT\b(?:(?!&END\s+DFT)[\s\S])*?^\s*CHARGE\b"
 
     def __init__(self, text: str, box: float | None) -> None:
         super().__init__(re.sub("[!#].*", "", text), box)

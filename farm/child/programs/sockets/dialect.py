@@ -91,6 +91,7 @@ class Dialect:
 
     name = ""
     mark = ""  # a pattern that only this program's input has
+    charge = r"^\s*Charge\s*="  # one that stands before the system's charge, here as in DFTB+
 
     def __init__(self, text: str = "", box: float | None = None) -> None:
         self.text = text
@@ -100,6 +101,14 @@ class Dialect:
     def is_plain(self) -> bool:
         """Whether the program is sent just what any other would be."""
         return not self.name
+
+    def check_charge(self, molecule: Molecule) -> None:
+        found = re.search(self.charge + r"\s*([-+]?\d+)(\.0*)?(?![.\d])", self.text, re.I | re.M)
+        if found and int(found[1]) != molecule.charge:
+            raise BadJob(
+                f"templates: the input states a charge of {found[1]}, but the system has "
+                f"{molecule.charge}; give it in [system], and write {{charge}} in the input"
+            )
 
     def frame(self, molecule: Molecule) -> Frame:
         """Raises BadJob if the program's input is not one for this molecule."""

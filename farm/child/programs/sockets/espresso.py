@@ -34,6 +34,7 @@ def _float(text: str) -> float:
 class Espresso(Dialect):
     name = "Quantum ESPRESSO"
     mark = r"^\s*ATOMIC_SPECIES\b"
+    charge = r"\btot_charge\s*="
 
     def __init__(self, text: str, box: float | None) -> None:
         super().__init__(re.sub(r"!.*|^\s*#.*", "", text, flags=re.M), box)
@@ -89,6 +90,10 @@ class Espresso(Dialect):
         if "{atoms}" not in self.text:
             rows = self._card("ATOMIC_POSITIONS")[1][: int(self._value("nat") or 10**6)]
             check_elements([row[0] for row in rows], molecule)
+            if any("0" in row[4:] for row in rows):
+                raise BadJob(
+                    "templates: pw.x gives no force on an atom that is fixed; free them all"
+                )
         for word, card in ("{cell}", "CELL_PARAMETERS"), ("{atoms}", "ATOMIC_POSITIONS"):
             if word in self.text and self._card(card)[0] != "angstrom":
                 raise BadJob(f"templates: {word} is in angstrom, so write {card} angstrom")

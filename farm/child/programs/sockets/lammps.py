@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from farm.basics.arrays import Floats
 
 _REPORT = "pesfarm-lammps.txt"  # what LAMMPS says of itself, once it has read its input
+_MASSES = "pesfarm-masses.txt"
 _ROOM = 5 * ANGSTROM  # between a molecule and its image, or across a slab's vacuum
 _LENGTHS = {"electron": 1.0, "nano": 10 * ANGSTROM}  # by `units`, where it is not angstrom
-_MOVES_ATOMS = r"nve|nvt|np[th]|rigid|langevin|shake|rattle|move|deform|recenter"
+_MOVES_ATOMS = r"setforce|aveforce|nve|nvt|np[th]|rigid|langevin|shake|rattle|move|deform|recenter"
 
 
 def _least_tilted(cell: Floats) -> Floats:
@@ -72,7 +73,9 @@ class Lammps(Dialect):
             return template
         run = re.compile(r"^[ \t]*run\b", re.M).search(template, fix.end())
         at = run.start() if run else fix.start()
-        return f"{template[:at]}info system fixes out overwrite {_REPORT}\n{template[at:]}"
+        report = f"info system fixes out overwrite {_REPORT}\n"
+        masses = f"write_dump all custom {_MASSES} mass modify sort id\n"
+        return template[:at] + report + masses + template[at:]
 
     def check_start(self, molecule: Molecule, cell: Floats) -> None:
         try:
@@ -90,6 +93,7 @@ class Lammps(Dialect):
                 f"templates: LAMMPS has {atoms} atoms, but the system has {len(molecule.symbols)}; "
                 "write {atoms} to create them"
             )
+        _check_masses(molecule, np.loadtxt(_MASSES, skiprows=9, ndmin=1))
         if value("Units") == "lj":
             raise BadJob("templates: LAMMPS's reduced units have no size; write `units metal`, say")
         if value("Units") in _LENGTHS and re.search(r"\{(cell|atoms)\}", self.text):
@@ -98,7 +102,7 @@ class Lammps(Dialect):
             )
         if mover := re.search(rf"style = (({_MOVES_ATOMS})[^,\s]*)", report):
             raise BadJob(
-                f"templates: `fix {mover[1]}` would move the atoms or add forces; remove it"
+                f"templates: `fix {mover[1]}` would move atoms or change their forces; remove it"
             )
         if np.tril(cell, -1).any() and "Triclinic" not in report:
             raise BadJob(
@@ -116,6 +120,22 @@ class Lammps(Dialect):
                 "not the one that it is sent; write `region box prism {cell}`, or set engine.box"
             )
         self._is_periodic = np.array([own[0] == "p" for own in value("Boundaries").split()])
+
+
+def _check_masses(molecule: Molecule, masses: Floats) -> None:
+    """A type's mass is the one sign of its element. Any will do but another element's here."""
+    from ase.data import atomic_masses, atomic_numbers
+
+    usual = {symbol: atomic_masses[atomic_numbers[symbol]] for symbol in molecule.symbols}
+    if len(set(masses)) == 1:
+        return
+    for number, (symbol, mass) in enumerate(zip(molecule.symbols, masses), start=1):
+        nearest = min(usual, key=lambda own: abs(usual[own] - mass))
+        if nearest != symbol and abs(usual[nearest] - mass) < 0.1:
+            raise BadJob(
+                f"templates: atom {number} is {symbol}, but its type in LAMMPS has the mass of "
+                f"{nearest}. With {{atoms}}, the types are {', '.join(usual)}, in that order"
+            )
 
 
 def _slab(fractions: Floats, cell: Floats, axis: int) -> Floats:

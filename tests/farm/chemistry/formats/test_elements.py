@@ -30,9 +30,9 @@ def cif(sites, group="P 1", cell=(5.43,) * 3 + (90,) * 3, more="", column="label
     return "a.cif", "\n".join(["data_x", *lines, *sites, ""])
 
 
-def gro(*atoms):
+def gro(*atoms, spacing=0.2):
     lines = [
-        f"{residue:5}{name:<5}{label:>5}{number:5}{0.2 * number:8.3f}   0.100   0.100"
+        f"{residue:5}{name:<5}{label:>5}{number:5}{spacing * number:8.3f}   0.100   0.100"
         for number, (residue, name, label) in enumerate(atoms, start=1)
     ]
     return "a.gro", "\n".join(["title", str(len(lines)), *lines, "3.0 3.0 3.0", ""])
@@ -52,6 +52,10 @@ def poscar(title):
 
 SALT = (1, "SOL", "OW"), (1, "SOL", "HW1"), (2, "NA", "NA"), (3, "CL", "CL"), (4, "CA", "CA")
 CONFIG = "title\n0 1\n9 0 0\n0 9 0\n0 0 9\n{} 1\n0 0 0\n{} 2\n3 0 0\n"
+DATA = (
+    "title\n\n2 atoms\n2 atom types\n\n0 9 xlo xhi\n0 9 ylo yhi\n0 9 zlo zhi\n\n"
+    "Masses\n\n1 {}\n2 {}\n\nAtoms # atomic\n\n1 1 0 0 0\n2 2 2 0 0\n"
+)
 GROMOS = "TITLE\nx\nEND\nPOSITION\n1 NA NA 1 0 0 0\n2 CL CL 2 0.3 0 0\nEND\nBOX\n1 1 1\nEND\n"
 
 
@@ -67,6 +71,10 @@ GROMOS = "TITLE\nx\nEND\nPOSITION\n1 NA NA 1 0 0 0\n2 CL CL 2 0.3 0 0\nEND\nBOX\
         (("CONFIG", CONFIG.format("CL", "OW")), "Cl O"),
         (dump("type element", "1 Na", "2 Cl"), "Na Cl"),
         (dump("type mass", "1 22.99", "2 35.453"), "Na Cl"),
+        (cif(["S 0 0 0", "OS1 .27 0 0", "MgM1 .5 .5 .5", "FA .5 0 .5"]), "S O Mg F"),
+        (gro((1, "MOL", "OA"), (1, "MOL", "HO"), (1, "MOL", "na"), spacing=0.12), "O H N"),
+        (("a.data", DATA.format("58.71 # Ni", "1.0")), "Ni H"),
+        (("a.data", DATA.format("1.008 # Ho", "15.9994")), "H O"),
         (poscar("W"), "W W"),
         (("a.xyz", "2\n\nSOD 0 0 0\nCLA 0 0 2.4\n"), "Na Cl"),
     ],
@@ -87,6 +95,9 @@ def test_the_elements(file, symbols):
         (dump("type mass", "1 15.035", "2 17.999"), "mass 15.035"),
         (("a.xyz", "2\n\n1 0 0 0\n2 0 0 2.4\n"), "type numbers"),
         (("a.xyz", "2\nAtoms. Timestep: 0\n1 0 0 0\n1 0 0 2.4\n"), "type numbers"),
+        (cif(["OS1 0 0 0"]), "could be Os or O"),
+        (("a.xyz", "1\n\nCLB 0 0 0\n"), "could be Cl or C"),
+        (("a.data", DATA.format("40.0", "16.0")), "mass 40 does not tell"),
         (poscar("BCC W"), "names no elements"),
         (cif(["Si1 .125 .125 .125"], "F d -3 m"), "two origins"),
         (cif(["Si1 0 0 0"], "P m -3 m", (4, 5, 6, 90, 90, 90)), "does not have the symmetry"),
@@ -97,6 +108,11 @@ def test_the_elements(file, symbols):
 def test_a_guess_is_refused(file, message):
     with pytest.raises(farm.InputError, match=message):
         read(*file)
+
+
+def test_deuterium_in_a_dump():
+    masses = read(*dump("type mass", "1 2.014", "2 1.008")).masses
+    assert masses[0] / masses[1] == pytest.approx(2, abs=0.01)
 
 
 def distances(atoms):
