@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from ase.data import chemical_symbols
 from pyscf import gto, mp, scf
+from pyscf.scf import atom_hf
 from support.engines import ab_initio, both_derivatives, diatomic, single_point
 from support.jobs import run
 
@@ -92,7 +93,7 @@ def test_every_atoms_core_lies_below_the_2s_of_fluorine(basis, numbers):
         potential = {symbol: basis} if gto.basis.load_ecp(basis, symbol) else {}
         atom = gto.M(atom=symbol, basis=basis, ecp=potential, spin=number % 2, verbose=0)
         size = core_size(number, atom.atom_nelec_core(0))
-        levels = np.sort(scf.atom_hf.AtomSphAverageRHF(atom).run().mo_energy)
+        levels = np.sort(atom_hf.AtomSphAverageRHF(atom).run().mo_energy)
         if size:
             print(f"{symbol} {levels[size - 1]:.2f} {levels[size]:.2f}", end="; ")
             assert levels[size - 1] < -2.1, symbol
