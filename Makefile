@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest
 
-.PHONY: demo test lint validate bench docs programs programs-for-validation
+.PHONY: demo test test-slow lint validate bench docs programs programs-for-validation
 
 demo: .venv/installed
 	$(BIN)/pesfarm run drivers/examples/pimd-water-learned.toml --out runs/water-demo
@@ -11,6 +11,9 @@ demo: .venv/installed
 # A file keeps to one runner, so that its kernels are compiled and its SLURM is started once.
 test: .venv/installed-for-tests
 	$(PYTEST) -n 4 --dist loadfile
+
+test-slow: .venv/installed-for-tests
+	$(PYTEST) -m slow -n 4 --dist loadfile
 
 validate: .venv/installed-for-tests
 	$(PYTEST) -m validate -v -s
@@ -48,6 +51,7 @@ programs-for-validation: programs .programs/cp2k
 
 docs: .venv/installed-for-tests
 	PYTHONPATH=tests $(BIN)/python -m support.reference > docs/reference.md
+	PYTHONPATH=tests $(BIN)/python -m support.warnings_page > docs/warnings.md
 	$(BIN)/mkdocs build --quiet
 
 $(BIN)/python:

@@ -28,9 +28,9 @@ def fractionation(
     results = analysis.results
     if temperatures := results.pop("temperatures", None):
         rows = [
-            [f"{own:g}"]
+            [f"{temperature:g}"]
             + [number_text(v.value[i], v.error and v.error[i]) for v in results.values()]
-            for i, own in enumerate(temperatures.value)
+            for i, temperature in enumerate(temperatures.value)
         ]
         show_table(rows, [f"temperature ({temperatures.unit})", *results])
     else:

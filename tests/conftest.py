@@ -23,10 +23,10 @@ os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PAT
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    slower = {*Path(__file__).with_name("slower.txt").read_text().splitlines()}
     for item in items:
-        if item.nodeid in slower:
-            item.add_marker(pytest.mark.validate)
+        for marker in item.iter_markers("slow_for"):
+            if item.callspec.id in marker.args:
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

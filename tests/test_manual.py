@@ -9,11 +9,13 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from support import warnings_page
 from support.jobs import write_job
 from support.programs import command, start_run
 
 import farm
-from farm.basics import advice, papers
+from farm.basics import papers
+from farm.basics.warning_entries import ENTRIES, TRUST
 from farm.runs.job_file import load_job
 
 ROOT = Path(farm.__file__).parents[1]
@@ -90,8 +92,9 @@ def test_the_page_of_warnings_and_the_source_name_the_same_ones():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "explained"
     }
-    assert named == advice.entries().keys()
-    assert all(entry.level in advice.TRUST and entry.remedy for entry in advice.entries().values())
+    assert named == ENTRIES.keys()
+    assert (ROOT / "docs/warnings.md").read_text(encoding="utf-8") == warnings_page.page()
+    assert all(entry.level in TRUST and entry.remedy for entry in ENTRIES.values())
     assert "Can the result be trusted? No." in command("explain", "docs/warnings.md#drifting")
     with pytest.raises(farm.InputError, match="short-run"):
         command("explain", "shortrun")

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from drivers.beta.series import Correction
 from drivers.beta.stopping import Outcome
 from drivers.beta.terms import SOURCES, Problem
 from drivers.common.isotopes.exchange import cell_warnings
-from drivers.common.paths import dynamics
-from drivers.common.paths.liquids import liquid_warnings
-from drivers.common.paths.reweighting import mismatch_warnings
+from drivers.common.rings import dynamics
+from drivers.common.rings.correction import Correction, failure_warnings
+from drivers.common.rings.liquids import liquid_warnings
+from drivers.common.rings.reweighting import mismatch_warnings
 from drivers.common.statistics.estimates import sampling_warnings
 from drivers.common.structure.cluster import cluster_warnings
 from farm.basics.advice import explained
@@ -49,21 +49,23 @@ def _curve(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
 
     The harmonic value is known everywhere. The small rest is fitted by at most a parabola in 1 / T.
     """
-    given, polynomials = np.array(problem.settings.temperatures), np.polynomial.Polynomial
+    given = np.array(problem.settings.temperatures)
+    polynomials = np.polynomial.Polynomial
     between = 1 / np.linspace(1 / given.max(), 1 / given.min(), 60)
     rest = polynomials.fit(
         1 / given,
-        [own.shifts.sum() for own in row],
+        [outcome.shifts.sum() for outcome in row],
         min(2, len(row) - 1),
-        w=[1 / max(own.error, 1e-9) for own in row],
+        w=[1 / max(outcome.error, 1e-9) for outcome in row],
     )
     harmonic = PERMIL * _harmonic(problem, row[0], between)
-    x, values = 1e6 * (units.KELVIN / between) ** 2, harmonic + PERMIL * rest(1 / between)
+    x = 1e6 * (units.KELVIN / between) ** 2
+    values = harmonic + PERMIL * rest(1 / between)
     for degree in range(3, _HIGHEST_DEGREE + 1):
         fitted = polynomials.fit(x, values, degree)
         if (misfit := np.abs(fitted(x) - values).max()) < PERMIL * row[0].target.precision / 4:
             break
-    missed = PERMIL * np.abs(rest(1 / given) - [own.shifts.sum() for own in row]).max()
+    missed = PERMIL * np.abs(rest(1 / given) - [outcome.shifts.sum() for outcome in row]).max()
     return {
         "x": x,
         "harmonic": harmonic,
@@ -76,7 +78,7 @@ def _record(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
     """One target at every temperature, in permil."""
     harmonic = _harmonic(problem, row[0], np.array(problem.settings.temperatures))
     shifts, errors = (
-        np.array([getattr(own, name) for own in row]) for name in ("shifts", "errors")
+        np.array([getattr(outcome, name) for outcome in row]) for name in ("shifts", "errors")
     )
     size = units.shown("fs", problem.job.natural)[0]
     record = {
@@ -86,9 +88,9 @@ def _record(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
         "precision": PERMIL * row[0].target.precision,
         "errors": dict(zip(SOURCES, PERMIL * errors.T, strict=True)),
         "corrections": dict(zip(SOURCES[1:], PERMIL * shifts.T[1:], strict=True)),
-        "beads": [max(term.beads for term in own.terms) for own in row],
-        "timestep": [min(term.timestep for term in own.terms) / size for own in row],
-        "steps": [sum(term.series[0].counted for term in own.terms) for own in row],
+        "beads": [max(term.beads for term in outcome.terms) for outcome in row],
+        "timestep": [min(term.timestep for term in outcome.terms) / size for outcome in row],
+        "steps": [sum(term.series[0].counted for term in outcome.terms) for outcome in row],
     }
     has_curve = len(row) > 1 and not problem.job.natural
     return record | ({"curve": _curve(problem, row)} if has_curve else {})
@@ -101,12 +103,15 @@ def _by_atom(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Floats]
         for term, budget in zip(outcome.terms, outcome.budgets, strict=True):
             if term.site.partner is not None:
                 continue
-            at, temperature = (term.index, list(term.site.atoms)), temperatures[[term.index]]
-            own = [problem.harmonic(atom, None, temperature)[0] for atom in term.site.atoms]
+            at = (term.index, list(term.site.atoms))
+            temperature = temperatures[[term.index]]
+            of_atoms = [problem.harmonic(atom, None, temperature)[0] for atom in term.site.atoms]
             # An atom of a liquid does not keep the place that it had at the minimum, and one of a
             # glass does. So in a cell each has its site's mean, with their spread in its error.
             is_periodic = problem.job.system.cell is not None
-            harmonic[at], spread = (np.mean(own), np.var(own)) if is_periodic else (own, 0.0)
+            harmonic[at], spread = (
+                (np.mean(of_atoms), np.var(of_atoms)) if is_periodic else (of_atoms, 0.0)
+            )
             value[at] = harmonic[at] + budget.shifts.sum()
             error[at] = np.sqrt(np.sum(budget.noise + budget.systematic**2) + spread)
     return {"value": PERMIL * value, "error": PERMIL * error, "harmonic": PERMIL * harmonic}
@@ -114,7 +119,7 @@ def _by_atom(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Floats]
 
 def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> list[str]:
     warnings = []
-    names = dict.fromkeys(own.target.name for own in outcomes if not own.is_precise)
+    names = dict.fromkeys(outcome.target.name for outcome in outcomes if not outcome.is_precise)
     if ending in _ADVICE and names:
         warnings.append(
             explained(
@@ -123,32 +128,25 @@ def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> lis
             )
         )
     estimates = {}
-    for own in outcomes:
-        for term in own.terms:
+    for outcome in outcomes:
+        for term in outcome.terms:
             name = f"atom {term.site.atoms[0] + 1} at temperature {term.index + 1}"
-            estimates[f"{own.target.name} ({name})"] = term.series[0].estimate()
+            estimates[f"{outcome.target.name} ({name})"] = term.series[0].estimate()
     advice = "To extend it, raise max_steps or max_evaluations, whichever ran out."
     warnings += sampling_warnings(estimates, advice=advice)
-    main = (ring for own in outcomes for term in own.terms for ring in term.series[0].polymers)
+    main = (
+        ring for outcome in outcomes for term in outcome.terms for ring in term.series[0].polymers
+    )
     warnings += liquid_warnings(main, advice)
     warnings += cell_warnings(problem.job.system, _SMALLEST_CELL)
-    polymers = [ring for own in outcomes for term in own.terms for ring in term.walkers()]
-    gaps = [polymer.state.motion.ledger[dynamics.GAP] for polymer in polymers]
+    polymers = [ring for outcome in outcomes for term in outcome.terms for ring in term.walkers()]
+    gaps = [polymer.state.motion.observed[dynamics.GAP] for polymer in polymers]
     return warnings + cluster_warnings(problem.job.system, gaps, problem.settings.wall is not None)
 
 
 def _path_warnings(corrections: Sequence[Correction]) -> list[str]:
-    warnings = []
-    if failed := sum(len(own.state) - len(own.rows) for own in corrections):
-        warnings.append(
-            explained(
-                "engine-failed",
-                f"The engine failed on {failed} of the paths, which are left out of its "
-                "correction. That is a bias if they were unlike the others; run.log has their "
-                "geometries.",
-            )
-        )
-    if (fewest := min(len(own.rows) for own in corrections)) < _FEW_PATHS:
+    warnings = failure_warnings(corrections)
+    if (fewest := min(len(correction.rows) for correction in corrections)) < _FEW_PATHS:
         warnings.append(
             explained(
                 "few-corrections",
@@ -161,25 +159,33 @@ def _path_warnings(corrections: Sequence[Correction]) -> list[str]:
 
 def analyse(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> Analysis:
     """`outcomes` are by target, then by temperature. `ending` says why the run has stopped."""
-    job, rows = problem.job, itertools.groupby(outcomes, lambda own: own.target.name)
+    job = problem.job
+    rows = itertools.groupby(outcomes, lambda outcome: outcome.target.name)
     records = {name: _record(problem, list(row)) for name, row in rows}
-    atoms, (size, unit) = _by_atom(problem, outcomes), units.shown("K", job.natural)
+    atoms = _by_atom(problem, outcomes)
+    size, unit = units.shown("K", job.natural)
     temperatures = np.array(problem.settings.temperatures) / size
-    results = {name: Value(own["value"], own["error"], "permil") for name, own in records.items()}
+    results = {
+        name: Value(record["value"], record["error"], "permil") for name, record in records.items()
+    }
     results["temperatures"] = Value(temperatures, None, unit)
     results["ln_beta_by_atom"] = Value(atoms["value"], atoms["error"], "permil")
-    for name, own in records.items():
+    for name, record in records.items():
         prefix = "clumped_" if name.startswith("clumped_") else "ln_beta_"
-        results[f"{prefix}harmonic_{name[len(prefix) :]}"] = Value(own["harmonic"], None, "permil")
+        results[f"{prefix}harmonic_{name[len(prefix) :]}"] = Value(
+            record["harmonic"], None, "permil"
+        )
     results["ln_beta_harmonic_by_atom"] = Value(atoms["harmonic"], None, "permil")
-    for name, own in records.items():
-        if "curve" in own:
-            results[f"polynomial_{name}"] = Value(own["curve"]["polynomial"], None, "permil")
+    for name, record in records.items():
+        if "curve" in record:
+            results[f"polynomial_{name}"] = Value(record["curve"]["polynomial"], None, "permil")
     warnings = _warnings(problem, outcomes, ending)
     if corrections := [
-        term.correction for own in outcomes for term in own.terms if term.correction
+        term.correction for outcome in outcomes for term in outcome.terms if term.correction
     ]:
-        worst = max(corrections, key=lambda own: own.mismatch)
+        worst = max(
+            (shift.reweighting() for shift in corrections), key=lambda found: found.mismatch
+        )
         results["guide_mismatch"] = Value(worst.mismatch, None, "kT")
         warnings += mismatch_warnings(worst.mismatch, True, worst.relative_error, is_counted=True)
         warnings += _path_warnings(corrections)
@@ -196,17 +202,18 @@ def analyse(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> Analy
 
 def table(analysis: Analysis) -> str:
     """A row for each result and each atom at each temperature, in permil."""
-    text, data = io.StringIO(), analysis.data
+    text = io.StringIO()
+    data = analysis.data
     columns = ["result", "temperature", "value", "error", "harmonic"]
     columns += [f"error_{source}" for source in SOURCES]
     columns += [f"correction_{source}" for source in SOURCES[1:]] + ["beads", "timestep", "steps"]
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     lines = {
-        name: {key: own[key] for key in columns if key in own}
-        | {f"error_{key}": row for key, row in own["errors"].items()}
-        | {f"correction_{key}": row for key, row in own["corrections"].items()}
-        for name, own in data["targets"].items()
+        name: {key: record[key] for key in columns if key in record}
+        | {f"error_{key}": row for key, row in record["errors"].items()}
+        | {f"correction_{key}": row for key, row in record["corrections"].items()}
+        for name, record in data["targets"].items()
     }
     atoms = data["atoms"]
     for atom in np.flatnonzero(np.isfinite(atoms["value"][0])):

@@ -10,17 +10,20 @@ from farm.runs.stored import Stored
 def _against_temperature(run: Stored, name: str) -> str:
     temperatures = run.results["temperatures"]
     places = [
-        at_temperature(f"{own:g} K" if temperatures.unit == "K" else own)
-        for own in temperatures.value
+        at_temperature(f"{temperature:g} K" if temperatures.unit == "K" else temperature)
+        for temperature in temperatures.value
     ]
     indices = range(len(places)) if len(places) <= 4 else (0, len(places) - 1)
     return listed([f"{amount(run.results[name], index)} {places[index]}" for index in indices])
 
 
 def describe(run: Stored) -> Description:
-    table, answers = table_of(run), []
-    isotopes = {key.strip().capitalize(): own for key, own in table.get("substitute", {}).items()}
-    for name in itertools.takewhile(lambda own: own != "temperatures", run.results):
+    table = table_of(run)
+    answers = []
+    isotopes = {
+        key.strip().capitalize(): isotope for key, isotope in table.get("substitute", {}).items()
+    }
+    for name in itertools.takewhile(lambda key: key != "temperatures", run.results):
         if (element := name.removeprefix("ln_beta_")) != name:
             isotope = isotopes.get(element, f"the substituted {element}")
             what = f"1000 ln beta of {isotope} in {subject(run)}"

@@ -41,13 +41,14 @@ def _budget(axes: Any, record: dict[str, Any], temperatures: Floats) -> None:
         axes.bar(places, part, bottom=below, label=label)
         below += part
     axes.axhline(record["precision"], color="black", linestyle=":", label="asked for")
-    axes.set_xticks(places, [f"{own:.4g}" for own in temperatures])
+    axes.set_xticks(places, [f"{temperature:.4g}" for temperature in temperatures])
     axes.set_ylim(0, 2 * max(below.max(), record["precision"]))
     axes.legend(fontsize=7)
 
 
 def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
-    temperatures, unit = run.data["temperatures"], run.results["temperatures"].unit
+    temperatures = run.data["temperatures"]
+    unit = run.results["temperatures"].unit
     scale, label = (1e6, "10⁶ / T² (1/K²)") if unit == "K" else (1.0, "1 / T²")
     for name, record in run.data["targets"].items():
         figure, row = panels(3)

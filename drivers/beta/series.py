@@ -1,4 +1,4 @@
-"""One run of a ring polymer, or of two that share their random numbers, and its corrections."""
+"""One run of a ring polymer, or of two that share their random numbers."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,20 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from drivers.common.paths.polymer import RingPolymer, State
-from drivers.common.paths.reweighting import path_weights, relative_error_of
-from drivers.common.paths.snapshots import Corrected, Snapshot
+from drivers.common.rings.polymer import RingPolymer, State
 from drivers.common.statistics.blocks import Blocks
-from drivers.common.statistics.estimates import Estimate, Samples, variance_of_sum
+from drivers.common.statistics.estimates import Estimate, Samples
 from farm.basics.arrays import Floats, Integers
-from farm.basics.errors import RunError
 from farm.kernels.potential import Potential
-from farm.scheduling.requests import Request, Results
-from farm.scheduling.walkers import CompiledWalker, Walker
+from farm.scheduling.walkers import CompiledWalker
 
-_BEADS = 4  # of each path that goes to the engine
-FOR_EACH_PATH = _BEADS + 1  # evaluations, since one bead is also displaced
-_OUTLIER, _NOTICEABLE = 12.0, 0.02  # times the usual miss of a path's energy, and in kT
 _STEPS, _PATHS, _NEXT_PATH = range(3)
 _CLOSEST = 128  # steps between those paths
 
@@ -32,11 +25,11 @@ class _State(NamedTuple):
 def _turn_onto(first: RingPolymer, second: RingPolymer) -> None:
     """Turn the second ring to keep the noise of both alike. That changes none of its averages."""
     motion = second.state.motion
-    one, two = (own.state.motion.path.reshape(-1, 3) for own in (first, second))
+    one, two = (polymer.state.motion.path.reshape(-1, 3) for polymer in (first, second))
     rotation = Rotation.align_vectors(one - one.mean(axis=0), two - two.mean(axis=0))[0].as_matrix()
     motion.path[:] = motion.path @ rotation.T
-    for own in motion.modes, motion.velocities:
-        own[:] = (rotation @ own.reshape(-1, 3, own.shape[1])).reshape(own.shape)
+    for array in motion.modes, motion.velocities:
+        array[:] = (rotation @ array.reshape(-1, 3, array.shape[1])).reshape(array.shape)
 
 
 class Series(CompiledWalker):
@@ -49,9 +42,13 @@ class Series(CompiledWalker):
     def __init__(
         self, polymers: Sequence[RingPolymer], atoms: Integers, harmonic: Floats, turns_freely: bool
     ) -> None:
-        self.polymers, self.atoms, self._turns_freely = polymers, atoms, turns_freely
-        ring, log = polymers[0].ring, polymers[0].state.quiet.log
-        self._goals, self._batch = np.zeros(3, np.int64), len(log.steps) * log.every
+        self.polymers = polymers
+        self.atoms = atoms
+        self._turns_freely = turns_freely
+        ring = polymers[0].ring
+        log = polymers[0].state.control_variates.log
+        self._goals = np.zeros(3, np.int64)
+        self._batch = len(log.steps) * log.every
         rate = ring.beta * ring.masses.log_derivatives[atoms[0]]
         self.factors = rate * np.array([-1.0, 1.0])[-len(polymers) :]
         self._harmonic = self.factors @ harmonic
@@ -64,12 +61,12 @@ class Series(CompiledWalker):
     @state.setter
     def state(self, state: _State) -> None:
         self._goals = state.goals
-        for polymer, own in zip(self.polymers, state.polymers, strict=True):
-            polymer.state = own
+        for polymer, of_ring in zip(self.polymers, state.polymers, strict=True):
+            polymer.state = of_ring
 
     @property
     def step(self) -> int:
-        return self.polymers[0].step
+        return self.polymers[0].rounds
 
     @property
     def counted(self) -> int:
@@ -87,7 +84,8 @@ class Series(CompiledWalker):
 
     def lengthen(self, counted: float, paths: int) -> None:
         """Go on until there are at least so many of each."""
-        goals, first = self._goals, self.polymers[0].ring.equilibration
+        goals = self._goals
+        first = self.polymers[0].ring.equilibration
         steps = -(-int(first + counted) // self._batch) * self._batch
         if steps > goals[_STEPS] or paths > goals[_PATHS]:
             goals[:2] = np.maximum(goals[:2], [steps, paths])
@@ -117,102 +115,15 @@ class Series(CompiledWalker):
 
     def estimate(self) -> Estimate:
         """The rings' blocks stand side by side, so that the error is that of their difference."""
-        blocks = [polymer.state.quiet.samples for polymer in self.polymers]
+        blocks = [polymer.state.control_variates.samples for polymer in self.polymers]
         weight = len(self.polymers[0].ring.masses.values)
-        columns = [(own.sums[:, weight], own.sums[:, weight + 1 + self.atoms]) for own in blocks]
+        columns = [
+            (block.sums[:, weight], block.sums[:, weight + 1 + self.atoms]) for block in blocks
+        ]
         sums = np.column_stack(
-            [own for total, by_atom in columns for own in (total, by_atom.mean(axis=1))]
+            [column for total, by_atom in columns for column in (total, by_atom.mean(axis=1))]
         )
         joint = Blocks.empty(sums.shape[1])._replace(sums=sums, counts=blocks[0].counts)
         return Samples([joint]).estimate(
             lambda means: (means[:, 1::2] / means[:, ::2] @ self.factors - self._harmonic)[:, None]
         )
-
-
-class Correction(Walker):
-    """The engine's evaluations on a series' paths."""
-
-    keeps_orbitals = False
-
-    def __init__(self, series: Series, guide: Potential) -> None:
-        self._series, self._guide = series, guide
-        # By path, ring and surface: the kinetic energy, and the log weights of both orders.
-        self.state: Floats = np.empty((0, len(series.polymers), 2, 3))
-
-    @property
-    def cost(self) -> int:
-        """The evaluations for each path."""
-        return FOR_EACH_PATH * len(self._series.polymers)
-
-    def _waiting(self) -> list[tuple[RingPolymer, int, Snapshot]]:
-        return self._snapshots(range(len(self.state), self._series.paths))
-
-    def _snapshots(self, indices: Sequence[int]) -> list[tuple[RingPolymer, int, Snapshot]]:
-        return [
-            (own, index, Snapshot(own.ring, self._guide, own.state.snapshots[index], _BEADS, True))
-            for index in indices
-            for own in self._series.polymers
-        ]
-
-    def ask(self) -> Request | None:
-        geometries = [snapshot.geometries for *_, snapshot in self._waiting()]
-        return Request(np.concatenate(geometries), may_fail=True) if geometries else None
-
-    def progress(self) -> tuple[float, float]:
-        return len(self.state), self._series.paths
-
-    def tell(self, results: Results) -> None:
-        rows, first = [], 0
-        for polymer, index, snapshot in self._waiting():
-            assert polymer.pairs is not None
-            own = slice(first, first + len(snapshot.geometries))
-            found, first = Results(results.energies[own], results.gradients[own]), own.stop
-            if not np.isfinite(found.energies).all():
-                rows.append(np.full((2, 3), np.nan))
-                continue
-            both = Corrected(snapshot, found).quiet_rows(
-                polymer.pairs, polymer.state.coefficients[index]
-            )
-            kinetic = both[:, both.shape[1] // 2 + self._series.atoms].mean(axis=1)
-            rows.append(np.column_stack([kinetic, both[:, -2:]]))
-        if results.errors and 3 * np.isnan(rows).any(axis=(1, 2)).sum() > max(len(rows), 3):
-            raise RunError(f"the engine failed on many paths: {min(results.errors.values())}")
-        self.state = np.concatenate([self.state, np.reshape(rows, (-1, *self.state.shape[1:]))])
-
-    def geometries(self, paths: Sequence[int]) -> Floats:
-        """Those that the engine has evaluated for these paths."""
-        return np.concatenate([snapshot.geometries for *_, snapshot in self._snapshots(paths)])
-
-    def outlier(self) -> int | None:
-        """A path whose energy the guide misses by far more than that of the others."""
-        logs = self.state[:, :, 1, 1]
-        misses = np.nan_to_num(np.abs(logs - np.nanmedian(logs, axis=0)))
-        is_far = misses.max() > max(_OUTLIER * np.median(misses), _NOTICEABLE)
-        return int(misses.max(axis=1).argmax()) if is_far else None
-
-    @property
-    def rows(self) -> Floats:
-        """Those of the paths on which the engine did not fail."""
-        return np.asarray(self.state[np.isfinite(self.state).all(axis=(1, 2, 3))])
-
-    def estimate(self) -> tuple[float, float]:
-        """The engine's value less the guide's, and its error."""
-        (values, _, logs), count = self.rows.transpose(3, 0, 2, 1), len(self.rows)
-        weights = path_weights(logs, self.relative_error > 0)
-        means, factors = (weights * values).sum(axis=0), np.outer([-1, 1], self._series.factors)
-        # What leaving each path out would change, which is the jackknife.
-        left = 1 - (weights[:, :1] if self.relative_error else weights)
-        changes = (factors * weights * (values - means) / left).sum(axis=(1, 2))
-        variance = changes.var() * (count - 1)
-        if count >= 32:  # so many paths lie close together, and may follow a slow motion
-            variance = max(variance, variance_of_sum([(changes - changes.mean())[:, None]])[0])
-        return float((factors * means).sum()), float(np.sqrt(variance))
-
-    @property
-    def mismatch(self) -> float:
-        """The spread of the guide's error in a path's energy, in kT."""
-        return float(self.rows[:, :, 1, 1].std(axis=0, ddof=1).max())
-
-    @property
-    def relative_error(self) -> float:
-        return relative_error_of(self.mismatch, self._series.polymers[0].system)

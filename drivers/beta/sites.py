@@ -1,19 +1,18 @@
 """Which atoms are alike, and which of them one path integral substitutes."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
+import spglib
 
 from farm.basics.arrays import Floats
-from farm.chemistry.cell import nearest_among
 from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
 
 SMALL_CHANGE, _SLIGHT_CHANGE = 0.25, 0.05  # of the logarithm of a mass
 _SAME_DISTANCE = 0.02  # bohr
-_NEAREST = 18  # atoms of each mass, whose distances tell the sites of a crystal apart
 _MOST_SITES = 12  # of one element in a crystal; a cell with more is taken to be disordered
 
 
@@ -28,23 +27,26 @@ class Site(NamedTuple):
 def _groups(atoms: Sequence[int], are_alike: Callable[[int, int], bool]) -> list[list[int]]:
     groups: list[list[int]] = []
     for atom in atoms:
-        if group := next((own for own in groups if are_alike(own[0], atom)), None):
+        if group := next((group for group in groups if are_alike(group[0], atom)), None):
             group.append(atom)
         else:
             groups.append([atom])
     return groups
 
 
-def _surroundings(system: System) -> Floats:
-    """A row for each atom: its distances from the atoms of each mass, in rising order."""
-    x, rows = system.positions, []
-    for mass in np.unique(system.masses):
-        others = x[system.masses == mass]
-        if system.cell is None:
-            rows.append(np.sort(np.linalg.norm(x[:, None] - others, axis=2)))
-        else:
-            rows.append(nearest_among(x, others, system.cell, _NEAREST)[0])
-    return np.hstack(rows)
+def _symmetry_classes(system: System, atoms: list[int]) -> list[list[int]]:
+    """In a crystal, by its space group. In a molecule, by each atom's distances from the others."""
+    x = system.positions
+    kinds = np.unique(system.masses, return_inverse=True)[1]
+    if system.cell is not None:
+        crystal: Any = system.cell, x @ np.linalg.inv(system.cell), kinds
+        symmetry = spglib.get_symmetry_dataset(crystal, symprec=_SAME_DISTANCE, _throw=True)
+        assert symmetry is not None
+        orbits = symmetry.crystallographic_orbits
+        return _groups(atoms, lambda a, b: orbits[a] == orbits[b])
+    distances = np.linalg.norm(x[:, None] - x, axis=2)
+    rows = np.hstack([np.sort(distances[:, kinds == kind]) for kind in np.unique(kinds)])
+    return _groups(atoms, lambda a, b: np.abs(rows[a] - rows[b]).max() < _SAME_DISTANCE)
 
 
 def _apart(topology: Topology, atoms: Sequence[int], bonds: int) -> list[tuple[int, ...]]:
@@ -70,8 +72,7 @@ def sites_of(system: System, final: Floats, atoms: list[int], is_free: bool) -> 
     """
     groups = [[atom] for atom in atoms]
     if is_free and not system.is_model:
-        rows = _surroundings(system)
-        groups = _groups(atoms, lambda a, b: np.abs(rows[a] - rows[b]).max() < _SAME_DISTANCE)
+        groups = _symmetry_classes(system, atoms)
     if system.cell is None:
         return [Site(tuple(group), (group[0],)) for group in groups]
     topology = Topology(system)
@@ -81,4 +82,4 @@ def sites_of(system: System, final: Floats, atoms: list[int], is_free: bool) -> 
         return [Site(tuple(group), _apart(topology, group, bonds)[0]) for group in groups]
     classes = topology.classes()
     groups = _groups(atoms, lambda a, b: classes[a] == classes[b])
-    return [Site(own, own) for group in groups for own in _apart(topology, group, bonds)]
+    return [Site(heavy, heavy) for group in groups for heavy in _apart(topology, group, bonds)]

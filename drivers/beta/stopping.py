@@ -8,7 +8,7 @@ import numpy as np
 
 from drivers.beta.targets import Target
 from drivers.beta.terms import ENGINE, SOURCES, Budget, Term
-from drivers.common.paths.liquids import is_brief_liquid
+from drivers.common.rings.liquids import is_brief_liquid
 from drivers.common.statistics.estimates import FEW_SAMPLES
 from farm.basics.arrays import Floats
 
@@ -33,17 +33,17 @@ class Outcome(NamedTuple):
 
     @property
     def shifts(self) -> Floats:
-        return np.asarray(self.target.weights @ [own.shifts for own in self.budgets])
+        return np.asarray(self.target.weights @ [budget.shifts for budget in self.budgets])
 
     @property
     def systematic(self) -> Floats:
         """The sites' errors may all have one sign."""
-        return np.asarray(self.target.weights @ [own.systematic for own in self.budgets])
+        return np.asarray(self.target.weights @ [budget.systematic for budget in self.budgets])
 
     @property
     def errors(self) -> Floats:
         """From each source."""
-        noise = self.target.weights**2 @ [own.noise for own in self.budgets]
+        noise = self.target.weights**2 @ [budget.noise for budget in self.budgets]
         return np.asarray(np.sqrt(noise + self.systematic**2))
 
     @property
@@ -72,7 +72,7 @@ class Outcome(NamedTuple):
 
     def wished_paths(self) -> list[int]:
         """For each term. The engine's evaluations are dear, so it has its share of the variance."""
-        variances = self.target.weights**2 * [own.noise[ENGINE] for own in self.budgets]
+        variances = self.target.weights**2 * [budget.noise[ENGINE] for budget in self.budgets]
         counts = np.array([term.series[0].paths for term in self.terms])
         room = _ENGINE_SHARE * self._room()
         if variances.sum() <= 1.3 * room:
@@ -83,15 +83,19 @@ class Outcome(NamedTuple):
         """Give each series the steps that reach the precision at the least cost."""
         pairs = [*zip(self.target.weights**2, self.budgets, strict=True)]
         before = np.array([term.series[0].paths for term in self.terms])
-        engine = np.sum([w * own.noise[ENGINE] for w, own in pairs] * before / np.maximum(paths, 1))
-        series = [own for term in self.terms for own in term.series]
-        variances = np.concatenate([w * own.runs for w, own in pairs])
-        counts, costs = np.array([(own.counted, own.beads) for own in series]).T
+        engine = np.sum(
+            [w * budget.noise[ENGINE] for w, budget in pairs] * before / np.maximum(paths, 1)
+        )
+        series = [one_series for term in self.terms for one_series in term.series]
+        variances = np.concatenate([w * budget.runs for w, budget in pairs])
+        counts, costs = np.array([(run.counted, run.beads) for run in series]).T
         # If the engine's share is too large, sampling goes on only while it matters beside that.
         room = max(self._room() - engine, engine / 3)
         if variances.sum() > 1.2 * room:
-            for own, length in zip(series, _lengths(variances, counts, costs, room), strict=True):
-                own.lengthen(min(length, most_steps), 0)
+            for one_series, length in zip(
+                series, _lengths(variances, counts, costs, room), strict=True
+            ):
+                one_series.lengthen(min(length, most_steps), 0)
         for term, count in zip(self.terms, paths, strict=True):
             term.series[0].lengthen(0, count)
 
@@ -113,7 +117,9 @@ def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -
         if term.correction
     )
     share = min(1.0, max(0.0, evaluations) / max(wanted, 1))
-    series = [own for outcome in outcomes for term in outcome.terms for own in term.series]
+    series = [
+        one_series for outcome in outcomes for term in outcome.terms for one_series in term.series
+    ]
     limit: float = most_steps
     if not outcomes[0].terms[0].correction:  # then every bead is one of the engine's evaluations
         limit = min(limit, _longest(np.array([(s.counted, s.beads) for s in series]), evaluations))
@@ -127,7 +133,7 @@ def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -
 
 def lengthen_rough(outcomes: Sequence[Outcome], most_steps: int) -> None:
     """An error bar from few independent samples is too rough to stop by, or to plan by."""
-    for term in (own for outcome in outcomes for own in outcome.terms):
+    for term in (term for outcome in outcomes for term in outcome.terms):
         for number, series in enumerate(term.series):
             is_rough = series.estimate().independent[0] < FEW_SAMPLES / (3 if number else 1)
             if is_rough or (not number and is_brief_liquid(series.polymers[0])):

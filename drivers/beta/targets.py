@@ -32,7 +32,9 @@ def _pair(name: str, numbers: list[int], system: System, final: Floats) -> Site:
     for number in numbers:
         if not changes[number - 1]:
             raise InputError(f"beta.clumped.{name}: substitute gives no isotope for atom {number}")
-    atom, partner = sorted((number - 1 for number in numbers), key=lambda own: (changes[own], own))
+    atom, partner = sorted(
+        (number - 1 for number in numbers), key=lambda index: (changes[index], index)
+    )
     return Site((atom,), (atom,), partner)
 
 
@@ -41,8 +43,10 @@ def targets_of(
 ) -> list[Target]:
     """`positions` decide which atoms are alike."""
     there = System(system.symbols, positions, masses=system.masses, cell=system.cell)
-    symbols, changed = system.symbols, np.flatnonzero(final != system.masses).tolist()
-    elements, found = list(dict.fromkeys(symbols[atom] for atom in changed)), []
+    symbols = system.symbols
+    changed = np.flatnonzero(final != system.masses).tolist()
+    elements = list(dict.fromkeys(symbols[atom] for atom in changed))
+    found = []
     for key in settings.precision.keys() - {EVERY, *elements, *settings.clumped}:
         hint = suggest(key, [*elements, *settings.clumped])
         raise InputError(f"beta.precision: {key} is no substituted element and no pair; {hint}")

@@ -15,15 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.beta.series import Correction, Series
+from drivers.beta.engine_shift import EngineShift
+from drivers.beta.series import Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.sites import SMALL_CHANGE, Site
 from drivers.common.isotopes.reference import Reference, usual_timestep
-from drivers.common.paths.polymer import RingPolymer, make_ring
-from drivers.common.paths.quiet import spacing_in_a_cell
-from drivers.common.paths.reweighting import second_order
-from drivers.common.paths.settings import RingSettings
-from drivers.common.paths.switch import inverse_sqrt
+from drivers.common.rings.control_variates import spacing_in_a_cell
+from drivers.common.rings.polymer import RingPolymer, make_ring
+from drivers.common.rings.reweighting import FEWEST, second_order
+from drivers.common.rings.settings import RingSettings
+from drivers.common.rings.switch import inverse_sqrt
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.inputs.expressions import Code
@@ -36,7 +37,7 @@ ENGINE = SOURCES.index("engine")
 EQUILIBRATION, MAIN_STEPS, CONTROL_STEPS = 900, 3000, 1500
 # The same, in periods of the slowest vibration.
 _EQUILIBRATION_PERIODS, _MAIN_PERIODS, _CONTROL_PERIODS = 10, 60, 15
-_QUIET_EVERY = 4
+_SAMPLE_EVERY = 4
 _LONGER = 2.5  # the other time step over the main one
 # The run with half the beads is too coarse to show all of their error. What it misses in a Morse
 # bond is up to this share of the harmonic bond's.
@@ -128,8 +129,13 @@ class Term:
     def __init__(
         self, problem: Problem, site: Site, index: int, refinements: tuple[int, int] = (0, 0)
     ) -> None:
-        self._problem, self.site, self.index, self.refinements = problem, site, index, refinements
-        settings, reference, atom = problem.settings, problem.reference, site.heavy[0]
+        self._problem = problem
+        self.site = site
+        self.index = index
+        self.refinements = refinements
+        settings = problem.settings
+        reference = problem.reference
+        atom = site.heavy[0]
         self.temperature = settings.temperatures[index]
         lightest = np.minimum(problem.job.system.masses, problem.final)
         beads = settings.beads or reference.beads(lightest, self.temperature)
@@ -145,7 +151,7 @@ class Term:
         controls = (Control("sampling", 1.0, 0.0), *self._controls)
         self.series = [*itertools.starmap(self._series, enumerate(controls))]
         self._bead_floor = _OF_HARMONIC * abs(self._harmonic_bead_error())
-        self.correction = Correction(self.series[0], problem.guide) if problem.guide else None
+        self.correction = EngineShift(self.series[0], problem.guide) if problem.guide else None
 
     def _harmonic_kinetic(self, masses: Floats, beads: int) -> float:
         by_atom = self._problem.reference.kinetic_energies(masses, self.temperature, beads)
@@ -155,14 +161,18 @@ class Term:
         """What so few beads would cost the harmonic molecule, if its exact value were not used."""
         main = self.series[0]
         few, many = (
-            [self._harmonic_kinetic(own.ring.masses.values, beads) for own in main.polymers]
+            [self._harmonic_kinetic(polymer.ring.masses.values, beads) for polymer in main.polymers]
             for beads in (self.beads, 8 * self.beads)
         )
         return float(main.factors @ np.subtract(few, many))
 
     def _series(self, number: int, control: Control) -> Series:
-        problem, heavy, partner = self._problem, self.site.heavy, self.site.partner
-        job, reference, beads = problem.job, problem.reference, int(self.beads * control.bead_share)
+        problem = self._problem
+        heavy = self.site.heavy
+        partner = self.site.partner
+        job = problem.job
+        reference = problem.reference
+        beads = int(self.beads * control.bead_share)
         timestep = self.timestep * control.step_factor
         equilibration = max(EQUILIBRATION, int(_EQUILIBRATION_PERIODS * problem.period / timestep))
         equilibration = problem.settings.equilibration or equilibration
@@ -172,8 +182,9 @@ class Term:
             settings = settings.model_copy(update={"thermostat_time": relaxation})
         pair = heavy[0], 0 if partner is None else partner + 1
         key = 1, self.index, *pair, number, *self.refinements
-        every = _QUIET_EVERY if job.system.cell is None else spacing_in_a_cell(job.system, beads)
-        polymers, harmonic = [], []
+        every = _SAMPLE_EVERY if job.system.cell is None else spacing_in_a_cell(job.system, beads)
+        polymers = []
+        harmonic = []
         for other in dict.fromkeys([None, partner]):
             masses = inverse_sqrt(problem.masses(other), problem.masses(other, *heavy), control.at)
             ring = make_ring(job, settings, beads, masses, problem.wall)
@@ -185,7 +196,7 @@ class Term:
                     reference.hessian,
                     job.rng(*key),
                     centre=reference.positions,
-                    quiet_every=every,
+                    every=every,
                 )
             )
             harmonic.append(self._harmonic_kinetic(masses.values, beads))
@@ -206,21 +217,23 @@ class Term:
 
     @property
     def has_samples(self) -> bool:
-        is_corrected = not self.correction or len(self.correction.rows) > 2
+        is_corrected = not self.correction or len(self.correction.rows) >= FEWEST
         return is_corrected and all(series.counted > 600 for series in self.series)
 
     def budget(self) -> Budget:
         values, errors = np.array([series.estimate()[:2] for series in self.series])[..., 0].T
         # Each row gives one source's shift from the series' values.
-        matrix, residual_shares = np.zeros((len(SOURCES), len(values))), np.zeros(len(SOURCES))
+        matrix = np.zeros((len(SOURCES), len(values)))
+        residual_shares = np.zeros(len(SOURCES))
         matrix[0, 0] = 1.0
         for number, control in enumerate(self._controls, start=1):
             row = SOURCES.index(control.source)
             matrix[row, [0, number]] += -control.weight, control.weight
             residual_shares[row] = control.residual_share
-        shifts, runs = matrix @ values, (matrix.sum(axis=0) * errors) ** 2
+        shifts = matrix @ values
+        runs = (matrix.sum(axis=0) * errors) ** 2
         noise = np.zeros(len(SOURCES))
-        np.add.at(noise, [0, *(SOURCES.index(own.source) for own in self._controls)], runs)
+        np.add.at(noise, [0, *(SOURCES.index(control.source) for control in self._controls)], runs)
         # Only so much of a shift as its own noise cannot explain is evidence of the higher orders.
         systematic = residual_shares * np.sqrt(np.maximum(shifts**2 - matrix**2 @ errors**2, 0))
         systematic[SOURCES.index("beads")] = max(
@@ -236,13 +249,14 @@ class Term:
             harmonic = self._problem.harmonic(self.site.heavy[0], self.site.partner, at)[0]
             noise[ENGINE] = error**2
             systematic[ENGINE] = second_order(
-                self.correction.relative_error, shifts[ENGINE], harmonic
+                self.correction.reweighting().relative_error, shifts[ENGINE], harmonic
             )
         return Budget(shifts, noise, systematic, runs)
 
     def refined(self, source: str) -> "Term | None":
         """The same with twice the beads or half the time step, if the job leaves that open."""
-        (doubled, halved), settings = self.refinements, self._problem.settings
+        doubled, halved = self.refinements
+        settings = self._problem.settings
         if source == "beads" and not settings.beads and doubled < 3 and self.beads * 2 <= MAX_BEADS:
             return Term(self._problem, self.site, self.index, (doubled + 1, halved))
         if source == "timestep" and not settings.timestep and halved < 3:

@@ -39,7 +39,8 @@ class _Frame(Walker):
     state: _Found
 
     def __init__(self, system: System, gradients: bool) -> None:
-        self.system, self._gradients = system, gradients
+        self.system = system
+        self._gradients = gradients
         self.state = _Found()
         self.error: str | None = None
 
@@ -79,7 +80,8 @@ class Evaluate(Driver[EvaluateSettings]):
         run.walk("frames", self._frames)
         with replacing(run.folder / "results.extxyz") as temporary, temporary.open("w") as file:
             for frame in self._frames:
-                system, found = frame.system, frame.state
+                system = frame.system
+                found = frame.state
                 info = header(system.molecule) | ({"failed": "T"} if frame.error else {})
                 values = found.energy, found.gradient
                 file.write(extxyz_frame(system.symbols, system.positions, info, *values))

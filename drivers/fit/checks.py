@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.common.structure.hessian import hessian_on
+from drivers.common.structure.hessian import hessian
 from drivers.fit.collection import Collection
 from farm.basics.advice import explained
 from farm.basics.arrays import Floats
@@ -16,8 +16,9 @@ from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import EV
 from farm.engines.learned.fitting import fit_datasets
-from farm.engines.learned.surface import Surface
+from farm.engines.learned.surface import LearnedSurface
 from farm.runs.gradient_check import likely_cause
+from farm.scheduling.surfaces import CompiledSurface
 
 FEWEST = 5  # points of a fit
 # In hartree/bohr^2, the range of a Hessian's top eigenvalue, with bonds between light atoms.
@@ -26,10 +27,13 @@ _STIFFEST = 0.15, 6.0
 
 def check_not_zero(path: Path, data: Collection) -> None:
     """Some programs write zeros where they have no forces. A few stationary points are true."""
-    zeros = [own.points.where(~own.points.gradients.any(axis=(1, 2))) for own in data.datasets]
-    count = sum(len(own.energies) for own in zeros)
+    zeros = [
+        dataset.points.where(~dataset.points.gradients.any(axis=(1, 2)))
+        for dataset in data.datasets
+    ]
+    count = sum(len(zero.energies) for zero in zeros)
     if count == data.size > 2 or any(
-        len(np.unique(own.energies.round(6))) > FEWEST for own in zeros
+        len(np.unique(zero.energies.round(6))) > FEWEST for zero in zeros
     ):
         raise InputError(
             f"fit: in {count:,} of the {data.size:,} frames of {path}, every force is zero. If "
@@ -42,11 +46,12 @@ def check_one_scale(files: Sequence[tuple[Path, Collection]]) -> None:
     found: dict[tuple[str, ...], list[tuple[Path, Floats]]] = {}
     for path, data in files:
         energies = energies_of(data.datasets)
-        compositions = dict.fromkeys(own.composition for own in data.datasets)
+        compositions = dict.fromkeys(dataset.composition for dataset in data.datasets)
         for composition, places in zip(compositions, by_composition(data.datasets), strict=True):
             found.setdefault(composition, []).append((path, energies[places]))
     for alike in found.values():
-        (first, reference), widest = alike[0], max(np.ptp(own) for _, own in alike)
+        first, reference = alike[0]
+        widest = max(np.ptp(values) for _, values in alike)
         for path, energies in alike:
             if abs(gap := energies.min() - reference.min()) > 0.5 + 3 * widest:
                 raise InputError(
@@ -55,7 +60,7 @@ def check_one_scale(files: Sequence[tuple[Path, Collection]]) -> None:
                 )
 
 
-def _without_wall(surface: Surface, datasets: Sequence[Dataset]) -> Floats:
+def _without_wall(surface: LearnedSurface, datasets: Sequence[Dataset]) -> Floats:
     """The surface's energies for these points."""
     return energies_of(dataclasses.replace(surface, threshold=np.inf).predicted(datasets))
 
@@ -64,9 +69,10 @@ def check_forces(path: Path, data: Collection) -> None:
     """Refuse forces that are not the energy's: a small fit to them alone must give the energies."""
     has_gradient = np.empty(data.size, bool)
     has_gradient[np.argsort(data.owners, kind="stable")] = np.concatenate(
-        [own.points.has_gradient for own in data.datasets]
+        [dataset.points.has_gradient for dataset in data.datasets]
     )
-    places, most = np.flatnonzero(has_gradient), 80 if data.datasets[0].cell is None else 24
+    places = np.flatnonzero(has_gradient)
+    most = 80 if data.datasets[0].cell is None else 24
     if len(places) < 2 * FEWEST:
         return
     datasets = data.where(places[:: 1 + len(places) // most]).datasets
@@ -75,9 +81,9 @@ def check_forces(path: Path, data: Collection) -> None:
     groups = by_composition(datasets)
     # Forces say little of the energy of a strain, so among many cells only a gross mismatch shows.
     lowest, highest = (0.65, 1.35) if len(groups) == len(datasets) else (0.15, 7.0)
-    for own in groups:
-        given[own] -= given[own].mean()
-        integrated[own] -= integrated[own].mean()
+    for group in groups:
+        given[group] -= given[group].mean()
+        integrated[group] -= integrated[group].mean()
     if not (given.std() and abs(np.corrcoef(given, integrated)[0, 1]) > 0.8):
         return  # the points are too far apart to tell
     if not lowest < (ratio := np.polyfit(given, integrated, 1)[0]) < highest:
@@ -87,30 +93,35 @@ def check_forces(path: Path, data: Collection) -> None:
         )
 
 
-def stray_warnings(surface: Surface, files: Sequence[tuple[Path, Collection]]) -> list[str]:
+def stray_warnings(surface: LearnedSurface, files: Sequence[tuple[Path, Collection]]) -> list[str]:
     """Files from another method lie at their own distance from the surface."""
-    errors = [_without_wall(surface, own.datasets) - energies_of(own.datasets) for _, own in files]
-    scatter = np.median([np.median(np.abs(own - np.median(own))) for own in errors])
+    errors = [
+        _without_wall(surface, collection.datasets) - energies_of(collection.datasets)
+        for _, collection in files
+    ]
+    scatter = np.median([np.median(np.abs(error - np.median(error))) for error in errors])
     return [
         explained(
             "mixed-data",
-            f"The energies of {path.name} lie {abs(np.median(own)) / EV:.3g} eV from the surface "
-            "throughout. If they are from another method than the rest, leave them out.",
+            f"The energies of {path.name} lie {abs(np.median(offsets)) / EV:.3g} eV from the "
+            "surface throughout. If they are from another method than the rest, leave them out.",
         )
-        for (path, _), own in zip(files, errors, strict=True)
-        if abs(np.median(own)) > 5 * max(scatter, np.median(np.abs(own - np.median(own)))) + 1e-4
+        for (path, _), offsets in zip(files, errors, strict=True)
+        if abs(np.median(offsets))
+        > 5 * max(scatter, np.median(np.abs(offsets - np.median(offsets)))) + 1e-4
     ]
 
 
-def unit_warnings(surface: Surface) -> list[str]:
+def unit_warnings(surface: LearnedSurface) -> list[str]:
     """Energies and forces that are both in another unit make bonds too stiff or too soft."""
-    data = max(surface.datasets, key=lambda own: len(own.points.energies))
+    data = max(surface.datasets, key=lambda dataset: len(dataset.points.energies))
     lowest = data.points.positions[data.points.energies.argmin()]
     system = System(data.symbols, lowest, **data.state, cell=data.cell)
     bonds = [{system.symbols[atom] for atom in bond} for bond in Topology(system).bonds]
     if not any(bond <= {"H", "C", "N", "O", "F"} for bond in bonds):
         return []
-    stiffest = np.linalg.eigvalsh(hessian_on(surface.potential(data), lowest))[-1]
+    curvature = hessian(CompiledSurface(surface.potential(data)), system, lowest)
+    stiffest = np.linalg.eigvalsh(curvature)[-1]
     if _STIFFEST[0] < stiffest < _STIFFEST[1]:
         return []
     return [

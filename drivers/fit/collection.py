@@ -33,7 +33,7 @@ class Collection(NamedTuple):
             groups[number].append(first._replace(points=part.in_order_of(first.symbols), cell=cell))
             owners += [number] * len(part.points.energies)
         datasets = [
-            group[0]._replace(points=Points.concatenated([own.points for own in group]))
+            group[0]._replace(points=Points.concatenated([dataset.points for dataset in group]))
             for group in groups
         ]
         return cls(datasets, np.array(owners, int))
@@ -48,10 +48,10 @@ class Collection(NamedTuple):
         by_dataset = is_wanted[np.argsort(self.owners, kind="stable")]
         flags = np.split(by_dataset, np.cumsum(np.bincount(self.owners))[:-1])
         kept, owners = np.unique(self.owners[is_wanted], return_inverse=True)
-        return Collection([self.datasets[own].where(flags[own]) for own in kept], owners)
+        return Collection([self.datasets[index].where(flags[index]) for index in kept], owners)
 
     def first_of_each_composition(self) -> Integers:
-        names = np.array([" ".join(own.composition) for own in self.datasets])
+        names = np.array([" ".join(dataset.composition) for dataset in self.datasets])
         return np.unique(names[self.owners], return_index=True)[1]
 
 
@@ -61,7 +61,7 @@ def states_of(
     """What is stated of each composition. A surface sees only atoms, so they can have one state."""
     states: dict[tuple[str, ...], dict[str, int]] = {}
     for path, parts in sources:
-        for part in (own for own in parts if not own.is_lone_atom):
+        for part in (part for part in parts if not part.is_lone_atom):
             known = states.setdefault(part.composition, {})
             for key, value in part.state.items():
                 if known.setdefault(key, value) != value:

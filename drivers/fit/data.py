@@ -27,7 +27,7 @@ class Data(NamedTuple):
 
 
 def _without_lone_atoms(path: Path, parts: list[Dataset]) -> list[Dataset]:
-    if not (others := [own for own in parts if not own.is_lone_atom]):
+    if not (others := [part for part in parts if not part.is_lone_atom]):
         raise InputError(f"{path} holds only lone atoms, so it cannot be the first of the data")
     return others
 
@@ -58,17 +58,17 @@ def _sources(settings: FitSettings, system: System) -> list[tuple[Path, list[Dat
     sources: list[tuple[Path, list[Dataset]]] = []
     for path in *settings.data, *settings.test:
         like = [
-            own._replace(state=system.state | own.state) for _, parts in sources for own in parts
+            part._replace(state=system.state | part.state) for _, parts in sources for part in parts
         ]
         parts = read_source(path, keys, [], like or None, oldest_first=settings.points is not None)
-        if any((own.cell is None) != (system.cell is None) for own in parts):
+        if any((part.cell is None) != (system.cell is None) for part in parts):
             raise InputError(f"{path}: a fit is periodic or is not, and its first points differ")
         sources.append((path, parts))
     states = states_of(sources)
-    examples = {own.composition: own for _, parts in sources for own in parts}
-    states = {key: _system(settings, examples[key], own).state for key, own in states.items()}
+    examples = {part.composition: part for _, parts in sources for part in parts}
+    states = {key: _system(settings, examples[key], state).state for key, state in states.items()}
     return [
-        (path, [own._replace(state=states.get(own.composition, {})) for own in parts])
+        (path, [part._replace(state=states.get(part.composition, {})) for part in parts])
         for path, parts in sources
     ]
 
@@ -79,7 +79,8 @@ def _split(
     """The first `count` points are the data, and the rest are the job's own test."""
     if (settings.points or 0) > count:
         raise InputError(f"fit.points: the data hold only {count:,} points")
-    places, used = np.arange(every.size), settings.points or count
+    places = np.arange(every.size)
+    used = settings.points or count
     is_training = places < used
     if settings.test:
         return every.where(is_training), every.where(places >= count)
@@ -95,13 +96,13 @@ def _check_tested(training: Collection, test: Collection) -> None:
         raise InputError(
             f"fit.data: a fit needs {checks.FEWEST} points, besides those that test it"
         )
-    compositions = {own.composition for own in training.datasets}
-    elements = {symbol for own in compositions for symbol in own}
-    for own in test.datasets:
-        is_new = len(compositions) == 1 and own.composition not in compositions
-        if not elements.issuperset(own.symbols) or (is_new and own.cell is None):
+    compositions = {dataset.composition for dataset in training.datasets}
+    elements = {symbol for composition in compositions for symbol in composition}
+    for dataset in test.datasets:
+        is_new = len(compositions) == 1 and dataset.composition not in compositions
+        if not elements.issuperset(dataset.symbols) or (is_new and dataset.cell is None):
             raise InputError(
-                f"fit: the test points have {formula_of(own.symbols)}, and the training points "
+                f"fit: the test points have {formula_of(dataset.symbols)}, and the training points "
                 "have nothing like it"
             )
 
@@ -109,26 +110,28 @@ def _check_tested(training: Collection, test: Collection) -> None:
 def read_data(settings: FitSettings, system: System, rng: np.random.Generator) -> Data:
     sources = _sources(settings, system)
     lone_atoms = {
-        own.symbols[0]: float(own.points.energies.min())
+        part.symbols[0]: float(part.points.energies.min())
         for _, parts in sources[: len(settings.data)]
-        for own in parts
-        if own.is_lone_atom
+        for part in parts
+        if part.is_lone_atom
     }
-    sources = [(path, [own for own in parts if not own.is_lone_atom]) for path, parts in sources]
+    sources = [(path, [part for part in parts if not part.is_lone_atom]) for path, parts in sources]
     count = sum(
-        len(own.points.energies) for _, parts in sources[: len(settings.data)] for own in parts
+        len(part.points.energies) for _, parts in sources[: len(settings.data)] for part in parts
     )
-    every = Collection.of([own for _, parts in sources for own in parts])
+    every = Collection.of([part for _, parts in sources for part in parts])
     training, test = _split(settings, every, count, rng)
     _check_tested(training, test)
     check_size(training.datasets, "fit.points")
     files = [(path, Collection.of(parts)) for path, parts in sources if parts]
-    for path, own in files:
+    for path, of_file in files:
         if is_a_file_of_frames(path):
-            checks.check_not_zero(path, own)
+            checks.check_not_zero(path, of_file)
     checks.check_one_scale(files)
-    seen = {_name(own, x) for own in training.datasets for x in own.points.positions}
-    repeats = sum(_name(own, x) in seen for own in test.datasets for x in own.points.positions)
+    seen = {_name(dataset, x) for dataset in training.datasets for x in dataset.points.positions}
+    repeats = sum(
+        _name(dataset, x) in seen for dataset in test.datasets for x in dataset.points.positions
+    )
     warning = explained(
         "test-points-repeated",
         f"{repeats:,} of the test points are training points too, so the errors are too small.",

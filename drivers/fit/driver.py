@@ -1,6 +1,5 @@
 """The `fit` driver: a few fits to more and more of the data, which make a learning curve."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from farm.chemistry.points import by_composition, energies_of
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM, EV
 from farm.engines.learned import fitting
-from farm.engines.learned.surface import FILE, Surface, elements_of
+from farm.engines.learned.surface import FILE, LearnedSurface, elements_of
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Value
@@ -35,9 +34,10 @@ def _add_errors(analysis: Analysis, name: str, unit: str, points: list[Floats]) 
         np.array([np.mean(np.abs(found - given) ** power) for given, found in points])
         for power in (1, 2)
     )
-    weights = [own.shape[1] for own in points]
+    weights = [array.shape[1] for array in points]
     root = np.sqrt(max(1, len(points) - 1))
-    mean, rms = np.average(sizes, weights=weights), np.sqrt(np.average(squares, weights=weights))
+    mean = np.average(sizes, weights=weights)
+    rms = np.sqrt(np.average(squares, weights=weights))
     analysis.results[f"{name}_mae"] = Value(mean, sizes.std() / root, unit)
     analysis.results[f"{name}_rmse"] = Value(rms, squares.std() / root / (2 * rms), unit)
     given, found = np.hstack(points)[:, :_PLOTTED]
@@ -70,8 +70,8 @@ class Fit(Driver[FitSettings]):
 
     def _terms(self, points: Collection) -> int:
         training = self._data.training
-        systems = {own.composition for own in training.datasets}
-        vibrations = sum(fitting.equations(len(own), 0, 1) for own in systems)
+        systems = {dataset.composition for dataset in training.datasets}
+        vibrations = sum(fitting.equations(len(system), 0, 1) for system in systems)
         equations = fitting.equations_in(points.datasets)
         usual = min(7000, 400 * (vibrations + 1), 2200 + equations // 4)
         wanted = self.settings.terms or usual
@@ -79,17 +79,19 @@ class Fit(Driver[FitSettings]):
 
     def guide_work(self) -> GuideWork:
         costs = [
-            fitting.fit_cost(fitting.equations_in(own.datasets), self._terms(own))
-            for own in self._subsets
+            fitting.fit_cost(fitting.equations_in(subset.datasets), self._terms(subset))
+            for subset in self._subsets
         ]
-        return GuideWork(0, 1, None, sum(own[0] for own in costs), costs[-1][1])
+        return GuideWork(0, 1, None, sum(cost[0] for cost in costs), costs[-1][1])
 
     def _about(self) -> dict[str, Any]:
         """The smaller fits know every element too, since they are tested on all."""
         datasets = self._data.training.datasets
         elements = elements_of(datasets)
         about: dict[str, Any] = {"elements": elements} if len(datasets) > 1 else {}
-        lone_atoms = {key: own for key, own in self._data.lone_atoms.items() if key in elements}
+        lone_atoms = {
+            key: energy for key, energy in self._data.lone_atoms.items() if key in elements
+        }
         return about | ({"lone_atoms": lone_atoms} if lone_atoms else {})
 
     def run(self, run: Run) -> None:
@@ -97,24 +99,15 @@ class Fit(Driver[FitSettings]):
             if is_a_file_of_frames(path):
                 checks.check_forces(path, points)
 
-        def fitted(points: Collection) -> dict[str, Any]:
-            terms, cutoff = self._terms(points), self.settings.cutoff
-            return fitting.fit_datasets(
-                points.datasets, self._about(), terms, cutoff, pause=run.pause
-            ).content()
-
         curve = []
         for points in self._subsets:
-            # By content too, since a cache may have grown since a run was stopped.
-            digest = short_digest(*(array for own in points.datasets for array in own.points))
-            name = f"fitting {points.size:,} points ({digest})"
-            surface = Surface.of(run.once(name, functools.partial(fitted, points)))
+            surface = self._fitted(run, points)
             analysis = self._tested(surface)
             curve.append(
                 {"points": points.size} | {k: v.value for k, v in analysis.results.items()}
             )
         surface.save(run.folder / FILE)
-        analysis.data["learning"] = {key: [own[key] for own in curve] for key in curve[-1]}
+        analysis.data["learning"] = {key: [point[key] for point in curve] for key in curve[-1]}
         analysis.results |= {
             "points": Value(points.size),
             "test_points": Value(self._data.test.size),
@@ -126,12 +119,26 @@ class Fit(Driver[FitSettings]):
         analysis.warnings += self._data.warnings + checks.unit_warnings(surface)
         self._analysis = analysis
 
-    def _tested(self, surface: Surface) -> Analysis:
-        test, analysis = self._data.test.datasets, Analysis()
+    def _fitted(self, run: Run, points: Collection) -> LearnedSurface:
+        def content() -> dict[str, Any]:
+            terms = self._terms(points)
+            cutoff = self.settings.cutoff
+            fit = fitting.fit_datasets(
+                points.datasets, self._about(), terms, cutoff, pause=run.pause
+            )
+            return fit.content()
+
+        # It is named by its content too, since a cache may have grown since a run was stopped.
+        digest = short_digest(*(array for dataset in points.datasets for array in dataset.points))
+        return LearnedSurface.of(run.once(f"fitting {points.size:,} points ({digest})", content))
+
+    def _tested(self, surface: LearnedSurface) -> Analysis:
+        test = self._data.test.datasets
+        analysis = Analysis()
         predicted = surface.predicted(test)
         energies = np.array([energies_of(test), energies_of(predicted)]) / _MEV
-        for own in by_composition(test):
-            energies[:, own] -= energies[0, own].min()
+        for alike in by_composition(test):
+            energies[:, alike] -= energies[0, alike].min()
         forces = [
             -np.array([x, y]).reshape(2, -1) * ANGSTROM / _MEV
             for given, found in zip(test, predicted, strict=True)
@@ -141,9 +148,13 @@ class Fit(Driver[FitSettings]):
         _add_errors(analysis, "energy", "meV", list(energies.T[..., None]))
         if forces:
             _add_errors(analysis, "force", "meV/angstrom", forces)
-        uncertainties = [surface.uncertainties(own.points.positions, own) for own in test]
+        uncertainties = [
+            surface.uncertainties(dataset.points.positions, dataset) for dataset in test
+        ]
         analysis.data["energy"]["uncertainty"] = np.concatenate(uncertainties)[:_PLOTTED] / _MEV
-        if count := sum(surface.extrapolates(own.points.positions, own).sum() for own in test):
+        if count := sum(
+            surface.extrapolates(dataset.points.positions, dataset).sum() for dataset in test
+        ):
             analysis.warnings.append(
                 explained(
                     "extrapolation",

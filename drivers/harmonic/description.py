@@ -7,7 +7,8 @@ from farm.runs.stored import Stored
 
 
 def describe(run: Stored) -> Description:
-    results, is_optimised = run.results, table_of(run).get("optimize", True)
+    results = run.results
+    is_optimised = table_of(run).get("optimize", True)
     answers = (
         substitution_sentences(run, results["delta_a"], "harmonic ") if "delta_a" in results else []
     )

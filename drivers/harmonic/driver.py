@@ -1,6 +1,7 @@
 """The `harmonic` driver."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -42,14 +43,15 @@ class Harmonic(Driver[HarmonicSettings]):
         return [*search, hessian_stage(self.job)]
 
     def run(self, run: Run) -> None:
-        job, settings, x = self.job, self.settings, self.job.system.positions
+        job = self.job
+        settings = self.settings
         if settings.optimize:
             limits = settings.max_force, settings.max_steps
-            start = x
-            x = run.once("optimisation", lambda: minimum.optimise(run, job, start, *limits))
-
-        self._positions = x
-        self._found = minimum.expansion(run, job.system, x, settings.displacement)
+            search = partial(minimum.optimise, run.engine, job, job.system.positions, *limits)
+            self._positions = run.once("optimisation", search)
+        x = self._positions
+        expand = partial(minimum.expansion, run.engine, job.system, x, settings.displacement)
+        self._found = minimum.Expansion(**run.once("Hessian", expand))
         if settings.optimize:
             frame = extxyz_frame(
                 job.system.symbols, x, header(job.system.molecule), self._found.energy
@@ -59,8 +61,11 @@ class Harmonic(Driver[HarmonicSettings]):
     def analyse(self) -> Analysis:
         if not self._found:
             return Analysis()
-        job, x, hessian = self.job, self._positions, self._found.hessian
-        is_free, is_periodic = moves_freely(job, hessian), job.system.cell is not None
+        job = self.job
+        x = self._positions
+        hessian = self._found.hessian
+        is_free = moves_freely(job, hessian)
+        is_periodic = job.system.cell is not None
         turns = is_free and not is_periodic
         modes = Modes.of(hessian, x, job.system.masses, is_free, is_periodic)
         real = modes.frequencies > 0
@@ -74,10 +79,10 @@ class Harmonic(Driver[HarmonicSettings]):
         if self._final is not None and (temperature := self.settings.temperature):
             heavy = Modes.of(hessian, x, self._final, is_free, is_periodic)
             energies = [
-                thermochemistry.vibrational(own.frequencies[real], temperature)
+                thermochemistry.vibrational(vibrations.frequencies[real], temperature)
                 + (thermochemistry.translational(masses, temperature) if is_free else 0)
                 + (thermochemistry.rotational(x, masses, temperature) if turns else 0)
-                for own, masses in ((modes, job.system.masses), (heavy, self._final))
+                for vibrations, masses in ((modes, job.system.masses), (heavy, self._final))
             ]
             report("delta_a", energies[1] - energies[0], "kcal/mol")
             analysis.results |= per_atom(job, self._final, analysis.results["delta_a"])

@@ -10,7 +10,7 @@ from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.chemistry import units
 from farm.chemistry.points import Points
-from farm.engines.imls.surface import Surface
+from farm.engines.imls.surface import ImlsSurface
 from farm.kernels.potential import Potential, predict
 from farm.runs.results import Analysis, Value
 
@@ -31,14 +31,17 @@ def errors_of(potential: Potential, points: Points) -> tuple[Floats, Floats]:
 def rms(errors: Floats) -> tuple[float, float]:
     """With its error, from the scatter between the chains that took turns to give the points."""
     at = np.flatnonzero(np.isfinite(errors))
-    sums, counts = (np.bincount(at % CHAINS, own).astype(float) for own in (errors[at] ** 2, None))
+    sums, counts = (
+        np.bincount(at % CHAINS, weights).astype(float) for weights in (errors[at] ** 2, None)
+    )
     (square,), (error,) = pooled_mean(sums[:, None], counts)
     return float(np.sqrt(square)), float(error / (2 * np.sqrt(square)))
 
 
-def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str, Any]:
+def scans(surface: ImlsSurface, guide: Potential | None, tests: Points) -> dict[str, Any]:
     """Figures 1 and 2 of Guo et al. (2004). The cut-off's scan is of a fixed one."""
-    usual, some = surface.weighting, tests.where(slice(_SCANNED))
+    usual = surface.weighting
+    some = tests.where(slice(_SCANNED))
     radii = usual.cutoff * np.array([0.9, 1.1, 1.3, 1.6, 2, 2.5])
     settings = {
         "epsilon": [usual._replace(epsilon=value) for value in (0.001, 0.01, 0.03, 0.1, 0.3, 1)],
@@ -48,25 +51,28 @@ def scans(surface: Surface, guide: Potential | None, tests: Points) -> dict[str,
     found: dict[str, Any] = {}
     for name, weightings in settings.items():
         varied = [
-            dataclasses.replace(surface, weighting=own).potential(guide) for own in weightings
+            dataclasses.replace(surface, weighting=weighting).potential(guide)
+            for weighting in weightings
         ]
         energy, gradient = np.array(
             [[rms(part)[0] for part in errors_of(p, some)] for p in varied]
         ).T
         found[name] = {
-            "x": [getattr(own, name) for own in weightings],
+            "x": [getattr(weighting, name) for weighting in weightings],
             "energy": energy,
             "gradient": gradient,
         }
-    rho, tree = surface.samples.space.measure(some.positions)[0], surface.samples.tree
+    rho = surface.samples.space.measure(some.positions)[0]
+    tree = surface.samples.tree
     found["cutoff"]["neighbours"] = [
         tree.query_ball_point(rho, r, return_length=True).mean() for r in radii
     ]
     return found
 
 
-def analyse(surface: Surface, guide: Potential | None, tests: Points, floor: float) -> Analysis:
-    analysis, samples = Analysis(), surface.samples
+def analyse(surface: ImlsSurface, guide: Potential | None, tests: Points, floor: float) -> Analysis:
+    analysis = Analysis()
+    samples = surface.samples
     if len(tests.energies):
         energies, gradients = errors_of(surface.potential(guide), tests)
         analysis.results = {

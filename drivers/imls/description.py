@@ -6,7 +6,8 @@ from farm.runs.stored import Stored
 
 
 def describe(run: Stored) -> Description:
-    results, table = run.results, table_of(run)
+    results = run.results
+    table = table_of(run)
     if "points" not in results:
         error = amount(results["error_on_last_batch"])
         return Description([f"The surface is still growing. It missed its last points by {error}."])

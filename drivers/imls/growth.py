@@ -1,107 +1,191 @@
-"""Where the next points go. Candidates come from the surface so far."""
+"""A surface as it grows: its points, where the next ones go, and the points that test it."""
 
-import itertools
 import zlib
 from collections.abc import Iterator
+from functools import partial
 
-import networkx as nx
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from drivers.common.guides.earlier import read_points
+from drivers.common.guides.loop import Candidates, check_engine
+from drivers.common.interpolation.choice import choose
+from drivers.common.interpolation.fit import Fitter, quick
 from drivers.common.interpolation.settings import ImlsSettings
-from drivers.common.sampling.ensembles import Ensemble, Series
+from drivers.common.sampling.ensembles import Draw, Ensemble
+from drivers.common.sampling.moves import Moves
 from drivers.common.sampling.streams import key_of
-from drivers.common.structure.coordinates import margin
+from drivers.common.structure.coordinates import margin, wall_of
+from drivers.imls import analysis
+from drivers.imls.seeds import seed_points
 from farm.basics.arrays import Floats
-from farm.chemistry.topology import Atoms, Topology
-from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL
-from farm.inputs.expressions import Code
-from farm.kernels.potential import Potential, predict
+from farm.basics.errors import InputError, RunError
+from farm.chemistry.points import Points
+from farm.chemistry.topology import Topology
+from farm.chemistry.units import KCAL_PER_MOL
+from farm.engines.imls.surface import ImlsSurface
+from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 from farm.runs.live import Run
 
-_STRETCHES = (0.25, -0.12, 0.55)  # angstrom
-_FURTHER = np.arange(0.7, 6, 0.05)
+
+def zeroth_order(run: Run) -> Potential | None:
+    """The guide, which the surface is a correction to."""
+    return run.guide.potential if run.guide else None
 
 
-def _pulled(topology: Topology, bond: Atoms, stretch: float) -> Floats:
-    """With a bond longer by so many angstrom. All that hangs on it goes along."""
-    (i, j), moved = bond, topology.system.positions.copy()
-    side = nx.node_connected_component(nx.restricted_view(topology.graph, [], [bond]), j)
-    along = (moved[j] - moved[i]) / np.linalg.norm(moved[j] - moved[i])
-    moved[[j] if i in side else sorted(side)] += stretch * ANGSTROM * along
-    return moved
+class Growth:
+    def __init__(self, job: Job, settings: ImlsSettings) -> None:
+        self._job = job
+        self._settings = settings
+        self._fitter = Fitter(job, settings)
+        self._limits = wall_of(job, settings.limits, "limits")
+        self._moves = Moves.of(Topology(job.system, free_ions=False), 0.0, self._limits)
+        try:
+            self._earlier = [read_points(path, job.system) for path in settings.data]
+        except InputError as error:
+            raise InputError(f"imls.data: {error}") from None
+        self.seeds = seed_points(job, settings, self._limits)
+        needed = max(self._fitter.fewest, len(self.seeds))
+        if settings.points + sum(len(part.energies) for part in self._earlier) < needed:
+            raise InputError(f"imls.points: this molecule and basis need at least {needed}")
+        none = np.empty((0, *job.system.positions.shape))
+        self.points = Points(none, np.empty(0), none)  # those that are usable
+        self.spent = 0  # evaluations
+        self.failed = 0
+        self.history: list[tuple[int, float]] = []  # the points of each fit, and its error
+        self._round = ""  # the name of the one under way, unless that is of the seeds
+        self._fit: ImlsSurface | None = None  # to the points so far, once it is needed
 
+    def batch_after(self, spent: int) -> int:
+        return self._settings.batch or max(16, spent // 8)
 
-def _stretched(topology: Topology, scale: float, limits: Code) -> Iterator[Floats]:
-    """Each kind of bond, pulled and pushed. One that `limits` bounds is pulled out to there."""
-    classes = topology.classes()
-    bonds = {
-        tuple(sorted(classes[atom] for atom in bond)): bond for bond in topology.bonds
-    }.values()
-    for stretch in _STRETCHES:
-        yield from (_pulled(topology, bond, scale * stretch) for bond in bonds)
-    for bond in bonds:
-        path = [_pulled(topology, bond, stretch) for stretch in _FURTHER]
-        inside = [*itertools.takewhile(lambda x: margin(limits, x) > 0, path)]
-        yield from inside[::-6] if len(inside) < len(path) else ()
+    @property
+    def floor(self) -> float:
+        return float(self.points.energies.min())
 
-
-def _twisted(topology: Topology) -> Iterator[Floats]:
-    x = topology.system.positions
-    for j, k, atoms in topology.rotors():
-        for degrees in (60, -60, 120, -120):
-            turn = Rotation.from_rotvec(degrees * (x[k] - x[j]) / np.linalg.norm(x[k] - x[j]), True)
-            moved = x.copy()
-            moved[atoms] = x[j] + turn.apply(x[atoms] - x[j])
-            yield moved
-
-
-def seed_points(job: Job, settings: ImlsSettings, limits: Code) -> Floats:
-    """As in section II D of Guo et al. (2004): the minimum, stretched bonds, and low points."""
-    x, scale = job.system.positions, min(1.0, np.sqrt(settings.max_energy / (85 * KCAL_PER_MOL)))
-    topology = Topology(job.system, free_ions=False)
-    seeds = [x, *_stretched(topology, scale, limits), *_twisted(topology)]
-    # A turn about the axis of a straight chain moves nothing.
-    seeds = [x, *(seed for seed in seeds if np.abs(seed - x).max() > 0.02)]
-    shakes = job.rng(0).normal(0, 0.27 * scale / np.sqrt(len(x)), (2000, *x.shape))
-    allowed = (point for point in (*seeds, *(x + shakes)) if margin(limits, point) > 0)
-    return np.array(
-        [point for _, point in zip(range(max(9, 8 * len(x) - 7)), allowed, strict=False)]
-    )
-
-
-def microcanonical(
-    run: Run,
-    job: Job,
-    name: str,
-    potential: Potential,
-    ensemble: Ensemble,
-    starts: Floats,
-    count: int,
-    pace: tuple[int, int],
-) -> Floats:
-    """So many geometries on a surface, from a chain at each start that lies in the ensemble.
-
-    `pace` is the moves before the first geometry, and the moves for each atom between two.
-    """
-    energies, burn, moves = predict(potential, starts)[0], pace[0], pace[1] * len(ensemble.masses)
-    inside = np.flatnonzero(energies < ensemble.energy)
-    each = -(-count // max(1, len(inside)))
-    chains = [
-        Series(
-            ensemble,
-            starts[at],
-            energies[at],
-            key_of(job, 1, zlib.crc32(name.encode()), at),
-            each,
-            moves,
-            burn,
+    @property
+    def is_on_target(self) -> bool:
+        """Whether the last two batches were each predicted within `target_error`."""
+        recent = [error * KCAL_PER_MOL for _, error in self.history[-2:]]
+        return len(recent) == 2 and all(
+            error < (self._settings.target_error or 0) for error in recent
         )
-        for at in inside.tolist()
-    ]
-    run.walk(name, chains, on=potential)
-    found = np.array([chain.geometries for chain in chains]).reshape(
-        len(chains), each, *starts.shape[1:]
-    )
-    return found.swapaxes(0, 1).reshape(-1, *starts.shape[1:])[:count]
+
+    def rounds(self, run: Run) -> Iterator[Candidates]:
+        """The seed points, unless there are enough earlier data, and then what each fit chooses."""
+        settings = self._settings
+        if self._earlier:
+            self._include(Points(*run.once("earlier data", partial(self._checked, run))))
+        if len(self.points.energies) < len(self.seeds):
+            yield Candidates("seed points", lambda: self.seeds[: settings.points])
+        self._need(len(self.seeds) // 2)
+        while (count := min(self.batch_after(self.spent), settings.points - self.spent)) > 0:
+            self._round = f"points {self.spent + 1} to {self.spent + count}"
+            yield Candidates(self._round, partial(self._choose, run, count))
+
+    def add(self, run: Run, new: Points) -> bool:
+        """Take in a round's points. Returns whether the growth is at its end."""
+        if not len(new.energies):
+            return True
+        if self._round:
+            error = run.once(f"the error on {self._round}", partial(self._error_on, run, new))
+            self.history.append((len(self.points.energies), error))
+        self.spent += len(new.energies)
+        self._include(new)
+        return self.is_on_target
+
+    def final_fit(self, run: Run) -> ImlsSurface:
+        self._need(self._fitter.fewest)
+        return self._fitter.fit(self.points, zeroth_order(run))
+
+    def test_points(self, run: Run, surface: ImlsSurface) -> tuple[Floats, ...]:
+        """Sampled on the fit, as in the paper, so that they find its false valleys too."""
+        settings = self._settings
+        count = settings.test_points
+        positions = self.points.positions[:0]
+        if count:
+            positions = self._microcanonical(
+                run,
+                f"{count} tests after {self.spent} points",
+                surface.potential(zeroth_order(run)),
+                settings.test_energy or 0.9 * settings.max_energy,
+                np.array([self._job.system.positions] * min(analysis.CHAINS, count)),
+                count,
+                pace=(400 * len(self._job.system.masses), 12),
+            )
+        return tuple(run.engine.points(positions))
+
+    def _checked(self, run: Run) -> tuple[Floats, ...]:
+        check_engine(run.engine, "imls.data", zip(self._settings.data, self._earlier, strict=True))
+        return tuple(Points.concatenated(self._earlier))
+
+    def _include(self, points: Points) -> None:
+        self.failed += int(np.isnan(points.energies).sum())
+        every = Points.concatenated([self.points, points.without_failures()])
+        self.points = self._fitter.usable(every)
+        self._fit = None
+
+    def _need(self, count: int) -> None:
+        if (usable := len(self.points.energies)) < count:
+            raise RunError(
+                f"only {usable} points are usable: the others failed, or lie far above max_energy"
+            )
+
+    def _fit_so_far(self, run: Run) -> ImlsSurface:
+        self._fit = self._fit or self._fitter.fit(self.points, zeroth_order(run), is_final=False)
+        return self._fit
+
+    def _error_on(self, run: Run, new: Points) -> float:
+        errors, _ = analysis.errors_of(self._fit_so_far(run).potential(zeroth_order(run)), new)
+        return analysis.rms(errors)[0]
+
+    def _choose(self, run: Run, count: int) -> Floats:
+        settings = self._settings
+        surface = self._fit_so_far(run)
+        rng = self._job.rng(2, self.spent)
+        positions, energies, _ = self.points
+        is_inside = [margin(self._limits, x) > 0 for x in positions]
+        starts = positions[(energies < self.floor + settings.max_energy) & is_inside]
+        # Most chains start where the data are sparse, since that is where the surface must grow.
+        odds = surface.samples.tree.query(self._fitter.space.measure(starts)[0], [4])[0][:, 0] ** 3
+        candidates = self._microcanonical(
+            run,
+            f"candidates after {self.spent} points",
+            quick(surface).potential(zeroth_order(run), True),
+            settings.max_energy,
+            rng.choice(starts, analysis.CHAINS, p=odds / odds.sum()),
+            max(600, 12 * self.batch_after(self.spent)),
+            pace=(60, 5),
+        )
+        if not len(candidates):
+            return candidates
+        return choose(surface, rng.permutation(candidates), count, settings)
+
+    def _microcanonical(
+        self,
+        run: Run,
+        name: str,
+        potential: Potential,
+        energy: float,
+        starts: Floats,
+        count: int,
+        pace: tuple[int, int],
+    ) -> Floats:
+        """So many geometries on a fit, from a chain at each start that lies below that energy.
+
+        `pace` is the moves before the first geometry, and the moves for each atom between two.
+        """
+        surface = run.surface(potential)
+        ensemble = Ensemble(self._moves, self._job.system.masses, self.floor + energy)
+        energies = surface.evaluate(starts).energies
+        inside = np.flatnonzero(energies < ensemble.energy).tolist()
+        each = -(-count // max(1, len(inside)))
+        chains = []
+        for at in inside:
+            key = key_of(self._job, 1, zlib.crc32(name.encode()), at)
+            chain = Draw(ensemble, starts[at], energies[at], key, pace[0])
+            chains.append(chain.keeping(each, pace[1] * len(ensemble.masses)))
+        run.walk(name, chains, on=surface)
+        shape = starts.shape[1:]
+        found = np.reshape([chain.frames() for chain in chains], (len(chains), each, *shape))
+        return found.swapaxes(0, 1).reshape(-1, *shape)[:count]

@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from drivers.common.statistics.estimates import Estimate, drift, sampling_warnings
-from drivers.common.statistics.mbar import Average, correlation_time
-from drivers.common.structure.cluster import cluster_warnings
-from drivers.common.structure.coordinates import dihedrals_of, unit_of
-from drivers.common.structure.pairs import pooled_pair_data
-from drivers.mc import chain, rates
-from drivers.mc.layout import Layout
-from drivers.mc.samples import (
-    Ensembles,
+from drivers.common.rates.dividing_surface import bin_edges, log_density, rate_of
+from drivers.common.rates.layout import Layout
+from drivers.common.rates.samples import (
     MbarSamples,
     disagree,
     every_chain,
     has_samples,
     with_control_variate,
 )
+from drivers.common.rates.windows import window_warnings
+from drivers.common.statistics.estimates import Estimate, drift, sampling_warnings
+from drivers.common.statistics.mbar import Average, correlation_time
+from drivers.common.structure.cluster import cluster_warnings
+from drivers.common.structure.coordinates import dihedrals_of, unit_of
+from drivers.common.structure.pairs import pooled_pair_data
+from drivers.mc import chain
 from drivers.mc.settings import McSettings
-from drivers.mc.walker import MarkovChain
-from drivers.mc.windows import window_warnings
+from drivers.mc.walker import MarkovChain, Windows
 from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.chemistry import units
@@ -35,16 +35,19 @@ _TRAPPED = explained(
 )
 
 
-class _Analyst:
+class _McAnalysis:
     def __init__(
         self,
         job: Job,
         settings: McSettings,
         layout: Layout,
-        ensembles: Ensembles,
-        on_guide: Ensembles,
+        ensembles: Windows,
+        on_guide: Windows,
     ) -> None:
-        self.job, self.settings, self.layout, self.ensembles = job, settings, layout, ensembles
+        self.job = job
+        self.settings = settings
+        self.layout = layout
+        self.ensembles = ensembles
         self.chains = every_chain(ensembles)
         self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
         self.stride = max(int(one.state.counts[chain.STRIDE]) for one in self.chains)
@@ -58,7 +61,9 @@ class _Analyst:
         self.to_guide = joined.guide_factors(1 / settings.temperature) if is_sharpened else None
 
     def add_acceptance(self) -> None:
-        counts, results, warnings = self.counts, self.analysis.results, self.analysis.warnings
+        counts = self.counts
+        results = self.analysis.results
+        warnings = self.analysis.warnings
         results["acceptance"] = Value(counts[chain.ACCEPTED] / counts[chain.STEP])
         longest = max(int(one.state.counts[chain.LONGEST]) for one in self.chains)
         results["longest_rejection"] = Value(longest, None, "steps")
@@ -101,14 +106,19 @@ class _Analyst:
             )
 
     def add_means(self) -> None:
-        results, names, estimates = self.analysis.results, self.layout.names, {}
+        results = self.analysis.results
+        names = self.layout.names
+        estimates = {}
         means = self.mbar.average(
             self.samples[:, : 1 + len(names)] - self.samples[0, : 1 + len(names)]
         )
         values = means.value + self.samples[0, : 1 + len(names)]
         errors = self.mbar.error(means.influence)
         for column, name in [*enumerate(names, start=1), (0, "")]:
-            groups = [[self._evenly(c)[:, column] for c in own] for own in self.ensembles.values()]
+            groups = [
+                [self._evenly(c)[:, column] for c in ensemble]
+                for ensemble in self.ensembles.values()
+            ]
             times = [correlation_time(group) for group in groups]
             time, error = self.stride * np.array(max(times))
             unit = unit_of(self.job, name) if name else units.shown("hartree", self.job.natural)[1]
@@ -118,10 +128,10 @@ class _Analyst:
                 error = time
             results[f"tau_{label}"] = Value(time, error, "steps")
             independent = [
-                sum(map(len, group)) / (2 * own[0])
-                for group, own in zip(groups, times, strict=True)
+                sum(map(len, group)) / (2 * time[0])
+                for group, time in zip(groups, times, strict=True)
             ]
-            drifts = [drift([_thinned(own) for own in group])[0] for group in groups]
+            drifts = [drift([_thinned(series) for series in group])[0] for group in groups]
             estimates[label] = Estimate(
                 values,
                 errors,
@@ -172,7 +182,7 @@ class _Analyst:
         for name, settings in self.settings.rates.items():
             found = self._log_flux(name)
             log_flux, relative = np.ravel(found or (np.nan, np.nan))
-            value = per_time * rates.rate_of(log_flux, self.settings.temperature)
+            value = per_time * rate_of(log_flux, self.settings.temperature)
             error = value * relative
             self.analysis.results[f"rate_{name}"] = Value(value, error, unit)
             # Two standard errors either way, on the logarithm, so that it stays positive.
@@ -197,7 +207,7 @@ class _Analyst:
         def density(joined: MbarSamples, factors: Floats | float = 1.0) -> Average:
             q = layout.values(joined.samples, name)
             speeds = layout.speeds(joined.samples, name) if is_weighted else np.ones(len(q))
-            return rates.log_density(joined.mbar, q, speeds * factors, edges)
+            return log_density(joined.mbar, q, speeds * factors, edges)
 
         found = density(engine := MbarSamples(self.mbar, self.samples))
         curves = {"engine": (found.value, self.mbar.error(found.influence))}
@@ -217,13 +227,16 @@ class _Analyst:
         }
 
     def add_data(self) -> None:
-        data, layout = self.analysis.data, self.layout
+        data = self.analysis.data
+        layout = self.layout
         size, unit = units.shown("kcal/mol", self.job.natural)
         data["mean_force"] = {}
         data["kT"] = {"value": self.settings.temperature / size, "unit": unit}
         for name in layout.names:
-            edges = rates.bin_edges(layout.values(self.samples, name))
-            plain, weighted = (self._profiles(name, edges, own) for own in (False, True))
+            edges = bin_edges(layout.values(self.samples, name))
+            plain, weighted = (
+                self._profiles(name, edges, is_weighted) for is_weighted in (False, True)
+            )
             curves = {key: {"plain": plain[key], "weighted": weighted[key]} for key in plain}
             data["mean_force"][name] = {"q": (edges[1:] + edges[:-1]) / 2, **curves}
         data["samples"] = {
@@ -238,7 +251,7 @@ class _Analyst:
 
 def _if_constant(groups: list[list[Floats]]) -> float:
     """The independent samples of a constant series: infinitely many, unless it has hardly begun."""
-    return np.inf if min(len(own) for group in groups for own in group) > 100 else 1.0
+    return np.inf if min(len(series) for group in groups for series in group) > 100 else 1.0
 
 
 def _thinned(series: Floats) -> Floats:
@@ -249,12 +262,12 @@ def _thinned(series: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def analyse(
-    job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles, on_guide: Ensembles
+    job: Job, settings: McSettings, layout: Layout, ensembles: Windows, on_guide: Windows
 ) -> Analysis:
     chains = every_chain(ensembles)
     if not has_samples(ensembles):
         return Analysis()
-    analyst = _Analyst(job, settings, layout, ensembles, on_guide)
+    analyst = _McAnalysis(job, settings, layout, ensembles, on_guide)
     analyst.add_acceptance()
     analyst.add_rates()
     analyst.add_means()
@@ -267,6 +280,6 @@ def analyse(
         )
     else:
         analysis.warnings += window_warnings(layout, analyst.mbar, analyst.samples)
-    gaps = [one.state.ledger[chain.GAP] for one in ensembles.get("", chains)]
+    gaps = [one.state.observed[chain.GAP] for one in ensembles.get("", chains)]
     analysis.warnings += cluster_warnings(job.system, gaps, settings.wall is not None)
     return analysis

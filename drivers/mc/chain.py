@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drivers.common.rates.observing import keep_if_near, speeds
 from drivers.common.sampling.metropolis import metropolis
 from drivers.common.sampling.moves import DYNAMICS, TRANSLATION, Moves, tune
 from drivers.common.sampling.streams import pick, stream, uniform
 from drivers.common.statistics.blocks import Blocks
 from drivers.common.structure.cluster import widest_gap
-from drivers.common.structure.coordinates import differentiate, evaluate
+from drivers.common.structure.coordinates import evaluate
 from drivers.common.structure.pairs import count_path
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
@@ -18,13 +19,12 @@ from farm.kernels.compiled import kernel
 from farm.kernels.potential import Potential, energy_at
 
 STEP, ACCEPTED, NESTED, NESTED_ACCEPTED, FAILED, STUCK, LONGEST, STRIDE, ROWS = range(9)
-ENERGY, GAP = range(2)  # the entries of a ledger
+ENERGY, GAP = range(2)  # the entries of `observed`
 MAX_ROWS = 2**16  # beyond that, every second sample is dropped
 DIFFERENCES = np.linspace(-10, 10, 101)  # the edges of the histogram of `difference`, in kT
-DISTANCE, WHEN, SAMPLE = range(3)  # a row of `nearest`: from a surface, the step, and what follows
 
 
-class Rules(NamedTuple):
+class ChainSetup(NamedTuple):
     """What stays the same throughout a chain."""
 
     key: int
@@ -48,7 +48,7 @@ class Chain(NamedTuple):
 
     counts: Integers
     x: Floats
-    ledger: Floats  # the energy of x, and the widest gap so far
+    observed: Floats  # the energy of x, and the widest gap so far
     sizes: Floats  # of each kind of move: on the guide, and on the engine
     series: Floats  # rows: the energy, the coordinates, their speeds, the conditions' margins
     differences: Floats  # the histogram, then the sum and the sum of squares
@@ -64,25 +64,30 @@ class Proposal(NamedTuple):
     has_moved: bool
     is_plain: bool
     guide_change: float
-    allowance: float  # a `difference` is accepted up to this, in kT
+    threshold: float  # a `difference` is accepted up to this, in kT
     tally: Floats
 
 
 @kernel
-def propose(rules: Rules, step: int, x: Floats, sizes: Floats) -> Proposal:
+def propose(rules: ChainSetup, step: int, x: Floats, sizes: Floats) -> Proposal:
     """The end of an inner chain. A plain step is one move on a guide that is zero."""
-    rng, weights = stream(rules.key, step), rules.moves.weights
-    is_plain, allowance = uniform(rng) < rules.plain_fraction, -math.log(uniform(rng))
+    rng = stream(rules.key, step)
+    weights = rules.moves.weights
+    is_plain = uniform(rng) < rules.plain_fraction
+    threshold = -math.log(uniform(rng))
     weights = weights[:DYNAMICS] if is_plain else weights
     if rules.groups:
-        chosen, weights = pick(weights, rng), weights.copy()
+        chosen = pick(weights, rng)
+        weights = weights.copy()
         for kind in range(len(weights)):
             if kind != chosen and max(kind, chosen) >= TRANSLATION:  # the others are one group
                 weights[kind] = 0.0
     guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters, 0)
-    y, tally, count = x.copy(), np.zeros((2, sizes.shape[1])), 1 if is_plain else rules.guide_steps
+    y = x.copy()
+    tally = np.zeros((2, sizes.shape[1]))
+    count = 1 if is_plain else rules.guide_steps
     change = metropolis(rules.moves, weights, guide, y, sizes[int(is_plain)], count, rng, tally)
-    return Proposal(y, bool((y != x).any()), is_plain, change, allowance, tally)
+    return Proposal(y, bool((y != x).any()), is_plain, change, threshold, tally)
 
 
 @kernel
@@ -106,40 +111,12 @@ def retune(sizes: Floats, step: int, proposal: Proposal, is_accepted: bool) -> N
 
 
 @kernel
-def speeds(code: Code, masses: Floats, x: Floats, out: Floats) -> None:
-    """Each coordinate's mass-weighted gradient, sqrt(sum over atoms of |dq/dr|^2 / m) (eq. 6).
-
-    Times sqrt(kT / 2 pi), this is the mean forward velocity of q, which a transition-state rate
-    needs.
-    """
-    gradients = differentiate(code, x)
-    for atom in range(len(x)):
-        for axis in range(x.shape[1]):
-            for i in range(len(out)):
-                out[i] += gradients[i, atom, axis] ** 2 / masses[atom]
-    for i in range(len(out)):
-        out[i] = math.sqrt(out[i])
-
-
-@kernel
-def _keep_if_near(rules: Rules, chain: Chain, surface: int, sample: Floats) -> None:
-    """Let a sample replace the furthest of those that are kept for a dividing surface."""
-    (columns, levels), rows = rules.surfaces, chain.nearest[surface]
-    apart, furthest = abs(sample[columns[surface, 0]] - levels[surface]), 0
-    for at in range(len(rows)):
-        furthest = at if rows[at, DISTANCE] > rows[furthest, DISTANCE] else furthest
-    is_allowed = columns[surface, 1] < 0 or sample[columns[surface, 1]] >= 0
-    if is_allowed and apart < rows[furthest, DISTANCE]:
-        row, flat = rows[furthest], chain.x.reshape(-1)
-        row[DISTANCE], row[WHEN] = apart, chain.counts[STEP]
-        for i in range(len(row) - SAMPLE):
-            row[SAMPLE + i] = sample[i] if i < len(sample) else flat[i - len(sample)]
-
-
-@kernel
-def _record(rules: Rules, chain: Chain) -> None:
+def _record(rules: ChainSetup, chain: Chain) -> None:
     """Add a row to the series. A full series drops every second row first."""
-    counts, series, x, count = chain.counts, chain.series, chain.x, rules.coordinates.outputs
+    counts = chain.counts
+    series = chain.series
+    x = chain.x
+    count = rules.coordinates.outputs
     if counts[ROWS] == MAX_ROWS:
         for at in range(MAX_ROWS // 2):
             for column in range(series.shape[1]):
@@ -148,31 +125,34 @@ def _record(rules: Rules, chain: Chain) -> None:
     sample = series[counts[ROWS]]
     counts[ROWS] += 1
     values, margins = evaluate(rules.coordinates, x), evaluate(rules.conditions, x)
-    sample[0] = chain.ledger[ENERGY]
+    sample[0] = chain.observed[ENERGY]
     for i in range(count):
-        sample[1 + i], sample[1 + count + i] = values[i], 0.0
+        sample[1 + i] = values[i]
+        sample[1 + count + i] = 0.0
     for i in range(rules.conditions.outputs):
         sample[1 + 2 * count + i] = margins[i]
     if count:
         speeds(rules.coordinates, rules.masses, x, sample[1 + count : 1 + 2 * count])
     if rules.records_guide and rules.guide.address:
         sample[-1] = energy_at(rules.guide, x, np.empty(x.shape))
-    for index in range(len(chain.nearest)):
-        _keep_if_near(rules, chain, index, sample)
-    chain.ledger[GAP] = max(chain.ledger[GAP], widest_gap(x))
+    columns, levels = rules.surfaces
+    for at in range(len(chain.nearest)):
+        keep_if_near(chain.nearest[at], columns[at], levels[at], sample, x, counts[STEP])
+    chain.observed[GAP] = max(chain.observed[GAP], widest_gap(x))
 
 
 @kernel
-def settle(rules: Rules, chain: Chain, proposal: Proposal, energy: float) -> None:
+def settle(rules: ChainSetup, chain: Chain, proposal: Proposal, energy: float) -> None:
     """Accept or reject. Either way, the state counts once more in every average."""
-    counts, step = chain.counts, chain.counts[STEP]
-    excess = difference(rules.moves.beta, proposal, chain.ledger[ENERGY], energy)
-    is_accepted = proposal.has_moved and excess < proposal.allowance
+    counts = chain.counts
+    step = chain.counts[STEP]
+    excess = difference(rules.moves.beta, proposal, chain.observed[ENERGY], energy)
+    is_accepted = proposal.has_moved and excess < proposal.threshold
     if is_accepted:
         for atom in range(len(chain.x)):
             for axis in range(chain.x.shape[1]):
                 chain.x[atom, axis] = proposal.x[atom, axis]
-        chain.ledger[ENERGY] = energy
+        chain.observed[ENERGY] = energy
     counts[ACCEPTED] += is_accepted
     counts[FAILED] += not math.isfinite(energy)
     counts[STUCK] = 0 if is_accepted else counts[STUCK] + 1
@@ -185,7 +165,8 @@ def settle(rules: Rules, chain: Chain, proposal: Proposal, energy: float) -> Non
             chain.differences[-2] += excess
             chain.differences[-1] += excess**2
         if step % rules.keep_every == 0 and step // rules.keep_every < len(chain.kept):
-            kept, flat = chain.kept[step // rules.keep_every], proposal.x.reshape(-1)
+            kept = chain.kept[step // rules.keep_every]
+            flat = proposal.x.reshape(-1)
             for i in range(len(kept)):
                 kept[i] = flat[i - 1] if i else energy
     if rules.is_tuning:
@@ -203,17 +184,19 @@ def settle(rules: Rules, chain: Chain, proposal: Proposal, energy: float) -> Non
 
 
 @kernel
-def steps(rules: Rules, chain: Chain, potential: Potential, count: int) -> int:
+def steps(rules: ChainSetup, chain: Chain, potential: Potential, count: int) -> int:
     """The whole loop, on a compiled engine. Returns the evaluations made."""
-    scratch, evaluations = np.empty(chain.x.shape), 0
-    if math.isnan(chain.ledger[ENERGY]):
-        chain.ledger[ENERGY], evaluations = energy_at(potential, chain.x, scratch), 1
+    scratch = np.empty(chain.x.shape)
+    evaluations = 0
+    if math.isnan(chain.observed[ENERGY]):
+        chain.observed[ENERGY] = energy_at(potential, chain.x, scratch)
+        evaluations = 1
     for _ in range(count):
         proposal = propose(rules, chain.counts[STEP], chain.x, chain.sizes)
         energy = (
             energy_at(potential, proposal.x, scratch)
             if proposal.has_moved
-            else chain.ledger[ENERGY]
+            else chain.observed[ENERGY]
         )
         settle(rules, chain, proposal, energy)
         evaluations += proposal.has_moved

@@ -31,11 +31,15 @@ def _rate(run: Stored, name: str, where: str) -> list[str]:
 
 
 def describe(run: Stored) -> Description:
-    table, results = table_of(run), run.results
+    table = table_of(run)
+    results = run.results
     where = f"of {subject(run)} {at_temperature(table['temperature'])}"
     rates = table.get("rates", {})
     answers = [
-        own for name in rates if f"rate_{name}" in results for own in _rate(run, name, where)
+        sentence
+        for name in rates
+        if f"rate_{name}" in results
+        for sentence in _rate(run, name, where)
     ]
     answers += mean_sentences(run)
     if "potential_energy" in results:
@@ -60,8 +64,8 @@ def describe(run: Stored) -> Description:
     for unit, surface in _SURFACES.items():
         if names := [
             f"'{name}'"
-            for name, own in kappas.items()
-            if own and own.value is not None and own.unit == unit
+            for name, kappa in kappas.items()
+            if kappa and kappa.value is not None and kappa.unit == unit
         ]:
             methods += (
                 f" For {listed(names)}, that was corrected by the reactive flux (Chandler, 1978) "

@@ -1,27 +1,28 @@
 """The `mc` driver: train the guide, equilibrate and refine it, sample, and run trajectories."""
 
+from typing import Any, cast
+
 import numpy as np
 
 from drivers.common.guides.growth import CHECK, Guide
-from drivers.common.guides.sampling import classical_sampler
+from drivers.common.guides.sampling import classical_explorer
+from drivers.common.rates.layout import Layout
+from drivers.common.rates.reactive_flux import Transmission
+from drivers.common.rates.samples import every_chain
 from drivers.common.sampling.metropolis import evaluations_per_move
-from drivers.common.sampling.restraints import Restraint
 from drivers.common.sampling.streams import key_of
+from drivers.common.sampling.trajectory import frame_writers
 from drivers.common.sampling.warming import warm_up
 from drivers.common.structure.coordinates import margin
 from drivers.common.structure.pairs import Pairs, pair_figures
-from drivers.mc import analysis, figures
-from drivers.mc.chain import Rules
+from drivers.mc import analysis, figures, setup
+from drivers.mc.chain import ChainSetup
 from drivers.mc.description import describe
-from drivers.mc.layout import Layout
-from drivers.mc.samples import Ensembles, every_chain
 from drivers.mc.settings import McSettings
-from drivers.mc.transmission import Transmission
-from drivers.mc.walker import MarkovChain
+from drivers.mc.walker import MarkovChain, Windows
 from farm.basics.errors import InputError, RunError
 from farm.basics.papers import cite
 from farm.chemistry.points import Points
-from farm.inputs.expressions import assemble
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
@@ -42,6 +43,10 @@ class Mc(Driver[McSettings]):
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
 
+    @classmethod
+    def defaults(cls, job: Job) -> dict[str, Any]:
+        return setup.defaults(job, cast(McSettings, job.settings))
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         if "potential_energy" in job.coordinates:
@@ -52,13 +57,15 @@ class Mc(Driver[McSettings]):
         self.citations += cite("shirts2008") if self.settings.windows else ()
         if any(rate.transmission for rate in self.settings.rates.values()):
             self.citations += cite("chandler1978")
-        self._layout = Layout(job, self.settings)
-        self._rules = self._layout.rules
-        self._guide = Guide(job, self.settings.temperature, self._rules.moves.wall)
-        self._ensembles: Ensembles = {}
-        self._on_guide: Ensembles = {}
+        settings = self.settings
+        self._layout = Layout(job, settings.chains, settings.windows, settings.rates)
+        self._rules = setup.chain_setup(job, settings, self._layout)
+        wall = self._rules.moves.wall
+        self._guide = Guide(job, settings.temperature, wall)
+        self._ensembles: Windows = {}
+        self._on_guide: Windows = {}
         self._transmissions = [
-            Transmission(job, self.settings, self._layout, name)
+            Transmission(job, self._layout, name, settings.temperature, wall)
             for name in self._layout.transmitted
         ]
         self._chains = sum(self._layout.chains.values())
@@ -70,15 +77,23 @@ class Mc(Driver[McSettings]):
         return [
             *self._guide.stages(),
             Stage("chains", self._chains, 1, steps, gradients=False),
-            *(CHECK if own.is_on_guide else own.stage for own in self._transmissions),
+            *(
+                CHECK if transmission.is_on_guide else transmission.stage
+                for transmission in self._transmissions
+            ),
         ]
 
     def guide_work(self) -> GuideWork | None:
-        settings, rules = self.settings, self._rules
+        settings = self.settings
+        rules = self._rules
         moves = (settings.equilibration + settings.steps) * rules.guide_steps
         moves += self._steps_alone * (1 + self._moves_alone)
         evaluations = round(self._chains * moves * evaluations_per_move(rules.moves.weights))
-        evaluations += sum(own.stage.evaluations for own in self._transmissions if own.is_on_guide)
+        evaluations += sum(
+            transmission.stage.evaluations
+            for transmission in self._transmissions
+            if transmission.is_on_guide
+        )
         return self._guide.work(evaluations, self._chains)
 
     @property
@@ -92,59 +107,54 @@ class Mc(Driver[McSettings]):
     def _moves_alone(self) -> int:
         return -(-self._rules.guide_steps // _ON_GUIDE)
 
-    def _visited(self) -> list[Restraint]:
-        """Where the guide has to hold: in each window, and on the far side of each surface."""
-        restraints = [*self._layout.restraints.values()]
-        for name in self._layout.transmitted:
-            own = self.settings.rates[name]
-            text = f"{own.coordinate} {'<' if own.reactant == 'above' else '>'} {own.surface!r}"
-            restraints.append(Restraint(assemble([self.job.condition(f"rates.{name}", text)])))
-        return restraints
-
     def prepare(self) -> None:
         warm_up(self.job, MarkovChain(self.job.system, self._rules, 1))
 
     def run(self, run: Run) -> None:
-        settings, system = self.settings, self.job.system
-        if not run.follows("following the bonds"):
-            moves = self._rules.moves._replace(reach=np.zeros((0, 0)))
-            self._rules = self._rules._replace(moves=moves)
-        wall, restraints = self._rules.moves.wall, self._visited()
-        self._guide.grow(run, classical_sampler(self.job, settings.temperature, wall, restraints))
+        visited = self._layout.visited(self.job)
+        explore = classical_explorer(
+            self.job, self.settings.temperature, self._rules.moves.wall, visited
+        )
+        self._guide.grow(run, explore)
         self._guide.audit(run)
         settled = self._equilibrate(run)
-        every = settings.trajectory_every
-        for name, chains in settled.items():
-            if any(margin(one.rules.moves.restraint.inside, one.state.x) < 0 for one in chains):
-                raise RunError(
-                    f"mc.windows.{name}: a chain did not reach the window during the equilibration."
-                    " Lengthen that, with a new --out, and check that the wall allows the window"
-                )
-            self._ensembles[name] = [
-                MarkovChain(
-                    system,
-                    self._rules_for(_SAMPLING, name, copy),
-                    settings.steps,
-                    one.state,
-                    _INSPECTED * self._guide.knows_its_limits,
-                    pairs=None if name else Pairs.of(system).histogram(len(chains)),
-                    tape=run.tape(f"trajectories/{name and f'window-{name}-'}chain-{copy + 1}.xyz")
-                    if every
-                    else None,
-                    every=every,
-                    nearest=self._nearest,
-                )
-                for copy, one in enumerate(chains)
-            ]
+        self._ensembles = {name: self._going_on(run, name, settled[name]) for name in settled}
         run.walk("sampling", every_chain(self._ensembles))
         self._guide.inspect(self._proposals(self._ensembles).without_failures().positions)
         if self._steps_alone:
             self._sample_the_guide(run, settled)
-        for own in self._transmissions:
-            has_own = own.is_on_guide and settings.guide_only_steps
-            own.run(run, self._guide, self._on_guide if has_own else self._ensembles)
+        for transmission in self._transmissions:
+            has_guide_chains = transmission.is_on_guide and self.settings.guide_only_steps
+            transmission.run(
+                run, self._guide, self._on_guide if has_guide_chains else self._ensembles
+            )
 
-    def _rules_for(self, stage: int, name: str, copy: int) -> Rules:
+    def _going_on(self, run: Run, window: str, settled: list[MarkovChain]) -> list[MarkovChain]:
+        """The chains whose samples count, from where the equilibration has left them."""
+        system = self.job.system
+        chains = []
+        for copy, before in enumerate(settled):
+            if margin(before.rules.moves.restraint.inside, before.state.x) < 0:
+                raise RunError(
+                    f"mc.windows.{window}: a chain did not reach the window during the "
+                    "equilibration. Lengthen that, with a new --out, and check that the wall "
+                    "allows the window"
+                )
+            chain = MarkovChain(
+                system,
+                self._rules_for(_SAMPLING, window, copy),
+                self.settings.steps,
+                before.state,
+                _INSPECTED * self._guide.knows_its_limits,
+                pairs=None if window else Pairs.of(system).histogram(len(settled)),
+                nearest=self._nearest,
+            )
+            name = f"trajectories/{window and f'window-{window}-'}chain-{copy + 1}.xyz"
+            chain.observers = frame_writers(run, name, system, self.settings.trajectory_every)
+            chains.append(chain)
+        return chains
+
+    def _rules_for(self, stage: int, name: str, copy: int) -> ChainSetup:
         index = [*self._layout.chains].index(name)
         return self._rules._replace(
             key=key_of(self.job, stage, index, copy),
@@ -152,9 +162,11 @@ class Mc(Driver[McSettings]):
             is_tuning=stage < _SAMPLING,
         )
 
-    def _equilibrate(self, run: Run) -> Ensembles:
+    def _equilibrate(self, run: Run) -> Windows:
         """In two halves. Moves and guide change only here, since that breaks detailed balance."""
-        total, ensembles, counts = self.settings.equilibration, Ensembles(), self._layout.chains
+        total = self.settings.equilibration
+        ensembles = Windows()
+        counts = self._layout.chains
         for half, steps in enumerate((total // 2, total - total // 2), start=1):
             self._take_guide()
             keeps = min(steps, -(-_KEPT // sum(counts.values()))) * self._guide.fits_itself
@@ -177,15 +189,16 @@ class Mc(Driver[McSettings]):
         self._take_guide()
         return ensembles
 
-    def _proposals(self, ensembles: Ensembles) -> Points:
+    def _proposals(self, ensembles: Windows) -> Points:
         kept = np.concatenate([one.state.kept for one in every_chain(ensembles)])
         positions = kept[:, 1:].reshape(-1, *self.job.system.positions.shape)
         return Points(positions, kept[:, 0], positions * np.nan)
 
     def _take_guide(self) -> None:
-        self._rules = self._rules._replace(guide=self._guide.potential or self._rules.guide)
+        if self._guide.surface:
+            self._rules = self._rules._replace(guide=self._guide.surface.potential)
 
-    def _sample_the_guide(self, run: Run, settled: Ensembles) -> None:
+    def _sample_the_guide(self, run: Run, settled: Windows) -> None:
         """Run chains with the guide as their engine too, for its potentials of mean force."""
         nearest = self._nearest if self.settings.guide_only_steps else 0
         for name, chains in settled.items():
@@ -194,16 +207,16 @@ class Mc(Driver[McSettings]):
                 rules = self._rules_for(_GUIDE_ALONE, name, copy)._replace(
                     guide_steps=self._moves_alone
                 )
-                start = one.state._replace(ledger=np.full(2, np.nan))
+                start = one.state._replace(observed=np.full(2, np.nan))
                 self._on_guide[name].append(
                     MarkovChain(self.job.system, rules, self._steps_alone, start, nearest=nearest)
                 )
-        run.walk("the guide alone", every_chain(self._on_guide), on=self._rules.guide)
+        run.walk("the guide alone", every_chain(self._on_guide), on=self._guide.surface)
 
     def analyse(self) -> Analysis:
         found = analysis.analyse(
             self.job, self.settings, self._layout, self._ensembles, self._on_guide
         )
-        for own in self._transmissions if found.results else ():
-            own.add_to(found)
+        for transmission in self._transmissions if found.results else ():
+            transmission.add_to(found)
         return self._guide.add_to(found)

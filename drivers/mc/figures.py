@@ -16,7 +16,8 @@ def _label(run: Stored, name: str) -> str:
 
 def _mean_force(run: Stored, name: str) -> Figure:
     figure, axes = panels(2)
-    table, thermal = run.data["mean_force"][name], run.data["kT"]
+    table = run.data["mean_force"][name]
+    thermal = run.data["kT"]
     for panel, kind in zip(axes, ("weighted", "plain"), strict=True):
         for source, colour, line in (("engine", "C0", ".-"), ("guide", "C1", "--")):
             if source in table:
@@ -55,14 +56,14 @@ def _differences(run: Stored) -> Figure:
 
 def _traces(run: Stored) -> Figure:
     samples = run.data["samples"]
-    series = {_label(run, name): own for name, own in samples["coordinates"].items()}
+    series = {_label(run, name): values for name, values in samples["coordinates"].items()}
     series[f"energy ({run.results['potential_energy'].unit})"] = samples["energy"]
     figure, axes = panels(len(series))
     for panel, (label, values) in zip(axes, series.items(), strict=True):
         for number in np.unique(samples["chain"])[:8]:
-            own = values[samples["chain"] == number]
-            at = np.arange(0, len(own), 1 + len(own) // 2000)
-            panel.plot(at * samples["stride"], own[at], ".", markersize=1.5)
+            of_chain = values[samples["chain"] == number]
+            at = np.arange(0, len(of_chain), 1 + len(of_chain) // 2000)
+            panel.plot(at * samples["stride"], of_chain[at], ".", markersize=1.5)
         panel.set(xlabel="step", ylabel=label)
     return figure
 

@@ -1,4 +1,4 @@
-"""A Markov chain as a walker, which can look down its tree of acceptances and rejections."""
+"""A Markov chain as a sampler, which can look down its tree of acceptances and rejections."""
 
 import heapq
 import itertools
@@ -8,23 +8,22 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drivers.common.sampling.trajectory import until_frame, write_frame
+from drivers.common.rates.observing import SAMPLE
+from drivers.common.sampling.sampler import Sampler
 from drivers.common.statistics.blocks import Blocks
 from drivers.mc import chain
-from drivers.mc.chain import Chain, Proposal, Rules
+from drivers.mc.chain import Chain, ChainSetup, Proposal
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
-from farm.basics.tape import Tape
 from farm.chemistry.system import System
 from farm.kernels.potential import Potential
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.speculation import Guess, Speculator
-from farm.scheduling.walkers import CompiledWalker
 
 _HOPELESS = 10  # failures, once they are also half of all steps
 
 
-class MarkovChain(CompiledWalker, Speculator):
+class MarkovChain(Sampler, Speculator):
     """It goes on from where `before` ended.
 
     It `keeps` so many proposals, and so many frames that are `nearest` to each dividing surface.
@@ -36,26 +35,24 @@ class MarkovChain(CompiledWalker, Speculator):
     def __init__(
         self,
         system: System,
-        rules: Rules,
+        rules: ChainSetup,
         steps: int,
         before: Chain | None = None,
         keeps: int = 0,
         pairs: Blocks | None = None,
-        tape: Tape | None = None,
-        every: int = 0,
         nearest: int = 0,
     ) -> None:
-        self._system, self._steps, self._tape, self._every = system, steps, tape, every
+        self.end = steps
         self.rules = rules._replace(keep_every=max(1, steps // max(keeps, 1)))
         self.keeps_orbitals = rules.plain_fraction == 1  # a guide's proposal is far away
         counts = np.zeros(chain.ROWS + 1, dtype=np.int64)
         counts[chain.STRIDE] = 1
         width = 1 + 2 * rules.coordinates.outputs + rules.conditions.outputs + rules.records_guide
-        frames = len(rules.surfaces[1]), nearest, chain.SAMPLE + width + system.positions.size
+        frames = len(rules.surfaces[1]), nearest, SAMPLE + width + system.positions.size
         self.state = Chain(
             counts=counts,
             x=(before.x if before else system.positions).copy(),
-            ledger=np.array([before.ledger[chain.ENERGY] if before else math.nan, 0.0]),
+            observed=np.array([before.observed[chain.ENERGY] if before else math.nan, 0.0]),
             sizes=np.array(before.sizes if before else [rules.moves.first_sizes()] * 2),
             series=np.zeros((0, width)),
             differences=np.zeros(len(chain.DIFFERENCES) + 3),
@@ -67,75 +64,75 @@ class MarkovChain(CompiledWalker, Speculator):
         self._recent: deque[float] = deque(maxlen=200)  # of `chain.difference`
 
     @property
-    def step(self) -> int:
+    def rounds(self) -> int:
         return int(self.state.counts[chain.STEP])
 
     @property
     def series(self) -> Floats:
         return self.state.series[: self.state.counts[chain.ROWS]]
 
-    def progress(self) -> tuple[float, float]:
-        return self.step, self._steps
+    @property
+    def nearest(self) -> Floats:
+        return self.state.nearest
 
-    def is_finished(self) -> bool:
-        return self.step >= self._steps
-
-    def ask(self) -> Request | None:
-        if self.is_finished():
-            return None
-        if math.isnan(self.state.ledger[chain.ENERGY]):
+    def request(self) -> Request:
+        if math.isnan(self.state.observed[chain.ENERGY]):
             return Request(self.state.x[None], gradients=False)
-        return _request(self._proposal(self.step, self.state.x, self.state.sizes))
+        return _request(self._proposal(self.rounds, self.state.x, self.state.sizes))
 
     def tell(self, results: Results) -> None:
-        if math.isnan(before := self.state.ledger[chain.ENERGY]):
-            self.state.ledger[chain.ENERGY] = results.energies[0]
-            return
-        proposal = self._proposal(self.step, self.state.x, self.state.sizes)
-        del self._proposals[self.step]
+        if math.isnan(self.state.observed[chain.ENERGY]):  # the start's energy is no round
+            self.state.observed[chain.ENERGY] = results.energies[0]
+        else:
+            super().tell(results)
+
+    def step(self, results: Results) -> None:
+        before = self.state.observed[chain.ENERGY]
+        proposal = self._proposal(self.rounds, self.state.x, self.state.sizes)
+        del self._proposals[self.rounds]
         energy = results.energies[0] if proposal.has_moved else before
-        if results.errors and self.state.counts[chain.FAILED] >= max(_HOPELESS, self.step / 2):
+        if results.errors and self.state.counts[chain.FAILED] >= max(_HOPELESS, self.rounds / 2):
             raise RunError(f"the engine fails on most proposals: {results.errors[0]}")
         if proposal.has_moved:
             self._recent.append(chain.difference(self.rules.moves.beta, proposal, before, energy))
-        self._prepare(1)
+        self._make_room(1)
         chain.settle(self.rules, self.state, proposal, energy)
 
-    def advance(self, potential: Potential, rounds: int) -> int:
-        rounds = until_frame(self.step, self._every, min(rounds, self._steps - self.step))
-        self._prepare(rounds)
-        evaluations = chain.steps(self.rules, self.state, potential, rounds)
-        if not math.isfinite(self.state.ledger[chain.ENERGY]):
+    def steps(self, potential: Potential, count: int) -> int:
+        self._make_room(count)
+        evaluations = chain.steps(self.rules, self.state, potential, count)
+        if not math.isfinite(self.state.observed[chain.ENERGY]):
             raise RunError("the energy of the chain's geometry is not a finite number")
         return evaluations
 
     def guess(self, known: Callable[[Request], Results | bool]) -> Guess | None:
         """A best-first search. A node is a later state, whose energy may not be known yet."""
-        order, recent = itertools.count(), np.array(self._recent)
+        order = itertools.count()
+        recent = np.array(self._recent)
         nodes = [
             (
                 -1.0,
                 next(order),
-                self.step,
+                self.rounds,
                 self.state.x,
                 self.state.sizes,
-                self.state.ledger[chain.ENERGY],
+                self.state.observed[chain.ENERGY],
             )
         ]
-        while nodes and not math.isnan(self.state.ledger[chain.ENERGY]):
+        while nodes and not math.isnan(self.state.observed[chain.ENERGY]):
             chance, _, step, x, sizes, before = heapq.heappop(nodes)
-            if step >= self._steps:
+            if step >= self.end:
                 continue
             proposal = self._proposal(step, x, sizes)
-            answer = step == self.step or not proposal.has_moved or known(_request(proposal))
+            answer = step == self.rounds or not proposal.has_moved or known(_request(proposal))
             if answer is False:
                 return Guess(-chance, _request(proposal))
             after = answer.energies[0] if isinstance(answer, Results) else math.nan
             excess = chain.difference(self.rules.moves.beta, proposal, before, after)
             if not proposal.has_moved or math.isfinite(excess):
-                accepts = float(excess < proposal.allowance)
+                accepts = float(excess < proposal.threshold)
             else:
-                accepts = (np.count_nonzero(recent < proposal.allowance) + 1) / (len(recent) + 2)
+                accepts = (np.count_nonzero(recent < proposal.threshold) + 1) / (len(recent) + 2)
             for is_accepted, share in ((True, accepts), (False, 1 - accepts)):
                 tuned = sizes.copy()
                 if self.rules.is_tuning:
@@ -146,19 +143,22 @@ class MarkovChain(CompiledWalker, Speculator):
         return None
 
     def _proposal(self, step: int, x: Floats, sizes: Floats) -> Proposal:
-        made, start = self._proposals.setdefault(step, {}), x.tobytes() + sizes.tobytes()
+        made = self._proposals.setdefault(step, {})
+        start = x.tobytes() + sizes.tobytes()
         if start not in made:
             made[start] = chain.propose(self.rules, step, x, sizes)
         return made[start]
 
-    def _prepare(self, rounds: int) -> None:
-        """Write a frame if one is due, and make room for the samples of so many rounds."""
-        if self._tape and self.step % self._every == 0:
-            write_frame(self._tape, self._system, self.state.x, self.step)
-        series, needed = self.state.series, min(self.step + rounds, chain.MAX_ROWS)
+    def _make_room(self, rounds: int) -> None:
+        """For the samples of so many rounds."""
+        series = self.state.series
+        needed = min(self.rounds + rounds, chain.MAX_ROWS)
         if len(series) < needed and not self.rules.is_tuning:
             more = min(2 * needed, chain.MAX_ROWS) - len(series)
             self.state = self.state._replace(series=np.pad(series, ((0, more), (0, 0))))
+
+
+Windows = dict[str, list[MarkovChain]]  # the chains in each, and under "" the free ones
 
 
 def _request(proposal: Proposal) -> Request:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers.common.paths import exact
+from drivers.common.rings import exact
 from drivers.common.statistics.estimates import Samples, sampling_warnings
 from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import dihedral_warnings, unit_of
@@ -36,7 +36,8 @@ def analyse(job: Job, settings: PimcSettings, chains: Sequence[PathChain]) -> An
     if not chains:
         return Analysis()
     samples = Samples(chain.state.samples for chain in chains)
-    estimate, analysis = samples.estimate(), Analysis()
+    estimate = samples.estimate()
+    analysis = Analysis()
     columns = {
         "kinetic_energy": units.shown("kcal/mol", job.natural),
         "potential_energy": units.shown("hartree", job.natural),
@@ -54,7 +55,7 @@ def analyse(job: Job, settings: PimcSettings, chains: Sequence[PathChain]) -> An
         kinetic = solved.kinetic_energies.sum()
         analysis.results["kinetic_energy_exact"] = Value(kinetic, None, "natural")
     analysis.warnings += sampling_warnings({n: estimate.part(i) for i, n in enumerate(columns)})
-    analysis.warnings += dihedral_warnings(job, (x for own in chains for x in own.state.beads))
+    analysis.warnings += dihedral_warnings(job, (x for chain in chains for x in chain.state.beads))
     gaps = [chain.state.gap[0] for chain in chains]
     analysis.warnings += cluster_warnings(job.system, gaps, settings.wall is not None)
     analysis.data |= pooled_pair_data(job.system, [chain.state.pairs for chain in chains])

@@ -12,7 +12,7 @@ from drivers.common.structure.pairs import Pairs, pair_figures
 from drivers.pimc import analysis, figures
 from drivers.pimc.description import describe
 from drivers.pimc.settings import PimcSettings
-from drivers.pimc.sweeps import Rules
+from drivers.pimc.sweeps import SweepSetup
 from drivers.pimc.walker import PathChain
 from farm.basics.arrays import Floats
 from farm.basics.papers import cite
@@ -38,7 +38,7 @@ class Pimc(Driver[PimcSettings]):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         settings = self.settings
-        self._rules = Rules(
+        self._rules = SweepSetup(
             key=0,
             moves=Moves.of(
                 Topology(job.system), 1 / settings.temperature, wall_of(job, settings.wall)
@@ -63,8 +63,10 @@ class Pimc(Driver[PimcSettings]):
 
     def _sweeps(self) -> list[Stage]:
         settings = self.settings
-        beads, sweeps = settings.beads, settings.equilibration + settings.steps
-        segment, gradients = settings.segment or max(1, min(beads // 8, 16)), self._rules.is_virial
+        beads = settings.beads
+        sweeps = settings.equilibration + settings.steps
+        segment = settings.segment or max(1, min(beads // 8, 16))
+        gradients = self._rules.is_virial
         staging = Stage(
             "staging", settings.chains, segment, sweeps * -(-beads // segment), gradients
         )
@@ -77,23 +79,26 @@ class Pimc(Driver[PimcSettings]):
         warm_up(self.job, PathChain(self.job.system, self.settings, self._rules))
 
     def run(self, run: Run) -> None:
-        guide = self._guide.grow(run, self._sample)
+        self._guide.grow(run, self._explore)
         self._guide.audit(run, UNCORRECTED)
         self._chains = [
             PathChain(self.job.system, self.settings, self._rules._replace(key=key_of(self.job, n)))
             for n in range(self.settings.chains)
         ]
-        if guide is None:
-            run.walk("sweeps", self._chains)
-        else:
+        if self.job.guide:
             self._guide.walk_and_check(run, "sweeps", self._chains)
+        else:
+            run.walk("sweeps", self._chains)
 
-    def _sample(self, run: Run, request: Round) -> Floats:
+    def _explore(self, run: Run, request: Round) -> Floats:
         """Short chains, some of them hotter. A long path is shortened with the same time slice."""
-        job, beads = self.job, min(self.settings.beads, _MOST_BEADS)
+        job = self.job
+        beads = min(self.settings.beads, _MOST_BEADS)
         steps = _SAMPLING // (len(_HEAT) * beads * (1 + self.settings.path_moves)) + 10
         changes = {"beads": beads, "equilibration": steps // 4, "steps": steps}
-        settings, moves, chains = self.settings.model_copy(update=changes), self._rules.moves, []
+        settings = self.settings.model_copy(update=changes)
+        moves = self._rules.moves
+        chains = []
         for index, heat in enumerate(_HEAT):
             rules = self._rules._replace(
                 key=key_of(job, 0, request.number, index),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drivers.common.paths.estimators import find_centroids, primitive, virial
+from drivers.common.rings.estimators import find_centroids, primitive, virial
 from drivers.common.sampling.moves import Moves, choose, make, pick_kind, tune
 from drivers.common.sampling.streams import normal_pair, stream, uniform
 from drivers.common.statistics.blocks import Blocks, add_sample
@@ -22,7 +22,7 @@ STAGING = 4  # its place in `sizes` and `tally`, after the kinds of whole-path m
 KINETIC, POTENTIAL, COORDINATES = range(3)
 
 
-class Rules(NamedTuple):
+class SweepSetup(NamedTuple):
     """What stays the same throughout a chain."""
 
     key: int
@@ -57,24 +57,26 @@ class Trial(NamedTuple):
     beads: Floats  # none if the move hit the wall
     first: int
     kind: int  # -1 is not counted
-    allowance: float
+    threshold: float
 
 
 @kernel
-def segment_of(rules: Rules, path: Path) -> int:
+def segment_of(rules: SweepSetup, path: Path) -> int:
     """The number of beads that a staging move regrows."""
     return rules.segment or min(len(path.beads) - 1, max(1, round(path.sizes[STAGING])))
 
 
 @kernel
-def _staging_moves(rules: Rules, path: Path) -> int:
+def _staging_moves(rules: SweepSetup, path: Path) -> int:
     return -(-len(path.beads) // segment_of(rules, path)) if len(path.beads) > 1 else 0
 
 
 @kernel
 def regrow(beads: Floats, first: int, masses: Floats, beta: float, rng: Any, out: Floats) -> None:
     """A free particle's bridge between the beads on either side (Sprik, Klein, Chandler, 1985)."""
-    count, end, spare = len(out), (first + len(out)) % len(beads), math.nan
+    count = len(out)
+    end = (first + len(out)) % len(beads)
+    spare = math.nan
     for k in range(count):
         share = 1 / (count - k + 1)
         for atom in range(len(masses)):
@@ -100,13 +102,15 @@ def _centroids_after(path: Path, moved: Floats, first: int, out: Floats) -> None
 
 
 @kernel
-def propose(rules: Rules, path: Path) -> Trial:
+def propose(rules: SweepSetup, path: Path) -> Trial:
     """The next move: a regrown segment, or a rigid move of whole paths.
 
     Staging samples the springs exactly and rigid moves leave them unchanged, so only the potential
     decides whether the move is accepted.
     """
-    rng, first, kind = stream(rules.key, path.counts[MOVE]), 0, STAGING
+    rng = stream(rules.key, path.counts[MOVE])
+    first = 0
+    kind = STAGING
     if path.counts[WITHIN] < _staging_moves(rules, path):
         first = int(uniform(rng) * len(path.beads))
         moved = np.empty((segment_of(rules, path), *path.centroids.shape))
@@ -114,7 +118,8 @@ def propose(rules: Rules, path: Path) -> Trial:
     else:
         kind, stretch = pick_kind(rules.moves.weights, rng)
         move = choose(rules.moves, path.centroids, kind, path.sizes[kind] * stretch, rng)
-        moved, kind = path.beads.copy(), kind if stretch == 1 else -1
+        moved = path.beads.copy()
+        kind = kind if stretch == 1 else -1
         for bead in range(len(moved)):
             make(move, rules.moves.members, moved[bead])
     centroids = np.empty(path.centroids.shape)
@@ -124,9 +129,11 @@ def propose(rules: Rules, path: Path) -> Trial:
 
 
 @kernel
-def _end_sweep(rules: Rules, path: Path) -> None:
+def _end_sweep(rules: SweepSetup, path: Path) -> None:
     """Tune the moves during the equilibration, and take a sample afterwards."""
-    sweep, beads, beta = path.counts[SWEEP], path.beads, rules.moves.beta
+    sweep = path.counts[SWEEP]
+    beads = path.beads
+    beta = rules.moves.beta
     find_centroids(beads, path.centroids)
     if sweep < rules.equilibration:
         gain = 1 / math.sqrt(sweep + 1)
@@ -148,16 +155,21 @@ def _end_sweep(rules: Rules, path: Path) -> None:
         add_sample(path.samples, values, 0.0)
         count_path(rules.pairs, rules.coordinates.lattice, beads, path.pairs)
         path.gap[0] = max(path.gap[0], widest_gap(path.centroids))
-    path.counts[SWEEP], path.counts[WITHIN] = sweep + 1, 0
+    path.counts[SWEEP] = sweep + 1
+    path.counts[WITHIN] = 0
 
 
 @kernel
-def settle(rules: Rules, path: Path, trial: Trial, energies: Floats, gradients: Floats) -> None:
+def settle(
+    rules: SweepSetup, path: Path, trial: Trial, energies: Floats, gradients: Floats
+) -> None:
     """Accept the trial with the probability min(1, exp(-beta / P sum_k dV_k)), or reject it."""
-    count, moved, change = len(path.beads), trial.beads, 0.0
+    count = len(path.beads)
+    moved = trial.beads
+    change = 0.0
     for k in range(len(moved)):
         change += energies[k] - path.energies[(trial.first + k) % count]
-    is_accepted = len(moved) > 0 and rules.moves.beta * change / count < trial.allowance
+    is_accepted = len(moved) > 0 and rules.moves.beta * change / count < trial.threshold
     if is_accepted:
         _centroids_after(path, moved, trial.first, path.centroids)
         for k in range(len(moved)):
@@ -178,9 +190,11 @@ def settle(rules: Rules, path: Path, trial: Trial, energies: Floats, gradients: 
 
 
 @kernel
-def steps(rules: Rules, path: Path, potential: Potential, count: int, end: int) -> int:
+def steps(rules: SweepSetup, path: Path, potential: Potential, count: int, end: int) -> int:
     """So many moves on a compiled engine, up to the sweep `end`. Returns the evaluations made."""
-    energies, gradients, evaluations = np.empty(len(path.beads)), np.empty(path.beads.shape), 0
+    energies = np.empty(len(path.beads))
+    gradients = np.empty(path.beads.shape)
+    evaluations = 0
     if math.isnan(path.energies[0]):
         evaluate_all(potential, path.beads, path.energies, path.gradients)
     for _ in range(count):

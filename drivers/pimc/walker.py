@@ -1,32 +1,35 @@
-"""A path's Markov chain as a walker. A moved segment's beads are one batch."""
+"""A path's Markov chain as a sampler. A moved segment's beads are one batch."""
 
 import math
 
 import numpy as np
 
 from drivers.common.sampling.moves import FIRST_SIZES
+from drivers.common.sampling.sampler import Sampler
 from drivers.common.statistics.blocks import Blocks, blocks_each
 from drivers.common.structure.pairs import Pairs
 from drivers.pimc import sweeps
 from drivers.pimc.settings import PimcSettings
-from drivers.pimc.sweeps import Path, Rules
+from drivers.pimc.sweeps import Path, SweepSetup
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.system import System
 from farm.kernels.potential import Potential
 from farm.scheduling.requests import Request, Results
-from farm.scheduling.walkers import CompiledWalker
 
 
-class PathChain(CompiledWalker):
+class PathChain(Sampler):
+    """A round is one move. Their number in a sweep is tuned, so it is the sweeps that end it."""
+
     state: Path
+    end = 2**62
 
     def __init__(
-        self, system: System, settings: PimcSettings, rules: Rules, start: Floats | None = None
+        self, system: System, settings: PimcSettings, rules: SweepSetup, start: Floats | None = None
     ) -> None:
         start = system.positions if start is None else start
-        self.rules, self._end = rules, settings.equilibration + settings.steps
-        self.size, self.batch = 1, [0]
+        self.rules = rules
+        self._sweeps = settings.equilibration + settings.steps
         beads = np.array([start] * settings.beads)
         self.state = Path(
             counts=np.zeros(3, dtype=np.int64),
@@ -49,25 +52,24 @@ class PathChain(CompiledWalker):
 
     def frames(self) -> list[Floats]:
         """Another bead each time."""
-        sweep, beads = self.state.counts[sweeps.SWEEP], self.state.beads
+        sweep = self.state.counts[sweeps.SWEEP]
+        beads = self.state.beads
         return [beads[sweep * 7919 % len(beads)]] if sweep >= self.rules.equilibration else []
 
     def progress(self) -> tuple[float, float]:
-        return int(self.state.counts[sweeps.SWEEP]), self._end
+        return int(self.state.counts[sweeps.SWEEP]), self._sweeps
 
     def is_finished(self) -> bool:
-        return bool(self.state.counts[sweeps.SWEEP] >= self._end)
+        return bool(self.state.counts[sweeps.SWEEP] >= self._sweeps)
 
-    def ask(self) -> Request | None:
-        if self.is_finished():
-            return None
+    def request(self) -> Request:
         if math.isnan(self.state.energies[0]):
             return Request(self.state.beads[:1], self.rules.is_virial)
         trial = sweeps.propose(self.rules, self.state)
         slots = (trial.first + np.arange(len(trial.beads))) % len(self.state.beads)
         return Request(trial.beads, self.rules.is_virial, slots=slots.tolist())
 
-    def tell(self, results: Results) -> None:
+    def step(self, results: Results) -> None:
         if math.isnan(self.state.energies[0]):
             self.state.energies[:] = results.energies
             self.state.gradients[:] = results.gradients if self.rules.is_virial else 0.0
@@ -75,8 +77,8 @@ class PathChain(CompiledWalker):
         trial = sweeps.propose(self.rules, self.state)
         sweeps.settle(self.rules, self.state, trial, results.energies, results.gradients)
 
-    def advance(self, potential: Potential, rounds: int) -> int:
-        evaluations = sweeps.steps(self.rules, self.state, potential, rounds, self._end)
+    def steps(self, potential: Potential, count: int) -> int:
+        evaluations = sweeps.steps(self.rules, self.state, potential, count, self._sweeps)
         if not np.isfinite(self.state.energies).all():
             raise RunError("the energy of a bead is not a finite number")
         return evaluations

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from drivers.common.isotopes.exchange import cell_warnings, exchange_data, per_atom
-from drivers.common.paths import dynamics, exact
-from drivers.common.paths.columns import NAMES
-from drivers.common.paths.liquids import liquid_warnings
-from drivers.common.paths.polymer import RingPolymer
-from drivers.common.paths.reweighting import FEWEST
-from drivers.common.paths.switch import SWITCHES, quadrature, quadrature_warnings
+from drivers.common.rings import dynamics, exact
+from drivers.common.rings.columns import NAMES
+from drivers.common.rings.correction import failure_warnings
+from drivers.common.rings.liquids import liquid_warnings
+from drivers.common.rings.polymer import RingPolymer
+from drivers.common.rings.reweighting import FEWEST
+from drivers.common.rings.switch import SWITCHES, quadrature, quadrature_warnings
 from drivers.common.statistics.estimates import Estimate, sampling_warnings
 from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import dihedral_warnings, unit_of
@@ -32,18 +33,25 @@ _VIRIAL, _VIRIAL_TI = NAMES.index("virial"), NAMES.index("virial_ti")
 _SECOND, _FOURTH = 0, 1  # the orders, for a quantity that has one estimator of each
 
 
-class _Analyst:
+class _PimdAnalysis:
     """`grid` holds the points by bead count, then by lambda."""
 
     def __init__(
         self, job: Job, settings: PimdSettings, final: Floats | None, grid: list[list[Point]]
     ) -> None:
-        self.job, self.settings, self.final, self.grid = job, settings, final, grid
+        self.job = job
+        self.settings = settings
+        self.final = final
+        self.grid = grid
         self.size, self.unit = units.shown("kcal/mol", job.natural)
         self.weights = quadrature(settings.lambdas)
-        self.has_quiet = all(point.has_quiet for row in grid for point in row)
+        self.has_control_variates = all(point.has_control_variates for row in grid for point in row)
         found = [
-            [p.estimates() | (p.quiet_estimates() if self.has_quiet else {}) for p in row]
+            [
+                p.estimates()
+                | (p.estimates_with_control_variates() if self.has_control_variates else {})
+                for p in row
+            ]
             for row in grid
         ]
         # Each field is an array (bead counts, lambdas, quantities).
@@ -65,7 +73,7 @@ class _Analyst:
         value, error = (field[-1][:, which] / size for field in self.table[name][:2])
         return Value(value, error, unit) if len(value) > 1 else Value(value[0], error[0], unit)
 
-    def quiet_results(self) -> dict[str, Value]:
+    def results_with_control_variates(self) -> dict[str, Value]:
         results = {}
         if self.final is not None:
             value, error = self.integral("quiet_derivative")
@@ -83,7 +91,8 @@ class _Analyst:
         return results | {"kinetic_energy_quiet": kinetic}
 
     def results(self) -> dict[str, Value]:
-        energy, job = (self.size, self.unit), self.job
+        energy = (self.size, self.unit)
+        job = self.job
         results = {}
         if self.final is not None:
             value, error = self.integral("derivative")
@@ -98,10 +107,10 @@ class _Analyst:
             results["delta_a_by_atom"] = Value(shares[0][-1], shares[1][-1], self.unit)
             results["second_derivative"] = self.at_points("second_derivative", _SECOND, *energy)
             results["second_derivative_ti"] = self.at_points("second_derivative", _FOURTH, *energy)
-        if self.has_quiet:  # the more precise estimator is the headline
-            quiet = self.quiet_results()
-            is_better = not results or quiet["delta_a_quiet"].error < results["delta_a"].error
-            results = quiet | results if is_better else results | quiet
+        if self.has_control_variates:  # the more precise estimator is the headline
+            reduced = self.results_with_control_variates()
+            is_better = not results or reduced["delta_a_quiet"].error < results["delta_a"].error
+            results = reduced | results if is_better else results | reduced
         if self.final is not None:
             results |= per_atom(job, self.final, next(iter(results.values())))
         results["kinetic_energy"] = self.at_points("kinetic_energy", _VIRIAL, *energy)
@@ -113,14 +122,12 @@ class _Analyst:
         results["effective_samples"] = Value(round(self.fewest_weights()))
         drift = max(point.conserved_drift() for row in self.grid for point in row)
         results["conserved_drift"] = Value(drift, None, "kT per degree of freedom")
-        if control_variate := [
-            point.control_variate for point in self.grid[-1] if point.control_variate
-        ]:
+        if reweighted := [point.reweighting for point in self.grid[-1] if point.reweighting]:
             results["effective_corrections"] = Value(
-                round(min(own.effective for own in control_variate))
+                round(min(point.effective for point in reweighted))
             )
             results["guide_mismatch"] = Value(
-                max(own.mismatch for own in control_variate), None, "kT"
+                max(point.mismatch for point in reweighted), None, "kT"
             )
             if "delta_a_quiet" in results:
                 error = results["delta_a_quiet"].error * self.size
@@ -139,7 +146,8 @@ class _Analyst:
         return min(point.samples.effective_weights() for point in self.grid[-1])
 
     def bead_warnings(self) -> list[str]:
-        ring, name = self.grid[-1][0].ring, "kinetic_energy" if self.final is None else "derivative"
+        ring = self.grid[-1][0].ring
+        name = "kinetic_energy" if self.final is None else "derivative"
         if self.final is None and len(ring.times) == 1:  # classical on purpose
             return []
         factors = [
@@ -183,7 +191,8 @@ class _Analyst:
         )
 
     def warnings(self) -> list[str]:
-        settings, points = self.settings, [point for row in self.grid for point in row]
+        settings = self.settings
+        points = [point for row in self.grid for point in row]
         watched = {"kinetic_energy": ("kinetic_energy", _VIRIAL)}
         if self.final is not None:
             watched = {"delta_a_virial": ("derivative", _VIRIAL)}
@@ -224,16 +233,17 @@ class _Analyst:
         of_guide: set[str] = set()
         for beads, row in zip(settings.beads, self.grid, strict=True):
             is_partial = (settings.corrected_beads or beads) < beads
-            for control in filter(None, (point.control_variate for point in row)):
-                of_guide.update(control.warnings(is_partial, len(settings.lambdas)))
+            for reweighting in filter(None, (point.reweighting for point in row)):
+                of_guide.update(reweighting.warnings(is_partial, len(settings.lambdas)))
         warnings += sorted(of_guide)[:2]
         motions = [replica.state.motion for point in points for replica in point.replicas]
-        warnings += dihedral_warnings(self.job, (x for own in motions for x in own.path))
-        gaps = [own.ledger[dynamics.GAP] for own in motions]
+        warnings += dihedral_warnings(self.job, (x for motion in motions for x in motion.path))
+        gaps = [motion.observed[dynamics.GAP] for motion in motions]
         return warnings + cluster_warnings(self.job.system, gaps, settings.wall is not None)
 
     def data(self) -> dict[str, Any]:
-        settings, top = self.settings, self.grid[-1]
+        settings = self.settings
+        top = self.grid[-1]
         data: dict[str, Any] = {"beads": settings.beads, "lambdas": settings.lambdas}
         data["estimators"] = list(NAMES)
         for name, estimate in self.table.items():
@@ -249,8 +259,8 @@ class _Analyst:
             ]
         }
         runs = [p.history(p.totals if self.final is None else p.derivatives) for p in top]
-        steps = min((own for own, _ in runs), key=lambda own: own[-1])
-        curves = [[np.interp(steps, own, curve) for curve in values.T] for own, values in runs]
+        steps = min((times for times, _ in runs), key=lambda times: times[-1])
+        curves = [[np.interp(steps, times, curve) for curve in values.T] for times, values in runs]
         data["running"] = {
             "steps": steps,
             "value": np.tensordot(self.weights, curves, 1) / self.size,
@@ -271,15 +281,22 @@ def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floa
     path = [
         SWITCHES[settings.switch](initial, initial if final is None else final, p) for p in points
     ]
-    solved = [own for p in path if (own := exact.solve(job, p.values, settings.temperature))]
+    solved = [
+        solution for p in path if (solution := exact.solve(job, p.values, settings.temperature))
+    ]
     if len(solved) < len(path):
         return
-    free, kinetic = [own.free_energies for own in solved], [own.kinetic_energies for own in solved]
+    free, kinetic = (
+        [solution.free_energies for solution in solved],
+        [solution.kinetic_energies for solution in solved],
+    )
     if final is None:
         analysis.results["kinetic_energy_exact"] = Value(kinetic[0].sum(), None, "natural")
         return
     analysis.results["delta_a_exact"] = Value(free[-1].sum() - free[0].sum(), None, "natural")
-    derivatives = [-own @ masses.log_derivatives for own, masses in zip(kinetic, path, strict=True)]
+    derivatives = [
+        -energies @ masses.log_derivatives for energies, masses in zip(kinetic, path, strict=True)
+    ]
     analysis.data["exact"] = {"lambdas": points, "derivative": derivatives}
 
 
@@ -288,18 +305,15 @@ def analyse(
     settings: PimdSettings,
     final: Floats | None,
     walkers: list[list[list[RingPolymer]]],
-    corrections: Corrections | None,
+    corrections: Corrections,
 ) -> Analysis:
     grid = [[Point(replicas, corrections) for replicas in row] for row in walkers]
     if not grid or not all(point.samples.count for row in grid for point in row):
         return Analysis()
-    if any(
-        point.control_variate and point.control_variate.count < FEWEST
-        for row in grid
-        for point in row
-    ):
+    if any(point.reweighting and point.reweighting.count < FEWEST for row in grid for point in row):
         return Analysis()  # the guide's own numbers must not pass for the engine's
-    analyst = _Analyst(job, settings, final, grid)
+    analyst = _PimdAnalysis(job, settings, final, grid)
     analysis = Analysis(analyst.results(), analyst.warnings(), analyst.data())
+    analysis.warnings += failure_warnings(list(corrections.values()))
     _add_exact(analysis, job, settings, final)
     return analysis

@@ -16,7 +16,8 @@ from farm.runs.stored import Stored
 
 def _methods(run: Stored) -> str:
     table = table_of(run)
-    beads, points = table["beads"], table.get("lambdas", 1)
+    beads = table["beads"]
+    points = table.get("lambdas", 1)
     is_langevin = table.get("thermostat", "langevin").strip().lower() == "langevin"
     thermostat = (
         "a Langevin thermostat (Ceriotti et al., 2010)" if is_langevin else "Nosé-Hoover chains"
@@ -36,7 +37,7 @@ def _methods(run: Stored) -> str:
             "of Takahashi and Imada (1984)."
         )
     if next(iter(run.results)).endswith("_quiet"):
-        text += " The virial estimator's noise was reduced with harmonic control variates."
+        text += " The virial estimator's noise was reduced with harmonic reweighting variates."
     if "guide" in run.summary["job"]:
         text += " The paths moved on a guide, and some were reweighted to correct its averages."
     return text

@@ -1,34 +1,44 @@
 """The `pimd` driver: every bead count, lambda and replica runs at once."""
 
-import functools
+import itertools
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from drivers.common.guides.growth import Guide
-from drivers.common.guides.rings import quantum_sampler
-from drivers.common.paths.polymer import RingPolymer, make_ring
-from drivers.common.paths.quiet import MAX_ATOMS, spacing_in_a_cell
-from drivers.common.paths.reweighting import FEWEST
-from drivers.common.paths.switch import SWITCHES
+from drivers.common.guides.rings import ring_explorer
+from drivers.common.rings import correction
+from drivers.common.rings.control_variates import MAX_ATOMS, spacing_in_a_cell
+from drivers.common.rings.correction import Correction
+from drivers.common.rings.polymer import RingPolymer, make_ring
+from drivers.common.rings.switch import SWITCHES
+from drivers.common.sampling.trajectory import frame_writers
 from drivers.common.sampling.warming import warm_up
 from drivers.common.structure.coordinates import wall_of
-from drivers.common.structure.hessian import hessian, hessian_on, hessian_stage
+from drivers.common.structure.hessian import hessian, hessian_stage
 from drivers.common.structure.pairs import pair_figures
 from drivers.pimd import analysis, figures, guided
 from drivers.pimd.description import describe
-from drivers.pimd.guided import Correction
 from drivers.pimd.settings import PimdSettings
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.basics.papers import cite
-from farm.engines.base import CompiledEngine
-from farm.engines.learned.engine import Learned
-from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage, Value
+from farm.scheduling.surfaces import CompiledSurface
 
 _GRADIENT_TOLERANCE = 1e-3  # the virial estimators are as wrong as the gradient is
+_FEWEST_PATHS = 4  # of each ring polymer, for the engine to correct
+_NEED_A_GUIDE = "guided", "correct_every", "corrected_beads", "contracted_beads", "outer_steps"
+
+
+def _allows_control_variates(job: Job) -> bool:
+    """They take a few more gradients of the surface that the ring moves on."""
+    settings: Any = job.settings
+    is_cheap = settings.guided == "reweight" if job.guide else job.engine.is_compiled
+    return is_cheap and settings.beads[0] > 1 and len(job.system.masses) <= MAX_ATOMS
 
 
 class Pimd(Driver[PimdSettings]):
@@ -43,44 +53,50 @@ class Pimd(Driver[PimdSettings]):
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
 
+    @classmethod
+    def defaults(cls, job: Job) -> dict[str, Any]:
+        settings: Any = job.settings
+        if job.natural or not _allows_control_variates(job):
+            return {"quiet_every": 0}
+        if job.system.cell is not None:
+            return {"quiet_every": spacing_in_a_cell(job.system, settings.beads[0])}
+        return {"quiet_every": 4 if (job.guide or job.engine).is_costly else 64}
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        self.citations += cite("ceriotti2010") if self.settings.thermostat == "langevin" else ()
-        settings, initial = self.settings, job.system.masses
+        settings = self.settings
+        self._check_keys()
+        self.citations += cite("ceriotti2010") if settings.thermostat == "langevin" else ()
         self._final = settings.masses_after(job)
+        initial = job.system.masses
         final = initial if self._final is None else self._final
         wall = wall_of(job, settings.wall)
-        path = [SWITCHES[settings.switch](initial, final, at) for at in settings.lambdas]
+        switch = [SWITCHES[settings.switch](initial, final, at) for at in settings.lambdas]
         self._rings = [
-            [make_ring(job, settings, beads, masses, wall) for masses in path]
+            [make_ring(job, settings, beads, masses, wall) for masses in switch]
             for beads in settings.beads
         ]
-        self._walkers: list[list[list[RingPolymer]]] = []
         self._guide = Guide(job, settings.temperature, wall)
+        self._grid: list[list[list[RingPolymer]]] = []  # by bead count, lambda and replica
+        self._corrections: dict[RingPolymer, Correction] = {}
         self._harmonic: dict[str, Value] = {}
-        self._corrections: dict[RingPolymer, list[Correction]] = {}
-        if job.guide and settings.steps < FEWEST * settings.correct_every:
-            raise InputError(f"pimd.steps: with a guide, take {FEWEST} times correct_every or more")
-        keys = {"guided", "correct_every", "corrected_beads", "contracted_beads", "outer_steps"}
-        if not job.guide and (given := keys & settings.model_fields_set):
-            raise InputError(f"pimd.{min(given)} needs a [guide]")
-        self._quiet_every = self._choose_quiet_every()
 
-    def _choose_quiet_every(self) -> int:
-        job, given = self.job, self.settings.quiet_every
-        surface, is_contracted = job.guide or job.engine, self.settings.guided == "contract"
-        is_compiled = isinstance(surface, CompiledEngine) and not is_contracted
-        if is_compiled and self.settings.beads[0] > 1 and len(job.system.masses) <= MAX_ATOMS:
-            usual = 4 if isinstance(surface, Learned) else 0 if job.natural else 64
-            if job.system.cell is not None:
-                usual = spacing_in_a_cell(job.system, self.settings.beads[0])
-            return usual if given is None else given
-        if given:
+    def _check_keys(self) -> None:
+        job = self.job
+        settings = self.settings
+        if job.guide and settings.steps < _FEWEST_PATHS * settings.correct_every:
+            raise InputError(
+                f"pimd.steps: with a guide, take {_FEWEST_PATHS} times correct_every or more"
+            )
+        for key in _NEED_A_GUIDE:
+            if not job.guide and f"pimd.{key}" not in job.left_out:
+                raise InputError(f"pimd.{key} needs a [guide]")
+        if settings.quiet_every and not _allows_control_variates(job):
             raise InputError(
                 f"pimd.quiet_every: these estimators are for up to {MAX_ATOMS} atoms and 2 beads "
-                'or more, which move on a compiled surface alone, as with [guide] name = "learned"'
+                "or more, which move on a compiled surface or a guide alone, as with [guide] "
+                'name = "learned"'
             )
-        return 0
 
     def plan(self) -> list[Stage]:
         settings = self.settings
@@ -94,75 +110,98 @@ class Pimd(Driver[PimdSettings]):
         contracted = Stage("contracted rings", walkers, settings.contracted_beads, rounds)
         some = settings.corrected_beads or beads
         paths = walkers * (settings.steps // settings.correct_every)
-        whole = Stage("corrections", paths, min(beads, some + (self._quiet_every > 0)), 1)
+        whole = Stage("corrections", paths, min(beads, some + bool(settings.quiet_every)), 1)
         on_engine = [contracted, whole] if settings.guided == "contract" else [whole]
         return self._guide.stages() + on_engine
 
     def guide_work(self) -> GuideWork | None:
-        settings, copies = self.settings, len(self.settings.lambdas) * self.settings.replicas
+        settings = self.settings
+        copies = len(settings.lambdas) * settings.replicas
         evaluations = copies * sum(settings.beads) * (settings.equilibration + settings.steps)
         return self._guide.work(evaluations, copies * len(settings.beads))
 
     def prepare(self) -> None:
-        ring, rng = self._rings[0][0], self.job.rng()
-        warm_up(self.job, RingPolymer(self.job, self.settings, ring, None, rng))
+        spare = RingPolymer(self.job, self.settings, self._rings[0][0], None, self.job.rng())
+        warm_up(self.job, spare)
 
     def run(self, run: Run) -> None:
-        settings, system, curvature = self.settings, self.job.system, None
-        guide = self._guide.grow(run, quantum_sampler(self.job, [(settings, self._rings[-1][0])]))
+        settings = self.settings
+        system = self.job.system
+        surface = self._guide.grow(run, ring_explorer(self.job, [(settings, self._rings[-1][0])]))
         self._guide.audit(run, _GRADIENT_TOLERANCE)
-        if settings.harmonic_start and guide:
-            curvature = hessian_on(guide, system.positions)
-        elif settings.harmonic_start:
-            curvature = run.once("Hessian", lambda: hessian(run, system, system.positions))
-        if guide and self._guide.knows_its_limits and self._final is not None:
-            self._harmonic = guided.harmonic_results(run, self.job, settings, self._final, guide)
-        self._walkers = [
+        curvature = None
+        if settings.harmonic_start:
+            curvature = run.once("Hessian", partial(hessian, surface, system, system.positions))
+        polymers = self._polymers(run, curvature)
+        if self._guide.surface:
+            self._sample_and_correct(run, polymers, self._guide.surface)
+        else:
+            run.walk("dynamics", polymers)
+
+    def _sample_and_correct(
+        self, run: Run, polymers: list[RingPolymer], guide: CompiledSurface
+    ) -> None:
+        if self._guide.knows_its_limits and self._final is not None:
+            self._harmonic = guided.harmonic_results(
+                self.job, self.settings.temperature, self._final, guide
+            )
+        corrections = list(self._corrections.values())
+        run.keep(correction.STORED_AS, corrections)
+        excess = run.engine - guide
+        moves_on = guide if self.settings.guided == "reweight" else excess
+        ready = partial(correction.new_walkers, corrections)
+        run.walk_and_correct("dynamics", polymers, moves_on, ready, by=excess)
+        correction.correct(run, corrections, excess)
+        paths = [path for polymer in polymers for path in polymer.state.snapshots]
+        self._guide.inspect(np.concatenate(paths))
+
+    def _polymers(self, run: Run, curvature: Floats | None) -> list[RingPolymer]:
+        copies = range(self.settings.replicas)
+        self._grid = [
             [
-                [
-                    self._walker(run, row, point, copy, curvature)
-                    for copy in range(settings.replicas)
-                ]
-                for point in range(len(settings.lambdas))
+                [self._polymer(run, row, point, copy, curvature) for copy in copies]
+                for point in range(len(rings))
             ]
-            for row in range(len(settings.beads))
+            for row, rings in enumerate(self._rings)
         ]
-        walkers = [w for row in self._walkers for point in row for w in point]
-        if guide is None:
-            run.walk("dynamics", walkers)
-            return
-        self._corrections = {walker: [] for walker in walkers}
-        on = guide if settings.guided == "reweight" else None
-        ready = functools.partial(self._ready_corrections, guide)
-        run.walk_and_follow(("dynamics", "corrections"), walkers, on, ready)
-        self._guide.inspect(np.concatenate([path for w in walkers for path in w.state.snapshots]))
+        return [polymer for point in itertools.chain(*self._grid) for polymer in point]
 
-    def _ready_corrections(self, guide: Potential, known: int) -> list[Correction]:
-        """By time first, so that a longer run only adds to the list."""
-        new, walkers = [], list(self._corrections)
-        for time in range(known // len(walkers), min(len(w.state.snapshots) for w in walkers)):
-            for walker in walkers:
-                new.append(Correction(walker, time, guide, self.settings.corrected_beads))
-                self._corrections[walker].append(new[-1])
-        return new
-
-    def _walker(
+    def _polymer(
         self, run: Run, row: int, point: int, copy: int, curvature: Floats | None
     ) -> RingPolymer:
-        settings, beads, tape = self.settings, self.settings.beads[row], None
-        if settings.trajectory_every:
-            tape = run.tape(f"trajectories/beads{beads}-lambda{point + 1}-replica{copy + 1}.xyz")
-        rng = self.job.rng(beads, point, copy)
-        counts_pairs = beads == settings.beads[-1] and not point
-        common = self.job, settings, self._rings[row][point], curvature, rng
-        if self._guide.potential is None:
-            return RingPolymer(*common, counts_pairs, tape, quiet_every=self._quiet_every)
-        if settings.guided == "reweight":
-            return guided.GuidedRing(*common, False, tape, quiet_every=self._quiet_every)
-        return guided.ContractedRing(*common, tape, self._guide.potential)
+        job = self.job
+        settings = self.settings
+        beads = settings.beads[row]
+        guide = self._guide.surface
+        start = job, settings, self._rings[row][point], curvature, job.rng(beads, point, copy)
+        polymer: RingPolymer
+        if guide and settings.guided == "contract":
+            polymer = guided.ContractedRing(*start, guide.potential)
+        else:
+            counts_pairs = beads == settings.beads[-1] and not point and not guide
+            polymer = RingPolymer(*start, counts_pairs, every=settings.quiet_every or 0)
+        name = f"trajectories/beads{beads}-lambda{point + 1}-replica{copy + 1}.xyz"
+        shown = _beads if settings.trajectory == "beads" else _centroids
+        observers = frame_writers(run, name, job.system, settings.trajectory_every, shown)
+        if guide:
+            observers.append(guided.snapshot_taker(settings))
+            self._corrections[polymer] = guided.correction_of(
+                polymer, guide.potential, settings.corrected_beads
+            )
+        polymer.observers = observers
+        return polymer
 
     def analyse(self) -> Analysis:
-        corrections = self._corrections if self.job.guide else None
-        found = analysis.analyse(self.job, self.settings, self._final, self._walkers, corrections)
+        found = analysis.analyse(
+            self.job, self.settings, self._final, self._grid, self._corrections
+        )
         found.results |= self._harmonic if found.results else {}
         return self._guide.add_to(found)
+
+
+def _beads(polymer: RingPolymer) -> Floats:
+    return polymer.state.motion.path
+
+
+def _centroids(polymer: RingPolymer) -> Floats:
+    return np.asarray(polymer.state.motion.path.mean(axis=0))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.paths.switch import quadrature
+from drivers.common.rings.switch import quadrature
 from drivers.common.structure.pairs import pair_figures
 from farm.basics.arrays import Floats
 from farm.report.plots import Figure, panels
@@ -18,16 +18,17 @@ _LOOKS: list[dict[str, Any]] = [
     {"label": "virial", "color": "C0", "marker": "o", "linestyle": "-"},
     {"label": "primitive, 4th order", "color": "C2", "marker": "x", "linestyle": ":"},
     {"label": "virial, 4th order", "color": "C2", "marker": "o", "linestyle": "-"},
-    {"label": "quiet, 4th order", "color": "black", "marker": "s", "linestyle": "-"},
+    {"label": "control variates, 4th order", "color": "black", "marker": "s", "linestyle": "-"},
 ]
 _EXACT: dict[str, Any] = {"label": "exact", "color": "C3", "linewidth": 1}
 
 
 def _table(run: Stored, name: str) -> tuple[Floats, Floats]:
-    """Values and errors by bead count, lambda and estimator, the quiet one last if there is one."""
-    own, quiet = run.data[name], run.data.get(f"quiet_{name}")
+    """Values and errors by bead count, lambda and estimator, any with control variates last."""
+    plain = run.data[name]
+    reduced = run.data.get(f"quiet_{name}")
     value, error = (
-        np.dstack([own[key], quiet[key][..., 1]]) if quiet else own[key]
+        np.dstack([plain[key], reduced[key][..., 1]]) if reduced else plain[key]
         for key in ("value", "error")
     )
     return value, error
@@ -40,7 +41,8 @@ def _estimators(axes: Any, x: Floats, value: Floats, error: Floats) -> None:
 
 def _by_beads(run: Stored, name: str, label: str, exact: float | None) -> Figure:
     figure, (axes,) = panels()
-    weights, (value, error) = quadrature(run.data["lambdas"]), _table(run, name)
+    weights = quadrature(run.data["lambdas"])
+    value, error = _table(run, name)
     _estimators(axes, run.data["beads"], weights @ value, np.sqrt(weights**2 @ error**2))
     if exact is not None:
         axes.axhline(exact, **_EXACT)
@@ -53,7 +55,7 @@ def _by_beads(run: Stored, name: str, label: str, exact: float | None) -> Figure
 
 def _by_lambda(run: Stored, unit: str) -> Figure:
     figure, axes = panels(2)
-    value, error = (own[-1] for own in _table(run, "derivative"))
+    value, error = (array[-1] for array in _table(run, "derivative"))
     for panel in axes:
         _estimators(panel, run.data["lambdas"], value, error)
         if "exact" in run.data:
@@ -69,7 +71,7 @@ def _by_points(run: Stored, reference: float) -> Figure:
     """The relative error of the integral over lambda, from evenly spaced subsets of the points."""
     figure, (axes,) = panels()
     lambdas = run.data["lambdas"]
-    value, error = (own[-1] for own in _table(run, "derivative"))
+    value, error = (array[-1] for array in _table(run, "derivative"))
     strides = [n for n in range(len(lambdas) - 1, 0, -1) if (len(lambdas) - 1) % n == 0]
     subsets = [np.array([len(lambdas) // 2]), *(np.arange(0, len(lambdas), n) for n in strides)]
     weights = [quadrature(lambdas[subset]) for subset in subsets]
@@ -100,7 +102,8 @@ def _running(run: Stored, label: str, exact: float | None) -> Figure:
 def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
     is_exchange = "delta_a" in run.results
     headline = "delta_a" if is_exchange else "kinetic_energy"
-    unit, known = run.results[headline].unit, run.results.get(f"{headline}_exact")
+    unit = run.results[headline].unit
+    known = run.results.get(f"{headline}_exact")
     exact = known.value if known else None
     label = f"{_DELTA_A if is_exchange else 'kinetic energy'} ({unit})"
     if len(run.data["beads"]) > 1:

@@ -1,39 +1,52 @@
-"""Ring polymers that move on a guide, and the engine's evaluations that correct them."""
+"""Ring polymers that move on a guide, and what the engine's evaluations make of their paths."""
 
 import functools
 
 import numpy as np
 
 from drivers.common.isotopes.reference import Reference
-from drivers.common.paths import dynamics
-from drivers.common.paths.dynamics import Ring
-from drivers.common.paths.modes import mode_forces
-from drivers.common.paths.polymer import RingPolymer
-from drivers.common.paths.snapshots import Corrected, Snapshot
-from drivers.common.structure.hessian import hessian_on
-from drivers.common.structure.on_guide import OnGuide
+from drivers.common.rings import dynamics
+from drivers.common.rings.correction import Correction
+from drivers.common.rings.dynamics import Ring
+from drivers.common.rings.modes import mode_forces
+from drivers.common.rings.polymer import RingPolymer
+from drivers.common.rings.snapshots import Corrected
+from drivers.common.sampling.sampler import Observer
+from drivers.common.structure.hessian import hessian
 from drivers.pimd.settings import PimdSettings
 from farm.basics.arrays import Floats
-from farm.basics.tape import Tape
 from farm.chemistry.units import KCAL_PER_MOL
-from farm.kernels.potential import Potential, predict
+from farm.kernels.potential import Potential
 from farm.runs.driver import Job
-from farm.runs.live import Run
 from farm.runs.results import Value
 from farm.scheduling.requests import Request, Results
-from farm.scheduling.walkers import Walker
+from farm.scheduling.surfaces import Surface
 
 
-class GuidedRing(RingPolymer):
-    """A ring polymer on the guide, which keeps its path every `correct_every` steps."""
+def snapshot_taker(settings: PimdSettings) -> Observer:
+    """It keeps a path every `correct_every` steps, once the equilibration is over."""
+    first = settings.equilibration + -settings.equilibration % settings.correct_every
+    return Observer(RingPolymer.take_snapshot, settings.correct_every, first)
 
-    _settings: PimdSettings
 
-    def advance(self, potential: Potential, rounds: int) -> int:
-        every, counted = self._settings.correct_every, self.step - self._settings.equilibration
-        if rounds and counted >= 0 and self.step % every == 0:
-            self.take_snapshot()
-        return super().advance(potential, min(rounds, every - self.step % every))
+def correction_of(polymer: RingPolymer, guide: Potential, beads: int | None) -> Correction:
+    """Its columns are the plain estimators, and then any that have reweighting variates."""
+    with_variates = polymer.state.control_variates.samples.sums.shape[1] + 2 if polymer.pairs else 0
+    return Correction(
+        [polymer], guide, beads, _estimators, plain_width(polymer.ring) + with_variates
+    )
+
+
+def plain_width(ring: Ring) -> int:
+    return ring.columns.total + 2
+
+
+def _estimators(polymer: RingPolymer, path: int, corrected: Corrected) -> Floats:
+    state = polymer.state
+    parts = [corrected.plain_rows(state.excesses[path])]
+    if polymer.pairs:
+        parts.append(corrected.control_variate_rows(polymer.pairs, state.coefficients[path]))
+    return np.hstack(parts)
 
 
 @functools.cache
@@ -44,10 +57,11 @@ def contraction(beads: int, fewer: int) -> Floats:
     return np.asarray(resample(np.eye(beads), fewer))
 
 
-class ContractedRing(GuidedRing):
-    """The engine's excess over the guide acts on a smaller ring, as an impulse every few steps."""
+class ContractedRing(RingPolymer):
+    """It runs on the engine less the guide, which acts on a smaller ring as an impulse.
 
-    is_compiled = False
+    Between two impulses, it makes a few steps on the guide.
+    """
 
     def __init__(
         self,
@@ -56,84 +70,46 @@ class ContractedRing(GuidedRing):
         ring: Ring,
         hessian: Floats | None,
         rng: np.random.Generator,
-        tape: Tape | None,
         guide: Potential,
     ) -> None:
-        super().__init__(job, settings, ring, hessian, rng, False, tape)
-        self._end += -self._end % settings.outer_steps
+        super().__init__(job, settings, ring, hessian, rng)
+        self.end += -self.end % settings.outer_steps
+        self._outer_steps = settings.outer_steps
         self._guide = guide
         self._matrix = contraction(len(ring.times), settings.contracted_beads)
 
-    def ask(self) -> Request | None:
-        return Request(self._contracted()) if self.step < self._end else None
+    def request(self) -> Request:
+        return Request(np.einsum("jk,kad->jad", self._matrix, self.state.motion.path))
 
     def tell(self, results: Results) -> None:
-        ring, motion, outer = self.ring, self.state.motion, self._settings.outer_steps
-        energies, gradients = predict(self._guide, self._contracted())
-        excess = np.mean(results.energies - energies)
-        motion.ledger[dynamics.HEAT] += excess - self.state.excess[0]
+        ring = self.ring
+        motion = self.state.motion
+        excess = np.mean(results.energies)
+        motion.observed[dynamics.HEAT] += excess - self.state.excess[0]
         self.state.excess[0] = excess
-        (fewer, beads), excess_gradients = self._matrix.shape, results.gradients - gradients
-        spread = np.einsum("jk,jad->kad", self._matrix * beads / fewer, excess_gradients).reshape(
-            beads, -1
-        )
-        forces = mode_forces(
-            ring.variables, np.ascontiguousarray(spread), np.zeros(excess_gradients[0].size)
-        )
-        dynamics.kick(motion.velocities, forces, ring.mode_masses, outer * ring.timestep)
-        until = self.step + outer
-        while self.step < until:
-            self.advance(self._guide, until - self.step)
-
-    def _contracted(self) -> Floats:
-        return np.asarray(np.einsum("jk,kad->jad", self._matrix, self.state.motion.path))
-
-
-class Correction(Walker):
-    """One snapshot of a ring polymer, on its way through the engine."""
-
-    def __init__(
-        self, polymer: RingPolymer, index: int, guide: Potential, beads: int | None
-    ) -> None:
-        self._polymer, self._index, self._guide, self._beads = polymer, index, guide, beads
-        self.state: Floats = np.empty(0)  # the plain rows, and beside them any quiet ones
-
-    def _snapshot(self) -> Snapshot:
-        polymer, path = self._polymer, self._polymer.state.snapshots[self._index]
-        return Snapshot(polymer.ring, self._guide, path, self._beads, polymer.pairs is not None)
-
-    def ask(self) -> Request | None:
-        return None if self.state.size else Request(self._snapshot().geometries)
-
-    def progress(self) -> tuple[float, float]:
-        return self.state.size > 0, 1
-
-    def tell(self, results: Results) -> None:
-        polymer, index, state = self._polymer, self._index, self._polymer.state
-        corrected = Corrected(self._snapshot(), results)
-        parts = [corrected.plain_rows(state.excesses[index])]
-        if polymer.pairs and index < len(state.coefficients) and state.coefficients[index]:
-            parts.append(corrected.quiet_rows(polymer.pairs, state.coefficients[index]))
-        self.state = np.hstack(parts)
-
-    def rows(self, of_quiet: bool) -> Floats:
-        """Empty until the engine has answered."""
-        width = self._polymer.ring.columns.total + 2
-        return self.state[..., width:] if of_quiet else self.state[..., :width]
+        fewer, beads = self._matrix.shape
+        spread = np.einsum("jk,jad->kad", self._matrix * beads / fewer, results.gradients)
+        on_beads = np.ascontiguousarray(spread.reshape(beads, -1))
+        forces = mode_forces(ring.variables, on_beads, np.zeros(on_beads.shape[1]))
+        impulse_time = self._outer_steps * ring.timestep
+        dynamics.kick(motion.velocities, forces, ring.mode_masses, impulse_time)
+        until = self.rounds + self._outer_steps
+        while self.rounds < until:
+            self.advance(self._guide, until - self.rounds)
 
 
 def harmonic_results(
-    run: Run, job: Job, settings: PimdSettings, final: Floats, guide: Potential
+    job: Job, temperature: float, final: Floats, guide: Surface
 ) -> dict[str, Value]:
     """What the `harmonic` driver would give on the guide, if that has a minimum nearby."""
     from drivers.common.structure import minimum  # late, since ASE's optimisers are slow to import
 
     try:
-        x = minimum.optimise(OnGuide(run, guide), job, job.system.positions)
-    except minimum.NotConverged:
+        x = minimum.optimise(guide, job, job.system.positions)
+    except minimum.NoMinimum:
         return {}
-    initial, temperature = job.system.masses, settings.temperature
-    reference = Reference(x, hessian_on(guide, x), True, job.system.cell is not None)
+    initial = job.system.masses
+    reference = Reference(x, hessian(guide, job.system, x), True, job.system.cell is not None)
     ln_beta = reference.ln_beta(initial, final, np.array([temperature]))[0]
     delta = -temperature * (ln_beta + 1.5 * np.log(final / initial).sum()) / KCAL_PER_MOL
     return {} if reference.imaginary else {"delta_a_harmonic": Value(delta, None, "kcal/mol")}

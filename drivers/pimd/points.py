@@ -4,55 +4,56 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from drivers.common.paths import dynamics, quiet
-from drivers.common.paths.columns import kinetic_energies, second_derivatives
-from drivers.common.paths.polymer import RingPolymer
-from drivers.common.paths.reweighting import FEWEST, ControlVariate
+from drivers.common.rings import control_variates, dynamics
+from drivers.common.rings.columns import kinetic_energies, second_derivatives
+from drivers.common.rings.correction import Correction
+from drivers.common.rings.polymer import RingPolymer
+from drivers.common.rings.reweighting import Reweighting
 from drivers.common.statistics.estimates import Estimate, OfMeans, Samples
-from drivers.pimd.guided import Correction
+from drivers.pimd.guided import plain_width
 from farm.basics.arrays import Floats
 
-Corrections = Mapping[RingPolymer, list[Correction]]
-_FEWEST_QUIET = 32  # samples
+Corrections = Mapping[RingPolymer, Correction]  # empty without a guide
+_FEWEST_SAMPLES = 32  # of the estimators with reweighting variates
 
 
 class Point:
     """The replicas at one bead count and one lambda."""
 
-    def __init__(self, replicas: Sequence[RingPolymer], corrections: Corrections | None) -> None:
-        self.replicas, self.ring, self._corrections = replicas, replicas[0].ring, corrections
+    def __init__(self, replicas: Sequence[RingPolymer], corrections: Corrections) -> None:
+        self.replicas = replicas
+        self.ring = replicas[0].ring
         self.samples = Samples(replica.state.motion.samples for replica in replicas)
-        self.control_variate = self._control_variate(self.ring.columns.weight, False)
-        self._quiet = Samples(replica.state.quiet.samples for replica in replicas)
-        self._quiet_control = self._control_variate(len(self.ring.masses.values), True)
+        self._with_variates = Samples(ring.state.control_variates.samples for ring in replicas)
+        self._paths = [corrections[replica].rows for replica in replicas if corrections]
+        self.reweighting = self._reweighting(
+            self.ring.columns.weight, slice(plain_width(self.ring))
+        )
 
-    def _control_variate(self, first: int, of_quiet: bool) -> ControlVariate | None:
-        if self._corrections is None:
-            return None
-        rows = [
-            [one.rows(of_quiet) for one in self._corrections.get(own, [])] for own in self.replicas
-        ]
-        answered = [[one for one in own if one.size] for own in rows]
-        return ControlVariate(first, answered, self.replicas[0].system)
+    def _reweighting(self, first: int, columns: slice) -> Reweighting | None:
+        rows = [paths[..., columns] for paths in self._paths]
+        return Reweighting(first, rows, self.replicas[0].system) if rows else None
 
     @property
-    def has_quiet(self) -> bool:
-        """Whether the quiet estimators have seen most of the run, which an older one has not."""
-        seen = self._quiet.count * self.replicas[0].state.quiet.log.every
-        if self._quiet.count < _FEWEST_QUIET or 2 * seen < self.samples.count:
+    def has_control_variates(self) -> bool:
+        """Whether their samples, which come in batches, cover most of the run."""
+        if not self.replicas[0].pairs or self._with_variates.count < _FEWEST_SAMPLES:
             return False
-        return not self._quiet_control or self._quiet_control.count >= FEWEST
+        every = self.replicas[0].state.control_variates.log.every
+        return 2 * self._with_variates.count * every >= self.samples.count
 
-    def quiet_estimates(self) -> dict[str, Estimate]:
+    def estimates_with_control_variates(self) -> dict[str, Estimate]:
         """Each at second and at fourth order, or for each atom at fourth."""
         rates = self.ring.masses.log_derivatives
+        kinetic = control_variates.kinetic_energies
         functions: dict[str, OfMeans] = {
-            "quiet_derivative": lambda m: -quiet.kinetic_energies(m) @ rates,
-            "quiet_derivative_by_atom": lambda m: -quiet.kinetic_energies(m)[:, 1] * rates + 0.0,
-            "quiet_kinetic_energy": lambda m: quiet.kinetic_energies(m).sum(axis=2),
-            "quiet_kinetic_energy_by_atom": lambda m: quiet.kinetic_energies(m)[:, 1],
+            "quiet_derivative": lambda means: -kinetic(means) @ rates,
+            "quiet_derivative_by_atom": lambda means: -kinetic(means)[:, 1] * rates + 0.0,
+            "quiet_kinetic_energy": lambda means: kinetic(means).sum(axis=2),
+            "quiet_kinetic_energy_by_atom": lambda means: kinetic(means)[:, 1],
         }
-        return _estimates(self._quiet, self._quiet_control, functions)
+        reweighting = self._reweighting(len(rates), slice(plain_width(self.ring), None))
+        return _estimates(self._with_variates, reweighting, functions)
 
     def _kinetic(self, means: Floats) -> Floats:
         return kinetic_energies(self.ring.columns, means)
@@ -67,7 +68,8 @@ class Point:
 
     def estimates(self) -> dict[str, Estimate]:
         """Every average with its error, corrected to the engine if there is a guide."""
-        ring, columns = self.ring, self.ring.columns
+        ring = self.ring
+        columns = self.ring.columns
         freedom = ring.mode_masses.size // len(ring.masses.values)
         functions: dict[str, OfMeans] = {
             "derivative": self.derivatives,
@@ -82,14 +84,12 @@ class Point:
             "potential_energy": lambda m: m[:, [columns.potential]],
             "coordinates": lambda m: m[:, columns.coordinates : columns.weight],
         }
-        return _estimates(self.samples, self.control_variate, functions)
+        return _estimates(self.samples, self.reweighting, functions)
 
     def history(self, function: OfMeans) -> tuple[Floats, Floats]:
         """With a guide, its running average, moved by the final correction."""
         steps, values = self.samples.history(function)
-        return steps, values + (
-            self.control_variate.correction(function).value if self.control_variate else 0
-        )
+        return steps, values + (self.reweighting.correction(function)[0] if self.reweighting else 0)
 
     def fourth_order_energy(self) -> float:
         """The least V_TI of any path. In a large cell, that is close to its mean."""
@@ -98,17 +98,21 @@ class Point:
 
     def conserved_drift(self) -> float:
         """The conserved quantity's largest change, in kT for each degree of freedom."""
-        ledgers = [r.state.motion.ledger for r in self.replicas if r.state.motion.samples.counts[0]]
-        change = max(abs(own[dynamics.LATEST] - own[dynamics.REFERENCE]) for own in ledgers)
+        observed = [
+            r.state.motion.observed for r in self.replicas if r.state.motion.samples.counts[0]
+        ]
+        change = max(
+            abs(of_ring[dynamics.LATEST] - of_ring[dynamics.REFERENCE]) for of_ring in observed
+        )
         return float(change * self.ring.beta / self.ring.mode_masses.size)
 
 
 def _estimates(
-    samples: Samples, control: ControlVariate | None, functions: Mapping[str, OfMeans]
+    samples: Samples, reweighting: Reweighting | None, functions: Mapping[str, OfMeans]
 ) -> dict[str, Estimate]:
     found = {name: samples.estimate(function) for name, function in functions.items()}
     return (
-        {name: control.correct(found[name], functions[name]) for name in found}
-        if control
+        {name: reweighting.correct(found[name], functions[name]) for name in found}
+        if reweighting
         else found
     )

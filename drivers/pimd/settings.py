@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from drivers.common.isotopes.exchange import ExchangeSettings
-from drivers.common.paths.settings import RingSettings
+from drivers.common.rings.settings import RingSettings
 from farm.inputs.settings import (
     Count,
     CountOrZero,
@@ -52,9 +52,9 @@ class PimdSettings(RingSettings, ExchangeSettings):
     harmonic_start: StrictBool = True
     """Draw the beads from the harmonic distribution, at the cost of one Hessian."""
     quiet_every: CountOrZero | None = None
-    """The steps between samples of the quiet estimators, which need a compiled guide or engine. By
-    default 4 on a learned surface, 64 on others, and 8 or more in a cell. 0 leaves them out, as
-    do natural units and a scan that has 1 bead."""
+    """The steps between samples of the estimators with control variates, which need a guide or
+    a compiled engine. By default 4 on a learned surface, 64 on others, and 8 or more in a cell. 0
+    leaves them out, as do natural units and a scan that has 1 bead."""
     guided: Annotated[Literal["reweight", "contract"], any_case] = "reweight"
     """With a [guide]: move on it alone, or add the engine's forces on a contracted ring."""
     correct_every: Count = 400

@@ -25,7 +25,7 @@ from farm.kernels.vectors import (
 )
 
 
-class Frame(NamedTuple):
+class BodyFrame(NamedTuple):
     """A phase point, turned on to its nearest minimum.
 
     Mode k's direction is l_k + the sum over j of l_j (spins_j . mixing spins_k), less its rotation.
@@ -45,10 +45,12 @@ def _orthonormalising(x: Floats, spins: Floats, masses: Floats) -> Matrix:
     Their overlap differs from 1 in three dimensions only, so its inverse root needs that of a
     3 by 3 matrix, which comes from Denman and Beavers' iteration.
     """
-    lightness, squares = inverse(rigid.inertia(x, masses)), blend(0.0, UNIT, 0.0, UNIT)
+    lightness = inverse(rigid.inertia(x, masses))
+    squares = blend(0.0, UNIT, 0.0, UNIT)
     for mode in range(len(spins)):
         squares = blend(1.0, squares, 1.0, outer(row(spins, mode), row(spins, mode)))
-    root, reciprocal = blend(1 + 1e-12, UNIT, -1.0, product(lightness, squares)), UNIT
+    root = blend(1 + 1e-12, UNIT, -1.0, product(lightness, squares))
+    reciprocal = UNIT
     for _ in range(30):
         before = determinant(root)
         root, reciprocal = (
@@ -61,33 +63,39 @@ def _orthonormalising(x: Floats, spins: Floats, masses: Floats) -> Matrix:
 
 
 @kernel
-def frame_of(minima: Minima, quaternion: Floats, conserves: bool, x: Floats, v: Floats) -> Frame:
+def frame_of(
+    minima: Minima, quaternion: Floats, conserves: bool, x: Floats, v: Floats
+) -> BodyFrame:
     """Turn positions and velocities into the frame of the nearest equivalent minimum."""
     nearest = align(minima, x, quaternion)
     masses = minima.masses
     mixing = blend(0.0, UNIT, 0.0, UNIT)
     spins = np.zeros((len(minima.frequencies), 3))
     if not minima.is_free:
-        return Frame(nearest, x.copy(), v.copy(), spins, mixing)
-    centre, own, speed = rigid.centre_of(x, masses), np.zeros(x.shape), np.zeros(x.shape)
+        return BodyFrame(nearest, x.copy(), v.copy(), spins, mixing)
+    centre = rigid.centre_of(x, masses)
+    position = np.zeros(x.shape)
+    speed = np.zeros(x.shape)
     for atom in range(len(x)):
-        add_to(own, atom, 1.0, rigid.turned(quaternion, -1.0, difference(row(x, atom), centre)))
+        add_to(
+            position, atom, 1.0, rigid.turned(quaternion, -1.0, difference(row(x, atom), centre))
+        )
         add_to(speed, atom, 1.0, rigid.turned(quaternion, -1.0, row(v, atom)))
     if conserves and not minima.is_linear:  # a line's third rotation is among its modes
-        rigid.remove_rotation(own, speed, masses)
+        rigid.remove_rotation(position, speed, masses)
         for mode in range(len(spins)):
             add_to(
                 spins,
                 mode,
                 1.0,
-                rigid.angular_momentum(own, minima.directions[nearest, mode], masses),
+                rigid.angular_momentum(position, minima.directions[nearest, mode], masses),
             )
-        mixing = _orthonormalising(own, spins, masses)
-    return Frame(nearest, own, speed, spins, mixing)
+        mixing = _orthonormalising(position, spins, masses)
+    return BodyFrame(nearest, position, speed, spins, mixing)
 
 
 @kernel
-def actions(minima: Minima, frame: Frame) -> Floats:
+def actions(minima: Minima, frame: BodyFrame) -> Floats:
     """Each mode's harmonic action, which is 0 at its zero-point energy (eqs. 2 to 4).
 
         n = (P^2 + w^2 Q^2) / (2 w) - 1/2
@@ -95,7 +103,9 @@ def actions(minima: Minima, frame: Frame) -> Floats:
     Q and P are the projections of the displacement and the momenta on the mode.
     """
     nearest, x, v, spins, mixing = frame
-    found, momenta, total = np.empty(len(spins)), np.zeros(len(spins)), (0.0, 0.0, 0.0)
+    found = np.empty(len(spins))
+    momenta = np.zeros(len(spins))
+    total = (0.0, 0.0, 0.0)
     for mode in range(len(spins)):
         q = 0.0
         for atom in range(len(x)):
@@ -113,7 +123,7 @@ def actions(minima: Minima, frame: Frame) -> Floats:
 @kernel
 def flip(
     minima: Minima,
-    frame: Frame,
+    frame: BodyFrame,
     quaternion: Floats,
     mode: int,
     conserves: bool,
@@ -125,7 +135,9 @@ def flip(
     Without the rotations in its direction, it keeps the angular momentum too. The directions must
     then be made orthogonal again: otherwise each flip kicks the other modes, which freezes them.
     """
-    nearest, masses, direction = frame.nearest, minima.masses, np.zeros(x.shape)
+    nearest = frame.nearest
+    masses = minima.masses
+    direction = np.zeros(x.shape)
     mixed_spin = times(frame.mixing, row(frame.spins, mode))
     for other in range(len(frame.spins)):
         share = (other == mode) + dot(row(frame.spins, other), mixed_spin)

@@ -30,7 +30,7 @@ class _Group:
     def __init__(self, settings: QctSettings, trajectories: Sequence[Trajectory]) -> None:
         self.states = [one.state for one in trajectories]
         self.fates = np.array([state.counts[dynamics.FATE] for state in self.states])
-        self.times = settings.timestep * np.array([one.step for one in trajectories])
+        self.times = settings.timestep * np.array([one.steps_made for one in trajectories])
         self.reacted = (self.fates == dynamics.REACTED) * 1.0
         self.counts = np.array([state.samples.counts[0] for state in self.states], dtype=float)
         sums = np.array([state.samples.sums.sum(axis=0) for state in self.states])
@@ -43,26 +43,33 @@ class _Group:
         """The mean over all trajectories and the first so many samples."""
         total = np.zeros((len(samples), len(self.means)))
         for state, count in zip(self.states, self.counts, strict=True):
-            sums, size = state.samples.sums, state.samples.counts[1]
+            sums = state.samples.sums
+            size = state.samples.counts[1]
             filled = np.clip(count - size * np.arange(len(sums)), 1, size)
             total += np.clip((samples[:, None] - size * np.arange(len(sums))) / filled, 0, 1) @ sums
         return np.asarray(total / np.minimum.outer(samples, self.counts).sum(axis=1)[:, None])
 
 
-class _Analyst:
+class _QctAnalysis:
     def __init__(self, job: Job, settings: QctSettings, groups: list[_Group]) -> None:
-        self.job, self.settings, self.groups, self.analysis = job, settings, groups, Analysis()
+        self.job = job
+        self.settings = settings
+        self.groups = groups
+        self.analysis = Analysis()
         self.states = [state for group in groups for state in group.states]
         self.time, self.time_unit = units.shown("ps", job.natural)
 
     def report(self, name: str, values: Any, errors: Any = None, unit: str = "") -> None:
         """One entry for each energy, or the entry itself if there is only one."""
         if len(self.groups) == 1:
-            values, errors = values[0], None if errors is None else errors[0]
+            values = values[0]
+            errors = None if errors is None else errors[0]
         self.analysis.results[name] = Value(values, errors, unit)
 
     def add_rates(self) -> None:
-        groups, settings, warnings = self.groups, self.settings, self.analysis.warnings
+        groups = self.groups
+        settings = self.settings
+        warnings = self.analysis.warnings
         unit = "natural" if self.job.natural else "1/ps"
         values, errors, events = np.array([group.rate for group in groups]).T
         self.report("rate", values * self.time, errors * self.time, unit)
@@ -103,10 +110,13 @@ class _Analyst:
                 frequencies = frequency * self.time, frequency_error * self.time
                 self.analysis.results["rrk_frequency"] = Value(*frequencies, unit)
 
-    def add_means(self, rules: dynamics.Rules) -> None:
-        minima, own = rules.minima, rules.molecules.frequencies
-        frequencies = own if len(own) else minima.frequencies
-        job, groups, count = self.job, self.groups, len(self.job.coordinates)
+    def add_means(self, rules: dynamics.TrajectorySetup) -> None:
+        minima = rules.minima
+        of_molecules = rules.molecules.frequencies
+        frequencies = of_molecules if len(of_molecules) else minima.frequencies
+        job = self.job
+        groups = self.groups
+        count = len(self.job.coordinates)
         means, errors = np.array([g.means for g in groups]), np.array([g.errors for g in groups])
         for index, name in enumerate(job.coordinates):
             self.report(f"mean_{name}", means[:, index], errors[:, index], unit_of(job, name))
@@ -115,7 +125,8 @@ class _Analyst:
             self.report("mode_actions", means[:, count:], errors[:, count:])
             self.analysis.results["frequencies"] = Value(frequencies / size, None, unit)
             self.analysis.results["equivalent_minima"] = Value(len(minima.positions))
-        first, stride = groups[0], self.settings.sample_every * self.settings.timestep
+        first = groups[0]
+        stride = self.settings.sample_every * self.settings.timestep
         samples = np.linspace(0, first.counts.max(), 65)[1:]
         running = first.running(samples)
         self.analysis.data["running"] = {
@@ -132,7 +143,9 @@ class _Analyst:
             )
 
     def add_monitors(self, floor: float) -> None:
-        results, warnings, job = self.analysis.results, self.analysis.warnings, self.job
+        results = self.analysis.results
+        warnings = self.analysis.warnings
+        job = self.job
         sound = np.array([np.sum(group.fates != dynamics.FAILED) for group in self.groups])
         share = np.array([group.reacted.sum() for group in self.groups]) / sound
         wilson = np.sqrt(share * (1 - share) * sound + 0.25) / (sound + 1)  # never zero
@@ -140,17 +153,19 @@ class _Analyst:
         results["failed"] = Value(
             failed := len(self.states) - int(sound.sum()), None, "trajectories"
         )
-        ledgers = np.array([state.ledger for state in self.states if state.samples.counts[0]]).T
+        observed = np.array([state.observed for state in self.states if state.samples.counts[0]]).T
         size, unit = units.shown("1/cm", job.natural)
-        above = ledgers[dynamics.FIRST_ENERGY] - floor
-        drifts = np.abs(ledgers[dynamics.ENERGY] - ledgers[dynamics.FIRST_ENERGY])
+        above = observed[dynamics.FIRST_ENERGY] - floor
+        drifts = np.abs(observed[dynamics.ENERGY] - observed[dynamics.FIRST_ENERGY])
         firsts = [
-            np.mean([s.ledger[dynamics.FIRST_ENERGY] for s in group.states if s.samples.counts[0]])
+            np.mean(
+                [s.observed[dynamics.FIRST_ENERGY] for s in group.states if s.samples.counts[0]]
+            )
             for group in self.groups
         ]
         self.report("total_energy", (np.array(firsts) - floor) / size, None, unit)
         results["energy_drift"] = Value(drifts.max() / size, None, unit)
-        results["angular_momentum"] = Value(ledgers[dynamics.SPIN].max(), None, "hbar")
+        results["angular_momentum"] = Value(observed[dynamics.SPIN].max(), None, "hbar")
         if self.settings.zpe_constraint:
             flips = sum(int(state.counts[dynamics.FLIPS]) for state in self.states)
             duration = max(self.groups[0].times.sum(), self.settings.timestep) / self.time
@@ -187,11 +202,11 @@ class _Analyst:
             )
         has_stop = self.settings.stop_when is not None
         advice = "End such trajectories with a stop_when that covers every part"
-        warnings += cluster_warnings(job.system, ledgers[dynamics.GAP], has_stop, advice)
+        warnings += cluster_warnings(job.system, observed[dynamics.GAP], has_stop, advice)
 
     def check_starts(self, energy: float, floor: float) -> None:
         """Warn of starts that could not be scaled to this energy above the minimum."""
-        firsts = [s.ledger[dynamics.FIRST_ENERGY] for s in self.states if s.samples.counts[0]]
+        firsts = [s.observed[dynamics.FIRST_ENERGY] for s in self.states if s.samples.counts[0]]
         misses = np.abs((np.array(firsts) - floor) / energy - 1)
         if count := np.sum(misses > _MISSED):
             self.analysis.warnings.append(
@@ -216,7 +231,8 @@ def rates_of(settings: QctSettings, trajectories: Sequence[Trajectory]) -> list[
 
 def add_passes(analysis: Analysis, passes: list[list[rates.Rate]], natural: bool) -> None:
     """The rate at the first energy on each guide, as that was refined."""
-    size, (values, errors, _) = units.shown("ps", natural)[0], np.array(passes)[:, 0].T
+    size = units.shown("ps", natural)[0]
+    values, errors, _ = np.array(passes)[:, 0].T
     unit = "natural" if natural else "1/ps"
     analysis.results["rate_by_refinement"] = Value(values * size, errors * size, unit)
     if not rates.has_settled(passes):
@@ -232,14 +248,14 @@ def add_passes(analysis: Analysis, passes: list[list[rates.Rate]], natural: bool
 def analyse(
     job: Job,
     settings: QctSettings,
-    rules: dynamics.Rules,
+    rules: dynamics.TrajectorySetup,
     floor: float,
     trajectories: Sequence[Trajectory],
     scaled_to: float | None,
 ) -> Analysis:
     """`scaled_to` is the energy above the minimum, `floor`, that every start should have."""
     groups = _groups(settings, trajectories)
-    analyst = _Analyst(job, settings, groups)
+    analyst = _QctAnalysis(job, settings, groups)
     if all(group.counts.any() for group in groups):
         if settings.stop_when and (settings.energy or any(g.reacted.any() for g in groups)):
             analyst.add_rates()

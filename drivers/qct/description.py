@@ -19,14 +19,18 @@ _STARTS = {
 
 
 def describe(run: Stored) -> Description:
-    table, results, answers = table_of(run), run.results, []
+    table = table_of(run)
+    results = run.results
+    answers = []
     energies = table.get("energy", [])
     energies = energies if isinstance(energies, list) else [energies]
 
     def by_energy(name: str) -> str:
         if len(energies) < 2:
             return amount(results[name])
-        return listed([f"{amount(results[name], at)} at {own}" for at, own in enumerate(energies)])
+        return listed(
+            [f"{amount(results[name], at)} at {energy}" for at, energy in enumerate(energies)]
+        )
 
     if "rate" in results:
         at = f" at {energies[0]}" if len(energies) == 1 else ""

@@ -1,6 +1,7 @@
 """The `qct` driver: the minimum, then the starts, then every trajectory at once."""
 
 import contextlib
+from functools import partial
 
 import numpy as np
 
@@ -11,31 +12,31 @@ from drivers.common.guides.sampling import watch
 from drivers.common.sampling.ensembles import Draw, Ensemble
 from drivers.common.sampling.moves import Moves
 from drivers.common.sampling.streams import key_of
+from drivers.common.sampling.trajectory import frame_writers
 from drivers.common.sampling.warming import warm_up
 from drivers.common.structure import minimum
 from drivers.common.structure.coordinates import coordinates_of, margin, wall_of
 from drivers.common.structure.hessian import hessian_stage
-from drivers.common.structure.on_guide import OnGuide
 from drivers.common.structure.pairs import BINS, Pairs
 from drivers.common.structure.vibrations import Modes, internal_motions, moves_freely
 from drivers.qct import analysis, figures, rates, starts
 from drivers.qct.description import describe
-from drivers.qct.dynamics import Rules
+from drivers.qct.dynamics import TrajectorySetup
 from drivers.qct.minima import Minima, relabellings
 from drivers.qct.molecules import Molecules
 from drivers.qct.settings import QctSettings
-from drivers.qct.walker import Convoy, Trajectory
+from drivers.qct.walker import Trajectory, TrajectoryBatch
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.basics.papers import cite
 from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import KELVIN, WAVENUMBER
-from farm.engines.learned.engine import Learned
 from farm.inputs.expressions import assemble
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
+from farm.scheduling.surfaces import Surface
 
 _WITH_PAIRS = 500  # the trajectories that count pair distances
 _SAMPLING = 300_000  # the most steps in a round of growing a guide
@@ -57,7 +58,8 @@ class Qct(Driver[QctSettings]):
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
-        settings, system = self.settings, job.system
+        settings = self.settings
+        system = job.system
         if settings.energy:
             self.citations = cite("guo2004")
         if len(system.symbols) == 1 and not job.natural:
@@ -79,7 +81,7 @@ class Qct(Driver[QctSettings]):
             raise InputError("qct.modes_of: the system has no molecule, only single atoms")
         self._check_mode_numbers(modes)
         no_modes = Modes(np.zeros(0), np.zeros((0, system.positions.size)))
-        self._rules = Rules(
+        self._rules = TrajectorySetup(
             timestep=settings.timestep,
             is_verlet=settings.integrator == "verlet",
             sample_every=settings.sample_every,
@@ -91,7 +93,8 @@ class Qct(Driver[QctSettings]):
             coordinates=coordinates_of(job),
             pairs=Pairs.of(system).table,
         )
-        self._floor, self._trajectories = 0.0, list[Trajectory]()
+        self._floor = 0.0
+        self._trajectories = list[Trajectory]()
         self._scaled_to: float | None = None
         # The energy in each vibration. A normal-mode start has about so much zero-point energy.
         scale = max(settings.energy, default=0) / modes or settings.temperature
@@ -102,12 +105,16 @@ class Qct(Driver[QctSettings]):
             raise InputError("qct.refinements: that needs a [guide] that grows, with no file")
 
     def _check_mode_numbers(self, modes: int) -> None:
-        settings, x, masses = self.settings, self.job.system.positions, self.job.system.masses
+        x = self.job.system.positions
+        masses = self.job.system.masses
         if self._groups:
-            molecules = [own for own in self._groups if len(own) > 1]
-            modes = sum(internal_motions(x[own], masses[own], True).shape[1] for own in molecules)
+            molecules = [group for group in self._groups if len(group) > 1]
+            modes = sum(
+                internal_motions(x[molecule], masses[molecule], True).shape[1]
+                for molecule in molecules
+            )
         for key in ("quanta", "constrained_modes"):
-            if max(map(int, getattr(settings, key)), default=0) > modes:
+            if max(map(int, getattr(self.settings, key)), default=0) > modes:
                 whose = "the molecules' own modes" if self._groups else "modes"
                 raise InputError(f"qct.{key}: {whose} count from 1 to {modes}")
 
@@ -140,78 +147,85 @@ class Qct(Driver[QctSettings]):
 
     def prepare(self) -> None:
         start = np.array([self.job.system.positions, self.job.system.positions * 0])
-        warm_up(self.job, Trajectory(self.job.system, self.settings, self._rules, start))
+        warm_up(self.job, Trajectory(self._rules, self.settings.steps, start))
 
     def run(self, run: Run) -> None:
-        if self._guide.grow(run, self._sample) is not None:
-            self._guide.audit(run, UNCORRECTED)
-            self._run_on_guide(run)
-            return
-        self._launch(run, run, "trajectories")
-        if isinstance(self.job.engine, Learned):
-            run.walk("trajectories", self._convoys(in_batches=True))
+        surface = self._guide.grow(run, self._explore)
+        self._guide.audit(run, UNCORRECTED)
+        self._launch(run, surface, "", "trajectories")
+        if self.job.guide:
+            self._run_and_refine(run)
+        elif self.job.engine.is_costly:
+            run.walk(
+                "trajectories", self._batches(self._trajectories, self.settings.steps, surface)
+            )
         else:
             run.walk("trajectories", self._trajectories)
 
-    def _convoys(self, in_batches: bool) -> list[Convoy]:
-        return Convoy.of(self._trajectories, self._rules, self.settings.steps, in_batches)
+    def _batches(
+        self, trajectories: list[Trajectory], steps: int, surface: Surface
+    ) -> list[TrajectoryBatch]:
+        takes_batches = bool(surface.potential and surface.potential.batch_address)
+        return TrajectoryBatch.of(trajectories, self._rules, steps, takes_batches)
 
-    def _launch(self, run: Run, surface: Run | OnGuide, folder: str) -> None:
-        """Find the minimum, and put each trajectory at its start."""
+    def _launch(self, run: Run, surface: Surface, prefix: str, folder: str) -> None:
+        """Find the minimum, and put each trajectory at its start. `prefix` names the stages."""
         job = self.job
-        x = surface.once(
-            "optimisation", lambda: minimum.optimise(surface, job, job.system.positions)
-        )
-        lowest, minima = self._adopt_minimum(surface, x, is_trial=False)
+        search = partial(minimum.optimise, surface, job, job.system.positions)
+        x = run.once(f"{prefix}optimisation", search)
+        found = run.once(f"{prefix}Hessian", partial(minimum.expansion, surface, job.system, x))
+        lowest, minima = self._adopt_minimum(x, minimum.Expansion(**found), is_trial=False)
         if self.settings.initial == "normal-mode" and self.settings.rescale:
             self._scaled_to = starts.mode_energies(self.settings, minima.frequencies).sum()
+        begun = self._starts(run, surface, prefix, lowest, minima, self._count)
         self._trajectories = [
-            self._trajectory(run, index, start, folder)
-            for index, start in enumerate(self._starts(surface, lowest, minima, self._count))
+            self._trajectory(run, index, start, folder) for index, start in enumerate(begun)
         ]
 
-    def _run_on_guide(self, run: Run) -> None:
+    def _run_and_refine(self, run: Run) -> None:
         """Each refinement grows the guide along the trajectories, and then runs them again."""
-        for number in range(self.settings.refinements + 1):
-            guide, prefix = self._guide.potential, f"refinement {number}: " if number else ""
-            assert guide is not None
-            folder = f"trajectories-refined-{number}" if number else "trajectories"
-            self._launch(run, OnGuide(run, guide, prefix), folder)
-            convoys = self._convoys(guide.batch_address != 0)
-            seen = self._guide.walk_and_check(run, f"{prefix}trajectories", convoys, True)
+        prefix = ""
+        for number in range(1, self.settings.refinements + 2):
+            assert self._guide.surface is not None
+            batches = self._batches(self._trajectories, self.settings.steps, self._guide.surface)
+            seen = self._guide.walk_and_check(run, f"{prefix}trajectories", batches, True)
             self._passes.append(analysis.rates_of(self.settings, self._trajectories))
             is_settled = rates.has_settled(self._passes) and seen.strayed <= STRAYING_TRAJECTORIES
-            if is_settled or number == self.settings.refinements:
+            if is_settled or number > self.settings.refinements:
                 return
-            self._guide.refine_along(run, seen, number + 1)
+            self._guide.refine_along(run, seen, number)
+            prefix = f"refinement {number}: "
+            self._launch(run, self._guide.surface, prefix, f"trajectories-refined-{number}")
 
-    def _sample(self, run: Run, request: Round) -> Floats:
+    def _explore(self, run: Run, request: Round) -> Floats:
         """A few trajectories like the job's own, which run longer as the guide improves."""
-        job, settings, name = self.job, self.settings, f"sampling for training {request.number + 1}"
-        surface, x = OnGuide(run, request.guide, f"{name}: "), job.system.positions
+        job = self.job
+        settings = self.settings
+        name = f"sampling for training {request.number + 1}"
+        surface = run.surface(request.guide)
+        x = job.system.positions
         with contextlib.suppress(RunError):  # an early guide may have no clear minimum
             found = minimum.optimise(surface, job, x, max_force=1e-4, max_steps=100)
             x = found if margin(self._wall, found) > 0 else x
+        expansion = minimum.Expansion(**minimum.expansion(surface, job.system, x))
+        lowest, minima = self._adopt_minimum(x, expansion, is_trial=True)
         budget = min(_SAMPLING, max(self._count * settings.steps // 10, _SAMPLING // 30))
         steps = min(settings.steps, 500 * 3**request.number, budget // 4)
         count = max(len(settings.energy), min(64, budget // steps))
-        begun = self._starts(
-            surface, *self._adopt_minimum(surface, x, is_trial=True), count, request.number
-        )
-        brief = settings.model_copy(
-            update={"duration": steps * settings.timestep, "trajectory_every": 0}
-        )
-        trajectories = [Trajectory(job.system, brief, self._rules, start) for start in begun]
-        convoys = Convoy.of(trajectories, self._rules, steps, request.guide.batch_address != 0)
-        has_alarm = self._guide.knows_its_limits
-        return watch(run, name, convoys, request.guide, 4 * request.frames, has_alarm).all_frames()
+        begun = self._starts(run, surface, f"{name}: ", lowest, minima, count, request.number)
+        trajectories = [Trajectory(self._rules, steps, start) for start in begun]
+        batches = self._batches(trajectories, steps, surface)
+        is_monitored = self._guide.knows_its_limits
+        seen = watch(run, name, batches, request.guide, 4 * request.frames, is_monitored)
+        return seen.all_frames()
 
     def _adopt_minimum(
-        self, surface: Run | OnGuide, x: Floats, is_trial: bool
+        self, x: Floats, found: minimum.Expansion, is_trial: bool
     ) -> tuple[System, Minima]:
         """Set the rules by the minimum at `x`. A trial takes no mode as imaginary or soft."""
-        job, found = self.job, minimum.expansion(surface, self.job.system, x)
-        self._floor, is_free = found.energy, moves_freely(job, found.hessian)
+        job = self.job
+        self._floor = found.energy
+        is_free = moves_freely(job, found.hessian)
         lowest = System(job.system.symbols, x, masses=job.system.masses, **job.system.state)
         modes = Modes.of(found.hessian, x, lowest.masses, is_free)
         if is_trial:
@@ -234,7 +248,8 @@ class Qct(Driver[QctSettings]):
         return lowest, minima
 
     def _windows(self, frequencies: Floats) -> Floats:
-        settings, numbers = self.settings, 1 + np.arange(len(frequencies))
+        settings = self.settings
+        numbers = 1 + np.arange(len(frequencies))
         windows = np.tile(np.array(settings.window, dtype=float), (len(frequencies), 1))
         windows[:, 1] += settings.widening * starts.thermal_quanta(
             frequencies, settings.temperature
@@ -245,13 +260,22 @@ class Qct(Driver[QctSettings]):
         return windows
 
     def _starts(
-        self, run: Run | OnGuide, lowest: System, minima: Minima, count: int, *trial: int
+        self,
+        run: Run,
+        surface: Surface,
+        prefix: str,
+        lowest: System,
+        minima: Minima,
+        count: int,
+        *trial: int,
     ) -> Floats:
         """The energies alternate, so that more trajectories only add to the list.
 
         `trial` is the round of growing a guide, which has its own random numbers.
         """
-        job, settings, indices = self.job, self.settings, range(count)
+        job = self.job
+        settings = self.settings
+        indices = range(count)
         share = _SHARES[min(trial[0], len(_SHARES) - 1)] if trial else 1.0
         if settings.initial == "normal-mode":
             energies = share * starts.mode_energies(settings, minima.frequencies)
@@ -261,9 +285,9 @@ class Qct(Driver[QctSettings]):
             floor = self._floor if settings.rescale else None
             start_at = starts.by_modes(settings, minima, self._rules.molecules, share)
             return run.once(
-                f"{count} starts",
+                f"{prefix}{count} starts",
                 lambda: starts.normal_mode_starts(
-                    run, start_at, phases, minima.masses, energies.sum(), floor
+                    surface, start_at, phases, minima.masses, energies.sum(), floor
                 ),
             )
         moves = Moves.of(
@@ -285,19 +309,24 @@ class Qct(Driver[QctSettings]):
             )
             for n in indices
         ]
-        run.walk("starts", draws)
+        run.walk(f"{prefix}starts", draws, on=surface)
         return np.array(
             [starts.sampled_start(ensembles[n], draws[n], job.rng(2, n, *trial)) for n in indices]
         )
 
     def _trajectory(self, run: Run, index: int, start: Floats, folder: str) -> Trajectory:
-        settings = self.settings
-        system = self.job.system
         energies = max(1, len(self.settings.energy))
-        tape = run.tape(f"{folder}/{index + 1}.xyz") if settings.trajectory_every else None
         has_pairs = index % energies == 0 and index < _WITH_PAIRS * energies
         bins = BINS * (1 + self._rules.pairs[:, 2].max(initial=-1)) if has_pairs else 0
-        return Trajectory(system, settings, self._rules, start, bins, tape)
+        trajectory = Trajectory(self._rules, self.settings.steps, start, bins)
+        trajectory.observers = frame_writers(
+            run,
+            f"{folder}/{index + 1}.xyz",
+            self.job.system,
+            self.settings.trajectory_every,
+            rounds_per_step=trajectory.rounds_per_step,
+        )
+        return trajectory
 
     def analyse(self) -> Analysis:
         if not self._trajectories:

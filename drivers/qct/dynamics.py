@@ -36,7 +36,7 @@ GILL = np.array(
 )
 
 
-class Rules(NamedTuple):
+class TrajectorySetup(NamedTuple):
     """What stays the same throughout a trajectory."""
 
     timestep: float
@@ -51,7 +51,7 @@ class Rules(NamedTuple):
     pairs: Integers
 
 
-class Motion(NamedTuple):
+class TrajectoryState(NamedTuple):
     """A trajectory's state. `x` awaits its gradient, and under Verlet `v` is half a step behind."""
 
     counts: Integers
@@ -60,17 +60,18 @@ class Motion(NamedTuple):
     stages: Floats  # Runge-Kutta's derivatives of x and v, and then the step's start
     quaternion: Floats  # of the whole, or of each molecule in turn
     actions: Floats  # at the last sample
-    ledger: Floats
+    observed: Floats
     samples: Blocks  # the coordinates, then the actions
     pairs: Floats
 
 
 @kernel
 def _constrain(
-    rules: Rules, motion: Motion, minima: Minima, part: int, x: Floats, v: Floats
+    rules: TrajectorySetup, motion: TrajectoryState, minima: Minima, part: int, x: Floats, v: Floats
 ) -> None:
     """Measure the actions, and flip each mode that is outside its window and moving away."""
-    first, quaternion = rules.molecules.firsts[part, 1], motion.quaternion[4 * part : 4 * part + 4]
+    first = rules.molecules.firsts[part, 1]
+    quaternion = motion.quaternion[4 * part : 4 * part + 4]
     frame = frame_of(minima, quaternion, rules.conserves, x, v)
     is_flipped = False
     for mode, action in enumerate(actions(minima, frame)):
@@ -85,7 +86,7 @@ def _constrain(
 
 
 @kernel
-def _constrain_molecules(rules: Rules, motion: Motion) -> None:
+def _constrain_molecules(rules: TrajectorySetup, motion: TrajectoryState) -> None:
     molecules = rules.molecules
     for part in range(len(molecules.firsts) - 1):
         atoms = molecules.atoms[molecules.firsts[part, 0] : molecules.firsts[part + 1, 0]]
@@ -100,15 +101,16 @@ def _constrain_molecules(rules: Rules, motion: Motion) -> None:
 
 
 @kernel
-def _observe(rules: Rules, motion: Motion, energy: float) -> None:
+def _observe(rules: TrajectorySetup, motion: TrajectoryState, energy: float) -> None:
     """Take a sample if one is due, note the conserved quantities, and look for a reaction."""
     x = motion.x
     v = motion.v
     masses = rules.minima.masses
-    ledger = motion.ledger
+    observed = motion.observed
     step = motion.counts[STEP]
     if step % rules.sample_every == 0:
-        count, values = rules.coordinates.outputs, np.empty(motion.samples.sums.shape[1])
+        count = rules.coordinates.outputs
+        values = np.empty(motion.samples.sums.shape[1])
         found = evaluate(rules.coordinates, x)
         for i in range(count):
             values[i] = found[i]
@@ -122,23 +124,26 @@ def _observe(rules: Rules, motion: Motion, energy: float) -> None:
         if motion.pairs.size:
             count_pairs(rules.pairs, rules.coordinates.lattice, x, motion.pairs, 1.0)
         if step % (16 * rules.sample_every) == 0:
-            ledger[GAP] = max(ledger[GAP], widest_gap(x))
+            observed[GAP] = max(observed[GAP], widest_gap(x))
     for atom in range(len(x)):
         for axis in range(x.shape[1]):
             energy += masses[atom] * v[atom, axis] ** 2 / 2
-    ledger[ENERGY] = energy
+    observed[ENERGY] = energy
     if step == 0:
-        ledger[FIRST_ENERGY] = energy
+        observed[FIRST_ENERGY] = energy
     if rules.minima.is_free:
         spin = angular_momentum(x, v, masses)
-        ledger[SPIN] = math.sqrt(dot(spin, spin))
+        observed[SPIN] = math.sqrt(dot(spin, spin))
     if rules.stop.outputs and margin(rules.stop, x) > 0:
         motion.counts[FATE] = REACTED
 
 
 @kernel
-def _gill(motion: Motion, gradient: Floats, masses: Floats, timestep: float) -> None:
-    x, v, k, stage = motion.x, motion.v, motion.stages, motion.counts[STAGE]
+def _gill(motion: TrajectoryState, gradient: Floats, masses: Floats, timestep: float) -> None:
+    x = motion.x
+    v = motion.v
+    k = motion.stages
+    stage = motion.counts[STAGE]
     for atom in range(len(x)):
         for axis in range(x.shape[1]):
             if stage == 0:
@@ -153,9 +158,11 @@ def _gill(motion: Motion, gradient: Floats, masses: Floats, timestep: float) -> 
 
 
 @kernel
-def step(rules: Rules, motion: Motion, energy: float, gradient: Floats) -> None:
+def step(rules: TrajectorySetup, motion: TrajectoryState, energy: float, gradient: Floats) -> None:
     """Take the gradient at `x`, and go on to the next geometry that needs one."""
-    counts, masses, dt = motion.counts, rules.minima.masses, rules.timestep
+    counts = motion.counts
+    masses = rules.minima.masses
+    dt = rules.timestep
     if not math.isfinite(energy + gradient.sum()):
         counts[FATE] = FAILED
         return
@@ -172,13 +179,15 @@ def step(rules: Rules, motion: Motion, energy: float, gradient: Floats) -> None:
 
 
 @kernel
-def is_over(motion: Motion, end: int) -> bool:
+def is_over(motion: TrajectoryState, end: int) -> bool:
     counts = motion.counts
     return bool(counts[FATE] != RUNNING or 4 * counts[STEP] + counts[STAGE] > 4 * end)
 
 
 @kernel
-def steps(rules: Rules, motion: Motion, potential: Potential, count: int, end: int) -> int:
+def steps(
+    rules: TrajectorySetup, motion: TrajectoryState, potential: Potential, count: int, end: int
+) -> int:
     """The whole loop, on a compiled engine. Returns the evaluations made."""
     gradient = np.empty(motion.x.shape)
     for done in range(count):
@@ -190,7 +199,12 @@ def steps(rules: Rules, motion: Motion, potential: Potential, count: int, end: i
 
 @kernel
 def steps_together(
-    rules: Rules, motions: tuple[Motion, ...], size: int, potential: Potential, count: int, end: int
+    rules: TrajectorySetup,
+    motions: tuple[TrajectoryState, ...],
+    size: int,
+    potential: Potential,
+    count: int,
+    end: int,
 ) -> int:
     """The same for the first `size` of several trajectories, in batches, until one is over."""
     shape = (size, *motions[0].x.shape)

@@ -54,14 +54,18 @@ def _decay(runs: Sequence[Stored]) -> Iterator[tuple[str, Figure]]:
         return
     figure, (axes,) = panels()
     for run in runs:
-        decay, name = run.data["decay"], run.folder.absolute().name
+        decay = run.data["decay"]
+        name = run.folder.absolute().name
         rates = np.array(run.results["rate"].value, dtype=float, ndmin=1)
         for index, (left, start, rate) in enumerate(
             zip(decay["left"], decay["fit_from"], rates, strict=True)
         ):
-            energy = [f"{own:.4g} {decay['unit']}" for own in decay["energies"][index : index + 1]]
+            energy = [
+                f"{energy:.4g} {decay['unit']}" for energy in decay["energies"][index : index + 1]
+            ]
             label = ", ".join([name, *energy] if len(runs) > 1 or not energy else energy)
-            time, logs = decay["time"][left > 0], np.log(left[left > 0])
+            time = decay["time"][left > 0]
+            logs = np.log(left[left > 0])
             (line,) = axes.plot(time, logs, label=label)
             ends = np.array([start, time[-1]])
             fitted = np.interp(start, time, logs) - rate * (ends - start)
@@ -76,9 +80,11 @@ def _rrk(runs: Sequence[Stored]) -> Iterator[tuple[str, Figure]]:
         return
     figure, (axes,) = panels()
     for index, run in enumerate(runs):
-        decay, s = run.data["decay"], run.results["rrk_s"].value
+        decay = run.data["decay"]
+        s = run.results["rrk_s"].value
         rate, error = (np.array(part, dtype=float) for part in run.results["rate"][:2])
-        x, label = np.log(1 - decay["barrier"] / decay["energies"]), run.folder.absolute().name
+        x = np.log(1 - decay["barrier"] / decay["energies"])
+        label = run.folder.absolute().name
         axes.errorbar(
             x,
             np.log(rate),

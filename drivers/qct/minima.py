@@ -37,7 +37,8 @@ class Minima(NamedTuple):
         if is_free:
             x = x - masses @ x / masses.sum()
         directions = modes.vectors.reshape(-1, *x.shape) / np.sqrt(masses)[:, None]
-        images, matrix = [(x, directions)], np.empty((4, 4))
+        images = [(x, directions)]
+        matrix = np.empty((4, 4))
         same = np.sum(masses @ x**2) - masses.sum() * _SAME**2 / 2
 
         def is_new(image: Floats) -> bool:
@@ -82,11 +83,14 @@ def align(minima: Minima, x: Floats, quaternion: Floats) -> int:
     """
     if not minima.is_free:
         return 0
-    matrix, nearest, best = np.empty((4, 4)), 0, -np.inf
+    matrix = np.empty((4, 4))
+    nearest = 0
+    best = -np.inf
     for index in range(len(minima.positions)):
         overlap = _overlap(x, minima.positions[index], minima.masses, matrix)
         if overlap > best:
-            nearest, best = index, overlap
+            nearest = index
+            best = overlap
     rigid.fill_overlap(x, minima.positions[nearest], minima.masses, matrix)
     for i in range(4 if minima.is_linear else 0):  # a line keeps its last turn about its axis
         for j in range(4):

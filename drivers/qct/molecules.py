@@ -29,20 +29,21 @@ class Molecules(NamedTuple):
     @classmethod
     def of(cls, lowest: System, hessian: Floats, groups: list[list[int]]) -> "Molecules":
         """Each group's modes come from its own block of the Hessian, without its rigid motions."""
-        groups, parts = [own for own in groups if len(own) > 1], []
-        for own in groups:
-            x, masses = lowest.positions[own], lowest.masses[own]
-            rows = (3 * np.array(own)[:, None] + np.arange(3)).ravel()
+        groups = [group for group in groups if len(group) > 1]
+        parts = []
+        for group in groups:
+            x, masses = lowest.positions[group], lowest.masses[group]
+            rows = (3 * np.array(group)[:, None] + np.arange(3)).ravel()
             modes = Modes.of(hessian[np.ix_(rows, rows)], x, masses, True)
             parts.append(Minima.of(x, masses, modes, [], True))
-        sizes = [(len(own.masses), len(own.frequencies), own.directions.size) for own in parts]
+        sizes = [(len(part.masses), len(part.frequencies), part.directions.size) for part in parts]
 
         def joined(field: str) -> Floats:
-            return np.concatenate([[], *(np.ravel(getattr(own, field)) for own in parts)])
+            return np.concatenate([[], *(np.ravel(getattr(part, field)) for part in parts)])
 
         return cls(
             np.cumsum([(0, 0, 0), *sizes], axis=0),
-            np.array([atom for own in groups for atom in own], dtype=np.int64),
+            np.array([atom for group in groups for atom in group], dtype=np.int64),
             joined("masses"),
             joined("positions"),
             joined("directions"),
@@ -53,7 +54,8 @@ class Molecules(NamedTuple):
 
 @kernel
 def minima_of(molecules: Molecules, index: int) -> Minima:
-    first, last = molecules.firsts[index], molecules.firsts[index + 1]
+    first = molecules.firsts[index]
+    last = molecules.firsts[index + 1]
     atoms, modes = last[0] - first[0], last[1] - first[1]
     return Minima(
         molecules.positions[3 * first[0] : 3 * last[0]].reshape((1, atoms, 3)),

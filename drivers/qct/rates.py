@@ -36,7 +36,8 @@ def is_curved(times: Floats, reacted: Floats, start: float) -> bool:
     """Whether the rate in the first half of the reactions differs from that in the second."""
     lifetimes = times[(reacted > 0) & (times > start)]
     middle = float(np.median(lifetimes)) if len(lifetimes) else start
-    early, late = first_order(times, reacted, start, middle), first_order(times, reacted, middle)
+    early = first_order(times, reacted, start, middle)
+    late = first_order(times, reacted, middle)
     return abs(early.value - late.value) > 3.5 * math.hypot(early.error, late.error)
 
 
@@ -60,7 +61,8 @@ def rrk(energies: Floats, barrier: float, rates: list[Rate]) -> tuple[Floats, Fl
     values, _, events = np.array(rates).T
     if len(np.unique(energies[(known := events > 0)])) < 2:
         return None
-    x, y = np.log(1 - barrier / energies[known]), np.log(values[known])
+    x = np.log(1 - barrier / energies[known])
+    y = np.log(values[known])
     (slope, level), covariance = np.polyfit(x, y, 1, w=np.sqrt(events[known]), cov="unscaled")
     errors = np.sqrt(np.diag(covariance))
     return np.array([np.exp(level), slope + 1]), np.array([np.exp(level) * errors[1], errors[0]])

@@ -6,13 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from drivers.common.sampling.ensembles import Draw, Ensemble
-from drivers.common.structure.on_guide import OnGuide
 from drivers.common.structure.rigid import remove_rotation, turned
 from drivers.qct.minima import Minima, align
 from drivers.qct.molecules import Molecules, minima_of
 from drivers.qct.settings import QctSettings
 from farm.basics.arrays import Floats
-from farm.runs.live import Run
+from farm.scheduling.surfaces import Surface
 
 _MATCHED = 1e-4  # of the energy
 
@@ -49,14 +48,16 @@ def _from_modes(minima: Minima, energies: Floats, phases: Floats, scale: float) 
     return start
 
 
-def _reshaped(start: Floats, molecule: Minima, own: Floats) -> Floats:
+def _reshaped(start: Floats, molecule: Minima, vibrating: Floats) -> Floats:
     """A molecule that lies and moves as a whole like `start`, but vibrates like `own`."""
-    quaternion, masses = np.array([1.0, 0.0, 0.0, 0.0]), molecule.masses
+    quaternion = np.array([1.0, 0.0, 0.0, 0.0])
+    masses = molecule.masses
     centres = (masses @ start / masses.sum())[:, None]
     x, v = start - centres
     align(molecule, x, quaternion)
     rotation = np.array([turned(quaternion, 1.0, tuple(axis)) for axis in np.eye(3)])
-    new, vibration = own @ rotation, v.copy()
+    new = vibrating @ rotation
+    vibration = v.copy()
     remove_rotation(x, vibration, masses)
     return np.asarray(new + centres + [0 * v, v - vibration])
 
@@ -72,12 +73,14 @@ def by_modes(
     energies = share * mode_energies(settings, minima.frequencies)
 
     def start_at(phases: Floats, scale: float) -> Floats:
-        start, spare = _from_modes(minima, energies, phases, scale), phases[::-1]
+        start = _from_modes(minima, energies, phases, scale)
+        spare = phases[::-1]
         for part, (first, last) in enumerate(itertools.pairwise(molecules.firsts)):
-            molecule, atoms = minima_of(molecules, part), molecules.atoms[first[0] : last[0]]
+            molecule = minima_of(molecules, part)
+            atoms = molecules.atoms[first[0] : last[0]]
             levels = share * mode_energies(settings, molecule.frequencies)
-            own = _from_modes(molecule, levels, spare[first[1] : last[1]], scale)
-            start[:, atoms] = _reshaped(np.ascontiguousarray(start[:, atoms]), molecule, own)
+            vibrating = _from_modes(molecule, levels, spare[first[1] : last[1]], scale)
+            start[:, atoms] = _reshaped(np.ascontiguousarray(start[:, atoms]), molecule, vibrating)
         if len(molecules.atoms):
             remove_rotation(start[0], start[1], minima.masses)
         return start
@@ -87,7 +90,7 @@ def by_modes(
 
 @np.errstate(invalid="ignore")  # an early guide may dip below its minimum
 def normal_mode_starts(
-    run: Run | OnGuide,
+    surface: Surface,
     start_at: Callable[[Floats, float], Floats],
     phases: Floats,
     masses: Floats,
@@ -98,13 +101,15 @@ def normal_mode_starts(
 
     Given the minimum's energy as `floor`, each is scaled until it lies truly `energy` above that.
     """
-    scales, starts = np.ones(len(phases)), np.array([start_at(own, 1) for own in phases])
-    left, powers = np.arange(len(phases)), np.full(len(phases), 2.0)
+    scales = np.ones(len(phases))
+    starts = np.array([start_at(phase, 1) for phase in phases])
+    left = np.arange(len(phases))
+    powers = np.full(len(phases), 2.0)
     before = np.full(len(phases), np.nan)
     for _ in range(30):
         if floor is None or not len(left):
             break
-        found = run.evaluate(starts[left, 0], gradients=False, may_fail=True).energies
+        found = surface.evaluate(starts[left, 0], gradients=False, may_fail=True).energies
         excess = np.log((found - floor + _kinetic(starts[left, 1], masses)) / energy)
         # The secant method on the logarithms: the last step expected to remove `before`.
         power = powers[left] * (1 - excess / before[left])
@@ -119,7 +124,8 @@ def normal_mode_starts(
 
 def sampled_start(ensemble: Ensemble, draw: Draw, rng: np.random.Generator) -> Floats:
     """Maxwell's velocities, or random ones of no spin that make up the total energy."""
-    x, masses = draw.state.x, ensemble.masses
+    x = draw.state.x
+    masses = ensemble.masses
     v = rng.standard_normal(x.shape) / np.sqrt(masses[:, None])
     if ensemble.is_free:
         v -= masses @ v / masses.sum()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from farm.chemistry.molecule import Molecule
 from farm.engines.base import Program
 
-# A molecule, its positions, whether the gradient is wanted, and orbitals; or a parcel of walkers.
+# A molecule, its positions, whether the gradient is wanted, and orbitals; or packed walkers.
 Task = tuple[tuple[Any, ...], bytes, bool, bytes | None] | bytes
 Outcome = tuple[Any, ...]  # a kind from farm.child.wire, and its fields
 
@@ -99,8 +99,8 @@ class Backend(Protocol):
 
 
 @runtime_checkable
-class Lender(Backend, Protocol):
+class RunsWalkers(Backend, Protocol):
     """A backend whose workers may have other cores than the coordinator's."""
 
-    def lend(self, worker: Any, launch: Launch, parcel: bytes, timeout: float) -> None:
+    def send_walkers(self, worker: Any, launch: Launch, packed: bytes, timeout: float) -> None:
         """Give an idle worker a single task, for another process than its engine's."""

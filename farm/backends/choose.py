@@ -27,7 +27,8 @@ def leave_launcher(status: int | None) -> None:
 
 def over_nodes(launch: Launch, settings: FarmSettings, folder: Path) -> Launch:
     """Check that workers can have several nodes each, and give them scratch that all those see."""
-    name, nodes = backend_name(settings), settings.nodes
+    name = backend_name(settings)
+    nodes = settings.nodes
     is_here = name != "dask" or settings.dask_workers == "local"
     if name == "mpi" or settings.scheduler or (is_here and local_workers(settings) > 1):
         raise InputError(
@@ -35,7 +36,8 @@ def over_nodes(launch: Launch, settings: FarmSettings, folder: Path) -> Launch:
             "unless there is only one; pesfarm submit sees to that"
         )
     if is_here or settings.dask_workers == "srun":
-        needed, held = nodes * (1 if is_here else settings.workers or 1), len(allocated_hosts())
+        needed = nodes * (1 if is_here else settings.workers or 1)
+        held = len(allocated_hosts())
         if held < needed:
             raise InputError(
                 f"farm.nodes: this needs a SLURM allocation of {needed} nodes, and has "

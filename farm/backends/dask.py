@@ -89,8 +89,8 @@ class Dask:
     def assign(self, worker: Slot, share: Share) -> None:
         self._launches[worker] = self._launch._replace(share=share)
 
-    def lend(self, worker: Slot, launch: Launch, parcel: bytes, timeout: float) -> None:
-        self._submit(worker, launch, [parcel], timeout)
+    def send_walkers(self, worker: Slot, launch: Launch, packed: bytes, timeout: float) -> None:
+        self._submit(worker, launch, [packed], timeout)
 
     def _submit(self, worker: Slot, launch: Launch, tasks: list[Task], timeout: float) -> None:
         process = self._name, worker[1], launch.program.calculator
@@ -134,20 +134,26 @@ class Dask:
             await asyncio.sleep(_ROLL_CALL)
 
     async def _cluster_state(self, hardware: dict[str, Hardware]) -> _ClusterState:
-        scheduler, begun = self._client.scheduler, set[str]()
+        scheduler = self._client.scheduler
+        begun = set[str]()
         everyone, running = await scheduler.ncores(), await scheduler.ncores_running()
-        if asked := [own for own in everyone if own not in hardware or own not in running]:
+        if asked := [
+            address for address in everyone if address not in hardware or address not in running
+        ]:
             if not self._needs_gpus:  # a worker that is slow to answer need not be waited for
-                hardware |= {own: Hardware() for own in asked if own not in hardware}
+                hardware |= {address: Hardware() for address in asked if address not in hardware}
             with contextlib.suppress(TimeoutError):
                 answers = self._client.run(dask_worker.describe, workers=asked, on_error="ignore")
-                for address, (own, keys) in (await asyncio.wait_for(answers, 5)).items():
-                    hardware[address], begun = own, begun | {*keys}
+                for address, (reported, keys) in (await asyncio.wait_for(answers, 5)).items():
+                    hardware[address] = reported
+                    begun = begun | {*keys}
         claims = {}
         if self._limit and not self._cluster:
             await scheduler.set_metadata(keys=[_CLAIMS, self._name], value=list(self._slots))
             claims = await scheduler.get_metadata(keys=[_CLAIMS], default={})
-        others = {name: {*map(tuple, own)} for name, own in claims.items() if name != self._name}
+        others = {
+            name: {*map(tuple, slots)} for name, slots in claims.items() if name != self._name
+        }
         return _ClusterState(running, begun, dict(hardware), others)
 
     def _answered(self, slot: Slot, key: str, answer: Any) -> list[Event]:
@@ -179,14 +185,16 @@ class Dask:
                 asyncio.run_coroutine_threadsafe(self._cancel(future), self._loop)
         events: list[Event] = [Lost(slot) for slot in lost]
         taken = set[Slot]().union(*roll.claims.values())
-        known = [own for own in roll.running if own in roll.hardware]
-        every = [(own, thread) for own in known for thread in range(roll.running[own])]
-        spare = sorted((own for own in every if own not in self._slots), key=taken.__contains__)
+        known = [address for address in roll.running if address in roll.hardware]
+        every = [(address, thread) for address in known for thread in range(roll.running[address])]
+        spare = sorted((slot for slot in every if slot not in self._slots), key=taken.__contains__)
         while spare and len(self._slots) != self._limit:
             self._slots[slot := spare.pop(0)] = None
             events.append(Arrival(slot, get_address_host(slot[0]), *roll.hardware[slot[0]]))
         # Of two runs that chose one worker at the same moment, the one with the later name moves.
-        senior = set[Slot]().union(*(own for name, own in roll.claims.items() if name < self._name))
+        senior = set[Slot]().union(
+            *(slots for name, slots in roll.claims.items() if name < self._name)
+        )
         self._contested = sorted(senior & self._slots.keys())[: len({*spare} - taken)]
         if self._cluster:
             self._cluster.update_workers(

@@ -52,7 +52,8 @@ class Cluster:
         """Replace or add workers, at most once a second. Returns any warnings."""
         if time.monotonic() < self._next_turn:
             return []
-        self._next_turn, scheduler = time.monotonic() + 1, self.cluster.scheduler
+        self._next_turn = time.monotonic() + 1
+        scheduler = self.cluster.scheduler
         dask_worker.unbatch(*scheduler.stream_comms.values(), *scheduler.client_comms.values())
         return self._adjust(demand)
 
@@ -101,11 +102,12 @@ class _Children(Cluster):
 class _Elastic(Cluster):
     def __init__(self, cluster: Any, command: list[str], jobs: WorkerJobs) -> None:
         super().__init__(cluster)
-        self._command, self._jobs = command, jobs
+        self._command = command
+        self._jobs = jobs
 
     def _adjust(self, demand: int) -> list[str]:
         workers = list(self.cluster.scheduler.workers.values())
-        is_busy = {str(own.name): self._present.get(own.address, False) for own in workers}
+        is_busy = {str(worker.name): self._present.get(worker.address, False) for worker in workers}
         return self._jobs.adjust(self._command, demand, is_busy)
 
 

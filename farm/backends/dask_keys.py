@@ -18,7 +18,8 @@ def make_keys(parent: Path | None, undo: contextlib.ExitStack) -> Path:
 
     The certificate is dated back, so that a node whose clock is behind accepts it.
     """
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    key = ec.generate_private_key(ec.SECP256R1())
+    now = datetime.datetime.now(datetime.UTC)
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "pesfarm")])
     first, last = now - datetime.timedelta(days=30), now + datetime.timedelta(days=365)
     unsigned = x509.CertificateBuilder(

@@ -25,7 +25,8 @@ class WorkerJobs:
     """Each job runs `command`, with `--name` and a number that the worker then goes by."""
 
     def __init__(self, slurm: SlurmSettings, farm: FarmSettings, folder: Path) -> None:
-        self._log, self._limit = folder / "workers.log", farm.workers or 1
+        self._log = folder / "workers.log"
+        self._limit = farm.workers or 1
         one_worker, cores = request_for(1, farm, slurm.model_copy(update={"nodes": 1}))
         self._lines = [
             "#!/bin/bash -l" if slurm.modules else "#!/bin/bash",
@@ -36,8 +37,12 @@ class WorkerJobs:
         sbatch([*self._lines, "true"], "--test-only")
         self._jobs: dict[str, str] = {}  # SLURM's numbers, by the workers' names
         self._cluster: list[str] = []  # the flag that names theirs, if it is not the default one
-        self._names, self._joined = map(str, itertools.count(1)), set[str]()
-        self._wanted, self._needed_at, self._next_look, self._next_try = 0, 0.0, 0.0, 0.0
+        self._names = map(str, itertools.count(1))
+        self._joined = set[str]()
+        self._wanted = 0
+        self._needed_at = 0.0
+        self._next_look = 0.0
+        self._next_try = 0.0
         self._never_joined = self._refusals = 0
 
     def adjust(self, command: Sequence[str], demand: int, is_busy: dict[str, bool]) -> list[str]:
@@ -45,11 +50,14 @@ class WorkerJobs:
         if is_busy.keys() - self._joined:
             self._joined |= is_busy.keys()
             self._never_joined = 0
-        demand, now = min(demand, self._limit), time.monotonic()
+        demand = min(demand, self._limit)
+        now = time.monotonic()
         if demand >= self._wanted:
-            self._wanted, self._needed_at = demand, now
+            self._wanted = demand
+            self._needed_at = now
         elif now - self._needed_at > _SPARE_SECONDS:
-            self._wanted, self._needed_at = max(demand, 1), now
+            self._wanted = max(demand, 1)
+            self._needed_at = now
             spare = [name for name in reversed(self._jobs) if not is_busy.get(name)]
             self._cancel(spare[: max(len(self._jobs) - self._wanted, 0)])
         warnings = self._forget_ended(is_busy) if now > self._next_look else []
@@ -94,7 +102,7 @@ class WorkerJobs:
             line = "exec " + shlex.join([*command, "--name", name := next(self._names)])
             try:
                 self._jobs[name], *cluster = sbatch([*self._lines, line], "--parsable").split(";")
-                self._cluster = [f"--clusters={own}" for own in cluster]
+                self._cluster = [f"--clusters={name}" for name in cluster]
             except InputError as error:
                 self._refusals += 1
                 if self._refusals >= _REFUSALS and not self._jobs:

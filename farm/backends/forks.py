@@ -17,7 +17,8 @@ class Forked:
     """A guard that is the fork server's child and not ours, with what we need of a `Popen`."""
 
     def __init__(self, lifeline: int, news: int) -> None:
-        self.stdin, self._news = os.fdopen(lifeline, "wb", 0), os.fdopen(news, "rb", 0)
+        self.stdin = os.fdopen(lifeline, "wb", 0)
+        self._news = os.fdopen(news, "rb", 0)
         self._heard = b""  # its process number, and in the end its exit status
 
     @property
@@ -74,7 +75,8 @@ class ForkServer:
         """None if the server is gone, so that the guard must be started in the usual way."""
         changes = dict(environment.items() - self._environment.items())
         (their_lifeline, lifeline), (news, their_news) = os.pipe(), os.pipe()
-        forked, request = Forked(lifeline, news), json.dumps([scratch, cores, changes]).encode()
+        forked = Forked(lifeline, news)
+        request = json.dumps([scratch, cores, changes]).encode()
         try:
             socket.send_fds(
                 self._requests, [request], [channel, their_lifeline, output, their_news]

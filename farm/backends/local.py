@@ -34,7 +34,8 @@ class Local:
         self._processes = [
             EngineProcess(launch, self._selector, self._forks) for _ in range(workers)
         ]
-        here, self.expected = (socket.gethostname(), own_cores(), own_gpus()), workers
+        here = (socket.gethostname(), own_cores(), own_gpus())
+        self.expected = workers
         self._arrivals: list[Event] = [Arrival(process, *here) for process in self._processes]
         self._next_check = 0.0
 
@@ -45,7 +46,8 @@ class Local:
         worker.assign(share)
 
     def poll(self, seconds: float, demand: int) -> list[Event]:
-        events, self._arrivals = self._arrivals, []
+        events = self._arrivals
+        self._arrivals = []
         due = [key.data for key, _ in self._selector.select(0 if events else seconds)]
         now = time.monotonic()
         if now > self._next_check:

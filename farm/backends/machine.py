@@ -21,7 +21,10 @@ _THREAD_VARIABLES = (
 # With these, a child that uses MPI itself would try to join our launcher's world.
 _LAUNCHER_PREFIXES = ("PMI", "OMPI_", "HYDRA", "HYDI", "MPIR_CVAR", "ORTE_", "PRTE_")
 # These are no launcher's own: a site's modules choose the network with them.
-_OF_THE_SITE = ("OMPI_ALLOW_", *(f"OMPI_MCA_{own}" for own in ("pml", "btl", "mtl", "osc", "coll")))
+_OF_THE_SITE = (
+    "OMPI_ALLOW_",
+    *(f"OMPI_MCA_{part}" for part in ("pml", "btl", "mtl", "osc", "coll")),
+)
 _BINDING = "SLURM_CPU_BIND"  # our own step's cores, which another step may not have
 # The rest of SLURM's would make it take itself for a task of our step, or use the whole allocation.
 _OF_SLURM = ("SLURM_", "SLURMD_", "SRUN_")
@@ -71,7 +74,7 @@ def own_gpus() -> Gpus:
     """Those that the environment names, or else this machine's NVIDIA devices."""
     for variable in _GPU_VARIABLES:
         if variable in os.environ:
-            names = [own.strip() for own in os.environ[variable].split(",")]
+            names = [name.strip() for name in os.environ[variable].split(",")]
             real = tuple(name for name in names if name not in ("", "-1", "NoDevFiles"))
             return Gpus(real, "SLURM_GPUS_PER_TASK" in os.environ)
     return Gpus(tuple(map(str, range(len([*Path("/dev").glob("nvidia[0-9]*")])))))
@@ -81,7 +84,9 @@ def gpu_variables(names: Sequence[str]) -> dict[str, str]:
     """The environment that shows a program only these, on any maker's devices."""
     if not names:
         return {}
-    variables = [own for own in _GPU_VARIABLES if own in os.environ] or _GPU_VARIABLES[:1]
+    variables = [
+        variable for variable in _GPU_VARIABLES if variable in os.environ
+    ] or _GPU_VARIABLES[:1]
     chosen = dict.fromkeys(variables, ",".join(names))
     if _AMD_DRIVER in variables and len(variables) > 1 and all(map(str.isdecimal, names)):
         # If the driver's list were narrowed too, the others would count beyond its end.
@@ -92,7 +97,9 @@ def gpu_variables(names: Sequence[str]) -> dict[str, str]:
 def _driver_devices(variables: Sequence[str]) -> str:
     """A list for AMD's driver in which the names of `own_gpus` count to the right devices."""
     listed = os.environ[_AMD_DRIVER]
-    if any(os.environ[own] != listed for own in variables):  # they are counts within it already
+    if any(
+        os.environ[variable] != listed for variable in variables
+    ):  # they are counts within it already
         return listed
     return ",".join(map(str, range(1 + max(map(int, listed.split(","))))))
 

@@ -48,10 +48,14 @@ def _send(message: object, rank: int) -> None:
     from mpi4py import MPI
 
     with contextlib.suppress(MPI.Exception):
-        request, deadline = world().isend(message, rank), time.monotonic() + _DELIVERY
+        request = world().isend(message, rank)
+        deadline = time.monotonic() + _DELIVERY
         while not request.Test():
             if time.monotonic() > deadline:
-                _in_flight[:] = [request, *(own for own in _in_flight if not own.Test())]
+                _in_flight[:] = [
+                    request,
+                    *(request for request in _in_flight if not request.Test()),
+                ]
                 return
             time.sleep(1e-4)
 
@@ -136,7 +140,8 @@ class Mpi:
         self._arrivals: dict[int, Arrival] = {}
         self._silent: set[int] = set()
         self._next_check = 0.0
-        self._number, self._inbox = next(_farm_numbers), deque[Any]()
+        self._number = next(_farm_numbers)
+        self._inbox = deque[Any]()
         _open_farms[self._number] = self
         for rank in self._ranks:
             _send((LAUNCH, self._number, launch), rank)
@@ -156,8 +161,8 @@ class Mpi:
     def assign(self, worker: int, share: Share) -> None:
         _send((SHARE, self._number, share), worker)
 
-    def lend(self, worker: int, launch: Launch, parcel: bytes, timeout: float) -> None:
-        _send((TASKS, self._number, [parcel], timeout, launch), worker)
+    def send_walkers(self, worker: int, launch: Launch, packed: bytes, timeout: float) -> None:
+        _send((TASKS, self._number, [packed], timeout, launch), worker)
         self._heard[worker] = time.monotonic()
 
     def poll(self, seconds: float, demand: int) -> list[Event]:
@@ -169,7 +174,7 @@ class Mpi:
             if now > self._next_check + _SILENCE / 2:
                 self._heard = dict.fromkeys(self._heard, now)
             self._next_check = now + HEARTBEAT
-            for rank in [own for own, heard in self._heard.items() if now - heard > _SILENCE]:
+            for rank in [rank for rank, heard in self._heard.items() if now - heard > _SILENCE]:
                 del self._heard[rank]
                 self._silent.add(rank)
                 host = self._arrivals[rank].host

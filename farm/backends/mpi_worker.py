@@ -46,7 +46,9 @@ class _Engine:
         is_due = quiet > (2 * CHUNK_SECONDS if self._unsent else HEARTBEAT)
         if self.process.busy and not is_due:
             return None
-        outcomes, self._unsent, self._reported = self._unsent, [], time.monotonic()
+        outcomes = self._unsent
+        self._unsent = []
+        self._reported = time.monotonic()
         return outcomes, not self.process.busy
 
     def close(self) -> None:
@@ -57,8 +59,11 @@ class _Engine:
 
 def work() -> None:
     """A rank never waits for rank 0 to receive, since that may be sending it another's tasks."""
-    ranks, selector, engines = world(), selectors.PollSelector(), dict[int, _Engine]()
-    rank, in_flight = ranks.rank, deque[Any]()
+    ranks = world()
+    selector = selectors.PollSelector()
+    engines = dict[int, _Engine]()
+    rank = ranks.rank
+    in_flight = deque[Any]()
 
     def post(farm: int, message: object) -> None:
         in_flight.append(ranks.isend((farm, message), 0))

@@ -72,7 +72,8 @@ def abort(status: int) -> None:
 
 def receive(seconds: float) -> Any:
     """The next message, or None. Naps grow with the wait, so they add a few percent at most."""
-    ranks, start = world(), time.monotonic()
+    ranks = world()
+    start = time.monotonic()
     # The first probe may only make the library notice a message that the second one finds.
     while (message := ranks.improbe() or ranks.improbe()) is None:
         waited = time.monotonic() - start

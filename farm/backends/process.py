@@ -61,12 +61,13 @@ class _Child:
     def _start(
         self, launch: Launch, channel: int, forks: ForkServer | None
     ) -> "subprocess.Popen[bytes] | Forked":
-        scratch, cores = self.scratch, launch.share.cores
+        scratch = self.scratch
+        cores = launch.share.cores
         environment = _environment(launch, scratch)
         if forks and (
-            own := forks.fork(channel, self.output.fileno(), scratch, cores, environment)
+            forked := forks.fork(channel, self.output.fileno(), scratch, cores, environment)
         ):
-            return own
+            return forked
         python = launch.program.python or sys.executable
         return subprocess.Popen(
             [python, "-u", guard.__file__, str(channel), scratch, *map(str, cores)],
@@ -117,7 +118,8 @@ class EngineProcess:
         selector: selectors.BaseSelector | None = None,
         forks: ForkServer | None = None,
     ) -> None:
-        self.launch, self._forks = launch, forks
+        self.launch = launch
+        self._forks = forks
         self.identity: Identity | None = None  # known once the process is ready
         self.traits: list[Traits] = []  # for each of the launch's molecules
         self.busy = False
@@ -136,7 +138,10 @@ class EngineProcess:
             self._end_child()
 
     def begin(self, tasks: list[Task], timeout: float) -> None:
-        self._tasks, self._left, self._timeout, self.busy = tasks, len(tasks), timeout, True
+        self._tasks = tasks
+        self._left = len(tasks)
+        self._timeout = timeout
+        self.busy = True
         if self._child and self._child.guard.poll() is None:
             self._send_tasks()
             return
@@ -144,7 +149,8 @@ class EngineProcess:
         try:
             self._child = _Child(self.launch, self._forks)
         except (OSError, InputError) as error:
-            self._cannot_spawn, self.deadline = f"its process could not be made: {error}", 0.0
+            self._cannot_spawn = f"its process could not be made: {error}"
+            self.deadline = 0.0
             return
         self._selector.register(self._child.channel, selectors.EVENT_READ, self)
         self._set_deadline(max(timeout, _START_SECONDS) if timeout < math.inf else 3600.0)
@@ -227,12 +233,15 @@ class EngineProcess:
             return f"it runs {version}, but the run began with {expected.version}"
         if content != expected.content:
             return "its files differ from those that the run began with"
-        self.identity, self.traits = expected, [Traits(*own) for own in traits]
+        self.identity = expected
+        self.traits = [Traits(*fields) for fields in traits]
         self._send_tasks()
         return None
 
     def _end_child(self) -> tuple[int, str]:
-        child, self._child, self.identity = self._child, None, None
+        child = self._child
+        self._child = None
+        self.identity = None
         self._buffer.clear()
         if child is None:
             return 0, ""
@@ -241,7 +250,8 @@ class EngineProcess:
 
     def _give_up(self, cause: str | None, kind: int = wire.FAILED) -> list[Outcome]:
         kind = kind if self.identity else wire.CANNOT_START
-        was_busy, self.busy = self.busy, False
+        was_busy = self.busy
+        self.busy = False
         status, output = self._end_child()
         message = cause or _exit_text(status)
         return [(kind, message, output, time.monotonic() - self._since)] if was_busy else []

@@ -35,7 +35,8 @@ def _own_hosts(nodes: int) -> list[str]:
 
     Outside one, as when `submit` checks the engine, there is only this host.
     """
-    here, hosts = this_node(), allocated_hosts() if nodes > 1 else []
+    here = this_node()
+    hosts = allocated_hosts() if nodes > 1 else []
     return hosts[hosts.index(here) :][:nodes] if here in hosts else [here]
 
 
@@ -55,7 +56,8 @@ def launcher_environment(launch: Launch) -> dict[str, str]:
     """The launcher as one quoted line, and what it needs to find the worker's other nodes."""
     if (ranks := launch.ranks) is None:
         return {LAUNCHER: ""}
-    hosts, each = _own_hosts(ranks.nodes), ranks.total // ranks.nodes
+    hosts = _own_hosts(ranks.nodes)
+    each = ranks.total // ranks.nodes
     is_spread = len(hosts) > 1
     words = [*ranks.launcher] or ["srun" if is_spread and has_default_mpi() else "mpiexec"]
     is_srun = Path(words[0]).name == "srun"

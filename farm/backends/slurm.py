@@ -85,9 +85,12 @@ def request_for(
 
     A worker on one node is one task. One that has several nodes has a task for each rank.
     """
-    sizes, cores, more = {"ntasks": workers}, farm.cores, []
+    sizes = {"ntasks": workers}
+    cores = farm.cores
+    more = []
     if farm.nodes > 1:
-        sizes, cores = {"nodes": workers * farm.nodes, "ntasks": workers * farm.ranks}, farm.threads
+        sizes = {"nodes": workers * farm.nodes, "ntasks": workers * farm.ranks}
+        cores = farm.threads
         more.append(f"--ntasks-per-node={farm.ranks // farm.nodes}")
     if farm.gpus:
         more.append(f"--gpus-per-{'node' if farm.nodes > 1 else 'task'}={farm.gpus // farm.nodes}")

@@ -27,4 +27,4 @@ def file_digest(path: str) -> str | None:
 
 def short_digest(*arrays: Any) -> str:
     """Six characters for the name of a stage, which tell one content of its input from another."""
-    return hashlib.sha256(b"".join(own.tobytes() for own in arrays)).hexdigest()[:6]
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:6]

@@ -13,7 +13,9 @@ def _entries() -> dict[str, str]:
 
 def _citation(key: str) -> str:
     fields = dict(re.findall(r"(\w+) = \{+(.*?)\}", _entries()[key]))
-    *others, last = (" ".join(own.split(", ")[::-1]) for own in fields["author"].split(" and "))
+    *others, last = (
+        " ".join(author.split(", ")[::-1]) for author in fields["author"].split(" and ")
+    )
     authors = " and ".join(filter(None, [", ".join(others), last]))
     authors = f"{others[0]} et al." if last == "others" else authors
     return "{0}, {journal} {volume}, {pages} ({year}), doi:{doi}".format(authors, **fields)

@@ -1,7 +1,6 @@
 """The one place where users' files become text."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import zlib
@@ -9,14 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from farm.basics.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
@@ -26,7 +22,7 @@ def uncompressed_suffix(path: Path) -> str:
 
 
 def read_text(path: Path, megabytes: int) -> str:
-    """Decode a file by its byte-order mark, else as UTF-8, else as Windows-1252."""
+    """A file of at most so many megabytes, which may be compressed, with plain line ends."""
     try:
         with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as file:
             data: bytes = file.read(megabytes * 2**20 + 1)
@@ -35,13 +31,7 @@ def read_text(path: Path, megabytes: int) -> str:
         raise InputError(f"cannot read {path}: {cause}") from error
     if len(data) > megabytes * 2**20:
         raise InputError(f"{path} is over the limit of {megabytes} MB")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
+    text = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    if text is None or "\0" in str(text):
         raise InputError(f"{path} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return str(text).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -42,12 +42,14 @@ class Writer:
         stamp = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
         self.path = folder / f"results-{stamp}-{secrets.token_hex(6)}.log"
         self._log = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-        self._end, self._indexed = 0, len(records.HEADER)
+        self._end = 0
+        self._indexed = len(records.HEADER)
         self._contexts: set[bytes] = set()
         self._unindexed = array.array("Q")
-        self._synced, self._synced_end = time.monotonic(), 0
+        self._synced = time.monotonic()
+        self._synced_end = 0
 
-    def append(self, context: records.Context, body: bytes) -> int:
+    def append(self, context: records.Calculation, body: bytes) -> int:
         """Hand a result to the operating system at once. Returns its offset."""
         lead = b"" if self._end else records.HEADER
         if context.digest not in self._contexts:
@@ -70,7 +72,8 @@ class Writer:
         """Bound what a crash of the whole node can lose."""
         if self._end > self._synced_end and time.monotonic() - self._synced > _SYNC_SECONDS:
             os.fsync(self._log)
-            self._synced, self._synced_end = time.monotonic(), self._end
+            self._synced = time.monotonic()
+            self._synced_end = self._end
 
     def close(self) -> None:
         try:
@@ -82,7 +85,8 @@ class Writer:
     def _write_index(self) -> None:
         # A segment names the part of the log that it covers, so a missing one is noticed.
         segment = np.array([self._indexed, self._end, *self._unindexed], dtype="<u8")
-        self._indexed, self._unindexed = self._end, array.array("Q")
+        self._indexed = self._end
+        self._unindexed = array.array("Q")
         with contextlib.suppress(OSError), self.path.with_suffix(".idx").open("ab") as file:
             file.write(records.framed(segment.tobytes()))
 
@@ -93,15 +97,18 @@ class Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.error: OSError | None = None  # why it could not be read last time
-        self._end, self._size = len(records.HEADER), -1
+        self._end = len(records.HEADER)
+        self._size = -1
 
     def news(self) -> Entries:
         """The results that have appeared since the last call. After an error, none as yet."""
-        before, self.error = (self._end, self._size), None
+        before = (self._end, self._size)
+        self.error = None
         try:
             return self._read_news()
         except OSError as error:
-            (self._end, self._size), self.error = before, error
+            self._end, self._size = before
+            self.error = error
             return np.empty((0, 2), dtype=np.uint64)
 
     def _read_news(self) -> Entries:
@@ -111,7 +118,8 @@ class Reader:
             if self._size < 0:
                 parts += self._read_index()
             if size != self._size:
-                self._size, scanned = size, array.array("Q")
+                self._size = size
+                scanned = array.array("Q")
                 for offset, self._end, body in records.scan(file, self._end):  # noqa: B020
                     if body.startswith(records.RESULT):
                         scanned.extend((prefix(records.key_of(body)), offset))

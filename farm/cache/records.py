@@ -14,7 +14,8 @@ from farm.basics.errors import InputError
 
 FORMAT = 1
 HEADER = b"pesfarm cache %d\n" % FORMAT
-CONTEXT, RESULT = b"C", b"R"
+CONTEXT = b"C"
+RESULT = b"R"
 
 _MAGIC = b"\xf7PFR"
 _FRAME = struct.Struct("<4sII")  # the magic, then the body's length and CRC-32
@@ -32,14 +33,14 @@ class Record(NamedTuple):
     details: dict[str, Any] | None
 
 
-class Context(NamedTuple):
+class Calculation(NamedTuple):
     """All that determines a result, apart from the positions."""
 
     digest: bytes
     text: bytes  # JSON
 
     @classmethod
-    def of(cls, description: dict[str, Any]) -> "Context":
+    def of(cls, description: dict[str, Any]) -> "Calculation":
         text = json.dumps(description, sort_keys=True).encode()
         return cls(hashlib.blake2b(text, digest_size=16).digest(), text)
 
@@ -55,12 +56,12 @@ def key_of(body: bytes) -> bytes:
     return body[1:17]
 
 
-def encode_context(context: Context) -> bytes:
+def encode_context(context: Calculation) -> bytes:
     return CONTEXT + context.digest + context.text
 
 
-def decode_context(body: bytes) -> Context:
-    return Context(key_of(body), body[17:])
+def decode_context(body: bytes) -> Calculation:
+    return Calculation(key_of(body), body[17:])
 
 
 def encode(record: Record) -> bytes:

@@ -14,7 +14,7 @@ from farm.basics.digests import file_digest
 from farm.basics.errors import InputError
 from farm.cache import records
 from farm.cache.logs import Entries, Reader, Writer, logs_in, prefix, unreadable
-from farm.cache.records import Context, Record
+from farm.cache.records import Calculation, Record
 
 _OFFSET_BITS = 44  # a location is a log's number, then an offset in it
 _RECENT = 32768
@@ -34,7 +34,8 @@ class _Index:
 
     def find(self, wanted: int) -> list[int]:
         """In the order in which they were added."""
-        view, found = self._view, []
+        view = self._view
+        found = []
         at = bisect.bisect_left(view, wanted)
         while at < len(view) and view[at] == wanted:
             found.append(int(self._locations[at]))
@@ -66,7 +67,9 @@ class _Index:
             at = np.searchsorted(self._prefixes, prefixes, side="right")
             prefixes = np.insert(self._prefixes, at, prefixes)
             locations = np.insert(self._locations, at, locations)
-        self._prefixes, self._locations, self._view = prefixes, locations, prefixes.data
+        self._prefixes = prefixes
+        self._locations = locations
+        self._view = prefixes.data
 
 
 class Cache:
@@ -79,7 +82,8 @@ class Cache:
             raise InputError(f"farm.cache: cannot make {folder}: {error.strerror}") from None
         if not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"farm.cache: cannot write to {folder}")
-        self.folder, self._job_folder = folder, job_folder or Path.cwd()
+        self.folder = folder
+        self._job_folder = job_folder or Path.cwd()
         self.warnings: list[str] = []
         self._index = _Index()
         self._paths: list[Path] = []
@@ -103,9 +107,10 @@ class Cache:
             if body is not None and body.startswith(records.RESULT + key):
                 yield records.decode(body)
 
-    def put(self, context: Context, record: Record) -> None:
+    def put(self, context: Calculation, record: Record) -> None:
         if self._writer is None:
-            self._writer, self._own = Writer(self.folder), len(self._paths)
+            self._writer = Writer(self.folder)
+            self._own = len(self._paths)
             self._paths.append(self._writer.path)
         offset = self._writer.append(context, records.encode(record))
         self._index.add(prefix(record.key), self._own << _OFFSET_BITS | offset)
@@ -139,7 +144,8 @@ class Cache:
     def close(self) -> None:
         while self._files:
             self._files.popitem()[1].close()
-        writer, self._writer = self._writer, None
+        writer = self._writer
+        self._writer = None
         if writer:
             writer.close()
 

@@ -14,14 +14,13 @@ import numpy as np
 
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
-from farm.basics.files import plain, replacing
+from farm.basics.files import replacing
 from farm.cache import records
 from farm.cache.logs import logs_in, unreadable
-from farm.cache.records import Context, Record
+from farm.cache.records import Calculation, Record
 from farm.cache.store import Cache
 from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.molecule import Molecule
-from farm.chemistry.system import System
 from farm.engines import revisions
 
 Description = revisions.Description
@@ -52,16 +51,16 @@ def _readable_logs(folder: Path) -> Iterator[tuple[Path, BinaryIO]]:
             yield path, file
 
 
-def contents(folder: Path) -> Iterator[tuple[Context, Record]]:
+def contents(folder: Path) -> Iterator[tuple[Calculation, Record]]:
     """Every sound result, oldest first."""
-    contexts: dict[bytes, Context] = {}
+    contexts: dict[bytes, Calculation] = {}
     for _, file in _readable_logs(folder):
         for _, _, body in records.scan(file):
             if body.startswith(records.CONTEXT):
                 contexts[records.key_of(body)] = records.decode_context(body)
             elif body.startswith(records.RESULT):
                 record = records.decode(body)
-                yield contexts.get(record.context) or Context(record.context, _UNKNOWN), record
+                yield contexts.get(record.context) or Calculation(record.context, _UNKNOWN), record
 
 
 @dataclass(eq=False)
@@ -121,9 +120,11 @@ class Soundness:
 def verify(folder: Path) -> Soundness:
     found = Soundness()
     for path, file in _readable_logs(folder):
-        expected, skipped = len(records.HEADER), 0
+        expected = len(records.HEADER)
+        skipped = 0
         for start, end, body in records.scan(file):
-            skipped, expected = skipped + start - expected, end
+            skipped = skipped + start - expected
+            expected = end
             found.results += body.startswith(records.RESULT)
         tail = os.fstat(file.fileno()).st_size - expected
         if tail > 0 and records.is_cut_short(file, expected):
@@ -154,7 +155,8 @@ def _covers(known: Record, new: Record) -> bool:
 
 def export(folder: Path, target: Path, group: int | None) -> int:
     """Write one group's results as extended XYZ. Groups count from 1."""
-    known, number = groups(folder), 1 if group is None else group
+    known = groups(folder)
+    number = 1 if group is None else group
     if not 1 <= number <= len(known) or (group is None and len(known) > 1):
         raise InputError(
             f"{folder} holds {len(known)} groups of results, by engine and molecule; choose one "
@@ -166,11 +168,12 @@ def export(folder: Path, target: Path, group: int | None) -> int:
     if not known[number - 1].is_sound:
         raise InputError(f"group {number} {UNSOUND}, and is not exported")
     written = 0
-    symbols, shape = wanted["symbols"], (-1, wanted["dimensions"])
+    symbols = wanted["symbols"]
+    shape = (-1, wanted["dimensions"])
     state = header(Molecule(**{key: wanted[key] for key in wanted.keys() & Molecule._fields}))
     with replacing(target) as temporary, temporary.open("w") as file:
-        for own, record in _in_groups(folder):
-            if own.number == number:
+        for of_record, record in _in_groups(folder):
+            if of_record.number == number:
                 positions = np.frombuffer(record.positions).reshape(shape)
                 gradient = (
                     np.frombuffer(record.gradient).reshape(shape) if record.gradient else None
@@ -200,22 +203,18 @@ def results_of_one_engine(
             found.setdefault(group, []).append(record)
     if found and not any(group.is_sound for group in found):
         raise InputError(f"what {folder} holds for this molecule {UNSOUND}")
-    found = {group: own for group, own in found.items() if group.is_sound}
+    found = {group: results for group, results in found.items() if group.is_sound}
     engines = {
-        json.dumps([{key: own.description.get(key) for key in _ENGINE}, own.files], sort_keys=True)
-        for own in found
+        json.dumps(
+            [{key: group.description.get(key) for key in _ENGINE}, group.files], sort_keys=True
+        )
+        for group in found
     }
     if len(engines) != 1:
         raise InputError(
             f"{folder} holds results for this job from {len(engines)} engines, not one; "
             "`pesfarm cache export --group` writes one engine's to a file"
         )
-    return [(group.description, _arrays(group.description, own)) for group, own in found.items()]
-
-
-def results_for(folder: Path, system: System) -> Arrays:
-    """One molecule's."""
-    wanted = {"cell": None} | plain(system.molecule._replace(moments=None).description())
-    return results_of_one_engine(
-        folder, lambda about: wanted.items() <= {"cell": None, **about}.items()
-    )[0][1]
+    return [
+        (group.description, _arrays(group.description, results)) for group, results in found.items()
+    ]

@@ -40,7 +40,8 @@ def nearest_image(lattice: Floats, apart: Vector) -> Vector:
             step = translation(lattice, code // 9 - 1.0, code // 3 % 3 - 1.0, code % 3 - 1.0)
             along = dot(best, step)
             if 2 * abs(along) > (1 + 1e-12) * dot(step, step):
-                best, is_sure = mix(1.0, best, -math.copysign(1.0, along), step), False
+                best = mix(1.0, best, -math.copysign(1.0, along), step)
+                is_sure = False
     return best
 
 
@@ -53,7 +54,8 @@ def link(lattice: Floats, x: Floats, i: int, j: int) -> Vector:
 @kernel
 def _binned(lattice: Floats, x: Floats, counts: Integers) -> tuple[Floats, Integers, Integers]:
     """Sort the atoms into bins: their wrapped positions, their indices, and each bin's start."""
-    bins, starts = np.empty(len(x), np.int64), np.zeros(counts.prod() + 2, np.int64)
+    bins = np.empty(len(x), np.int64)
+    starts = np.zeros(counts.prod() + 2, np.int64)
     whole = np.empty(x.shape)
     for atom in range(len(x)):
         bins[atom] = 0
@@ -65,13 +67,15 @@ def _binned(lattice: Floats, x: Floats, counts: Integers) -> tuple[Floats, Integ
         starts[bins[atom] + 2] += 1
     for at in range(2, len(starts)):
         starts[at] += starts[at - 1]
-    inside, atoms = np.empty(x.shape), np.empty(len(x), np.int64)
+    inside = np.empty(x.shape)
+    atoms = np.empty(len(x), np.int64)
     for atom in range(len(x)):
         at = starts[bins[atom] + 1]
         shift = translation(lattice, whole[atom, 0], whole[atom, 1], whole[atom, 2])
         for axis in range(3):
             inside[at, axis] = x[atom, axis] - shift[axis]
-        atoms[at], starts[bins[atom] + 1] = atom, at + 1
+        atoms[at] = atom
+        starts[bins[atom] + 1] = at + 1
     return inside, atoms, starts
 
 
@@ -83,17 +87,18 @@ def _list_pairs(lattice: Floats, x: Floats, reach: float, pairs: Integers, vecto
         height = 1 / math.sqrt(dot(row(lattice, 3 + axis), row(lattice, 3 + axis)))
         counts[axis] = max(1, int(min(2 * height / reach, len(x) ** (1 / 3) + 1)))
         spans[axis] = math.ceil(reach * counts[axis] / height)
-    (inside, atoms, starts), found = _binned(lattice, x, counts), 0
+    inside, atoms, starts = _binned(lattice, x, counts)
+    found = 0
     widths = 2 * spans[0] + 1, 2 * spans[1] + 1, 2 * spans[2] + 1
     middle = widths[0] * widths[1] * widths[2] // 2  # the offset of a bin from itself
-    for own in range(counts.prod()):
-        for offset in range(middle, 2 * middle + 1 if starts[own + 1] > starts[own] else 0):
-            a = own // (counts[1] * counts[2]) + offset // (widths[1] * widths[2]) - spans[0]
-            b = own // counts[2] % counts[1] + offset // widths[2] % widths[1] - spans[1]
-            c = own % counts[2] + offset % widths[2] - spans[2]
+    for home in range(counts.prod()):
+        for offset in range(middle, 2 * middle + 1 if starts[home + 1] > starts[home] else 0):
+            a = home // (counts[1] * counts[2]) + offset // (widths[1] * widths[2]) - spans[0]
+            b = home // counts[2] % counts[1] + offset // widths[2] % widths[1] - spans[1]
+            c = home % counts[2] + offset % widths[2] - spans[2]
             other = (a % counts[0] * counts[1] + b % counts[1]) * counts[2] + c % counts[2]
             shift = translation(lattice, a // counts[0], b // counts[1], c // counts[2])
-            for i in range(starts[own], starts[own + 1]):
+            for i in range(starts[home], starts[home + 1]):
                 origin = difference(row(inside, i), shift)
                 for j in range(i + 1 if offset == middle else starts[other], starts[other + 1]):
                     apart = difference(row(inside, j), origin)
@@ -114,10 +119,12 @@ def pairs_within(lattice: Floats, x: Floats, reach: float) -> tuple[Integers, Fl
     """
     per_volume = abs(determinant((row(lattice, 3), row(lattice, 4), row(lattice, 5))))
     room = int(3 * reach * reach * reach * per_volume * len(x) * len(x)) + 16
-    pairs, vectors = np.empty((room, 2), np.int64), np.empty((room, 3))
+    pairs = np.empty((room, 2), np.int64)
+    vectors = np.empty((room, 3))
     found = _list_pairs(lattice, x, reach, pairs, vectors)
     if found > room:  # the atoms are far from evenly spread
-        pairs, vectors = np.empty((found, 2), np.int64), np.empty((found, 3))
+        pairs = np.empty((found, 2), np.int64)
+        vectors = np.empty((found, 3))
         _list_pairs(lattice, x, reach, pairs, vectors)
     return pairs[:found], vectors[:found]
 
@@ -130,5 +137,6 @@ def all_links(lattice: Floats, x: Floats) -> Floats:
         for j in range(i):
             apart = link(lattice, x, i, j)
             for axis in range(3):
-                links[i, j, axis], links[j, i, axis] = apart[axis], -apart[axis]
+                links[i, j, axis] = apart[axis]
+                links[j, i, axis] = -apart[axis]
     return links

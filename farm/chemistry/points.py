@@ -67,12 +67,12 @@ def by_composition(datasets: Sequence[Dataset]) -> list[Integers]:
     """For each composition, the places of its points among those of all the datasets."""
     places: dict[tuple[str, ...], list[int]] = {}
     count = 0
-    for own in datasets:
-        size = len(own.points.energies)
-        places.setdefault(own.composition, []).extend(range(count, count + size))
+    for dataset in datasets:
+        size = len(dataset.points.energies)
+        places.setdefault(dataset.composition, []).extend(range(count, count + size))
         count += size
-    return [np.array(own) for own in places.values()]
+    return [np.array(place) for place in places.values()]
 
 
 def energies_of(datasets: Sequence[Dataset]) -> Floats:
-    return np.concatenate([own.points.energies for own in datasets])
+    return np.concatenate([dataset.points.energies for dataset in datasets])

@@ -33,11 +33,14 @@ _NONMETALS = "B Si Sb As P N H Te Se S I Br Cl O F"  # in IUPAC's order, after a
 
 
 def formula_of(symbols: Sequence[str]) -> str:
-    counts, last = Counter(symbols), _NONMETALS.split()
+    counts = Counter(symbols)
+    last = _NONMETALS.split()
     if "C" in counts:
         last = ["C", "H", *last]
-    order = sorted(counts, key=lambda own: (last.index(own) if own in last else -1, own))
-    return "".join(f"{own}{counts[own] if counts[own] > 1 else ''}" for own in order)
+    order = sorted(
+        counts, key=lambda symbol: (last.index(symbol) if symbol in last else -1, symbol)
+    )
+    return "".join(f"{symbol}{counts[symbol] if counts[symbol] > 1 else ''}" for symbol in order)
 
 
 class System:
@@ -123,7 +126,8 @@ class System:
         """All that an engine sees, apart from the positions."""
         cell = None if self.cell is None else tuple(map(tuple, self.cell.tolist()))
         moments = None if self.moments is None else tuple(self.moments.tolist())
-        state, dimensions = (self.charge, self.multiplicity), self.positions.shape[1]
+        state = (self.charge, self.multiplicity)
+        dimensions = self.positions.shape[1]
         return Molecule(self.symbols, *state, dimensions, cell, moments, self._is_trial)
 
     @property

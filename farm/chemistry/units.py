@@ -68,7 +68,8 @@ def parse(value: object, dimension: str, natural: bool = False) -> float:
     if natural and dimension != "duration":
         if not is_number:
             raise ValueError(f'with units = "natural", write a bare number, not {value!r}')
-        number, factor = str(value), 1.0
+        number = str(value)
+        factor = 1.0
     elif is_number:
         raise ValueError(f'needs a unit: write it as "{value} {usual}"')
     else:

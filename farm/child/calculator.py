@@ -71,7 +71,7 @@ class Calculator:
         """A whole batch in one call, for a calculator whose traits say that it takes one."""
         raise NotImplementedError
 
-    def take(self, parcel: bytes) -> bytes:
+    def take(self, packed: bytes) -> bytes:
         """A task that is no geometry, for a calculator that exists to do such tasks."""
         raise NotImplementedError
 

@@ -31,13 +31,13 @@ def serve_forks(start: Callable[[int, str, list[int], int], NoReturn]) -> None:
             scratch, cores, changes = json.loads(text)
             signal.signal(signal.SIGCHLD, signal.SIG_DFL)
             os.setsid()
-            for standard, own in enumerate((lifeline, output, output)):
-                os.dup2(own, standard)
+            for standard, descriptor in enumerate((lifeline, output, output)):
+                os.dup2(descriptor, standard)
             os.close(lifeline)
             os.close(output)
             os.write(news, b"%d" % os.getpid())
             os.chdir(scratch)
             os.environ.update(changes)
             start(channel, scratch, cores, news)
-        for own in descriptors:
-            os.close(own)
+        for descriptor in descriptors:
+            os.close(descriptor)

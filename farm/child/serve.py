@@ -39,15 +39,18 @@ def serve(descriptor: int) -> None:
                 if not (results := _at_once(calculator, tasks)):
                     chunk_started = time.perf_counter()
                     break
-                each, tasks = (time.perf_counter() - started) / len(results), tasks[len(results) :]
-                channel.sendall(b"".join(wire.pack((wire.RESULT, *own, each)) for own in results))
+                each = (time.perf_counter() - started) / len(results)
+                tasks = tasks[len(results) :]
+                channel.sendall(
+                    b"".join(wire.pack((wire.RESULT, *result, each)) for result in results)
+                )
             for task in tasks:
                 started = time.perf_counter()
                 if started - chunk_started > _CHUNK_SECONDS:
                     channel.sendall(wire.pack((wire.UNFINISHED,)))
                     break
-                is_parcel = isinstance(task, bytes)
-                result = (calculator.take(task),) if is_parcel else _compute(calculator, *task)
+                are_walkers = isinstance(task, bytes)
+                result = (calculator.take(task),) if are_walkers else _compute(calculator, *task)
                 channel.sendall(wire.pack((wire.RESULT, *result, time.perf_counter() - started)))
     except BaseException as error:
         if not isinstance(error, Refusal):

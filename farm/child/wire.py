@@ -29,7 +29,8 @@ def read(stream: BinaryIO) -> Any:
 
 def take(buffer: bytearray) -> list[Any]:
     """Remove the complete messages from a buffer."""
-    messages, start = [], 0
+    messages = []
+    start = 0
     while len(buffer) - start >= _LENGTH.size:
         end = start + _LENGTH.size + _LENGTH.unpack_from(buffer, start)[0]
         if end > len(buffer):

@@ -28,7 +28,8 @@ def stats(folder: Path) -> None:
     from farm.chemistry.units import duration_text
     from farm.cli.display import show_table
 
-    folder, rows = tools.locate(folder), []
+    folder = tools.locate(folder)
+    rows = []
     groups = tools.groups(folder)
     for group in groups:
         about = group.description
@@ -72,7 +73,7 @@ def verify(folder: Path) -> None:
 def merge(target: Path, sources: tuple[Path, ...]) -> None:
     """Add other caches' results to the cache TARGET, which may be new."""
     from farm.cache import tools
-    from farm.runs.folder import RECORD
+    from farm.runs.record import RECORD
 
     target = target / "cache" if (target / RECORD).exists() else target
     print(f"Added {tools.merge(target, [*map(tools.locate, sources)]):,} results to {target}.")

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from farm.basics import advice
 from farm.report import sentences, wording
-from farm.runs.keeper import Watcher
+from farm.runs.recorder import Watcher
 from farm.runs.stored import Stored
 
 
@@ -63,7 +63,8 @@ def show_warnings(warnings: Sequence[str]) -> None:
 @contextlib.contextmanager
 def watching() -> Iterator[Watcher]:
     """Progress: live on a terminal, and otherwise as lines that grow rarer."""
-    terminal, started = console(), time.monotonic()
+    terminal = console()
+    started = time.monotonic()
     due = 5.0
 
     shown: set[str] = set()

@@ -22,28 +22,30 @@ def _with_its_files(path: Path) -> list[str]:
     """The job file, and the files beside it or in a folder there that it names."""
     words = re.findall(r"(?:[\w-]+/)?[\w-]+\.\w+", path.read_text(encoding="utf-8"))
     return list(
-        dict.fromkeys([path.name, *(own for own in words if (path.parent / own).is_file())])
+        dict.fromkeys([path.name, *(word for word in words if (path.parent / word).is_file())])
     )
 
 
 def copy(name: str, folder: Path) -> list[str]:
     """Copy an example, and name its files. Nothing is overwritten."""
-    examples, name = available(), name.removesuffix(".toml").lower()
+    examples = available()
+    name = name.removesuffix(".toml").lower()
     if name not in examples:
         raise InputError(f"there is no example '{name}'; {suggest(name, examples)}")
-    names, source = _with_its_files(examples[name]), examples[name].parent
-    for own in names:
-        target = folder / own
+    names = _with_its_files(examples[name])
+    source = examples[name].parent
+    for file_name in names:
+        target = folder / file_name
         if target.parent.is_file():
             raise InputError(
                 f"{target.parent.name} is here already, as a file; use an empty folder"
             )
         if target.exists() and (
-            target.is_dir() or target.read_bytes() != (source / own).read_bytes()
+            target.is_dir() or target.read_bytes() != (source / file_name).read_bytes()
         ):
-            raise InputError(f"{own} is here already, and differs; use an empty folder")
-    for own in names:
-        if not (folder / own).exists():
-            (folder / own).parent.mkdir(exist_ok=True)
-            shutil.copyfile(source / own, folder / own)
+            raise InputError(f"{file_name} is here already, and differs; use an empty folder")
+    for file_name in names:
+        if not (folder / file_name).exists():
+            (folder / file_name).parent.mkdir(exist_ok=True)
+            shutil.copyfile(source / file_name, folder / file_name)
     return names

@@ -83,7 +83,8 @@ def status(folder: Path) -> None:
     age = duration_text(max(1.0, time.time() - summary["progress"]["updated"]))
     state = summary["status"]
     if state == "running" and not is_live:
-        stored.status, state = "interrupted", "interrupted; run the same command to resume"
+        stored.status = "interrupted"
+        state = "interrupted; run the same command to resume"
     print(f"{summary['name']}: {state} (as of {age} ago)")
     if state != "finished":
         print(progress_text(summary))
@@ -107,13 +108,13 @@ def report(folder: Path, others: tuple[Path, ...]) -> None:
 @click.argument("names", metavar="[NAME]...", nargs=-1)
 def explain(names: tuple[str, ...]) -> None:
     """Say what a warning means, by the name at its end. With no NAME, list the names."""
-    from farm.basics.advice import entries
+    from farm.basics.warning_entries import ENTRIES
 
-    for name in (own.rpartition("#")[2].lower() for own in names):
-        if name not in entries():
-            raise InputError(f"there is no warning '{name}'; {suggest(name, entries())}")
-        meaning, trust, remedy = entries()[name]
+    for name in (name.rpartition("#")[2].lower() for name in names):
+        if name not in ENTRIES:
+            raise InputError(f"there is no warning '{name}'; {suggest(name, ENTRIES)}")
+        meaning, trust, remedy = ENTRIES[name]
         parts = meaning, f"Can the result be trusted? {trust}", f"What to change: {remedy}"
-        print(name, *(click.wrap_text(own, 96, "  ", "  ") for own in parts), "", sep="\n")
+        print(name, *(click.wrap_text(part, 96, "  ", "  ") for part in parts), "", sep="\n")
     if not names:
-        print(*sorted(entries()), sep="\n")
+        print(*sorted(ENTRIES), sep="\n")

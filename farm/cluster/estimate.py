@@ -19,7 +19,8 @@ _QUICK = 20.0  # seconds: `check` evaluates a slower engine only once
 
 def farmed_plan(checked: Checked) -> list[Stage]:
     """The driver's plan, with displaced energies for any gradients that the engine lacks."""
-    system, plan = checked.driver.job.system, checked.driver.plan()
+    system = checked.driver.job.system
+    plan = checked.driver.plan()
     if checked.engine.traits(system.molecule).has_gradient:
         return plan
     each = energies_for_a_gradient(system.positions)
@@ -76,7 +77,8 @@ def _guide_rows(work: GuideWork, coordinator: Coordinator) -> list[tuple[str, st
 
 
 def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tuple[str, str]]:
-    job, plan = checked.driver.job, farmed_plan(checked)
+    job = checked.driver.job
+    plan = farmed_plan(checked)
     rows = [("one gradient" if gradients else "one energy", duration_text(seconds))]
     if plan != checked.driver.plan():
         each = energies_for_a_gradient(job.system.positions)
@@ -103,10 +105,13 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
 
 def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
     """The table that `pesfarm check` prints, and the warnings from its trial evaluations."""
-    driver, job, plan = checked.driver, checked.driver.job, farmed_plan(checked)
+    driver = checked.driver
+    job = checked.driver.job
+    plan = farmed_plan(checked)
     has_gradient = checked.engine.traits(job.system.molecule).has_gradient
     gradients = max(plan, key=lambda stage: stage.evaluations).gradients if plan else has_gradient
-    rows, warnings = [], []
+    rows = []
+    warnings = []
     with contextlib.closing(
         Coordinator.serial(job.system, checked.engine, job.farm, checked.guide)
     ) as coordinator:

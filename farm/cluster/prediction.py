@@ -44,7 +44,8 @@ def _stage_seconds(stage: Stage, workers: int, timings: Mapping[str, Any]) -> fl
     rounds = max(4, _EVENTS // width)
     if stage.rounds <= rounds:
         return simulate(stage.rounds)
-    short, long = simulate(rounds // 4), simulate(rounds)
+    short = simulate(rounds // 4)
+    long = simulate(rounds)
     return long + (stage.rounds - rounds) * (long - short) / (rounds - rounds // 4)
 
 
@@ -53,7 +54,8 @@ def _simulate(
 ) -> float:
     """The coordinator does one thing at a time, and hands out tasks in the order asked."""
     queue = deque(walker for walker in range(stage.walkers) for _ in range(stage.batch))
-    answered, running = [0] * stage.walkers, list[tuple[float, int]]()
+    answered = [0] * stage.walkers
+    running = list[tuple[float, int]]()
     now = 0.0
     while queue or running:
         while queue and len(running) < workers:

@@ -11,10 +11,10 @@ from farm.basics import stopping
 from farm.basics.errors import InputError, RunError, Stopped, counted
 from farm.cluster.estimate import farmed_plan
 from farm.cluster.prediction import predicted_seconds
-from farm.engines.base import CompiledEngine
 from farm.runs.checked import Checked
 from farm.runs.driver import Job
-from farm.runs.folder import RECORD, make_folder
+from farm.runs.folder import make_folder
+from farm.runs.record import RECORD
 from farm.runs.results import Stage
 from farm.runs.runner import execute
 from farm.runs.stored import Stored
@@ -40,9 +40,12 @@ class Study:
     def __init__(
         self, job: Job, folder: Path, counts: list[int], mode: str, say: Callable[[str], None]
     ) -> None:
-        self._job, self._folder, self._counts, self._say = job, folder, counts, say
+        self._job = job
+        self._folder = folder
+        self._counts = counts
+        self._say = say
         self._modes = ["strong", "weak"] if mode == "both" else [mode]
-        self._is_compiled = isinstance(job.engine, CompiledEngine)
+        self._is_compiled = job.engine.is_compiled
         self._timings: dict[str, Any] = {}
         self._first_seconds = 0.0
         self.notes: list[str] = []
@@ -73,7 +76,8 @@ class Study:
         make_folder(folder)
 
     def measure(self) -> list[Row]:
-        rows, first = [], None
+        rows = []
+        first = None
         for mode in self._modes:
             for count in self._counts:
                 # The modes share their first run.
@@ -147,7 +151,8 @@ class Study:
         return float(max(ratios, default=copies))
 
     def _row(self, mode: str, count: int, seconds: float, source: str = "measured") -> Row:
-        smallest, work = self._counts[0], self._work(mode, count)
+        smallest = self._counts[0]
+        work = self._work(mode, count)
         self._first_seconds = self._first_seconds or seconds
         speedup = smallest * work * self._first_seconds / seconds
         tasks = count + (backend_name(self._job.farm) == "mpi")

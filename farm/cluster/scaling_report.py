@@ -30,14 +30,14 @@ def tables(rows: Sequence[Row]) -> Iterator[tuple[str, Sequence[str], list[Seque
         figures = f"{row.speedup:.1f}", f"{row.efficiency:.0%}", f"{row.core_hours:.3g}"
         return f"{row.workers:,}", duration_text(row.seconds), *figures, row.source
 
-    for mode, own in _by_mode(rows).items():
-        yield f"{mode.capitalize()} scaling", _COLUMNS, [cells(row) for row in own]
+    for mode, of_mode in _by_mode(rows).items():
+        yield f"{mode.capitalize()} scaling", _COLUMNS, [cells(row) for row in of_mode]
 
 
 def verdicts(rows: Sequence[Row]) -> list[str]:
     lines = []
-    for mode, own in _by_mode(rows).items():
-        best = [row for row in own if row.efficiency >= _GOOD][-1]
+    for mode, of_mode in _by_mode(rows).items():
+        best = [row for row in of_mode if row.efficiency >= _GOOD][-1]
         what = "this job" if mode == "strong" else "this job with copies in proportion"
         lines.append(
             f"Recommended for {what}: {counted(best.workers, 'worker')}, at "
@@ -51,9 +51,9 @@ def _figure(rows: Sequence[Row]) -> Figure:
     span = min(row.workers for row in rows), max(row.workers for row in rows)
     speedup.plot(span, span, color="0.6", linewidth=0.8, label="ideal")
     efficiency.axhline(100 * _GOOD, color="0.6", linewidth=0.8)
-    for colour, (mode, own) in zip(("C0", "C1"), _by_mode(rows).items(), strict=False):
+    for colour, (mode, of_mode) in zip(("C0", "C1"), _by_mode(rows).items(), strict=False):
         for source, line, face in (("measured", "-", colour), ("predicted", ":", "white")):
-            if part := [row for row in own if row.source == source]:
+            if part := [row for row in of_mode if row.source == source]:
                 look = {"color": colour, "ls": line, "marker": "o", "mfc": face}
                 counts = [row.workers for row in part]
                 speedup.plot(counts, [r.speedup for r in part], label=f"{mode}, {source}", **look)

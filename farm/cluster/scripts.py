@@ -47,7 +47,8 @@ def fill(
 
 def requeue_this_job(limit: int) -> None:
     """Call it last: SLURM ends the job at once."""
-    job, restarts = os.environ.get("SLURM_JOB_ID"), int(os.environ.get("SLURM_RESTART_COUNT") or 0)
+    job = os.environ.get("SLURM_JOB_ID")
+    restarts = int(os.environ.get("SLURM_RESTART_COUNT") or 0)
     if job is None:
         return
     if restarts >= limit:

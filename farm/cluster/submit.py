@@ -12,7 +12,6 @@ from farm.basics.advice import explained
 from farm.basics.errors import InputError, counted
 from farm.cluster import scaling, scripts
 from farm.cluster.estimate import farmed_plan, useful_workers
-from farm.engines.base import CompiledEngine
 from farm.runs.checked import Checked
 from farm.runs.driver import Job
 from farm.runs.folder import default_folder, inspect
@@ -37,7 +36,8 @@ class Submission:
     """Checks all that it can now, so that no queue is waited in for nothing."""
 
     def __init__(self, job: Job, out: Path | None, scale: list[int] | None) -> None:
-        self._job, self._scale = job, scale
+        self._job = job
+        self._scale = scale
         self.folder = out or (scaling.default_folder(job) if scale else default_folder(job))
         if job.slurm.modules:  # the engine may exist only once they are loaded
             driver = job.driver_type(job)
@@ -53,10 +53,11 @@ class Submission:
         if is_held(self.folder):
             raise InputError(f"another run is using {self.folder}; wait, or choose another --out")
         self.notes: list[str] = []  # on settings that have no effect
-        self._kind, self._useful = self._choose_kind(), useful_workers(plan)
+        self._kind = self._choose_kind()
+        self._useful = useful_workers(plan)
         if self._has_own_workers or job.farm.backend == "serial":
             self._useful = 1
-        elif isinstance(job.engine, CompiledEngine):
+        elif job.engine.is_compiled:
             self._useful = max((stage.walkers for stage in plan), default=1)
         if self._kind == "mpi" and not job.farm.backend and job.slurm.ntasks == 1:
             self._kind = "node"
@@ -75,7 +76,8 @@ class Submission:
 
     def _choose_kind(self) -> str:
         """The script of slurm/ that runs the job."""
-        job, farm = self._job, self._job.farm
+        job = self._job
+        farm = self._job.farm
         if farm.wants_dask and farm.backend not in (None, "dask"):
             key = "scheduler" if farm.scheduler else "dask_workers"
             raise InputError(f"farm.{key} is for Dask, but the backend is {farm.backend}")
@@ -90,14 +92,17 @@ class Submission:
             )
         if farm.wants_dask or farm.backend == "dask" or self._is_large:
             return "dask"
-        if isinstance(job.engine, CompiledEngine) and not (farm.backend or self._scale):
-            cores, wanted = _cores_per_node(job.slurm.partition), job.slurm.ntasks or farm.workers
+        if job.engine.is_compiled and not (farm.backend or self._scale):
+            cores = _cores_per_node(job.slurm.partition)
+            wanted = job.slurm.ntasks or farm.workers
             is_wide = (job.slurm.nodes or 1) > 1 or (cores and (wanted or 1) * farm.threads > cores)
             return "mpi" if is_wide else "node"  # one node's threads need no messages
         return "mpi"
 
     def _check_counts(self) -> None:
-        farm, slurm, tasks = self._job.farm, self._job.slurm, self._tasks
+        farm = self._job.farm
+        slurm = self._job.slurm
+        tasks = self._tasks
         if self._is_large and farm.nodes > 1:
             if slurm.ntasks or slurm.nodes not in (None, tasks * farm.nodes):
                 raise InputError(
@@ -137,7 +142,9 @@ class Submission:
     @functools.cached_property
     def _tasks(self) -> int:
         """One for each worker, however large, and one for a coordinator under MPI."""
-        farm, slurm, coordinators = self._job.farm, self._job.slurm, int(self._kind == "mpi")
+        farm = self._job.farm
+        slurm = self._job.slurm
+        coordinators = int(self._kind == "mpi")
         if self._is_large and farm.nodes > 1:
             return farm.workers or max(1, (slurm.nodes or 1) // farm.nodes)
         if slurm.ntasks:
@@ -154,7 +161,9 @@ class Submission:
         return max(slurm.nodes or 1, 1 + coordinators, min(wanted, fitting or wanted))
 
     def script(self, job_file: Path, overrides: Sequence[str]) -> list[str]:
-        job, kind, tasks = self._job, self._kind, self._tasks
+        job = self._job
+        kind = self._kind
+        tasks = self._tasks
         farm = job.farm if self._is_large else job.farm.for_one_process()
         if kind == "node":  # one task holds all the workers
             farm = farm.model_copy(update={"ranks": tasks * farm.ranks, "gpus": tasks * farm.gpus})

@@ -99,9 +99,9 @@ class AbInitio(Engine):
             raise ValueError("broken_symmetry needs unrestricted orbitals; write hf or uhf")
         if level.dispersion == "d2" and level.has_three_body:
             raise ValueError("D2 has no three-body term; write the method without it, or use D3")
-        own = _COMPOSITES.get(re.sub("[-_]", "", level.base))
-        if own and not str(self.basis).replace("-", "").endswith(own.replace("-", "")):
-            raise ValueError(f'{level.base} is defined in one basis; write basis = "{own}"')
+        its_basis = _COMPOSITES.get(re.sub("[-_]", "", level.base))
+        if its_basis and not str(self.basis).replace("-", "").endswith(its_basis.replace("-", "")):
+            raise ValueError(f'{level.base} is defined in one basis; write basis = "{its_basis}"')
         if self.solvent and level.base.startswith("ccsd"):
             raise ValueError("solvent is for HF, DFT, double hybrids and MP2")
         return self

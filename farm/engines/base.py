@@ -53,6 +53,13 @@ class Engine(Settings):
     takes_launcher: ClassVar[bool] = False  # it can start a program of several MPI ranks
     takes_moments: ClassVar[bool] = False  # it starts from each atom's magnetic moment
     can_use_gpus: ClassVar[bool] = True
+    # What a method may need to know of a surface, to choose its defaults:
+    is_compiled: ClassVar[bool] = False  # it runs inside the walkers' own loops
+    has_fixed_bonds: ClassVar[bool] = False  # it cannot describe a reaction
+    knows_its_limits: ClassVar[bool] = False  # it notes when it extrapolates
+    is_costly: ClassVar[bool] = False  # though compiled, it takes far longer than a method's step
+    is_faithful: ClassVar[bool] = False  # as a guide, it can stand in for the engine's dynamics
+    how_to_improve: ClassVar[str] = "improve the guide"  # if the dynamics blow up on it
     citations: ClassVar[tuple[str, ...]] = ()
 
     name: Name
@@ -104,6 +111,8 @@ class CompiledEngine(Engine):
     """An engine so cheap that it runs inside the walkers' own loops, uncached."""
 
     can_use_gpus = False
+    is_compiled = True
+    has_fixed_bonds = True
     reads_geometry: ClassVar[bool] = False  # its potential depends on which atoms start bonded
 
     def potential(self, system: System) -> Potential:

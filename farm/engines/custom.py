@@ -88,7 +88,7 @@ class Ase(_Custom):
         reference = self.calculator
         if ":" not in reference:
             reference = _registered(reference)
-        program = self._program("ase:Ase", "calculator", reference)
+        program = self._program("ase:AseCalculator", "calculator", reference)
         trust = {"knows_state": True} if self.knows_state else {}
         return dataclasses.replace(program, options=program.options | trust)
 

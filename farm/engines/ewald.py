@@ -55,7 +55,8 @@ class Ewald(NamedTuple):
 
         size = volume(lattice[:3])
         cutoff = _BALANCE * (size**2 / charges) ** (1 / 6)
-        alpha, basis = _DECAY / cutoff, 2 * math.pi * lattice[3:]
+        alpha = _DECAY / cutoff
+        basis = 2 * math.pi * lattice[3:]
         longest = 2 * alpha * _DECAY
         most = (longest * np.linalg.norm(lattice[:3], axis=1) / (2 * math.pi)).astype(int)
         waves = np.moveaxis(np.indices(2 * most + 1), 0, -1).reshape(-1, 2 * most[2] + 1, 3) - most
@@ -64,7 +65,8 @@ class Ewald(NamedTuple):
         factors = 4 * math.pi / size * np.exp(-squares / (2 * alpha) ** 2) / squares
         factors[squares >= longest**2] = factors[0, : most[2] + 1] = 0.0
         is_kept = factors.any(axis=1) | (np.arange(len(waves)) == 0)
-        lines, factors = np.ascontiguousarray(waves[is_kept, 0, :2]), factors[is_kept]
+        lines = np.ascontiguousarray(waves[is_kept, 0, :2])
+        factors = factors[is_kept]
         factors = np.stack([factors[:, most[2] :], factors[:, most[2] :: -1]], axis=2)
         factors[:, 0, 1] = 0.0
         u = chebyshev.chebpts1(_DEGREE + 1)
@@ -76,11 +78,13 @@ class Ewald(NamedTuple):
 @kernel
 def _within_groups(ewald: Ewald, sites: Floats, charges: Floats, size: int, out: Floats) -> float:
     """Take out each charge's share of the sum over k with itself, and with its own group."""
-    energy, alpha = 0.0, ewald.alpha
+    energy = 0.0
+    alpha = ewald.alpha
     for i in range(len(sites)):
         energy -= alpha / math.sqrt(math.pi) * charges[i] * charges[i]
         for j in range(i - i % size, i):
-            apart, product = difference(row(sites, i), row(sites, j)), charges[i] * charges[j]
+            apart = difference(row(sites, i), row(sites, j))
+            product = charges[i] * charges[j]
             square = dot(apart, apart)
             value = math.erf(alpha * math.sqrt(square)) / math.sqrt(square)
             bell = 2 * alpha / math.sqrt(math.pi) * math.exp(-alpha * alpha * square)
@@ -107,8 +111,11 @@ def _in_lanes(sites: Floats, charges: Floats, size: int) -> Floats:
 @kernel
 def _polynomial(factors: Floats, u: Any) -> tuple[Any, Any]:
     """Its value and slope in each lane. Odd and even powers are summed side by side, for speed."""
-    odd, even, w = broadcast(factors[0]), broadcast(factors[1]), times(u, u)
-    odd_by_w, even_by_w = odd, even
+    odd = broadcast(factors[0])
+    even = broadcast(factors[1])
+    w = times(u, u)
+    odd_by_w = odd
+    even_by_w = even
     odd, even = (
         times_plus(odd, w, broadcast(factors[2])),
         times_plus(even, w, broadcast(factors[3])),
@@ -124,12 +131,17 @@ def _polynomial(factors: Floats, u: Any) -> tuple[Any, Any]:
 @kernel
 def _screened(ewald: Ewald, links: Floats, count: int) -> float:
     """The energy of so many links. Each one's product of charges becomes its -(dE/dr) / r."""
-    limit, scale = broadcast(ewald.cutoff**2), broadcast(2 / ewald.cutoff**2)
-    energy, one, twice_scale = broadcast(0.0), broadcast(1.0), broadcast(4 / ewald.cutoff**2)
-    screening, energies = ewald.screening, np.empty((1, LANES))
+    limit = broadcast(ewald.cutoff**2)
+    scale = broadcast(2 / ewald.cutoff**2)
+    energy = broadcast(0.0)
+    one = broadcast(1.0)
+    twice_scale = broadcast(4 / ewald.cutoff**2)
+    screening = ewald.screening
+    energies = np.empty((1, LANES))
     for at in range(0, 5 * count, 5):
         square = load(links, at + 3)
-        product, inverse = if_below(square, limit, load(links, at + 4)), inverse_root(square)
+        product = if_below(square, limit, load(links, at + 4))
+        inverse = inverse_root(square)
         smooth, by_u = _polynomial(screening, minus(times(square, scale), one))
         energy = times_plus(product, minus(inverse, smooth), energy)
         cube = times(inverse, times(inverse, inverse))
@@ -152,14 +164,19 @@ def _real_space(
     A link joins a site of the one to all the sites of the other: it has x, y, z, r^2 and the
     product of the charges. Those in range are listed first, with no branch that could be missed.
     """
-    (pairs, vectors), groups = near, _in_lanes(sites, charges, size)
+    pairs, vectors = near
+    groups = _in_lanes(sites, charges, size)
     by_site, by_group = np.zeros((len(sites), 3, LANES)), np.zeros((len(groups), 3, LANES))
-    links, ends = np.empty((_LISTED * size, 5, LANES)), np.empty((_LISTED * size, 2), np.int64)
-    energy, limit = 0.0, broadcast(ewald.cutoff**2)
+    links = np.empty((_LISTED * size, 5, LANES))
+    ends = np.empty((_LISTED * size, 2), np.int64)
+    energy = 0.0
+    limit = broadcast(ewald.cutoff**2)
     for start in range(0, len(pairs), _LISTED):
         count = 0
         for pair in range(np.uint64(start), np.uint64(min(start + _LISTED, len(pairs)))):
-            between, first, other = row(vectors, pair), size * pairs[pair, 0], pairs[pair, 1]
+            between = row(vectors, pair)
+            first = size * pairs[pair, 0]
+            other = pairs[pair, 1]
             xs = minus(load(groups, 4 * other), broadcast(-between[0]))
             ys = minus(load(groups, 4 * other + 1), broadcast(-between[1]))
             zs = minus(load(groups, 4 * other + 2), broadcast(-between[2]))
@@ -173,7 +190,8 @@ def _real_space(
                 store(links, 5 * count + 2, z)
                 store(links, 5 * count + 3, square)
                 store(links, 5 * count + 4, product)
-                ends[np.uint64(count), 0], ends[np.uint64(count), 1] = site, other
+                ends[np.uint64(count), 0] = site
+                ends[np.uint64(count), 1] = other
                 count += any_below(square, limit)
         energy += _screened(ewald, links, count)
         for at in range(count):
@@ -202,7 +220,8 @@ def coulomb(
     `sites` are measured from their group's origin. `near` is what `pairs_within` gives for the
     origins, and must hold all groups that have sites within `ewald.cutoff` of each other.
     """
-    size, x = len(sites) // len(origins), sites.copy()
+    size = len(sites) // len(origins)
+    x = sites.copy()
     for site in range(len(x)):
         add_to(x, site, 1.0, row(origins, site // size))
     energy = _within_groups(ewald, sites, charges, size, gradient)

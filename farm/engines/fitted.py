@@ -11,6 +11,8 @@ from farm.inputs.settings import Count, Energy, Location
 class FittedSurface(CompiledEngine):
     """It is read from a file or grown as a guide, and it notes when it extrapolates."""
 
+    knows_its_limits = True
+
     file: Location | None = None
     training_points: Annotated[Count, Field(ge=20, le=100_000)] = 400
     """As a guide that grows: the most points that are farmed. It stops sooner once it is good

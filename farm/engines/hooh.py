@@ -55,26 +55,30 @@ def _energy(
     positions: Any, atoms: int, dimensions: int, parameters: Any, out: Any, wanted: int
 ) -> float:
     p = carray(parameters, int(parameters[0]))
-    q, jacobian, derivatives = np.empty(6), np.zeros((6, 4, 3)), np.zeros(6)
+    q = np.empty(6)
+    jacobian = np.zeros((6, 4, 3))
+    derivatives = np.zeros(6)
     internals(carray(positions, (4, 3)), integers_in(p, _TABLE), q, jacobian)
     c = floats_in(p, _CONSTANTS)
     bend, bends, stretch_bend = c[_AT.bend], c[_AT.bend_bend], c[_AT.stretch_bend]
     square, cube, fourth = c[_AT.torsion_square], c[_AT.torsion_cube], c[_AT.torsion_fourth]
     fade_oo, fade_oh = c[_AT.fading_oo], c[_AT.fading_oh]
     energy, derivatives[0] = _morse(DEPTH_OO, c[_AT.morse_oo], q[0] - OO)
-    fading, twist = math.exp(-fade_oo * (q[0] ** 2 - OO**2)), q[5] - TORSION
+    fading = math.exp(-fade_oo * (q[0] ** 2 - OO**2))
+    twist = q[5] - TORSION
     one, two = q[3] - BEND, q[4] - BEND
     soft = twist**2 * (square + twist * (cube + twist * fourth)) + bends * one * two
     derivatives[3], derivatives[4] = fading * bends * two, fading * bends * one
     derivatives[5] = fading * twist * (2 * square + twist * (3 * cube + 4 * twist * fourth))
     for side in (1, 2):
         bond, derivatives[side] = _morse(DEPTH_OH, c[_AT.morse_oh], q[side] - OH)
-        bent, own = q[2 + side] - BEND, bend * math.exp(-fade_oh * (q[side] ** 2 - OH**2))
+        bent = q[2 + side] - BEND
+        stiffness = bend * math.exp(-fade_oh * (q[side] ** 2 - OH**2))
         energy += bond
-        soft += bent * (own * bent - stretch_bend * (q[0] - OO))
+        soft += bent * (stiffness * bent - stretch_bend * (q[0] - OO))
         derivatives[0] -= fading * bent * stretch_bend
-        derivatives[side] -= fading * own * bent**2 * 2 * fade_oh * q[side]
-        derivatives[2 + side] += fading * (2 * own * bent - stretch_bend * (q[0] - OO))
+        derivatives[side] -= fading * stiffness * bent**2 * 2 * fade_oh * q[side]
+        derivatives[2 + side] += fading * (2 * stiffness * bent - stretch_bend * (q[0] - OO))
     derivatives[0] -= 2 * fade_oo * q[0] * fading * soft
     gradient = carray(out, (4, 3))
     gradient[:] = 0.0
@@ -84,7 +88,8 @@ def _energy(
 
 def _chain(system: System) -> tuple[int, int, int, int]:
     """The atoms in the order H, O, O, H."""
-    symbols, x = np.array(system.symbols), system.positions
+    symbols = np.array(system.symbols)
+    x = system.positions
     if sorted(symbols) != [*"HHOO"] or system.charge or system.multiplicity != 1:
         raise InputError("engine: hooh treats one neutral singlet H2O2 only")
     h, g = np.flatnonzero(symbols == "H").tolist()

@@ -53,7 +53,8 @@ class Method(NamedTuple):
         name = _plain(text)
         if fused := _FUSED.fullmatch(name):
             name = "-".join(fused.groups())
-        dispersion, has_three_body = None, False
+        dispersion = None
+        has_three_body = False
         if suffix := _DISPERSION.search(name):
             words = re.sub(r"[-_ ()]", "", suffix[0][suffix.start(1) - suffix.start() :])
             if dispersion := _DAMPINGS.get(re.sub("atm|abc|2b", "", words)):
@@ -68,7 +69,8 @@ class Method(NamedTuple):
             rest = name.removeprefix(prefix).removeprefix("hf-" if "hf-" in name else "-")
             # Many functionals begin with an r, and none with a u.
             if name.startswith(prefix) and (rest in _WAVEFUNCTIONS or prefix == "u"):
-                reference, name = prefix, rest
+                reference = prefix
+                name = rest
                 break
         name = _SYNONYMS.get(name, name)
         return cls(name, reference, is_fitted, dispersion, has_three_body)

@@ -41,7 +41,7 @@ class SeparableModel(CompiledEngine):
         return Potential.of(_polynomial, self.coefficients())
 
 
-class Harmonic(SeparableModel):
+class HarmonicWell(SeparableModel):
     """V = k x^2 / 2, in natural units."""
 
     k: Positive = 1.0

@@ -89,7 +89,7 @@ class Psi4(AbInitio):
         options = {key.lower(): value for key, value in self.options.items()}
         is_fitted = self.level.base == "mp2" or self.level.is_double_hybrid
         return Program(
-            "farm.child.programs.psi4.calculator:Psi4",
+            "farm.child.programs.psi4.calculator:Psi4Calculator",
             self._physics(is_fitted) | {"options": options},
             setup=self._setup() | {"memory": self.memory},
             python=python,

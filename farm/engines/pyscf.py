@@ -30,7 +30,7 @@ class PySCF(AbInitio):
         if isinstance(functional := options.get("xc"), str):  # it takes the method's place
             setup["functional"] = Method.of(functional)._asdict()
         return Program(
-            "farm.child.programs.pyscf.calculator:PySCF",
+            "farm.child.programs.pyscf.calculator:PySCFCalculator",
             self._physics(False) | {"options": options},
             setup=setup,
         )

@@ -50,10 +50,10 @@ def _monomer(x: Floats, water: Water, gradient: Floats) -> float:
     bent = math.acos(cosine) - ANGLE
     by_cosine = -BEND * bent / math.sqrt(max(1 - cosine * cosine, 1e-24))
     energy = BEND * bent * bent / 2
-    for hydrogen, own, other, length in ((first, u, v, r), (second, v, u, s)):
+    for hydrogen, bond, other, length in ((first, u, v, r), (second, v, u, s)):
         stretch, derivative = _stretch(length)
         along = (derivative - by_cosine * cosine / length) / length
-        vector = mix(along, own, by_cosine / (r * s), other)
+        vector = mix(along, bond, by_cosine / (r * s), other)
         add_to(gradient, hydrogen, 1.0, vector)
         add_to(gradient, oxygen, -1.0, vector)
         energy += stretch
@@ -139,15 +139,18 @@ def _beyond_cutoff(waters: int, size: float, cutoff: float) -> float:
     """What shifting the Lennard-Jones energy to zero at the cut-off leaves out of a uniform liquid
     of this volume.
     """
-    sixth, pairs = (SIGMA / cutoff) ** 6, 2 * math.pi * waters**2 / size * cutoff**3
+    sixth = (SIGMA / cutoff) ** 6
+    pairs = 2 * math.pi * waters**2 / size * cutoff**3
     return pairs * 4 * EPSILON * (sixth**2 * (1 / 9 + 1 / 3) - sixth * (1 / 3 + 1 / 3))
 
 
 @kernel
 def _in_a_cell(p: Floats, x: Floats, gradient: Floats) -> float:
     """Each molecule is made whole and measured from its oxygen, in the order O, H, H."""
-    order, lattice = integers_in(p, _AT.order), floats_in(p, _AT.lattice).reshape(6, 3)
-    numbers, lines = floats_in(p, _AT.numbers), integers_in(p, _AT.lines).reshape(-1, 2)
+    order = integers_in(p, _AT.order)
+    lattice = floats_in(p, _AT.lattice).reshape(6, 3)
+    numbers = floats_in(p, _AT.numbers)
+    lines = integers_in(p, _AT.lines).reshape(-1, 2)
     cutoff = numbers[0]
     energy = numbers[1]
     ewald = Ewald(
@@ -158,7 +161,9 @@ def _in_a_cell(p: Floats, x: Floats, gradient: Floats) -> float:
         lines,
         floats_in(p, _AT.factors).reshape(len(lines), -1, 2),
     )
-    oxygens, charges, longest = np.zeros((len(x) // 3, 3)), np.full(len(x), CHARGE_H), 0.0
+    oxygens = np.zeros((len(x) // 3, 3))
+    charges = np.full(len(x), CHARGE_H)
+    longest = 0.0
     whole, sites = np.zeros(x.shape), np.zeros(x.shape)
     by_atom, by_site = np.zeros(x.shape), np.zeros(x.shape)
     for first in range(0, len(x), 3):
@@ -167,7 +172,8 @@ def _in_a_cell(p: Floats, x: Floats, gradient: Floats) -> float:
             bond = link(lattice, x, order[first], order[atom])
             add_to(whole, atom, 1.0, bond)
             longest = max(longest, math.sqrt(dot(bond, bond)))
-        water, charges[first] = (first, first + 1, first + 2), -2 * CHARGE_H
+        water = (first, first + 1, first + 2)
+        charges[first] = -2 * CHARGE_H
         energy += _monomer(whole, water, by_atom)
         for site in range(3):
             add_to(sites, first + site, 1.0, _site(whole, water, site))
@@ -220,13 +226,13 @@ def _waters(system: System) -> list[float]:
     owner = _nearest_oxygens(system, hydrogens, oxygens)
     order: list[float] = []
     for index, oxygen in enumerate(oxygens):
-        own = hydrogens[owner == index]
-        if len(own) != 2:
+        bonded = hydrogens[owner == index]
+        if len(bonded) != 2:
             raise InputError(
                 f"engine: qtip4pf needs whole waters, but the oxygen that is atom {oxygen + 1} is "
-                f"the nearest one to {len(own)} hydrogens"
+                f"the nearest one to {len(bonded)} hydrogens"
             )
-        order += [int(oxygen), *own.tolist()]
+        order += [int(oxygen), *bonded.tolist()]
     return order
 
 
@@ -248,7 +254,8 @@ class QTip4pF(CompiledEngine):
         order = _waters(system)
         if system.cell is None:
             return Potential.of(_cluster, order)
-        ewald, size = Ewald.of(system.lattice, len(order)), volume(system.cell)
+        ewald = Ewald.of(system.lattice, len(order))
+        size = volume(system.cell)
         numbers = CUTOFF, _beyond_cutoff(len(order) // 3, size, CUTOFF), *ewald[:2]
         parts = _Liquid(np.array(order, dtype=int), system.lattice, numbers, *ewald[2:])
         return Potential.of(_liquid, packed(*parts))

@@ -49,8 +49,8 @@ def _core_is_unchanged(job: Description) -> bool:
 
 def _names_are_unchanged(job: Description) -> bool:
     levels = map(Method.of, _names(job))
-    spellings = [re.sub("[-_]", "", own.base) + (own.dispersion or "") for own in levels]
-    return not any(re.fullmatch(_REDEFINED[job["engine"]], own) for own in spellings)
+    spellings = [re.sub("[-_]", "", level.base) + (level.dispersion or "") for level in levels]
+    return not any(re.fullmatch(_REDEFINED[job["engine"]], spelling) for spelling in spellings)
 
 
 def _pyscf_1(job: Description) -> bool:
@@ -71,7 +71,8 @@ def _pyscf_2(job: Description) -> bool:
 
 
 def _psi4_1(job: Description) -> bool:
-    options, level = job["options"], Method.of(job["options"]["method"])
+    options = job["options"]
+    level = Method.of(job["options"]["method"])
     return (
         _is_closed_shell(job)
         and (level.reference != "u" or "broken_symmetry" in options)
@@ -95,7 +96,7 @@ def _psi4_2(job: Description) -> bool:
 
 def _ase_2(job: Description) -> bool:
     """There was no charge or spin to drop, or the calculator's options stated it."""
-    stated = {own.word: own.value for own in stated_in(job["options"]["options"])}
+    stated = {statement.word: statement.value for statement in stated_in(job["options"]["options"])}
     electrons = sum(atomic_numbers[symbol] for symbol in job["symbols"]) - job["charge"]
     lowest = 1 if "cell" in job else 1 + electrons % 2
     multiplicity = stated.get("multiplicity") or 1 + (stated.get("unpaired") or lowest - 1)

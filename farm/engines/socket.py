@@ -97,7 +97,8 @@ class Socket(Engine):
     def program(self) -> Program:
         """The key holds the content of the program, and of each file that the command names."""
         copies = {path.name for path in (*self.templates, *self.files)}
-        command, inputs = [], []
+        command = []
+        inputs = []
         for index, word in enumerate(self.command):
             path: Path | str | None = None
             is_output = index and _OUTPUT_FLAGS.fullmatch(self.command[index - 1])
@@ -113,7 +114,8 @@ class Socket(Engine):
             command.append(str(path) if is_located else word)
             inputs.append(str(path) if path else None)
         names = [
-            Path(own).name if own else word for word, own in zip(self.command, inputs, strict=True)
+            Path(given).name if given else word
+            for word, given in zip(self.command, inputs, strict=True)
         ]
         files = {
             "programs": [path for path in inputs if path],

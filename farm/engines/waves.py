@@ -24,7 +24,9 @@ def _phases(basis: Floats, most: int, x: Floats, charges: Floats) -> Floats:
     phases = np.zeros((3, -(-len(x) // LANES), most + 1, 2, LANES))
     for axis in range(3):
         for site in range(len(x)):
-            turn, block, lane = dot(row(basis, axis), row(x, site)), site // LANES, site % LANES
+            turn = dot(row(basis, axis), row(x, site))
+            block = site // LANES
+            lane = site % LANES
             step = complex(math.cos(turn), math.sin(turn))
             power = complex(1.0 if axis else charges[site], 0.0)
             for n in range(most + 1):
@@ -40,27 +42,39 @@ def reciprocal_space(
 ) -> float:
     """The sum of factor |S|^2, whose gradient is added to `out`. `Ewald` describes the tables."""
     most = max(np.abs(lines).max(), factors.shape[1] - 1)
-    phases, energy = _phases(basis, most, x, charges), 0.0
+    phases = _phases(basis, most, x, charges)
+    energy = 0.0
     blocks, width = phases.shape[1], 2 * (most + 1)  # the slots of one block
-    second, third = blocks * width, 2 * blocks * width
-    own, by_turn = np.empty((blocks, 2, LANES)), np.zeros((blocks, 3, LANES))
-    sums, shares = np.empty((4, LANES)), np.empty((factors.shape[1], 8))
+    second = blocks * width
+    third = 2 * blocks * width
+    of_atom, by_turn = np.empty((blocks, 2, LANES)), np.zeros((blocks, 3, LANES))
+    sums = np.empty((4, LANES))
+    shares = np.empty((factors.shape[1], 8))
     for line in range(len(lines)):
-        h, k, length = lines[line, 0], lines[line, 1], factors.shape[1]
+        h = lines[line, 0]
+        k = lines[line, 1]
+        length = factors.shape[1]
         while length and factors[line, length - 1, 0] + factors[line, length - 1, 1] == 0:
             length -= 1
-        sign, minus = broadcast(-1.0 if k < 0 else 1.0), broadcast(-1.0)
+        sign = broadcast(-1.0 if k < 0 else 1.0)
+        minus = broadcast(-1.0)
         for block in range(blocks):
-            one, two = block * width + 2 * h, second + block * width + 2 * abs(k)
-            a, b = load(phases, one), load(phases, one + 1)
-            c, d = load(phases, two), times(sign, load(phases, two + 1))
-            store(own, 2 * block, times_plus(a, c, times(minus, times(b, d))))
-            store(own, 2 * block + 1, times_plus(a, d, times(b, c)))
+            one = block * width + 2 * h
+            two = second + block * width + 2 * abs(k)
+            a = load(phases, one)
+            b = load(phases, one + 1)
+            c = load(phases, two)
+            d = times(sign, load(phases, two + 1))
+            store(of_atom, 2 * block, times_plus(a, c, times(minus, times(b, d))))
+            store(of_atom, 2 * block + 1, times_plus(a, d, times(b, c)))
         for m in range(length):
             ac = bs = bc = ad = broadcast(0.0)
             for block in range(blocks):
-                a, b, at = load(own, 2 * block), load(own, 2 * block + 1), third + block * width
-                cos, sin = load(phases, at + 2 * m), load(phases, at + 2 * m + 1)
+                a = load(of_atom, 2 * block)
+                b = load(of_atom, 2 * block + 1)
+                at = third + block * width
+                cos = load(phases, at + 2 * m)
+                sin = load(phases, at + 2 * m + 1)
                 ac, bs = times_plus(a, cos, ac), times_plus(b, sin, bs)
                 bc, ad = times_plus(b, cos, bc), times_plus(a, sin, ad)
             store(sums, 0, times_plus(minus, bs, ac))
@@ -74,16 +88,19 @@ def reciprocal_space(
             left, right = factors[line, m, 0] * up, factors[line, m, 1] * down
             energy += (left * up.conjugate() + right * down.conjugate()).real
             even, odd = 2 * (left + right), 2 * (left - right)
-            shares[m, 0], shares[m, 1] = even.imag, -odd.real
+            shares[m, 0] = even.imag
+            shares[m, 1] = -odd.real
             shares[m, 2], shares[m, 3] = -even.real, -odd.imag
-            shares[m, 4], shares[m, 5] = m * odd.imag, -m * even.real
+            shares[m, 4] = m * odd.imag
+            shares[m, 5] = -m * even.real
             shares[m, 6], shares[m, 7] = -m * odd.real, -m * even.imag
         for block in range(blocks):
             # What multiplies the two parts of P: in the derivative by its own phase, and by t3.
             p = q = r = s = broadcast(0.0)
             for m in range(length):
                 at = third + block * width + 2 * m
-                cos, sin = load(phases, at), load(phases, at + 1)
+                cos = load(phases, at)
+                sin = load(phases, at + 1)
                 p = times_plus(
                     broadcast(shares[m, 0]), cos, times_plus(broadcast(shares[m, 1]), sin, p)
                 )
@@ -96,7 +113,9 @@ def reciprocal_space(
                 s = times_plus(
                     broadcast(shares[m, 6]), cos, times_plus(broadcast(shares[m, 7]), sin, s)
                 )
-            a, b, at = load(own, 2 * block), load(own, 2 * block + 1), 3 * block
+            a = load(of_atom, 2 * block)
+            b = load(of_atom, 2 * block + 1)
+            at = 3 * block
             by_own = times_plus(a, p, times(b, q))
             store(by_turn, at, times_plus(broadcast(float(h)), by_own, load(by_turn, at)))
             store(by_turn, at + 1, times_plus(broadcast(float(k)), by_own, load(by_turn, at + 1)))

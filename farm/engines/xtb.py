@@ -49,5 +49,6 @@ class Xtb(Engine):
 
     def program(self) -> Program:
         return Program(
-            "farm.child.programs.xtb:Xtb", {"method": self.method, "options": self.options}
+            "farm.child.programs.xtb:XtbCalculator",
+            {"method": self.method, "options": self.options},
         )

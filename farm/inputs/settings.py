@@ -62,7 +62,8 @@ class Settings(pydantic.BaseModel):
 def _explain(settings: type[Settings], table: str, problem: Any) -> str:
     path = [table, *(str(part) for part in problem["loc"] if not isinstance(part, int))]
     path = [part for part in path if part != "[key]"]
-    kind, details = problem["type"], problem.get("ctx", {})
+    kind = problem["type"]
+    details = problem.get("ctx", {})
     message = problem["msg"].removeprefix("Value error, ")
     if kind == "unknown_key":
         path.append(details["key"])

@@ -33,8 +33,8 @@ def _jit(function: Function, **options: Any) -> Function:
     options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = _Kernel(function, targetoptions=options)
     compiled.twin = CPUDispatcher(function, targetoptions=options | {"no_cpython_wrapper": True})
-    for own in compiled, compiled.twin:
-        own._cache = KernelCache(function, own.targetoptions)
+    for version in compiled, compiled.twin:
+        version._cache = KernelCache(function, version.targetoptions)
     return cast(Function, compiled)
 
 
@@ -49,7 +49,7 @@ def vector_kernel(function: Function) -> Function:
     It may not use `**`. Numba compiles that once for all kernels, with the freedom of whichever
     comes first, so the last digits of every kernel would depend on the order of compilation.
     """
-    if any(own.argrepr in ("**", "**=") for own in dis.get_instructions(function)):
+    if any(instruction.argrepr in ("**", "**=") for instruction in dis.get_instructions(function)):
         raise TypeError(f"{function.__name__}: write a power as a product in a vector kernel")
     return _jit(function, fastmath={"reassoc", "contract", "nsz"})
 

@@ -32,7 +32,7 @@ _CHECKSUM_BYTES = 32
 
 
 def _names_in(code: CodeType) -> set[str]:
-    inner = (_names_in(own) for own in code.co_consts if isinstance(own, CodeType))
+    inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)
 
 
@@ -40,8 +40,8 @@ def _ingredients(value: Any, names: set[str], seen: set[object]) -> Iterator[obj
     """All that a value puts into machine code. `names` are those that the code using it spells."""
 
     def each(*values: Any) -> Iterator[object]:
-        for own in values:
-            yield from _ingredients(own, names, seen)
+        for value in values:
+            yield from _ingredients(value, names, seen)
 
     if isinstance(value, numba.core.dispatcher.Dispatcher):
         yield from each(value.targetoptions, value.py_func)
@@ -106,7 +106,8 @@ def _read(path: Path) -> bytes | None:
         status = os.fstat(file.fileno())
         if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
             return None
-        checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+        checksum = file.read(_CHECKSUM_BYTES)
+        content = file.read()
     return content if checksum == _checksum(path, content) else None
 
 
@@ -141,7 +142,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
             _write(self._path(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        function, arguments = self._function, tuple(getattr(signature, "args", signature))
+        function = self._function
+        arguments = tuple(getattr(signature, "args", signature))
         everything = _toolchain(codegen), self._options, function.__module__, function, arguments
         digest = hashlib.sha256(repr([*_ingredients(everything, set(), set())]).encode())
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

@@ -1,5 +1,6 @@
 """The calling convention of compiled engines."""
 
+import functools
 import pickle
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,18 +16,23 @@ from farm.kernels.compiled import c_function, kernel
 
 _POINTER = numba.types.CPointer(numba.float64)
 _ARGUMENTS = _POINTER, numba.int64, numba.int64, _POINTER, _POINTER, numba.int64
-_SIGNATURE, _BATCH_SIGNATURE = numba.float64(*_ARGUMENTS), numba.float64(*_ARGUMENTS, _POINTER)
+_SIGNATURE = numba.float64(*_ARGUMENTS)
+_BATCH_SIGNATURE = numba.float64(*_ARGUMENTS, _POINTER)
 
-_Source = tuple[Callable[..., float], bool]  # a function, and whether it takes many geometries
-_sources: dict[int, _Source | None] = {0: None}  # of each address that this process has compiled
+# What gives the same function's address in another process. It can be pickled.
+Source = Callable[[], int]
+
+_sources: dict[int, Source] = {0: int}  # of each address that is in use in this process
 
 
-def _address_of(source: _Source | None) -> int:
-    if source is None:
-        return 0
-    address: int = c_function(source[0], _BATCH_SIGNATURE if source[1] else _SIGNATURE).address
+def register(address: int, source: Source) -> int:
     _sources[address] = source
     return address
+
+
+def _compiled(function: Callable[..., float], takes_batches: bool) -> int:
+    compiled = c_function(function, _BATCH_SIGNATURE if takes_batches else _SIGNATURE)
+    return register(compiled.address, functools.partial(_compiled, function, takes_batches))
 
 
 class Potential(NamedTuple):
@@ -50,24 +56,24 @@ class Potential(NamedTuple):
         parameters: ArrayLike,
         batch_function: Callable[..., float] | None = None,
     ) -> "Potential":
-        many = _address_of((batch_function, True) if batch_function else None)
-        return cls(_address_of((function, False)), np.array(parameters, float), many)
+        many = _compiled(batch_function, True) if batch_function else 0
+        return cls(_compiled(function, False), np.array(parameters, float), many)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Addresses hold in one process only, so it is the functions that are pickled.
+        """Addresses hold in one process only, so it is their sources that are pickled.
 
         That includes any among the parameters, such as that of the surface under this one.
         """
         if not {self.address, self.batch_address} <= _sources.keys():
-            raise pickle.PicklingError("this potential was not compiled by Potential.of")
+            raise pickle.PicklingError("this potential has no source")
         bits = self.parameters.view(np.int64)
         places = np.isin(bits, [address for address in _sources if address]).nonzero()[0]
         addresses = self.address, self.batch_address, *bits[places]
-        return _rebuilt, (self.parameters, places, [_sources[own] for own in addresses])
+        return _rebuilt, (self.parameters, places, [_sources[address] for address in addresses])
 
 
-def _rebuilt(parameters: Floats, places: Integers, sources: list[_Source | None]) -> Potential:
-    address, batch_address, *inner = map(_address_of, sources)
+def _rebuilt(parameters: Floats, places: Integers, sources: list[Source]) -> Potential:
+    address, batch_address, *inner = (source() for source in sources)
     parameters.view(np.int64)[places] = inner
     return Potential(address, parameters, batch_address)
 
@@ -91,10 +97,10 @@ else:
                 passed.append(
                     context.make_array(kind)(context, builder, value).data if is_array else value
                 )
-            kind = ir.FunctionType(ir.DoubleType(), [own.type for own in passed])
+            kind = ir.FunctionType(ir.DoubleType(), [value.type for value in passed])
             return builder.call(builder.inttoptr(values[0], kind.as_pointer()), passed)
 
-        if all(getattr(own, "layout", "C") == "C" for own in (positions, *arguments)):
+        if all(getattr(argument, "layout", "C") == "C" for argument in (positions, *arguments)):
             return numba.float64(address, positions, arguments), generate
         return None
 
@@ -126,6 +132,7 @@ def evaluate_all(
 
 def predict(potential: Potential, positions: Floats) -> tuple[Floats, Floats]:
     """The energies and gradients of a batch."""
-    energies, gradients = np.empty(len(positions)), np.empty(positions.shape)
+    energies = np.empty(len(positions))
+    gradients = np.empty(positions.shape)
     evaluate_all(potential, np.ascontiguousarray(positions), energies, gradients)
     return energies, gradients

@@ -14,6 +14,7 @@ from typing import Any
 from farm.basics import advice, papers
 from farm.basics.errors import InputError
 from farm.basics.files import replace_text
+from farm.basics.warning_entries import Entry
 from farm.report import plots, sentences, wording
 from farm.report.plots import Figure
 from farm.runs.driver import Driver
@@ -59,7 +60,7 @@ def write_page(
     import matplotlib
 
     with matplotlib.rc_context(plots.STYLE):
-        pictures = [[*itertools.starmap(_picture, own)] for own in (figures, later_figures)]
+        pictures = [[*itertools.starmap(_picture, group)] for group in (figures, later_figures)]
     pages = jinja2.Environment(loader=jinja2.PackageLoader("farm.report", ""), autoescape=True)
     page = pages.get_template("page.html")
     replace_text(
@@ -75,7 +76,7 @@ def _settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield prefix + key, json.dumps(value, ensure_ascii=False)
 
 
-def _explained(warning: str) -> tuple[str, advice.Entry | None]:
+def _explained(warning: str) -> tuple[str, Entry | None]:
     entry = advice.entry_of(warning)
     return advice.without_pointer(warning) if entry else warning, entry
 
@@ -84,7 +85,8 @@ def write_report(
     run: Stored, driver: type[Driver[Any]] | None = None, others: Sequence[Stored] = ()
 ) -> Path:
     """`others` are runs to overlay on this one."""
-    driver, summary = driver or sentences.driver_of(run), run.summary
+    driver = driver or sentences.driver_of(run)
+    summary = run.summary
     if others and driver.overlays is Driver.overlays:
         raise InputError(f"a run of {summary['driver']} has no plot that others can be laid over")
     has_data = bool(run.results and run.data.keys() - {"farm", "start"})

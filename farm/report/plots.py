@@ -82,10 +82,12 @@ def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
     from matplotlib.collections import LineCollection
     from scipy.spatial import KDTree
 
-    if not (start := run.data.get("start")) or not run.summary.get("system"):
+    if not (start := run.data.get("start")) or not run.summary["system"]:
         return
     numbers = [atomic_numbers[str(symbol)] for symbol in start["symbols"]]
-    x, radii, cell = start["positions"] / ANGSTROM, covalent_radii[numbers], start.get("cell")
+    x = start["positions"] / ANGSTROM
+    radii = covalent_radii[numbers]
+    cell = start.get("cell")
     centre = x.mean(axis=0)
     view = np.linalg.eigh((x - centre).T @ (x - centre))[1][:, ::-1] if cell is None else np.eye(3)
     view = view @ _TILT
@@ -106,7 +108,8 @@ def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
     low, high = extremes.min(axis=0) - 0.7, extremes.max(axis=0) + 0.7
     scale = min(0.6, *(np.array([5.0, 3.2]) / (high - low)))  # inches for an angstrom
     figure.set_size_inches(*(scale * (high - low) + 0.1))
-    order, sizes = np.argsort(x[:, 2]), (72 * scale * (0.3 + 0.55 * radii)) ** 2
+    order = np.argsort(x[:, 2])
+    sizes = (72 * scale * (0.3 + 0.55 * radii)) ** 2
     colours = jmol_colors[numbers][order] * 0.7 + 0.3
     axes.scatter(*x[order, :2].T, sizes[order], colours, edgecolors="0.25", linewidths=0.6)
     for atom in range(len(x) if len(x) <= _NUMBERED else 0):

@@ -5,6 +5,7 @@ from typing import Any
 
 from farm.basics import advice, plugins
 from farm.basics.errors import counted
+from farm.basics.warning_entries import TRUST
 from farm.report.wording import number_text
 from farm.runs.driver import Driver
 from farm.runs.results import Description, Value
@@ -42,7 +43,8 @@ def amount(result: Value, index: int | None = None) -> str:
     """A result or one of its entries, with its error and its unit."""
     value, error, unit = result
     if index is not None:
-        value, error = value[index], error and error[index]
+        value = value[index]
+        error = error and error[index]
     if value is None:
         return "not known"
     unit = {"natural": "in natural units", "1/s": "per second", "1/ps": "per ps"}.get(unit, unit)
@@ -60,12 +62,12 @@ def count_of(run: Stored, key: str, noun: str, default: int = 0) -> str:
 
 
 def subject(run: Stored) -> str:
-    """The system's name, with any charge and spin. An earlier release did not store those."""
-    name = str(run.summary.get("system") or "the system")
-    if (multiplicity := run.summary.get("multiplicity", 1)) > 1:
+    """The system's name, with any charge and spin."""
+    name = str(run.summary["system"] or "the system")
+    if (multiplicity := run.summary["multiplicity"] or 1) > 1:
         spin = _SPINS.get(multiplicity)
         name = f"{spin} {name}" if spin else f"{name} of multiplicity {multiplicity}"
-    return f"a periodic cell of {name}" if run.summary.get("periodic") else name
+    return f"a periodic cell of {name}" if run.summary["periodic"] else name
 
 
 def at_temperature(temperature: object) -> str:
@@ -76,7 +78,7 @@ def mean_sentences(run: Stored, in_words: Callable[[str], str] | None = None) ->
     """Of the job's own coordinates. `in_words` words a result, where `amount` will not do."""
     in_words = in_words or (lambda name: amount(run.results[name]))
     names = [
-        own for own in run.summary["job"].get("coordinates", {}) if f"mean_{own}" in run.results
+        name for name in run.summary["job"].get("coordinates", {}) if f"mean_{name}" in run.results
     ]
     return [f"The mean of {name} is {in_words(f'mean_{name}')}." for name in names]
 
@@ -84,7 +86,8 @@ def mean_sentences(run: Stored, in_words: Callable[[str], str] | None = None) ->
 def description(run: Stored, driver: type[Driver[Any]]) -> Description:
     if all(name.startswith(_BESIDE_THE_ANSWER) for name in run.results):
         return Description(["There is no result yet."])
-    found, (name, first) = driver.describe(run), next(iter(run.results.items()))
+    found = driver.describe(run)
+    name, first = next(iter(run.results.items()))
     return found._replace(answers=found.answers or [f"The result {name} is {amount(first)}."])
 
 
@@ -94,9 +97,9 @@ def verdict(run: Stored, described: Description) -> tuple[str, str]:
         return "Not yet", f"This run is not finished: it is {run.status}."
     entries = [*map(advice.entry_of, run.warnings)]
     levels = {entry.level if entry else "In part" for entry in entries}
-    if (worst := min(levels, key=advice.TRUST.index, default="Yes")) in _VERDICTS:
+    if (worst := min(levels, key=TRUST.index, default="Yes")) in _VERDICTS:
         return worst, f"{_VERDICTS[worst]}: see the warning{'s' * (len(entries) > 1)} below."
-    if described.is_sampled and any(own.error is not None for own in run.results.values()):
+    if described.is_sampled and any(result.error is not None for result in run.results.values()):
         return (
             worst,
             "It has converged, by every check that a run makes. ± is one standard error.",
@@ -105,11 +108,12 @@ def verdict(run: Stored, described: Description) -> tuple[str, str]:
 
 
 def _surface(table: Mapping[str, Any]) -> str:
-    name, method = table["name"].strip().lower(), table.get("method", "")
+    name = table["name"].strip().lower()
+    method = table.get("method", "")
     if name in _PROGRAMS:
         basis = table["basis"]
         if isinstance(basis, Mapping):
-            basis = listed([f"{own} ({key})" for key, own in basis.items()])
+            basis = listed([f"{name} ({key})" for key, name in basis.items()])
         if solvent := table.get("solvent", ""):
             constant = "" if isinstance(solvent, str) else "dielectric constant "
             solvent = f", in a continuum of {constant}{solvent},"
@@ -129,11 +133,14 @@ def _surface(table: Mapping[str, Any]) -> str:
 
 def methods(run: Stored, driver_methods: str) -> str:
     """A paragraph that a user can adapt for a paper."""
-    job, versions, parts = run.summary["job"], run.summary["versions"], [driver_methods]
+    job = run.summary["job"]
+    versions = run.summary["versions"]
+    parts = [driver_methods]
     if "engine" in job:
         parts.append(f"The potential energy was that of {_surface(job['engine'])}.")
         if "guide" in job:
-            points, totals = run.results.get("training_points"), run.summary["totals"]
+            points = run.results.get("training_points")
+            totals = run.summary["totals"]
             fitted = f", fitted to {points.value:,} points of that potential" if points else ""
             if "file" in job["guide"]:
                 fitted = ", which was fitted beforehand"

@@ -69,8 +69,8 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         ),
         ("time", time(cost)),
     ]
-    if lent := cost.get("compiled_seconds_on_workers"):
-        share = lent / (lent + cost["compiled_seconds_here"])
+    if away := cost["compiled_seconds_on_workers"]:
+        share = away / (away + cost["compiled_seconds_here"])
         rows.append(("compiled work", f"{share:.0%} on the workers, the rest on the coordinator"))
     if totals["invocations"] > 1:
         rows.append(
@@ -105,9 +105,13 @@ def guide_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         "difference_spread": "spread of its error in a proposal",
         "guide_extrapolated": "share that left its data",
     }
-    found = [(words[name], own) for name, own in summary["results"].items() if name in words]
+    found = [(words[name], result) for name, result in summary["results"].items() if name in words]
     return [
-        (text, f"{own['value']:{',' if isinstance(own['value'], int) else '.2g'}} {own['unit']}")
-        for text, own in found
-        if own["value"] is not None
+        (
+            text,
+            f"{result['value']:{',' if isinstance(result['value'], int) else '.2g'}} "
+            f"{result['unit']}",
+        )
+        for text, result in found
+        if result["value"] is not None
     ]

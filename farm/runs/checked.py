@@ -11,6 +11,7 @@ from farm.basics.arrays import Floats
 from farm.basics.digests import file_digest
 from farm.basics.errors import InputError
 from farm.basics.files import plain
+from farm.runs.defaults import tables_of
 from farm.runs.driver import Driver, Job
 from farm.runs.gradient_check import check_gradient
 from farm.runs.results import uses_gradients
@@ -20,7 +21,7 @@ from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Request
 
 _CONTENT = "content "  # marks a digest, which is no use to show
-_EXACT_MASSES = "system.masses (beyond three decimals)"  # which older run folders lack
+_EXACT_MASSES = "system.masses (beyond three decimals)"
 
 
 def _digest(*parts: Any) -> str:
@@ -52,7 +53,7 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
     frames = job.frames
     where = "positions" if job.natural else "geometry"
     cells = [frame.cell for frame in frames if frame.cell is not None]
-    moments = [own.moments for own in frames if own.moments is not None]
+    moments = [frame.moments for frame in frames if frame.moments is not None]
     has_moments = moments and job.engine.takes_moments
     return {
         "driver": job.driver_name,
@@ -99,12 +100,14 @@ class Checked(NamedTuple):
 
     def check_spins(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
         """Compare each singlet that is only assumed with its triplet. Returns any warnings."""
-        job, gradients = self.driver.job, uses_gradients(self.driver.plan())
+        job = self.driver.job
+        gradients = uses_gradients(self.driver.plan())
         return check_spins(job.systems, self.engine, coordinator, gradients, pause)
 
     def check_gradients(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
         """Compare each program's gradient with a finite difference. Returns any warnings."""
-        system, warnings = self.driver.job.system, []
+        system = self.driver.job.system
+        warnings = []
 
         def on_workers(positions: Floats) -> tuple[Floats, Floats]:
             # The displaced geometries need no gradient, and only a batch of three has a centre.
@@ -129,9 +132,9 @@ class Checked(NamedTuple):
             if (
                 prepared
                 and prepared.launch
-                and (own := prepared.traits(system.molecule)).has_gradient
+                and (traits := prepared.traits(system.molecule)).has_gradient
             ):
-                warnings += check_gradient(surface, system, prepared.role, own.gradient_error)
+                warnings += check_gradient(surface, system, prepared.role, traits.gradient_error)
         return warnings
 
     def _programs(self) -> list[Prepared]:
@@ -140,8 +143,11 @@ class Checked(NamedTuple):
     def programs(self) -> dict[str, dict[str, Any]]:
         """The version of each program that the job runs, and the files that it loads, by role."""
         return {
-            own.role: {"version": own.identity.version, "files": dict(own.identity.files)}
-            for own in self._programs()
+            program.role: {
+                "version": program.identity.version,
+                "files": dict(program.identity.files),
+            }
+            for program in self._programs()
         }
 
     def check_unchanged(
@@ -149,7 +155,7 @@ class Checked(NamedTuple):
     ) -> None:
         """Refuse any change from the run that `record` describes, other than a longer run."""
         for role, now in self.programs().items():
-            before = record.get("programs", {}).get(role, now)
+            before = record["programs"].get(role, now)
             if but_the_engine and role.startswith("engine"):
                 continue
             for name, digest in before["files"].items():
@@ -160,8 +166,8 @@ class Checked(NamedTuple):
             if role != "engine" and before["version"] != now["version"]:
                 versions = f"from {before['version']!r} to {now['version']!r}"
                 raise _changed(f"the version of the {role} ({versions})", folder)
-        self._check_revision(record.get("revision", 1), folder, but_the_engine)
-        read = {"guide": record.get("guide_files", {})}
+        self._check_revision(record["revision"], folder, but_the_engine)
+        read = {"guide": record["guide_files"]}
         if not but_the_engine:
             read["engine"] = record["files"]
         for role, files in read.items():
@@ -172,6 +178,7 @@ class Checked(NamedTuple):
             key
             for key in self.physics | record["physics"]
             if not (but_the_engine and key.startswith("engine."))
+            and not self._is_exempt(key, record)
         ]
         self._compare(keys, record["physics"], folder)
 
@@ -187,20 +194,25 @@ class Checked(NamedTuple):
                     "but not continued; choose a new --out"
                 )
 
+    def _is_exempt(self, key: str, record: dict[str, Any]) -> bool:
+        """Whether the run did not record this, or it is a default that the run has stored."""
+        setting = ".".join(key.split(".")[:2])
+        is_new = not any(
+            old == setting or old.startswith(f"{setting}.") for old in record["physics"]
+        )
+        is_default = setting in self.driver.job.left_out and (
+            is_new or setting in record["defaults"]
+        )
+        return is_default or key in record["unrecorded"]
+
     def _compare(self, keys: list[str], before: dict[str, Any], folder: Path) -> None:
         job = self.driver.job
-        tables = {job.driver_name: job.settings, "engine": job.engine, "guide": job.guide}
-        # A key that an earlier release lacked is as good as its default.
-        defaulted = {_EXACT_MASSES} | {
-            f"{name}.{key}"
-            for name, table in tables.items()
-            if table is not None
-            for key in type(table).model_fields.keys() - table.model_fields_set
-        }
+        tables = tables_of(job)
         extendable = {f"{job.driver_name}.{key}" for key in job.driver_type.extendable}
         for key in keys:
-            old, new = before.get(key), self.physics.get(key)
-            if old == new or (key not in before and key in defaulted):
+            old = before.get(key)
+            new = self.physics.get(key)
+            if old == new:
                 continue
             if key in extendable and old is not None and new is not None:
                 if new > old:

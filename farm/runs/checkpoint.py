@@ -20,8 +20,9 @@ import numpy as np
 
 from farm.basics.errors import InputError, RunError
 from farm.basics.files import replacing
+from farm.runs.checkpoint_upgrade import upgrade
 
-FORMAT = 1
+FORMAT = 2
 
 _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "Philox", "SFC64", "MT19937")
@@ -84,7 +85,8 @@ def _decode(value: Any, blob: bytes) -> Any:
         case {"array": [kind, shape, start]}:
             return np.frombuffer(blob, kind, math.prod(shape), start).reshape(shape).copy()
         case {"generator": encoded}:
-            state, seeds = _decode(encoded, blob), _decode(value.get("seeds"), blob)
+            state = _decode(encoded, blob)
+            seeds = _decode(value.get("seeds"), blob)
             bits = _BIT_GENERATORS[state["bit_generator"]](np.random.SeedSequence(**seeds or {}))
             bits.state = state
             return np.random.Generator(bits)
@@ -101,7 +103,8 @@ def _decode(value: Any, blob: bytes) -> Any:
 
 
 def save(path: Path, state: Any) -> None:
-    blob, collects = bytearray(), gc.isenabled()
+    blob = bytearray()
+    collects = gc.isenabled()
     gc.disable()  # searching the many new lists for cycles would double the time
     try:
         text = json.dumps({"format": FORMAT, "state": _encode(state, blob)}, allow_nan=False)
@@ -126,11 +129,14 @@ def load(path: Path) -> Any:
         ) from error
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            stored, blob = json.loads(archive.read("state.json")), archive.read("arrays.bin")
+            stored = json.loads(archive.read("state.json"))
+            blob = archive.read("arrays.bin")
     except _SIGNS_OF_DAMAGE as error:
         raise DamagedError(str(error)) from None
     if stored["format"] > FORMAT:
         raise InputError(f"{path} was written by a later pesfarm (format {stored['format']})")
+    if stored["format"] < FORMAT:
+        return upgrade(stored["state"], lambda encoded: _decode(encoded, blob))
     return _decode(stored["state"], blob)
 
 
@@ -187,7 +193,7 @@ def revive(fresh: Any, stored: Any) -> Any:
         if hasattr(stored, "_fields"):
             return record(fresh, stored)
         if isinstance(stored, dict):
-            # The first release stored a named tuple as a dictionary.
+            # A user's named tuple may be stored as a dictionary, which only its place tells.
             if hasattr(fresh, "_fields") and stored.keys() <= set(fresh._fields):
                 return record(fresh, stored)
             usual = fresh if isinstance(fresh, dict) else {}

@@ -44,6 +44,7 @@ class Job:
     driver_type: type[Driver[Any]]
     settings: Settings  # the driver's table
     notes: list[str]
+    left_out: tuple[str, ...] = ()  # the keys that take their defaults, such as "mc.chains"
 
     @property
     def system(self) -> System:
@@ -89,6 +90,11 @@ class Driver(Generic[Table]):
     def __init__(self, job: Job) -> None:
         self.job = job
         self.settings = cast(Table, job.settings)
+
+    @classmethod
+    def defaults(cls, job: Job) -> dict[str, Any]:
+        """The values of keys that are None if they are left out, since they depend on the job."""
+        return {}
 
     def plan(self) -> list[Stage]:
         """The work ahead, for `pesfarm check` and `pesfarm scale`."""

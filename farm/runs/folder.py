@@ -12,11 +12,15 @@ from farm.basics.errors import InputError
 from farm.basics.files import PARTIAL
 from farm.runs import checkpoint
 from farm.runs.checked import Checked
+from farm.runs.defaults import defaults_of, with_defaults
 from farm.runs.driver import Job
+from farm.runs.record import RECORD, read_record
 from farm.runs.saved import Saved
-from farm.runs.stored import DATA, SUMMARY, Stored, read_json
+from farm.runs.stored import DATA, SUMMARY, Stored
 
-RECORD, CHECKPOINT, LOG, REPORT = "run.json", "checkpoint.zip", "run.log", "report.html"
+CHECKPOINT = "checkpoint.zip"
+LOG = "run.log"
+REPORT = "report.html"
 
 
 def default_folder(job: Job) -> Path:
@@ -37,6 +41,7 @@ class Earlier:
     record: dict[str, Any] = field(default_factory=dict)  # run.json
     saved: Saved = field(default_factory=Saved)  # the checkpoint
     totals: dict[str, float] = field(default_factory=dict)
+    status: str | None = None
     damage: str | None = None  # what is wrong with the checkpoint
 
     @property
@@ -49,24 +54,49 @@ class Earlier:
         return self.saved.has_results or is_unknown or computed + hits > checks
 
 
-def inspect(folder: Path, checked: Checked) -> Earlier:
-    """Refuse a folder that belongs to another calculation. Changes nothing."""
+def inspect(folder: Path, checked: Checked) -> tuple[Checked, Earlier]:
+    """The job with this run's own defaults, and what the run has done. It changes nothing.
+
+    A folder that belongs to another calculation is refused.
+    """
     if not (folder / RECORD).exists():
         for name in (SUMMARY, DATA, CHECKPOINT, REPORT):
             if (folder / name).exists():
                 raise InputError(f"{folder} holds a {name} but no {RECORD}; choose another --out")
-        return Earlier()
-    earlier, status = Earlier(read_json(folder / RECORD)), None
+        return checked, Earlier()
+    earlier = _read(folder)
+    stored = earlier.record["defaults"] | earlier.saved.defaults
+    earlier.record["defaults"] = stored
+    job = checked.driver.job
+    tables = {"engine": job.engine, "guide": job.guide}
+    for role, table in tables.items():  # the defaults of one engine say nothing of another's
+        if table and earlier.record["physics"].get(f"{role}.name") != table.name:
+            stored = {key: value for key, value in stored.items() if not key.startswith(role)}
+    resumed = with_defaults(job, stored)
+    as_begun = checked if defaults_of(resumed) == defaults_of(job) else Checked.of(resumed)
+    earlier = _what_still_holds(earlier, as_begun, folder)
+    return as_begun if earlier.record else checked, earlier
+
+
+def _read(folder: Path) -> Earlier:
+    earlier = Earlier(read_record(folder))
     with contextlib.suppress(InputError):  # it is rebuilt
         summary = Stored(folder).summary
-        earlier.totals, status = summary["totals"], summary["status"]
+        earlier.totals = summary["totals"]
+        earlier.status = summary["status"]
     try:
         earlier.saved = Saved(**checkpoint.load(folder / CHECKPOINT))
     except FileNotFoundError:
         pass
     except checkpoint.DamagedError as error:
         earlier.damage = str(error)
-    totals, saved = earlier.totals, earlier.saved
+    return earlier
+
+
+def _what_still_holds(earlier: Earlier, checked: Checked, folder: Path) -> Earlier:
+    status = earlier.status
+    totals = earlier.totals
+    saved = earlier.saved
     if earlier.has_results or status == "finished":  # a fit has no engine
         checked.check_unchanged(earlier.record, folder)
         return earlier
@@ -83,7 +113,7 @@ def inspect(folder: Path, checked: Checked) -> Earlier:
             if earlier.saved and status != "failed":
                 raise
             return Earlier(totals=totals)
-        earlier.record = {"guide_files": earlier.record.get("guide_files", {})}
+        earlier.record = {"guide_files": earlier.record["guide_files"]}
     if totals.get("failed"):  # the walkers may have taken those failures in
         earlier.saved = saved.without_engine()
     return earlier
@@ -105,7 +135,8 @@ class _Log(logging.FileHandler):
 
 @contextlib.contextmanager
 def logging_to(folder: Path) -> Iterator[None]:
-    log, handler = logging.getLogger("pesfarm"), _Log(folder / LOG, "a", "utf-8", False, "replace")
+    log = logging.getLogger("pesfarm")
+    handler = _Log(folder / LOG, "a", "utf-8", False, "replace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     log.setLevel(logging.INFO)
     log.addHandler(handler)

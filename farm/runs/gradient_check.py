@@ -94,7 +94,7 @@ def check_gradient(surface: Surface, system: System, role: str, noise: float) ->
         found = compared(_STEP)
     if is_sound(found) or is_sound(again := compared(_LONG_STEP)):
         return []
-    found = min(found, again, key=lambda own: np.nan_to_num(own.mismatch, nan=np.inf))
+    found = min(found, again, key=lambda trial: np.nan_to_num(trial.mismatch, nan=np.inf))
     if found.mismatch > max(_GROSS * max(found.size, usual), noise):
         cause = likely_cause(found.stated / found.numerical) if found.numerical else ""
         raise InputError(

@@ -6,6 +6,7 @@ import copy
 import os
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from farm.inputs import expressions
 from farm.inputs.expressions import Expression
 from farm.inputs.settings import Context, Settings, label
 from farm.inputs.tables import FarmSettings, SlurmSettings, SystemSettings, TopLevel
+from farm.runs.defaults import keys_left_out, with_defaults
 from farm.runs.driver import Driver, Job
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -48,10 +50,13 @@ def load_job(
 ) -> Job:
     """Read a job file, or take its tables as a mapping. `driver` is one with no entry point."""
     if isinstance(source, Mapping):
-        name, folder, tables = "job", Path.cwd(), copy.deepcopy(dict(source))
+        name = "job"
+        folder = Path.cwd()
+        tables = copy.deepcopy(dict(source))
     else:
         path = Path(source)
-        name, folder = path.stem, path.absolute().parent
+        name = path.stem
+        folder = path.absolute().parent
         try:
             tables = _toml(read_text(path, megabytes=10))
         except InputError:
@@ -117,7 +122,8 @@ def _validate(
         frames = _frames(SystemSettings.parse("system", tables["system"], context), context, notes)
         engine = parse_engine("engine", tables["engine"], context)
     else:
-        frames, engine = [driver_type.system_of(settings, notes)], NoEngine(name="none")
+        frames = [driver_type.system_of(settings, notes)]
+        engine = NoEngine(name="none")
     if frames[0].cell is not None and not driver_type.for_cells:
         raise InputError(
             f"system.periodic: the {driver_name} driver cannot treat a periodic system"
@@ -130,9 +136,9 @@ def _validate(
             )
         )
     guide = parse_engine("guide", tables["guide"], context) if "guide" in tables else None
-    for table, own in ((driver_name, settings), ("engine", engine), ("guide", guide)):
-        notes += _unused_keys(table, own, tables) if own else []
-    return Job(
+    for table, parsed in ((driver_name, settings), ("engine", engine), ("guide", guide)):
+        notes += _unused_keys(table, parsed, tables) if parsed else []
+    job = Job(
         name=name,
         tables=tables,
         context=context,
@@ -148,6 +154,7 @@ def _validate(
         settings=settings,
         notes=notes,
     )
+    return with_defaults(replace(job, left_out=keys_left_out(job)), {})
 
 
 def _unused_keys(name: str, settings: Settings, tables: Mapping[str, Any]) -> list[str]:

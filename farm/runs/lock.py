@@ -64,7 +64,8 @@ def _is_alive(path: Path, patient: bool) -> bool:
     if owner.get("place") == _place():
         birth = _birth(owner["pid"])
         return birth is not None and abs(birth - owner["birth"]) < 2
-    (job, restarts), (their_job, their_restarts) = _slurm(), owner.get("slurm", (None, 0))
+    job, restarts = _slurm()
+    their_job, their_restarts = owner.get("slurm", (None, 0))
     if job and job == their_job and restarts > their_restarts:
         return False
     try:

@@ -19,8 +19,8 @@ from farm.runs.folder import (
     make_folder,
     remove_partial_files,
 )
-from farm.runs.keeper import Keeper, Watcher
 from farm.runs.lock import Lock
+from farm.runs.recorder import Recorder, Watcher
 from farm.runs.results import uses_gradients
 from farm.runs.stored import Stored
 from farm.scheduling.coordinator import Coordinator, open_cache
@@ -41,7 +41,7 @@ def execute(
     make_folder(folder)
     try:
         with Lock(folder) as lock:
-            earlier = inspect(folder, checked)
+            checked, earlier = inspect(folder, checked)
             remove_partial_files(folder)
             with logging_to(folder):
                 _drive(checked, folder.absolute(), lock, earlier, started, watch)
@@ -68,7 +68,8 @@ def _drive(
     started: float,
     watch: Watcher | None,
 ) -> None:
-    driver, job = checked.driver, checked.driver.job
+    driver = checked.driver
+    job = checked.driver.job
     with contextlib.ExitStack() as undo:
         if cache := open_cache(checked.engine, job.farm, folder, job.context.folder):
             undo.enter_context(cache)
@@ -86,26 +87,26 @@ def _drive(
         undo.callback(coordinator.close)
         verb = "Resuming" if earlier.saved else "Starting"
         log.info("%s %s on the %s backend.", verb, job.name, coordinator.meter.backend)
-        keeper = Keeper(checked, coordinator, lock, earlier, started, watch)
-        undo.callback(keeper.close)
+        recorder = Recorder(checked, coordinator, lock, earlier, started, watch)
+        undo.callback(recorder.close)
         try:
             try:
-                keeper.check_spins()
+                recorder.check_spins()
                 if uses_gradients(driver.plan()):
-                    keeper.check_gradients()
-                driver.run(keeper.run)
+                    recorder.check_gradients()
+                driver.run(recorder.run)
             finally:  # a guide's failure comes first, since it causes whatever else went wrong
                 coordinator.check_guides()
         except (Stopped, EvaluationError) as error:  # raised where every walker's state is whole
-            keeper.save()
-            keeper.conclude(error, "stopped" if isinstance(error, Stopped) else "failed")
+            recorder.save()
+            recorder.conclude(error, "stopped" if isinstance(error, Stopped) else "failed")
             raise
         except BaseException as error:
             if not isinstance(error, FarmError | OSError):
                 log.info("An unexpected error:", exc_info=True)
             with contextlib.suppress(Exception):
-                keeper.conclude(error, "failed")
+                recorder.conclude(error, "failed")
             raise
         coordinator.meter.stop()
-        keeper.save()
-        keeper.conclude(None, "finished")
+        recorder.save()
+        recorder.conclude(None, "finished")

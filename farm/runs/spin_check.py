@@ -36,7 +36,8 @@ def check_spins(
     """
     pairs = {}
     for number, system in in_doubt(systems, engine).items():
-        x, has_gradient = system.positions[None], engine.traits(system.molecule).has_gradient
+        x = system.positions[None]
+        has_gradient = engine.traits(system.molecule).has_gradient
         singlet = Request(x, gradients and has_gradient, may_fail=True, system=system)
         triplet = Request(x, gradients=False, may_fail=True, system=system.trial_triplet())
         pairs[number] = coordinator.submit(singlet), coordinator.submit(triplet)

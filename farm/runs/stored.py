@@ -14,17 +14,18 @@ from farm.runs.results import Value
 from farm.runs.tally import add_tally
 
 FORMAT = 1
-SUMMARY, DATA = "summary.json", "data.h5"
+SUMMARY = "summary.json"
+DATA = "data.h5"
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    replace_text(path, json.dumps({"format": FORMAT} | plain(content), indent=1) + "\n")
+def write_json(path: Path, content: Mapping[str, Any], version: int = FORMAT) -> None:
+    replace_text(path, json.dumps({"format": version} | plain(content), indent=1) + "\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, latest: int = FORMAT) -> dict[str, Any]:
     try:
         content = dict(json.loads(path.read_text(encoding="utf-8")))
-        is_later = content["format"] > FORMAT
+        is_later = content["format"] > latest
     except (OSError, ValueError, TypeError, KeyError) as error:
         raise InputError(
             f"{path} is not a file that pesfarm wrote, or is damaged: {error}"
@@ -34,6 +35,14 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
+def _upgrade(summary: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 has gained these keys. What a run did not record of its system is None."""
+    unknown = dict.fromkeys(("system", "multiplicity", "periodic", "molecules"))
+    split = dict.fromkeys(("compiled_seconds_here", "compiled_seconds_on_workers"), 0.0)
+    summary["farm"] = split | {"checks": 0} | summary["farm"]
+    return unknown | summary
+
+
 class Stored:
     """A run folder, as it was when it was loaded."""
 
@@ -41,7 +50,7 @@ class Stored:
         if not (folder / SUMMARY).is_file():
             raise InputError(f"{folder} is not a run folder: it has no {SUMMARY}")
         self.folder = folder
-        self.summary = read_json(folder / SUMMARY)
+        self.summary = _upgrade(read_json(folder / SUMMARY))
         add_tally(self.summary, folder)
         self.status: str = self.summary["status"]
         self.warnings: list[str] = self.summary["warnings"]

@@ -31,7 +31,8 @@ class Tally:
         self._times = 0.0, 0.0
 
     def update(self) -> None:
-        counts, wall_seconds = self._meter.counts(), time.monotonic() - self._started
+        counts = self._meter.counts()
+        wall_seconds = time.monotonic() - self._started
         if wall_seconds > self._times[0] + _CLOCK_SECONDS:
             self._times = wall_seconds, self._meter.summary()["core_hours"]
         elif counts == self._written:
@@ -52,7 +53,8 @@ def add_tally(summary: dict[str, Any], folder: Path) -> None:
     """Bring the costs in a summary up to the last moment of the invocation that wrote it."""
     with contextlib.suppress(OSError, struct.error):
         data = (folder / TALLY).read_bytes()
-        fields, (checksum,) = data[: _FIELDS.size], _CHECKSUM.unpack(data[_FIELDS.size :])
+        fields = data[: _FIELDS.size]
+        (checksum,) = _CHECKSUM.unpack(data[_FIELDS.size :])
         invocation, *costs = _FIELDS.unpack(fields)
         if checksum != zlib.crc32(fields) or invocation != summary["totals"]["invocations"]:
             return

@@ -30,7 +30,7 @@ from farm.scheduling.spin import SpinRecord, SpinWatch
 
 if TYPE_CHECKING:
     from farm.kernels.potential import Potential
-    from farm.scheduling.lending import Lending
+    from farm.scheduling.offloading import Offloading
     from farm.scheduling.potentials import Potentials
     from farm.scheduling.turns import Turn
 
@@ -56,7 +56,9 @@ class Coordinator:
         backend: Backend | None = None,
         spin: SpinRecord | None = None,
     ) -> None:
-        self.system, self.engine, self._cache = system, prepared.engine, cache
+        self.system = system
+        self.engine = prepared.engine
+        self._cache = cache
         self.spin = SpinWatch(spin or SpinRecord())
         self._is_closed = False
         self.potential: Potential | None = None  # of a compiled engine
@@ -69,7 +71,7 @@ class Coordinator:
         self._settings = settings
         self._slurm = slurm
         self._folder = folder
-        self._lender: Scheduler | None = None  # whose workers compiled walkers may use
+        self._offloader: Scheduler | None = None  # whose workers compiled walkers may use
         self._notes: list[str] = []
         guide = None if guide is None or guide.engine.needs_fit else guide
         with contextlib.ExitStack() as undo:
@@ -92,7 +94,8 @@ class Coordinator:
                 backend = backend or start_backend(prepared.launch, settings, slurm, folder)
                 undo.callback(backend.close)
                 self.scheduler = Scheduler(backend, cache, prepared, settings, self.meter)
-                self._finished, self._lender = self.scheduler.finished, self.scheduler
+                self._finished = self.scheduler.finished
+                self._offloader = self.scheduler
             self._undo = undo.pop_all()
 
     @classmethod
@@ -135,7 +138,10 @@ class Coordinator:
                 *(self._cache.warnings if self._cache else ()),
                 *self.spin.record.warnings(),
             ]
-        return [*self.engine_notes(), *(self._lender.warnings() if self._lender else self._notes)]
+        return [
+            *self.engine_notes(),
+            *(self._offloader.warnings() if self._offloader else self._notes),
+        ]
 
     def engine_notes(self) -> list[str]:
         """What a compiled engine has noted while it was used, which the run must not forget."""
@@ -143,20 +149,17 @@ class Coordinator:
             return []
         return self.engine.warnings(self.potential)
 
-    def lending(self, turns: deque[Turn], potential: Potential) -> Lending | None:
-        """How these walkers get to the workers, or None if they are to stay here.
-
-        A guide that is a program is called through this process, so its walkers stay.
-        """
+    def offloading(self, turns: deque[Turn], potential: Potential) -> Offloading | None:
+        """How these walkers get to the workers, or None if they are to stay here."""
         settings = self._settings
         is_remote = backend_name(settings) in ("mpi", "dask")
-        if not is_remote or self._notes or (self._potentials and self._potentials.has_programs):
+        if not is_remote or self._notes:
             return None
-        from farm.scheduling.lending import Lending
-        from farm.scheduling.parcels import launch_for_turns
+        from farm.scheduling.offloading import Offloading
+        from farm.scheduling.remote_turns import launch_for_turns
 
         launch = launch_for_turns(settings.threads, str(settings.scratch or "") or None)
-        if self._lender is None:  # a compiled engine has had no use for workers so far
+        if self._offloader is None:  # a compiled engine has had no use for workers so far
             try:
                 backend = start_backend(launch, settings, self._slurm, self._folder)
             except InputError as error:
@@ -170,14 +173,17 @@ class Coordinator:
                 return None
             self._undo.callback(backend.close)
             self.meter.hand_over(backend_name(settings), settings.threads)
-            self._lender = Scheduler(backend, None, self._prepared, settings, self.meter)
-        loans = self._lender.loans
-        return Lending(loans, launch, turns, potential, settings.threads) if loans else None
+            self._offloader = Scheduler(backend, None, self._prepared, settings, self.meter)
+        remote = self._offloader.remote
+        if remote is None:
+            return None
+        files_read = self._potentials.files_on_workers if self._potentials else {}
+        return Offloading(remote, launch, turns, potential, settings.threads, files_read)
 
     def poll_workers(self, wait: bool) -> None:
-        """Hear from the workers that `lending` uses."""
-        assert self._lender is not None
-        self._lender.step(_TICK if wait else 0)
+        """Hear from the workers that `offloading` uses."""
+        assert self._offloader is not None
+        self._offloader.step(_TICK if wait else 0)
 
     def submit(
         self, request: Request, orbitals: dict[int, bytes] | None = None, owner: Any = None
@@ -235,10 +241,13 @@ class Coordinator:
         from farm.kernels.potential import predict
 
         assert isinstance(self.engine, CompiledEngine) and self.potential is not None
-        system, potential = batch.request.system, self.potential
+        system = batch.request.system
+        potential = self.potential
         if system and (self.engine.reads_geometry or system.molecule != self.system.molecule):
             potential = self.engine.potential(system)
-        positions, results, started = batch.request.positions, batch.results, time.monotonic()
+        positions = batch.request.positions
+        results = batch.results
+        started = time.monotonic()
         results.energies, gradients = predict(potential, positions)
         self.check_guides()
         if batch.request.gradients:
@@ -246,7 +255,8 @@ class Coordinator:
         for index in np.flatnonzero(~np.isfinite(results.energies + gradients.sum(axis=(1, 2)))):
             cause = "the engine gave no finite result."
             batch.fail(int(index), failure_at(batch.molecule, positions[index], cause))
-        batch.missing, now = 0, time.monotonic()
+        batch.missing = 0
+        now = time.monotonic()
         self.meter.requests += len(positions)
         self.meter.computed += len(positions) - len(results.errors)
         self.meter.failed += len(results.errors)

@@ -26,12 +26,15 @@ class Displacements(Batch):
         slots = [0] + [1] * (len(positions) - 1)
         request = Request(positions, gradients=False, slots=slots)
         super().__init__(whole.molecule, request, dict.fromkeys((0, 1), start) if start else {})
-        self.whole, self.index = whole, index
+        self.whole = whole
+        self.index = index
 
     def failure(self) -> str | None:
         if self.results.errors:
             return next(iter(self.results.errors.values()))
-        spins = [own["s_squared"] for own in self.results.details.values() if "s_squared" in own]
+        spins = [
+            detail["s_squared"] for detail in self.results.details.values() if "s_squared" in detail
+        ]
         if spins and np.ptp(spins) > _SAME_STATE:
             return (
                 "the SCF changed state between the displaced geometries of a gradient: S^2 runs "

@@ -13,7 +13,9 @@ from farm.basics.arrays import Floats
 COUNTS = ("requests", "computed", "cache_hits", "failed", "retried", "discarded", "checks")
 
 _counts_of = operator.attrgetter(*COUNTS)
-_BINS, _ROWS, _SAMPLES = 256, 128, 1024
+_BINS = 256
+_ROWS = 128
+_SAMPLES = 1024
 _SPANNED = 16  # the most bins of the timeline that one task covers
 
 
@@ -22,7 +24,8 @@ class Sample:
 
     def __init__(self) -> None:
         self.values: list[float] = []
-        self._seen, self._stride = 0, 1
+        self._seen = 0
+        self._stride = 1
 
     def add(self, value: float) -> None:
         self._seen += 1
@@ -30,7 +33,8 @@ class Sample:
             self.values.append(value)
             if len(self.values) == 3 * _SAMPLES:
                 # An odd stride does not lock on to one bead or one worker.
-                self.values, self._stride = self.values[2::3], 3 * self._stride
+                self.values = self.values[2::3]
+                self._stride = 3 * self._stride
 
     def median(self) -> float:
         return float(np.median(self.values)) if self.values else 0.0
@@ -38,7 +42,8 @@ class Sample:
 
 class Meter:
     def __init__(self, backend: str, threads: int) -> None:
-        self.backend, self.threads = backend, threads
+        self.backend = backend
+        self.threads = threads
         self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
         self.discarded = 0  # speculative requests that turned out not to be needed
         self.checks = 0  # the results, computed or cached, that went into the first checks
@@ -73,7 +78,9 @@ class Meter:
         """From now on the workers are a backend's, and no longer the coordinator's threads."""
         for thread in range(len(self._joined)):
             self.leave(thread)
-        self.backend, self.threads, self.workers = backend, threads, 0
+        self.backend = backend
+        self.threads = threads
+        self.workers = 0
         self._counts_threads = False
 
     def worked_here(self, thread: int, seconds: float, now: float) -> None:
@@ -106,7 +113,9 @@ class Meter:
             for row in self._bins:
                 row[:] = [a + b for a, b in zip(row[::2], row[1::2], strict=True)]
                 row += [0.0] * (_BINS // 2)
-        row, width, start = self._bins[worker % _ROWS], self._bin_seconds, max(0, end - seconds)
+        row = self._bins[worker % _ROWS]
+        width = self._bin_seconds
+        start = max(0, end - seconds)
         for at in range(int(start / width), int(end / width) + 1):
             row[at] += min(end, (at + 1) * width) - max(start, at * width)
 

@@ -42,8 +42,10 @@ class Pool:
         self.usable: set[Worker] = set()
         self.idle: list[Worker] = []  # taken from the end, so that warm engines are reused
         self.notes: list[str] = []
-        self._meter, self._patience = meter, patience
-        self._expected, self._threads = expected, threads
+        self._meter = meter
+        self._patience = patience
+        self._expected = expected
+        self._threads = threads
         self._masks: dict[str, Counter[frozenset[int]]] = defaultdict(Counter)  # by host
         self._is_crowded = False
         self._empty_since: float | None = None
@@ -67,8 +69,8 @@ class Pool:
         if self._is_crowded or not worker.cores:
             return
         masks = self._masks[worker.host]
-        for cores in (own for own in masks if own >= worker.cores):
-            sharing = sum(count for own, count in masks.items() if own and own <= cores)
+        for cores in (mask for mask in masks if mask >= worker.cores):
+            sharing = sum(count for mask, count in masks.items() if mask and mask <= cores)
             if sharing * self._threads > len(cores):
                 self._is_crowded = True
                 self.warn(

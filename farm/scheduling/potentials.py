@@ -1,10 +1,12 @@
-"""Any engine as a potential that compiled loops call on the coordinator, as guides are called."""
+"""Any engine as a potential that compiled loops call, as guides are called."""
 
 import contextlib
 import ctypes
+import functools
 import math
 import os
 import queue
+import uuid
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,14 @@ from farm.basics.errors import InputError, RunError
 from farm.chemistry.system import System
 from farm.engines.base import CompiledEngine
 from farm.inputs.tables import FarmSettings
-from farm.kernels.potential import Potential
+from farm.kernels.potential import Potential, register
 from farm.scheduling.meter import Meter
 from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Batch, Request, Results
 from farm.scheduling.scheduler import Scheduler
 
-_DOUBLES, _LONG = ctypes.POINTER(ctypes.c_double), ctypes.c_int64
+_DOUBLES = ctypes.POINTER(ctypes.c_double)
+_LONG = ctypes.c_int64
 _ARGUMENTS = _DOUBLES, _LONG, _LONG, _DOUBLES, _DOUBLES, _LONG
 _One = ctypes.CFUNCTYPE(ctypes.c_double, *_ARGUMENTS)
 _Many = ctypes.CFUNCTYPE(ctypes.c_double, *_ARGUMENTS, _DOUBLES)
@@ -37,7 +40,9 @@ class _Program:
 
     def __init__(self, prepared: Prepared, system: System, settings: FarmSettings) -> None:
         assert prepared.launch is not None
-        self.role, self.failure = prepared.role, ""
+        self.name = uuid.uuid4().hex
+        self.role = prepared.role
+        self.failure = ""
         self._folder = prepared.launch.program.setup.get("folder", "")
         self._molecule = system.molecule
         self._takes_batches = prepared.traits(system.molecule).takes_batches
@@ -58,15 +63,20 @@ class _Program:
         for lane in self._lanes:
             self._free.put(lane)
         self._functions = _One(self._one), _Many(self._many)
-        one, many = (ctypes.cast(own, ctypes.c_void_p).value or 0 for own in self._functions)
-        self.potential = Potential(one, np.zeros(1), many)
+        self.addresses = [ctypes.cast(f, ctypes.c_void_p).value or 0 for f in self._functions]
+        for index, address in enumerate(self.addresses):
+            copy = functools.partial(_start_copy, self.name, prepared, system, settings, index)
+            register(address, copy)
+        self.potential = Potential(self.addresses[0], np.zeros(1), self.addresses[1])
 
     def files(self) -> dict[str, str]:
         read = {name: digest for lane in self._lanes for name, digest in lane.files.items()}
         return {os.path.join(self._folder, name): digest for name, digest in read.items()}
 
     def _one(self, x: Any, atoms: int, axes: int, _: Any, out: Any, wanted: int) -> float:
-        positions, gradient = (np.ctypeslib.as_array(own, (1, atoms, axes)) for own in (x, out))
+        positions, gradient = (
+            np.ctypeslib.as_array(pointer, (1, atoms, axes)) for pointer in (x, out)
+        )
         energy = np.empty(1)
         self._fill(positions, energy, gradient, bool(wanted))
         return float(energy[0])
@@ -76,7 +86,7 @@ class _Program:
     ) -> float:
         if count:
             shape = count, atoms, axes
-            positions, gradients = (np.ctypeslib.as_array(own, shape) for own in (x, out))
+            positions, gradients = (np.ctypeslib.as_array(pointer, shape) for pointer in (x, out))
             self._fill(positions, np.ctypeslib.as_array(energies, (count,)), gradients, True)
         return 0.0
 
@@ -107,7 +117,7 @@ class _Program:
         for lane, batch in zip(lanes, batches, strict=True):
             lane.submit(batch)
             lane.dispatch()
-        while busy := [lane for lane, own in zip(lanes, batches, strict=True) if own.missing]:
+        while busy := [lane for lane, batch in zip(lanes, batches, strict=True) if batch.missing]:
             for lane in busy:
                 lane.step(0.02)
         for lane in lanes:
@@ -121,6 +131,7 @@ class Potentials:
     def __init__(self, settings: FarmSettings) -> None:
         self._settings = settings
         self._programs: list[_Program] = []
+        self.files_on_workers: dict[str, str] = {}  # that the programs' copies have read there
 
     def of(self, prepared: Prepared, system: System) -> Potential:
         if not isinstance(engine := prepared.engine, CompiledEngine):
@@ -134,9 +145,17 @@ class Potentials:
             self.check()
             raise
 
-    @property
-    def has_programs(self) -> bool:
-        return bool(self._programs)
+    def copy_of(
+        self, name: str, prepared: Prepared, system: System, settings: FarmSettings
+    ) -> _Program:
+        """Of a program on the coordinator. It gets one process, and is started once."""
+        for program in self._programs:
+            if program.name == name:
+                return program
+        program = _Program(prepared, system, settings.model_copy(update={"workers": 1}))
+        program.name = name
+        self._programs.append(program)
+        return program
 
     def check(self) -> None:
         """Raise if a program has failed. Call it before any kernel's work is used or saved."""
@@ -146,9 +165,21 @@ class Potentials:
 
     def files(self) -> dict[str, str]:
         """The digests of the files that the programs read as they went, by path."""
-        return {path: own for program in self._programs for path, own in program.files().items()}
+        found = dict(self.files_on_workers)
+        for program in self._programs:
+            found |= program.files()
+        return found
 
     def close(self) -> None:
         while self._programs:
             for backend in self._programs.pop().backends:
                 backend.close()
+
+
+ON_THIS_WORKER = Potentials(FarmSettings())  # the programs that walkers have brought with them
+
+
+def _start_copy(
+    name: str, prepared: Prepared, system: System, settings: FarmSettings, index: int
+) -> int:
+    return ON_THIS_WORKER.copy_of(name, prepared, system, settings).addresses[index]

@@ -11,7 +11,7 @@ from farm.backends.base import Identity, Launch
 from farm.backends.process import probe
 from farm.backends.ranks import ranks_of
 from farm.basics.errors import InputError
-from farm.cache.records import Context
+from farm.cache.records import Calculation
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.system import System
 from farm.child.calculator import Traits
@@ -97,10 +97,10 @@ class Prepared:
     def oldest_sound_revision(self, molecule: Molecule) -> int:
         return revisions.oldest_sound(self._description(molecule))
 
-    def contexts(self, molecule: Molecule) -> list[Context]:
+    def contexts(self, molecule: Molecule) -> list[Calculation]:
         """All of the cache key but the positions: today's, then those that still hold."""
         description, oldest = self._description(molecule), self.oldest_sound_revision(molecule)
         return [
-            Context.of(description | ({"revision": revision} if revision > 1 else {}))
+            Calculation.of(description | ({"revision": revision} if revision > 1 else {}))
             for revision in range(revisions.revision_of(self.engine.name), oldest - 1, -1)
         ]

@@ -51,7 +51,9 @@ class Batch:
             raise InputError(f"each geometry must have shape {shape}, not {positions.shape[1:]}")
         if not np.isfinite(positions).all():
             raise EvaluationError("a position is not a finite number; is the time step too long?")
-        self.molecule, self.orbitals, self.owner = molecule, orbitals, owner
+        self.molecule = molecule
+        self.orbitals = orbitals
+        self.owner = owner
         self.request = request._replace(positions=positions)
         self.refusal: str | None = None  # why the engine can never do this job
         self.missing = count = len(positions)

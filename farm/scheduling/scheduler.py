@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from farm.backends.base import Arrival, Backend, Lender, Notice, Report
+from farm.backends.base import Arrival, Backend, Notice, Report, RunsWalkers
 from farm.basics.advice import explained
 from farm.basics.errors import counted
-from farm.cache.records import Context, Record
+from farm.cache.records import Calculation, Record
 from farm.cache.store import Cache
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import duration_text
@@ -20,10 +20,10 @@ from farm.child.calculator import Traits
 from farm.inputs.tables import FarmSettings
 from farm.scheduling import deadlines
 from farm.scheduling.differences import Displacements
-from farm.scheduling.loans import Loans
 from farm.scheduling.meter import Meter
 from farm.scheduling.pool import Pool, Worker
 from farm.scheduling.prepared import Prepared
+from farm.scheduling.remote_workers import RemoteWorkers
 from farm.scheduling.requests import Batch, failure_at, note_files
 from farm.scheduling.shares import NoRoom, Shares
 
@@ -39,9 +39,11 @@ class _Task:
     __slots__ = ("context", "failures", "gradient", "key", "losses", "positions", "waiting")
 
     def __init__(
-        self, key: bytes, context: Context, positions: bytes, batch: Batch, index: int
+        self, key: bytes, context: Calculation, positions: bytes, batch: Batch, index: int
     ) -> None:
-        self.key, self.context, self.positions = key, context, positions
+        self.key = key
+        self.context = context
+        self.positions = positions
         self.gradient = batch.request.gradients
         self.waiting = [(batch, index)]
         self.failures: tuple[tuple[Worker, str], ...] = ()
@@ -77,13 +79,19 @@ class Scheduler:
         self.pool = Pool(meter, backend.patience, backend.expected, settings.cores_per_node)
         is_large = engine.launch and (settings.ranks > 1 or settings.gpus)
         self._shares = Shares(settings, backend.expected) if is_large else None
-        self.loans = Loans(backend, self.pool, meter) if isinstance(backend, Lender) else None
+        self.remote = (
+            RemoteWorkers(backend, self.pool, meter) if isinstance(backend, RunsWalkers) else None
+        )
         self.finished: deque[Batch] = deque()
         self.files: dict[str, str] = {}  # the digests of those that a user's code read as it went
-        self._backend, self._cache, self._engine = backend, cache, engine
-        self._settings, self._meter = settings, meter
-        self._contexts: dict[Molecule, tuple[list[Context], Traits]] = {}
-        self._whole_shares, self._takes_batches = whole_shares, False
+        self._backend = backend
+        self._cache = cache
+        self._engine = engine
+        self._settings = settings
+        self._meter = meter
+        self._contexts: dict[Molecule, tuple[list[Calculation], Traits]] = {}
+        self._whole_shares = whole_shares
+        self._takes_batches = False
         self._open: dict[tuple[bytes, bool], _Task] = {}
         self._queue: deque[_Task] = deque()
         self._retries: list[_Task] = []
@@ -97,7 +105,8 @@ class Scheduler:
         if batch.molecule not in self._contexts:
             self._learn(batch.molecule)
         (context, *earlier), traits = self._contexts[batch.molecule]
-        wanted, lacking = batch.request.gradients, []
+        wanted = batch.request.gradients
+        lacking = []
         for index, geometry in enumerate(batch.request.positions):
             positions = geometry.tobytes()
             key = context.key(positions)
@@ -134,14 +143,17 @@ class Scheduler:
         if not isinstance(batch, Displacements):
             self.finished.append(batch)
             return
-        whole, index = batch.whole, batch.index
+        whole = batch.whole
+        index = batch.index
         (context, *_), _ = self._contexts[batch.molecule]
         if failure := batch.failure():
             whole.refusal = whole.refusal or batch.refusal
             whole.fail(index, failure)
         else:
-            energy, details = batch.results.energies[0], batch.results.details.get(0)
-            positions, gradient = batch.request.positions[0].tobytes(), batch.gradient().tobytes()
+            energy = batch.results.energies[0]
+            details = batch.results.details.get(0)
+            positions = batch.request.positions[0].tobytes()
+            gradient = batch.gradient().tobytes()
             if self._cache:  # its time is with the energies
                 key = context.key(positions)
                 record = Record(key, context.digest, energy, 0.0, positions, gradient, details)
@@ -169,13 +181,16 @@ class Scheduler:
     def step(self, seconds: float) -> None:
         """Hand out work, and take in what comes back within so many seconds."""
         self.dispatch()
-        loans = self.loans
-        events = self._backend.poll(seconds, len(self._open) + (loans.demand if loans else 0))
-        woke, before = time.monotonic(), self._meter.computed
+        remote = self.remote
+        events = self._backend.poll(seconds, len(self._open) + (remote.demand if remote else 0))
+        woke = time.monotonic()
+        before = self._meter.computed
         for event in events:
             if isinstance(event, Report):
                 worker = self.pool.present[event.worker]
-                (loans.take if loans and worker in loans.out else self._take)(worker, event, woke)
+                (remote.take if remote and worker in remote.out else self._take)(
+                    worker, event, woke
+                )
             elif isinstance(event, Arrival):
                 self._join(event)
             elif isinstance(event, Notice):
@@ -211,7 +226,8 @@ class Scheduler:
                 log.warning("On %s: %s", worker, self._long_wait())
 
     def dispatch(self) -> None:
-        idle, queue = self.pool.idle, self._queue
+        idle = self.pool.idle
+        queue = self._queue
         if not idle:
             return
         for task in list(self._retries):
@@ -230,7 +246,8 @@ class Scheduler:
 
     def _send(self, worker: Worker, tasks: list[_Task]) -> None:
         worker.tasks.extend(tasks)
-        worker.sent, worker.chunk_seconds = time.monotonic(), 0.0
+        worker.sent = time.monotonic()
+        worker.chunk_seconds = 0.0
         timeout = max(map(self._deadlines.limit, {task.kind for task in tasks}))
         if self._takes_batches:  # their results all come at the end
             timeout *= len(tasks)
@@ -291,7 +308,9 @@ class Scheduler:
         # Quick to rise and slow to fall, since a chunk that is too large leaves workers idle.
         self._cost = max(seconds, 0.9 * self.task_seconds, 1e-7)
         self._deadlines.note(task.kind, seconds)
-        worker.has_succeeded, worker.failures, worker.strikes = True, 0, 0
+        worker.has_succeeded = True
+        worker.failures = 0
+        worker.strikes = 0
         for other, cause in task.failures:
             if other is not worker and other.failures:
                 self.pool.strike(other, f"it fails where others succeed: {cause}")
@@ -308,13 +327,13 @@ class Scheduler:
 
     def _refuse(self, task: _Task, cause: str) -> None:
         """The others of its molecule would be refused too, so they are not kept waiting."""
-        alike = [own for own in self._queue if own.context is task.context]
-        self._queue = deque(own for own in self._queue if own.context is not task.context)
+        alike = [queued for queued in self._queue if queued.context is task.context]
+        self._queue = deque(queued for queued in self._queue if queued.context is not task.context)
         log.info("The engine refuses this job: %s", cause)
-        for own in task, *alike:
-            for batch, _ in own.waiting:
+        for one in task, *alike:
+            for batch, _ in one.waiting:
                 batch.refusal = cause
-            self._close(own, cause)
+            self._close(one, cause)
 
     def _abandon(self, task: _Task, cause: str) -> None:
         molecule = task.waiting[0][0].molecule
@@ -343,8 +362,8 @@ class Scheduler:
     def _lose(self, worker: Worker) -> None:
         if self._shares:
             self._shares.give_back(worker.handle, worker.host)
-        if self.loans:
-            self.loans.lose(worker)
+        if self.remote:
+            self.remote.lose(worker)
         if worker.tasks:
             self._meter.retried += 1
             worker.tasks[0].losses += 1

@@ -16,17 +16,19 @@ class Shares:
     """`expected` is how many workers are to come, if that is known."""
 
     def __init__(self, settings: FarmSettings, expected: int | None) -> None:
-        self._settings, self._expected = settings, expected
+        self._settings = settings
+        self._expected = expected
         self._by_host: dict[str, dict[Hashable, Share]] = defaultdict(dict)
 
     def take(self, arrival: Arrival) -> Share:
         """Workers that have too few cores share them all, which the pool warns of."""
-        settings, others = self._settings, self._by_host[arrival.host]
+        settings = self._settings
+        others = self._by_host[arrival.host]
         if settings.nodes > 1:  # it has its nodes to itself
             self._gpus(arrival, set())
             return Share()
-        gpus = self._gpus(arrival, {name for own in others.values() for name in own.gpus})
-        free = sorted(arrival.cores.difference(*(own.cores for own in others.values())))
+        gpus = self._gpus(arrival, {name for other in others.values() for name in other.gpus})
+        free = sorted(arrival.cores.difference(*(other.cores for other in others.values())))
         # Spare cores are shared out too, so that two small runs need not meet on the first ones.
         ample = len(arrival.cores) // self._expected if self._expected else 0
         cores = free[: max(settings.cores, ample)] if len(free) >= settings.cores else []
@@ -34,7 +36,8 @@ class Shares:
         return share
 
     def _gpus(self, arrival: Arrival, taken: set[str]) -> tuple[str, ...]:
-        wanted, seen = self._settings.gpus // self._settings.nodes, arrival.gpus
+        wanted = self._settings.gpus // self._settings.nodes
+        seen = arrival.gpus
         if seen.are_bound and len(seen.names) == wanted:
             return ()
         if len(free := [name for name in seen.names if name not in taken]) < wanted:

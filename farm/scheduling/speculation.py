@@ -57,12 +57,14 @@ class Speculation:
             self._answered.append(batch)
         if orbitals is not None and not batch.missing:
             orbitals.update(batch.orbitals or {})
-        batch.owner, batch.orbitals = walker, orbitals
+        batch.owner = walker
+        batch.orbitals = orbitals
         return True
 
     def answered(self) -> list[Batch]:
         """Claimed guesses that had finished already."""
-        answered, self._answered = self._answered, []
+        answered = self._answered
+        self._answered = []
         return answered
 
     def keep(self, batch: Batch) -> bool:
@@ -94,8 +96,8 @@ class Speculation:
             if (guess := guesses[walker]) is None or guess.probability < _UNLIKELY:
                 return
             guessed = self._guessed.setdefault(walker, {})
-            own = dict(orbitals[walker]) if walker in orbitals else None
-            guessed[_key(guess.request)] = self._coordinator.submit(guess.request, own, self)
+            start = dict(orbitals[walker]) if walker in orbitals else None
+            guessed[_key(guess.request)] = self._coordinator.submit(guess.request, start, self)
             self._coordinator.meter.discarded += len(guess.request.positions)
             scheduler.dispatch()
             if len(guessed) > _KEPT:
@@ -103,7 +105,8 @@ class Speculation:
             guesses[walker] = self._guess(walker)
 
     def _guess(self, walker: Speculator) -> Guess | None:
-        guessed, started = self._guessed.get(walker, {}), time.monotonic()
+        guessed = self._guessed.get(walker, {})
+        started = time.monotonic()
 
         def known(request: Request) -> Results | bool:
             batch = guessed.get(_key(request))

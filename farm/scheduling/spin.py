@@ -55,7 +55,8 @@ class SpinWatch:
 
     def note(self, batch: Batch) -> None:
         """A path is the geometries that continue each other's orbitals."""
-        record, multiplicity = self.record, batch.molecule.multiplicity
+        record = self.record
+        multiplicity = batch.molecule.multiplicity
         for index, details in batch.results.details.items():
             if (spin := details.get("s_squared")) is None:
                 continue
@@ -64,7 +65,8 @@ class SpinWatch:
             if multiplicity > 1:
                 record.worst_excess = max(record.worst_excess, 4 * spin / (multiplicity**2 - 1))
             if batch.orbitals is not None:
-                key, x = (id(batch.orbitals), batch.slot(index)), batch.request.positions[index]
+                key = (id(batch.orbitals), batch.slot(index))
+                x = batch.request.positions[index]
                 if key in self._last:
                     record.jumps += is_jump(*self._last[key][1:], x, spin)
                 self._last[key] = batch.orbitals, x.copy(), spin

@@ -51,13 +51,14 @@ class SpareThreads(NamedTuple):
         """The energies and gradients of a batch, which the threads share."""
         from farm.kernels.potential import evaluate_all
 
-        energies, gradients = np.empty(len(positions)), np.empty(positions.shape)
+        energies = np.empty(len(positions))
+        gradients = np.empty(positions.shape)
         count = min(self.each, len(positions))
-        own, *others = zip(
+        first, *others = zip(
             *(np.array_split(a, count) for a in (positions, energies, gradients)), strict=True
         )
         futures = [self.threads.submit(evaluate_all, potential, *part) for part in others]
-        evaluate_all(potential, *own)
+        evaluate_all(potential, *first)
         for future in futures:
             future.result()
         return energies, gradients
@@ -74,7 +75,8 @@ def take_turns(
 ) -> ThreadWork:
     """Advance one walker after another, and drop those that finish. Threads may share `turns`."""
     _THIS_THREAD.spare = spare
-    evaluations, began = 0, time.monotonic()
+    evaluations = 0
+    began = time.monotonic()
     while (started := time.monotonic()) < until:
         try:
             walker, rounds = turns.popleft()

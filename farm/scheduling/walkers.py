@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from farm.scheduling.requests import Batch, Request, Results
 from farm.scheduling.speculation import Speculation, Speculator
+from farm.scheduling.surfaces import Surface
 from farm.scheduling.turns import SpareThreads, Turn, take_turns
 
 if TYPE_CHECKING:
@@ -53,8 +54,6 @@ class CompiledWalker(Walker):
     Under MPI or Dask a pickled copy of it advances on a worker, and only its state comes back.
     """
 
-    is_compiled = True
-
     def advance(self, potential: Potential, rounds: int) -> int:
         """Ask and tell at most so many times, without the GIL. Returns the evaluations made."""
         raise NotImplementedError
@@ -64,13 +63,19 @@ class CompiledWalker(Walker):
 
 
 class Followers:
-    """Walkers for the workers, which come into being while others move on a guide.
+    """Walkers that use the engine, and come into being while others move on a guide.
 
     `ready()` gives those that are new since it was last called.
     """
 
-    def __init__(self, coordinator: Coordinator, ready: Callable[[], Sequence[Walker]]) -> None:
-        self._coordinator, self._ready, self._waiting = coordinator, ready, 0
+    def __init__(
+        self, coordinator: Coordinator, surface: Surface, ready: Callable[[], Sequence[Walker]]
+    ) -> None:
+        self.admitted: list[Walker] = []
+        self._coordinator = coordinator
+        self._surface = surface
+        self._ready = ready
+        self._waiting = 0
 
     @property
     def are_waiting(self) -> bool:
@@ -78,6 +83,7 @@ class Followers:
 
     def admit(self) -> None:
         for walker in self._ready():
+            self.admitted.append(walker)
             self._ask(walker)
 
     def serve(self, until: float, pause: Pause = lambda: None) -> None:
@@ -93,7 +99,7 @@ class Followers:
     def _tell(self, batches: Sequence[Batch]) -> None:
         for batch in batches:
             self._waiting -= 1
-            batch.owner.tell(self._coordinator.outcome(batch))
+            _tell(self._coordinator, self._surface, batch)
             self._ask(batch.owner)
 
     def _ask(self, walker: Walker) -> None:
@@ -102,32 +108,49 @@ class Followers:
             self._waiting += 1
 
 
+def _tell(coordinator: Coordinator, surface: Surface, batch: Batch) -> None:
+    batch.owner.tell(surface.completed(batch.request, coordinator.outcome(batch)))
+
+
 def walk(
     coordinator: Coordinator,
     walkers: Sequence[Walker],
-    guide: Potential | None,
+    surface: Surface,
     pause: Pause,
     followers: Followers | None = None,
 ) -> None:
-    """Run every walker to its end. Followers are served meanwhile, if the walkers are compiled."""
-    compiled = [
-        walker for walker in walkers if isinstance(walker, CompiledWalker) and walker.is_compiled
-    ]
-    if (potential := guide or coordinator.potential) and len(compiled) == len(walkers):
-        _walk_compiled(coordinator, potential, compiled, guide is None, pause, followers)
-        return
-    with ThreadPoolExecutor(coordinator.cores) as threads:
-        _walk_on_workers(coordinator, walkers, threads, pause)
+    """Run every walker to its end, in the quickest way that they and the surface allow.
+
+    Followers are served meanwhile if the walkers leave the engine free.
+    """
+    compiled = [walker for walker in walkers if isinstance(walker, CompiledWalker)]
+    if surface.potential and len(compiled) == len(walkers):
+        _walk_compiled(
+            coordinator, surface.potential, compiled, surface.uses_engine, pause, followers
+        )
+    elif surface.uses_engine:
+        with ThreadPoolExecutor(coordinator.cores) as threads:
+            _walk_on_workers(coordinator, surface, walkers, threads, pause)
+    else:
+        for walker in walkers:
+            while (request := walker.ask()) is not None:
+                walker.tell(surface.answer(request))
+                pause()
 
 
 def _walk_on_workers(
-    coordinator: Coordinator, walkers: Sequence[Walker], threads: ThreadPoolExecutor, pause: Pause
+    coordinator: Coordinator,
+    surface: Surface,
+    walkers: Sequence[Walker],
+    threads: ThreadPoolExecutor,
+    pause: Pause,
 ) -> None:
     speculation, active = Speculation(coordinator), set(walkers)
     orbitals: dict[Walker, dict[int, bytes]] = {w: {} for w in walkers if w.keeps_orbitals}
     together = coordinator.cores * 2 if all(w.asks_in_threads for w in walkers) else 1
     looks_ahead = all(isinstance(walker, Speculator) for walker in walkers)
-    due, seconds = list(walkers), 0.0
+    due = list(walkers)
+    seconds = 0.0
     while True:
         started = time.monotonic()
         is_slow = together > 1 and len(due) > 1 and seconds > _THREAD_SECONDS
@@ -146,11 +169,12 @@ def _walk_on_workers(
         if not (ready := speculation.answered()):
             pause()
             ready = coordinator.finished(together if seconds > _THREAD_SECONDS else 1)
-        started, asked = time.monotonic(), len(due)
+        started = time.monotonic()
+        asked = len(due)
         ready = [batch for batch in ready if not speculation.keep(batch)]
         due = [batch.owner for batch in ready]
         for batch in ready:
-            batch.owner.tell(coordinator.outcome(batch))
+            _tell(coordinator, surface, batch)
         if asked and due:
             coordinator.meter.round_seconds.add(seconds + (time.monotonic() - started) / len(due))
 
@@ -168,7 +192,9 @@ def _walk_compiled(
     The coordinator's threads begin, so a short stage needs no worker and a long one finds its
     kernels compiled. They go on whenever the workers are not there, or are busy with evaluations.
     """
-    meter, lending, is_first = coordinator.meter, None, True
+    meter = coordinator.meter
+    offloading = None
+    is_first = True
     turns = deque(Turn(walker) for walker in walkers if not walker.is_finished())
 
     def count(evaluations: int) -> None:
@@ -190,24 +216,28 @@ def _walk_compiled(
                 meter.worked_here(thread, done.seconds, done.ended)
 
     with ThreadPoolExecutor(coordinator.cores) as threads, contextlib.ExitStack() as undo:
-        while turns or (lending and lending.out):
-            is_lent = lending and lending.out and not (followers and followers.are_waiting)
-            is_here = bool(turns) and not is_lent
+        while turns or (offloading and offloading.out):
+            is_away = offloading and offloading.out and not (followers and followers.are_waiting)
+            is_here = bool(turns) and not is_away
             if is_here:
-                work_here(_BRIEF_SECONDS if lending else _SLICE_SECONDS)
-            if is_first and len(turns) > 1 and (lending := coordinator.lending(turns, potential)):
-                undo.callback(lending.close)
+                work_here(_BRIEF_SECONDS if offloading else _SLICE_SECONDS)
+            if (
+                is_first
+                and len(turns) > 1
+                and (offloading := coordinator.offloading(turns, potential))
+            ):
+                undo.callback(offloading.close)
             is_first = False
-            if lending:
+            if offloading:
                 coordinator.poll_workers(wait=not is_here)
-                evaluations, seconds = lending.receive()
+                evaluations, seconds = offloading.receive()
                 count(evaluations)
                 meter.compiled_seconds_on_workers += seconds
             pause()
             if followers:
                 followers.admit()
-            if lending:
+            if offloading:
                 if followers:  # evaluations come first
                     followers.collect()
                     coordinator.poll_workers(wait=False)
-                lending.send()
+                offloading.send()

@@ -31,7 +31,9 @@ def dft_trajectory():
     cost = run(job, qct__duration=f"{0.25 * (1 + steps)} fs").summary["farm"]
     ours = cost["busy_seconds"] / cost["utilization_once_started"] / cost["computed"]
     water = farm.System.read("water.xyz")
-    geometries = tools.results_for(Path("run/cache"), water)[0][-steps:]
+    geometries = tools.results_of_one_engine(Path("run/cache"), lambda about: True)[0][1][0][
+        -steps:
+    ]
 
     from farm.child.programs.pyscf.calculator import gto, pyscf  # for its choice of BLAS kernels
 

@@ -11,7 +11,7 @@ from support.jobs import pimd_job, write_job
 from support.programs import start_run
 
 import farm
-from farm.cache.records import Context, Record
+from farm.cache.records import Calculation, Record
 from farm.cache.store import Cache
 
 _OPEN = """
@@ -26,7 +26,7 @@ print(f"opens in {seconds:.2f} s, with a peak of {peak() - before:.0f} MB more",
 
 
 def fill_cache(folder, count):
-    context = Context.of({})
+    context = Calculation.of({})
     with Cache(folder) as cache:
         for number in range(count):
             data = np.full(18, float(number)).tobytes()

@@ -18,6 +18,7 @@ NAMES = [
 QUICK = "pimd-hydroxide-water"
 
 
+@pytest.mark.slow_for("pimd-hydroxide-water")
 @pytest.mark.parametrize(
     "name", [pytest.param(own, marks=[pytest.mark.validate] * (own != QUICK)) for own in NAMES]
 )

@@ -1,7 +1,7 @@
 """Makes the archive of a release: `python record.py NAME.tar.xz`, with that release installed.
 
-For each job in JOBS it holds the job file, a finished run, runs that were stopped on the way, and
-the summary of the finished run once it was extended. It uses the public interface alone.
+For each of its jobs in RELEASES it holds the job file, a finished run, runs that were stopped on
+the way, and the summary of the finished run once it was extended. It uses the public interface.
 """
 
 import json
@@ -89,6 +89,23 @@ ON_MODELS = {
     "on-surface": 'name = "imls", file = "imls/surface.h5"',
     "on-surface-over-program": 'name = "imls", file = "imls-program/surface.h5"',
 }
+LEARNED = 'guide = { name = "learned", training_points = 24, terms = 100 }\n'
+LONG = PIMD + "steps = 400\nequilibration = 8\ncorrect_every = 50\nreplicas = 2\n"
+BETA = '[beta]\ntemperatures = "1500 K"\nsubstitute.H = "D"\nprecision = "30 permil"\n'
+WITH_LEARNED_GUIDES = {
+    "pimd-learned": (ENGINE + LEARNED + LONG + "corrected_beads = 2\n", [17, 50], "pimd.steps=500"),
+    "mc-learned": (ENGINE + LEARNED + BOND + MC, [60], "mc.steps=55"),
+    "qct-learned": (ENGINE + LEARNED + BOND + QCT, [33], None),
+    "beta": (ENGINE + LEARNED + BETA, [90], None),
+}
+# Each archive's jobs, and those that evaluate the models which these have fitted.
+RELEASES = {
+    "release-636e1e5.tar.xz": (JOBS, ON_MODELS),
+    "release-3013375.tar.xz": (
+        WITH_LEARNED_GUIDES,
+        {"on-learned": 'name = "learned", file = "pimd-learned/learned.h5"'},
+    ),
+}
 
 
 def run(name, folder, *arguments, status=0, **environment):
@@ -104,12 +121,12 @@ def write_job(name, tables):
     Path(f"{name}.toml").write_text(head + tables)
 
 
-def record():
+def record(jobs, on_models):
     Path("surface.py").write_text(SURFACE)
     Path("water.xyz").write_text(WATER)
     Path("frames.xyz").write_text("".join(WATER.replace("0.1173", f"0.1{n}") for n in range(5)))
     extended = {}
-    for name, (tables, stops, longer) in JOBS.items():
+    for name, (tables, stops, longer) in jobs.items():
         write_job(name, tables)
         run(name, name)
         for stop in stops:
@@ -121,7 +138,7 @@ def record():
             extended[name] = {"set": longer} | {key: summary[key] for key in ("results", "farm")}
             shutil.rmtree("longer")
     Path("extended.json").write_text(json.dumps(extended))
-    for name, engine in ON_MODELS.items():
+    for name, engine in on_models.items():
         write_job(name, f"engine = {{ {engine} }}\n[evaluate]\ngradients = true\n")
         run(name, name)
     for log in Path().glob("*/run.log"):
@@ -131,6 +148,6 @@ def record():
 if __name__ == "__main__":
     with tarfile.open(sys.argv[1], "x:xz") as archive, tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        record()
+        record(*RELEASES[Path(sys.argv[1]).name])
         for path in sorted(Path().iterdir()):
             archive.add(path)

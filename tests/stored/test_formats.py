@@ -58,6 +58,9 @@ def test_a_cache_answers(has_index):
     assert_same(found, farm.load("evaluate").results)
 
 
+@pytest.mark.slow_for(
+    "format-1.tar.xz-evaluate", "format-1.tar.xz-harmonic", "format-1.tar.xz-pimc"
+)
 @pytest.mark.parametrize("name", ["evaluate", "harmonic", "pimc", "mc", "qct", "imls"])
 def test_each_drivers_report_is_rebuilt_and_opens_in_a_browser(name):
     command("report", name)

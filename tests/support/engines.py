@@ -34,7 +34,7 @@ def single_point(system, engine, gradient=False, **settings):
         return workers.submit(system.positions, gradients=gradient).result()
 
 
-def both_derivatives(system, engine):
+def both_derivatives(system, engine, step=1e-3):
     """Along a random direction at a distorted geometry: from the gradient, and from energies."""
     system, workers = opened(system, engine)
     rng = np.random.default_rng(0)
@@ -43,5 +43,5 @@ def both_derivatives(system, engine):
     direction /= np.linalg.norm(direction)
     with workers:
         stated = np.vdot(workers.submit(x).result().gradient, direction)
-        ends = workers.evaluate([x - 1e-3 * direction, x + 1e-3 * direction], gradients=False)
-    return stated, np.diff(ends.energies)[0] / 2e-3
+        ends = workers.evaluate([x - step * direction, x + step * direction], gradients=False)
+    return stated, np.diff(ends.energies)[0] / (2 * step)

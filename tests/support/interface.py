@@ -2,9 +2,11 @@
 
 import inspect
 import json
+import re
 import tempfile
 import typing
 from importlib.metadata import entry_points
+from pathlib import Path
 
 import click
 
@@ -113,6 +115,8 @@ def keys():
 
 
 if __name__ == "__main__":
-    parts = {"names": names(), "flags": flags(), "keys": keys()}
+    shown = re.findall(r"\w+", (Path(farm.__file__).parents[1] / "docs/python.md").read_text())
+    promised = {name: about for name, about in names().items() if name.split(".")[-1] in shown}
+    parts = {"names": promised, "flags": flags(), "keys": keys()}
     lines = [json.dumps([part, *row]) for part in parts for row in sorted(parts[part].items())]
     print("\n".join(lines))

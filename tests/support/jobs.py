@@ -1,12 +1,13 @@
 """Writing and running jobs."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 
-from farm.basics.advice import entries, topic_of
+from farm.basics.advice import topic_of
+from farm.basics.warning_entries import ENTRIES
 from farm.cli import examples
 from farm.report.sentences import description
 from farm.report.wording import result_rows
@@ -14,14 +15,8 @@ from farm.runs.job_file import load_job
 from farm.runs.runner import execute
 
 
-def _toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(k)} = {_toml(v)}" for k, v in value.items()) + "}"
-    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)
-
-
 def write_job(tables, name="job.toml"):
-    Path(name).write_text("".join(f"{key} = {_toml(value)}\n" for key, value in tables.items()))
+    Path(name).write_text(tomli_w.dumps(tables), encoding="utf-8")
     return name
 
 
@@ -52,7 +47,7 @@ def run(job, out="run", **overrides):
     """
     loaded = load_job(job, {key.replace("__", "."): value for key, value in overrides.items()})
     found = execute(loaded.with_farm(report=False), Path(out))
-    assert all(topic_of(warning) in entries() for warning in found.warnings), found.warnings
+    assert all(topic_of(warning) in ENTRIES for warning in found.warnings), found.warnings
     assert description(found, loaded.driver_type).answers[0].endswith(".")
     return found
 

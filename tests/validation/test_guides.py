@@ -9,7 +9,7 @@ from support.molecules import guided_job
 
 import farm
 from farm.chemistry.units import KCAL_PER_MOL
-from farm.engines.learned.surface import Surface
+from farm.engines.learned.surface import LearnedSurface
 
 pytestmark = pytest.mark.validate
 DIMER = {"wall": "distance(1, 4) < 5"}
@@ -93,4 +93,4 @@ def test_few_points_of_many_atoms_do_not_lead_the_sampling_astray():
         guided_job("lithium-water", guide={"name": "learned", "training_points": 160}, charge=1),
         pimd__steps=800,
     )
-    assert np.ptp(Surface.load(Path("run/learned.h5")).points.energies) < 120 * KCAL_PER_MOL
+    assert np.ptp(LearnedSurface.load(Path("run/learned.h5")).points.energies) < 120 * KCAL_PER_MOL

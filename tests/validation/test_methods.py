@@ -98,7 +98,9 @@ def test_the_programs_agree(method, system, more, tolerance):
     ],
 )
 def test_the_gradient_is_the_derivative_of_the_energy(name, method, system, more):
-    stated, numerical = both_derivatives(system, ab_initio(name, method, **more))
+    # The short-range PBE exchange of libxc has steps of 1e-8 hartree, which a long step straddles.
+    step = 1e-4 if method == "LC-wPBE" else 1e-3
+    stated, numerical = both_derivatives(system, ab_initio(name, method, **more), step)
     print(f"\n{name} {method} {more}: {stated - numerical:.1e}")
     is_without_grid_response = name != "pyscf" and not any(w in method for w in ("HF", "MP", "CC"))
     assert stated == pytest.approx(numerical, abs=1e-4 if is_without_grid_response else 5e-6)

@@ -16,7 +16,7 @@ from farm.chemistry.units import ANGSTROM, FEMTOSECOND, KCAL_PER_MOL
 from farm.cli import examples
 from farm.engines.hooh import Hooh
 from farm.engines.imls import file
-from farm.engines.learned.surface import Surface
+from farm.engines.learned.surface import LearnedSurface
 from farm.kernels.potential import predict
 
 pytestmark = pytest.mark.validate
@@ -184,7 +184,7 @@ def test_both_b3lyp_surfaces_follow_direct_trajectories():
             return found.energies, found.gradients
 
         frames, energies, gradients = verlet(direct, x, v, masses, 31)
-    learned = Surface.load(Path("fit/learned.h5"))
+    learned = LearnedSurface.load(Path("fit/learned.h5"))
     for name, surface in ("imls", saved.surface), ("learned", learned):
         forces = functools.partial(predict, surface.potential())
         apart = np.linalg.norm(verlet(forces, x, v, masses, 31)[0][-1] - frames[-1], axis=2).max(

@@ -26,7 +26,10 @@ def test_the_constraint_keeps_the_dimer_whole():
     held = example("qct-water-dimer").results
     assert held["reacted"].value == 0 and held["angular_momentum"].value < 1e-6
     assert_as_stated(held["mean_r_oo"], 2.771, 0.008)
-    assert held["mode_actions"].value == pytest.approx(np.zeros(12), abs=0.05)
+    # The window bounds each action, but does not put its mean at zero.
+    values, errors, _ = held["mode_actions"]
+    furthest = np.abs(values).argmax()
+    assert_as_stated(farm.Value(abs(values[furthest]), errors[furthest]), 0.047, 0.008)
     free = example("qct-water-dimer", "free", qct__zpe_constraint=False, qct__timestep="0.242 fs")
     assert_as_stated(free.results["reacted"], 0.75, 0.043)
 
@@ -59,9 +62,9 @@ def test_the_shift_of_the_published_flip_needs_its_rotation(flip, meddle, distan
     advance = Trajectory.advance
 
     def in_pieces(self, potential, rounds):
-        if meddle and rounds and self.step % 40 == 0:
-            meddle(self.state.x, self.state.v, self._system.masses, self.step)
-        return advance(self, potential, min(rounds, 40 - self.step % 40) if meddle else rounds)
+        if meddle and rounds and self.rounds % 40 == 0:
+            meddle(self.state.x, self.state.v, self._rules.minima.masses, self.rounds)
+        return advance(self, potential, min(rounds, 40 - self.rounds % 40) if meddle else rounds)
 
     monkeypatch.setattr(Trajectory, "advance", in_pieces)
     changes = {"qct__flip": flip, "qct__trajectories": 160, "qct__duration": "6 ps"}

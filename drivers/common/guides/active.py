@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from drivers.common.guides.earlier import read_points
-from drivers.common.guides.learner import Round, Sampler, errors_on, extents
+from drivers.common.guides.learner import Explorer, Round, errors_on, extents
+from drivers.common.guides.loop import check_engine
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
-from farm.chemistry import units
 from farm.chemistry.points import Points
 from farm.engines.fitted import FittedSurface
-from farm.kernels.alarm import Alarm
+from farm.kernels.extrapolation import ExtrapolationMonitor
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
 from farm.runs.live import Run
@@ -20,10 +20,9 @@ from farm.runs.results import Value
 
 _ROUNDS = (6, 6, 6, 8, 8, 10, 12, 14, 15, 15)  # their shares of the training points
 _SMALLEST_BATCH = 6
-_MATURE = 4  # the first round that may end the growth; samplers go their whole way from it on
+_MATURE = 4  # the first round that may end the growth; explorers go their whole way from it on
 _CANDIDATES = 12  # frames that are sampled for each one that is farmed
 _UNCHOSEN = 4  # every so manyth point is taken as it comes, so that common frames have weight too
-_SAME_ENGINE = 2e-5  # hartree
 _FURTHEST = 10.0  # bohr, by which a new point may be wider than twice any earlier one
 SAMPLING = 60_000  # about so many evaluations of the guide go into a round
 
@@ -32,7 +31,9 @@ class ActiveLearner:
     """It begins with at most `most` points from the files in `start`, if there are any."""
 
     def __init__(self, job: Job, settings: FittedSurface, start: list[Path], most: int) -> None:
-        self._job, self._tolerance, self._start = job, settings.tolerance, start
+        self._job = job
+        self._tolerance = settings.tolerance
+        self._start = start
         rounds = min(len(_ROUNDS), settings.training_points // _SMALLEST_BATCH)
         self._first = min(_MATURE, rounds - 1) if start else 0
         shares = np.cumsum([0, *(np.arange(rounds) >= self._first) * _ROUNDS[:rounds]])
@@ -43,9 +44,9 @@ class ActiveLearner:
             earlier = [read_points(path, job.system) for path in start]
         except InputError as error:
             raise InputError(f"guide.start: {error}") from None
-        self._samples = [own.where([-1]) for own in earlier]
         self._earlier = [
-            own.where(np.s_[:: -(-len(own.energies) * len(start) // most)]) for own in earlier
+            points.where(np.s_[:: -(-len(points.energies) * len(start) // most)])
+            for points in earlier
         ]
         self._parts: list[Points] = []
 
@@ -58,22 +59,16 @@ class ActiveLearner:
 
     def begin(self, run: Run) -> int:
         def checked() -> tuple[Floats, ...]:
-            samples = Points.concatenated(self._samples)
-            found = run.evaluate(samples.positions, gradients=False).energies
-            for path, error in zip(self._start, found - samples.energies, strict=True):
-                if abs(error) > _SAME_ENGINE:
-                    raise InputError(
-                        f"guide.start: the points of {path} are not from this engine, which "
-                        f"differs from one of them by {error / units.KCAL_PER_MOL:.3g} kcal/mol"
-                    )
+            check_engine(run.engine, "guide.start", zip(self._start, self._earlier, strict=True))
             return tuple(Points.concatenated(self._earlier))
 
         if self._start:
             self._parts.append(Points(*run.once("earlier points", checked)))
         return self._first
 
-    def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
-        system, count = self._job.system, self.batches[number]
+    def frames(self, run: Run, explore: Explorer, number: int) -> Floats:
+        system = self._job.system
+        count = self.batches[number]
         rng = self._job.rng(0, number, 0, 0, 0)
         if not self._parts:  # there is no guide yet, so the atoms are shaken, by up to 0.1 angstrom
             widths = np.outer(np.linspace(0, 0.12, count), np.where(system.masses < 8000, 1.5, 1.0))
@@ -83,24 +78,25 @@ class ActiveLearner:
         positions, energies, _ = Points.concatenated(self._parts)
         calm = positions[energies <= np.quantile(energies, 0.7)]
         starts = np.concatenate([system.positions[None], rng.permutation(calm)])
-        found = sampler(run, Round(self._potential(run), number, _CANDIDATES * count, starts))
+        found = explore(run, Round(self._potential(run), number, _CANDIDATES * count, starts))
         return self.choose(run, rng.permutation(found), count)
 
     def choose(self, run: Run, frames: Floats, count: int) -> Floats:
         """Frames of dynamics that blew up are passed over: an engine may give anything there."""
-        widest = max(extents(own.positions).max() for own in self._parts)
+        widest = max(extents(part.positions).max() for part in self._parts)
         frames = frames[extents(frames) < 2 * widest + _FURTHEST]
         unchosen, others = np.split(frames, [count // _UNCHOSEN])
         return np.concatenate([unchosen, self._least_certain(run, others, count - len(unchosen))])
 
     def add(self, run: Run, points: Points) -> bool:
-        fresh, number = points.without_failures(), len(self._parts) + max(0, self._first - 1)
+        fresh = points.without_failures()
+        number = len(self._parts) + max(0, self._first - 1)
 
         def judged() -> tuple[dict[str, tuple[Any, ...]], bool]:
             potential = self._potential(run)
             errors = predict(potential, fresh.positions)[0] - fresh.energies
             is_good = np.sqrt(np.mean(errors**2)) < (self._tolerance or 0.01 * fresh.energies.std())
-            is_good = is_good and not Alarm(potential).count(fresh.positions)
+            is_good = is_good and not ExtrapolationMonitor(potential).count(fresh.positions)
             found = errors_on(potential, fresh)
             return {name: tuple(value) for name, value in found.items()}, bool(is_good)
 
@@ -110,5 +106,5 @@ class ActiveLearner:
             self.results |= {name: Value(*value) for name, value in found.items()}
         if len(fresh.energies):
             self._parts.append(fresh)
-        self.results["training_points"] = Value(sum(len(own.energies) for own in self._parts))
+        self.results["training_points"] = Value(sum(len(part.energies) for part in self._parts))
         return is_good and number >= _MATURE

@@ -13,8 +13,8 @@ from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.points import Points
-from farm.kernels.potential import Potential, predict
 from farm.runs.live import Run
+from farm.scheduling.surfaces import Surface
 
 UNCORRECTED = 5e-3  # the tolerance where the results are the guide's own, which is no better
 
@@ -62,15 +62,16 @@ class _Slopes(NamedTuple):
 class Audit:
     """`temperature` is the scale of the energies that matter."""
 
-    def __init__(self, run: Run, guide: Potential, temperature: float) -> None:
-        self._run = run
+    def __init__(self, run: Run, guide: Surface, temperature: float) -> None:
+        self._excess = run.engine - guide
+        self._gradient_error = run.gradient_error
         self._guide = guide
         self._least = _NOTICEABLE * temperature
 
     def findings(self, points: Points, tolerance: float) -> Findings:
         """Raises RunError if the gradient is off by more than `tolerance`, as a share of itself."""
         points = points.where(points.has_gradient)
-        levels = predict(self._guide, points.positions)[0]
+        levels = self._guide.evaluate(points.positions).energies
         points = points.where(levels <= np.quantile(levels, _RELEVANT))
         misses = self._misses(points)
         by_energy = np.argsort(-np.abs(misses.energies - np.median(misses.energies)))
@@ -81,9 +82,7 @@ class Audit:
         )
         slopes = self._slopes(suspects, directions, _STEP, with_gradients=False)
         sizes = np.linalg.norm(suspects.gradients, axis=(1, 2))
-        is_in_doubt = np.abs(slopes.errors) > np.maximum(
-            tolerance * sizes, self._run.gradient_error
-        )
+        is_in_doubt = np.abs(slopes.errors) > np.maximum(tolerance * sizes, self._gradient_error)
         jump = self.jump(points)
         if not is_in_doubt.any() and slopes.noise < self._least:
             return Findings(jump=jump)
@@ -107,25 +106,22 @@ class Audit:
             return 0.0
         distances = np.linalg.norm(points.positions - points.positions[sizes.argmax()], axis=(1, 2))
         usual = np.where(sizes <= np.median(sizes), distances, np.inf).argmin()
-        ends, levels = points.positions[[sizes.argmax(), usual]], misses[[sizes.argmax(), usual]]
+        ends = points.positions[[sizes.argmax(), usual]]
+        levels = misses[[sizes.argmax(), usual]]
         while np.linalg.norm(ends[0] - ends[1]) > _NARROW:
             middle = ends.mean(axis=0)
-            (level,) = self._evaluated(middle[None], with_gradients=False).energies
+            (level,) = self._excess.points(middle[None], gradients=False).energies
             nearer = np.abs(levels - level).argmin()
-            ends[nearer], levels[nearer] = middle, level
+            ends[nearer] = middle
+            levels[nearer] = level
             if not abs(levels[0] - levels[1]) > sizes.max() / 2:
                 return 0.0
         return float(abs(levels[0] - levels[1]))
 
     def _misses(self, points: Points) -> Points:
         """The engine's values less the guide's."""
-        energies, gradients = predict(self._guide, points.positions)
+        _, energies, gradients = self._guide.points(points.positions)
         return Points(points.positions, points.energies - energies, points.gradients - gradients)
-
-    def _evaluated(self, positions: Floats, with_gradients: bool) -> Points:
-        found = self._run.evaluate(positions, gradients=with_gradients, may_fail=True)
-        gradients = found.gradients if with_gradients else np.nan * positions
-        return self._misses(Points(positions, found.energies, gradients))
 
     def _slopes(
         self, points: Points, directions: Floats, step: float, with_gradients: bool
@@ -133,16 +129,17 @@ class Audit:
         """The guide is taken off first, which leaves almost no curvature to spoil a difference."""
         lengths = np.linalg.norm(directions, axis=(1, 2), keepdims=True)
         units = directions / np.maximum(lengths, 1e-300)
-        here, count = self._misses(points), len(units)
+        here = self._misses(points)
+        count = len(units)
         moved = np.concatenate([points.positions - step * units, points.positions + step * units])
-        ends = self._evaluated(moved, with_gradients)
+        ends = self._excess.points(moved, gradients=with_gradients)
         behind, ahead = ends.energies.reshape(2, count)
         bends = np.abs(behind - 2 * here.energies + ahead)
         # The median size of a second difference is 1.65 times the noise of one energy.
         noise = float(np.median(np.nan_to_num(bends))) / 1.65
         is_smooth = bends <= _OUTLIER * noise + 1e-2 * step**2  # and not across a jump
         numerical = (ahead - behind) / (2 * step)
-        stated, own, nearby = (
+        stated, residual, nearby = (
             np.sum(gradients * units, axis=(1, 2))
             for gradients in (
                 points.gradients,
@@ -151,7 +148,7 @@ class Audit:
             )
         )
         stated, errors, errors_nearby = np.where(
-            is_smooth, [stated, own - numerical, nearby - numerical], 0.0
+            is_smooth, [stated, residual - numerical, nearby - numerical], 0.0
         )
         return _Slopes(stated, errors, errors_nearby, noise, noise / (np.sqrt(2) * step))
 
@@ -168,7 +165,7 @@ class Audit:
         is_misshapen = lasting > max(
             3 * tolerance * size, _SCATTER, 0.8 * np.sqrt(np.mean(errors**2))
         )
-        if (is_scaled or is_misshapen) and lasting > self._run.gradient_error:
+        if (is_scaled or is_misshapen) and lasting > self._gradient_error:
             how = f"it is {1 / (1 - scale):.4f} times that" if is_scaled else "they differ"
             raise RunError(
                 "the engine's gradient is not the derivative of its energy. At the geometries of "

@@ -40,7 +40,7 @@ def _from_file(path: Path, keys: Keys, notes: list[str]) -> list[Dataset]:
 
 def _from_cache(path: Path, like: list[Dataset] | None, oldest_first: bool) -> list[Dataset]:
     """A cache fills as the workers happen to finish, so its points get an order of their own."""
-    wanted = {(own.composition, own.state.get("charge", 0)) for own in like or ()}
+    wanted = {(dataset.composition, dataset.state.get("charge", 0)) for dataset in like or ()}
 
     def is_wanted(about: tools.Description) -> bool:
         return like is None or (tuple(sorted(about["symbols"])), about["charge"]) in wanted
@@ -56,7 +56,11 @@ def _from_cache(path: Path, like: list[Dataset] | None, oldest_first: bool) -> l
         state = {key: about[key] for key in ("charge", "multiplicity")}
         cell = np.array(about["cell"]) if "cell" in about else None
         found.append(Dataset(tuple(about["symbols"]), state, points, cell))
-    return found if oldest_first else sorted(found, key=lambda own: own.points.positions.tobytes())
+    return (
+        found
+        if oldest_first
+        else sorted(found, key=lambda dataset: dataset.points.positions.tobytes())
+    )
 
 
 def read_source(
@@ -101,7 +105,7 @@ def read_points(path: Path, system: System) -> Points:
     keys = Keys(is_periodic=system.cell is not None or None)
     itself = Dataset(system.symbols, system.state, Points(*np.empty((3, 0))), system.cell)
     found = read_source(path, keys, [], [itself])
-    if own := [one for one in found if not _why_unlike(one, system)]:
-        return Points.concatenated([one.in_order_of(system.symbols) for one in own])
+    if matching := [one for one in found if not _why_unlike(one, system)]:
+        return Points.concatenated([one.in_order_of(system.symbols) for one in matching])
     nearest = max(found, key=lambda one: one.composition == itself.composition)
     raise InputError(f"{path}: {_why_unlike(nearest, system)}")

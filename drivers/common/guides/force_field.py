@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drivers.common.guides.learner import Round, Sampler, errors_on, evenly
-from drivers.common.guides.sampling import classical_sampler
+from drivers.common.guides.learner import Explorer, Round, errors_on, evenly
+from drivers.common.guides.sampling import classical_explorer
 from farm.basics.arrays import Floats
 from farm.chemistry.points import Points
 from farm.engines.forcefield.engine import ForceField
@@ -28,11 +28,13 @@ def _part(points: Points, held_out: bool) -> Points:
     return points.where(is_held == held_out).without_failures()
 
 
-class _Problem:
+class _LeastSquares:
     """Energies and then gradients, as one vector."""
 
     def __init__(self, model: Model, points: Points, tolerances: tuple[float, float]) -> None:
-        self.model, self.points, self._tolerances = model, points, tolerances
+        self.model = model
+        self.points = points
+        self._tolerances = tolerances
         self._has_gradient = points.has_gradient
         self.target = self._flat(points.energies, points.gradients)
 
@@ -57,7 +59,8 @@ class _Problem:
         return self._flat(*predict(potential, self.points.positions))
 
     def differentiate(self, parameters: Floats, is_linear: bool, jacobian: Floats) -> None:
-        step, base = 1.0 if is_linear else 1e-6, self.values(parameters, not is_linear)
+        step = 1.0 if is_linear else 1e-6
+        base = self.values(parameters, not is_linear)
         for index in np.flatnonzero(self.model.is_linear == is_linear):
             moved = parameters.copy()
             if index:  # the first parameter is always zero
@@ -67,7 +70,8 @@ class _Problem:
 
 def fit(model: Model, start: Floats, points: Points, tolerances: tuple[float, float]) -> Floats:
     """`model` holds the priors. `tolerances` are the errors expected in energy and gradient."""
-    problem, parameters = _Problem(model, points, tolerances), start.copy()
+    problem = _LeastSquares(model, points, tolerances)
+    parameters = start.copy()
     stiffness = np.concatenate([[1.0], model.widths[1:] ** -2.0])
     offsets = points.energies - problem.values(parameters)[: len(points.energies)]
     parameters[1] += np.median(offsets)  # the constant
@@ -79,21 +83,27 @@ def fit(model: Model, start: Floats, points: Points, tolerances: tuple[float, fl
     with threadpool_limits(1), np.errstate(all="ignore"):
         jacobian = np.empty((len(parameters), len(problem.target)))
         problem.differentiate(parameters, True, jacobian)
-        residuals, damping = problem.target - problem.values(parameters), 1.0
+        residuals = problem.target - problem.values(parameters)
+        damping = 1.0
         weights = problem.weights(residuals)
         for _ in range(_ITERATIONS):
             problem.differentiate(parameters, False, jacobian)
             # Only part of the way, or a valley would close and open again by turns.
             weights = np.sqrt(weights * problem.weights(residuals))
-            weighted, before = jacobian * weights, cost_of(parameters, residuals, weights)
-            normal, cost = weighted @ weighted.T, before
+            weighted = jacobian * weights
+            before = cost_of(parameters, residuals, weights)
+            normal = weighted @ weighted.T
+            cost = before
             descent = weighted @ (weights * residuals) - stiffness * (parameters - model.parameters)
             while damping < 1e7:
                 damped = stiffness * (1 + damping * (1 - model.is_linear))
                 trial = parameters + np.linalg.solve(normal + np.diag(damped), descent)
                 left = problem.target - problem.values(trial)
                 if (new_cost := cost_of(trial, left, weights)) < cost:
-                    parameters, cost, residuals, damping = trial, new_cost, left, damping / 5
+                    parameters = trial
+                    cost = new_cost
+                    residuals = left
+                    damping = damping / 5
                     break
                 damping *= 10
             if cost > 0.99 * before:
@@ -106,9 +116,10 @@ class ForceFieldLearner:
 
     def __init__(self, job: Job, settings: ForceField, temperature: float, wall: Code) -> None:
         self._model = settings.model(job.system)
-        self._first = classical_sampler(job, temperature, wall)
+        self._first = classical_explorer(job, temperature, wall)
         self._tolerances = 0.3 * temperature, 2.5 * temperature
-        self._parameters, self._parts = self._model.parameters, list[Points]()
+        self._parameters = self._model.parameters
+        self._parts = list[Points]()
         ends = np.round(np.cumsum([0, *_ROUNDS]) * settings.training_points)
         self.batches: list[int] = np.diff(ends).astype(int).tolist()
         self.results: dict[str, Value] = {}  # on the latest points that were held out of the fit
@@ -116,9 +127,9 @@ class ForceFieldLearner:
     def begin(self, run: Run) -> int:
         return 0
 
-    def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
+    def frames(self, run: Run, explore: Explorer, number: int) -> Floats:
         count = self.batches[number]
-        found = (sampler if number else self._first)(run, Round(self.freeze(run), number, count))
+        found = (explore if number else self._first)(run, Round(self.freeze(run), number, count))
         return self.choose(run, found, count)
 
     def choose(self, run: Run, frames: Floats, count: int) -> Floats:
@@ -126,15 +137,15 @@ class ForceFieldLearner:
 
     def add(self, run: Run, points: Points) -> bool:
         self._parts.append(points)
-        training = Points.concatenated([_part(own, held_out=False) for own in self._parts])
+        training = Points.concatenated([_part(part, held_out=False) for part in self._parts])
         self._parameters = run.once(
             f"fit {len(self._parts)}",
             lambda: fit(self._model, self._parameters, training, self._tolerances),
         )
         dataclasses.replace(self._model, parameters=self._parameters).save(run.folder / GUIDE_FILE)
-        with_gradients = [own for own in self._parts if own.has_gradient.any()]
-        for own in (*with_gradients[-1:], points):
-            if len((unseen := _part(own, held_out=True)).energies):
+        with_gradients = [part for part in self._parts if part.has_gradient.any()]
+        for batch in (*with_gradients[-1:], points):
+            if len((unseen := _part(batch, held_out=True)).energies):
                 self.results |= errors_on(self.freeze(run), unseen)
         return False
 

@@ -3,31 +3,29 @@
 sample on it -> pick frames -> farm them -> refit, until fresh frames are predicted well enough
 """
 
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from drivers.common.guides.audit import Audit, Findings
-from drivers.common.guides.learner import Learner, Sampler, errors_on, evenly, extents
+from drivers.common.guides.learner import Explorer, Learner, errors_on, evenly, extents
+from drivers.common.guides.loop import Candidates, label, learn
 from drivers.common.guides.sampling import Seen, Watchable, watch
 from farm.basics.advice import explained, topic_of
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
-from farm.basics.errors import RunError
 from farm.chemistry import units
 from farm.chemistry.points import Points
-from farm.engines.base import CompiledEngine
-from farm.engines.fitted import FittedSurface
 from farm.engines.forcefield.engine import ForceField
 from farm.engines.imls.engine import ImlsEngine
 from farm.engines.learned.engine import Learned
 from farm.inputs.expressions import Code
-from farm.kernels.alarm import Alarm
-from farm.kernels.potential import Potential
+from farm.kernels.extrapolation import ExtrapolationMonitor
 from farm.runs.driver import Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage, Value
+from farm.scheduling.surfaces import CompiledSurface, Surface
 
 CHECK = Stage("checking the guide", 1, 60, 1)
 _INSPECTED = 4000  # frames
@@ -39,11 +37,24 @@ _ADVICE = "Grow it further in a new run, with this one's surface in guide.start.
 _TOO_LARGE = 0.05  # of the spread of the energies
 
 
-def _farmed(run: Run, positions: Floats, purpose: str) -> tuple[Floats, Floats, Floats]:
-    results = run.evaluate(positions, may_fail=True)
-    if 2 * len(results.errors) > len(positions):
-        raise RunError(f"most {purpose} points failed: {min(results.errors.values())}")
-    return positions, results.energies, results.gradients
+def _learner_for(
+    job: Job, temperature: float, wall: Code, for_trajectories: bool
+) -> Learner | None:
+    """Each is imported late, so that a job without one starts a second sooner."""
+    match job.guide:
+        case ForceField(needs_fit=True):
+            from drivers.common.guides.force_field import ForceFieldLearner
+
+            return ForceFieldLearner(job, job.guide, temperature, wall)
+        case Learned(needs_fit=True):
+            from drivers.common.guides.learned import SurfaceLearner
+
+            return SurfaceLearner(job, job.guide, for_trajectories)
+        case ImlsEngine(needs_fit=True):
+            from drivers.common.guides.interpolated import ImlsLearner
+
+            return ImlsLearner(job, job.guide)
+    return None
 
 
 class Guide:
@@ -52,27 +63,15 @@ class Guide:
     def __init__(
         self, job: Job, temperature: float, wall: Code, for_trajectories: bool = False
     ) -> None:
-        self._job, self._results, self._warnings = job, dict[str, Value](), list[str]()
-        self._learner: Learner | None = None
+        self.surface: CompiledSurface | None = None  # once it is grown
+        self.farmed = 0  # the points that it has had the engine evaluate
+        self._job = job
         self._temperature = temperature
+        self._learner = _learner_for(job, temperature, wall, for_trajectories)
         self._training: list[Points] = []
         self._findings = Findings()
-        self._audits = False
-        self.potential: Potential | None = None
-        self.farmed = 0  # the points that it has had the engine evaluate
-        # A learner is imported late, so that a job without one starts a second sooner.
-        if isinstance(job.guide, ForceField) and job.guide.needs_fit:
-            from drivers.common.guides.force_field import ForceFieldLearner
-
-            self._learner = ForceFieldLearner(job, job.guide, temperature, wall)
-        elif isinstance(job.guide, Learned) and job.guide.needs_fit:
-            from drivers.common.guides.learned import SurfaceLearner
-
-            self._learner = SurfaceLearner(job, job.guide, for_trajectories)
-        elif isinstance(job.guide, ImlsEngine) and job.guide.needs_fit:
-            from drivers.common.guides.interpolated import ImlsLearner
-
-            self._learner = ImlsLearner(job, job.guide)
+        self._results: dict[str, Value] = {}
+        self._warnings: list[str] = []
 
     @property
     def fits_itself(self) -> bool:
@@ -80,7 +79,7 @@ class Guide:
 
     @property
     def knows_its_limits(self) -> bool:
-        return isinstance(self._job.guide, FittedSurface)
+        return self._job.guide is not None and self._job.guide.knows_its_limits
 
     def stages(self) -> list[Stage]:
         if not self._learner:
@@ -93,30 +92,22 @@ class Guide:
             return self._learner.work(evaluations, walkers)
         return GuideWork(evaluations, walkers) if self._job.guide else None
 
-    def grow(self, run: Run, sampler: Sampler) -> Potential | None:
-        """The guide to sample on. Rounds depend on the seed, and never on the workers."""
-        is_program = not isinstance(self._job.engine, CompiledEngine)
-        if self._job.guide and is_program and run.follows("audit the engine"):
-            self._audits = self._job.farm.check_gradient
-        if (learner := self._learner) is None:
-            self.potential = run.guide
-            return self.potential
+    def grow(self, run: Run, explore: Explorer) -> Surface:
+        """The surface to sample on: the guide, or the engine if the job has none.
 
-        def farmed(number: int) -> tuple[Floats, ...]:
-            name = f"geometries for training {number + 1}"
-            return _farmed(
-                run, run.once(name, lambda: learner.frames(run, sampler, number)), "training"
-            )
-
-        for number in range(learner.begin(run), len(learner.batches)):
-            name = f"training {number + 1} of {len(learner.batches)}"
-            points = Points(*run.once(name, functools.partial(farmed, number)))
-            self.farmed += len(points.energies)
-            self._training.append(points)
-            if learner.add(run, points):
-                break
-        self.potential = learner.freeze(run)
-        return self.potential
+        Rounds depend on the seed, and never on the workers.
+        """
+        self.surface = run.guide
+        if learner := self._learner:
+            count = len(learner.batches)
+            rounds = [
+                Candidates(f"training {n + 1} of {count}", partial(learner.frames, run, explore, n))
+                for n in range(learner.begin(run), count)
+            ]
+            self._training = learn(run, run.engine, rounds, partial(learner.add, run))
+            self.farmed += sum(len(points.energies) for points in self._training)
+            self.surface = run.surface(learner.freeze(run))
+        return self.surface or run.engine
 
     def audit(
         self, run: Run, tolerance: float = np.inf, points: Callable[[], Points] | None = None
@@ -128,8 +119,8 @@ class Guide:
         """
 
         def findings(audit: Audit) -> Findings:
-            own = Points.concatenated(self._training) if points is None else points()
-            return audit.findings(own.without_failures(), tolerance)
+            labelled = Points.concatenated(self._training) if points is None else points()
+            return audit.findings(labelled.without_failures(), tolerance)
 
         if bool(self._training) == (points is None):
             self._note(run, "testing the engine", findings)
@@ -141,11 +132,12 @@ class Guide:
 
     def _note(self, run: Run, name: str, test: Callable[[Audit], Findings]) -> Findings:
         def tested() -> tuple[float, float, int]:
-            assert self.potential is not None
+            assert self.surface is not None
             before = run.requested
-            return *test(Audit(run, self.potential, self._temperature)), run.requested - before
+            return *test(Audit(run, self.surface, self._temperature)), run.requested - before
 
-        if not self._audits:
+        job = self._job
+        if not job.guide or job.engine.is_compiled or not job.farm.check_gradient:
             return Findings()
         noise, jump, cost = run.check(name, tested)
         self.farmed += cost
@@ -156,7 +148,7 @@ class Guide:
         """Fit again, with points that the driver has had computed anyway."""
         assert self._learner is not None
         self._learner.add(run, points)
-        self.potential = self._learner.freeze(run)
+        self.surface = run.surface(self._learner.freeze(run))
 
     def further_stage(self) -> Stage:
         assert self._learner is not None
@@ -164,22 +156,21 @@ class Guide:
 
     def refine_along(self, run: Run, seen: Seen, number: int) -> None:
         """Fit again, with the least certain frames of a production that is then to be repeated."""
-        learner, stage = self._learner, self.further_stage()
-        assert learner is not None
+        stage = self.further_stage()
+        assert self._learner is not None
         frames = self._job.rng(0, number, 0, 0, 2).permutation(seen.all_frames())
-        points = run.once(
-            f"{stage.name} {number}",
-            lambda: _farmed(run, learner.choose(run, frames, stage.batch), "training"),
-        )
-        self.refine(run, Points(*points))
+        choose = partial(self._learner.choose, run, frames, stage.batch)
+        self.refine(run, label(run, run.engine, Candidates(f"{stage.name} {number}", choose)))
         self._warnings.clear()
 
     def inspect(self, frames: Floats) -> None:
         """Warn if the production's frames lie where a fitted guide extrapolates."""
-        if not (self.knows_its_limits and self.potential and len(frames)):
+        if not (self.knows_its_limits and self.surface and len(frames)):
             return
         frames = evenly(frames, _INSPECTED)
-        if (share := Alarm(self.potential).count(frames) / len(frames)) > _STRAYING:
+        if (
+            share := ExtrapolationMonitor(self.surface.potential).count(frames) / len(frames)
+        ) > _STRAYING:
             self._warnings.append(
                 explained(
                     "extrapolation",
@@ -192,11 +183,11 @@ class Guide:
         self, run: Run, name: str, walkers: Sequence[Watchable], are_trajectories: bool = False
     ) -> Seen:
         """Run the walkers on it. Nothing corrects it, so the engine checks some of their frames."""
-        assert self.potential is not None
-        has_alarm = are_trajectories and self.knows_its_limits
-        seen = watch(run, name, walkers, self.potential, _INSPECTED // 2, has_alarm)
+        assert self.surface is not None
+        is_monitored = are_trajectories and self.knows_its_limits
+        seen = watch(run, name, walkers, self.surface.potential, _INSPECTED // 2, is_monitored)
         self._check(run, seen.frames)
-        if has_alarm:
+        if is_monitored:
             self._results["guide_extrapolated"] = Value(seen.strayed, None, "of the trajectories")
         if seen.strayed > STRAYING_TRAJECTORIES:
             self._warnings.append(
@@ -209,15 +200,16 @@ class Guide:
         return seen
 
     def _check(self, run: Run, frames: Floats) -> None:
-        assert self.potential is not None
+        assert self.surface is not None
         frames = frames[extents(frames) < _BLOWN_UP]
         self.inspect(frames)
         chosen = evenly(self._job.rng(0, 0, 0, 0, 1).permutation(frames), CHECK.batch)
         # A longer run has other frames, and so is checked again.
         name = f"{CHECK.name} ({short_digest(chosen)})"
-        points = Points(*run.once(name, lambda: _farmed(run, chosen, "checking")))
-        points, natural = points.without_failures(), self._job.natural
-        self._results = errors_on(self.potential, points, is_shifted=True, natural=natural)
+        points = label(run, run.engine, Candidates(name, lambda: chosen))
+        points = points.without_failures()
+        natural = self._job.natural
+        self._results = errors_on(self.surface.potential, points, is_shifted=True, natural=natural)
         error = self._results["guide_rms_energy"].value * units.shown("kcal/mol", natural)[0]
         if not (share := error / points.energies.std()) < _TOO_LARGE:
             self._warnings.append(
@@ -235,6 +227,7 @@ class Guide:
         if faults := self._findings.warnings():  # then the guide is not to blame
             spoiled = explained("poor-guide", "This fault of the engine spoils its own correction.")
             analysis.warnings = faults + [
-                spoiled if topic_of(own) == "poor-guide" else own for own in analysis.warnings
+                spoiled if topic_of(warning) == "poor-guide" else warning
+                for warning in analysis.warnings
             ]
         return analysis

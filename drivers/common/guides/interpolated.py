@@ -24,12 +24,14 @@ class ImlsLearner(ActiveLearner):
         self._fitter = Fitter(job, self._settings, saved.surface.samples.space)
         self._fits = {1: saved}  # the latest, by its number of batches
 
-    def _fitted(self) -> file.Saved:
+    def _fitted(self) -> file.SurfaceFile:
         if (count := len(self._parts)) not in self._fits:
             points = self._fitter.usable(Points.concatenated(self._parts))
             about = {**self._saved.about, "results": {}}
             surface = self._fitter.fit(points, None)
-            self._fits = {count: file.Saved(surface, points.energies, points.gradients, about, b"")}
+            self._fits = {
+                count: file.SurfaceFile(surface, points.energies, points.gradients, about, b"")
+            }
         return self._fits[count]
 
     def _potential(self, run: Run) -> Potential:

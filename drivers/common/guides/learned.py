@@ -10,7 +10,7 @@ from farm.basics.arrays import Floats
 from farm.chemistry.points import Points
 from farm.engines.learned import fitting
 from farm.engines.learned.engine import MAX_ELEMENTS, Learned, check_growth
-from farm.engines.learned.surface import FILE, Surface, described
+from farm.engines.learned.surface import FILE, LearnedSurface, described
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
 from farm.runs.live import Run
@@ -40,7 +40,7 @@ def least_certain(deviations: Floats, count: int) -> list[int]:
     return chosen
 
 
-def _misfit(surface: Surface) -> float:
+def _misfit(surface: LearnedSurface) -> float:
     """The error that a tenth of the surface's own points exceed, over the usual gradient."""
     points = surface.points.where(surface.points.has_gradient)
     without_wall = dataclasses.replace(surface, threshold=np.inf).potential()
@@ -55,11 +55,12 @@ class SurfaceLearner(ActiveLearner):
     def __init__(self, job: Job, settings: Learned, for_trajectories: bool) -> None:
         start = [path / FILE if (path / FILE).is_file() else path for path in settings.start]
         super().__init__(job, settings, start, _EARLIER)
-        self._settings, self._for_trajectories = settings, for_trajectories
-        self._known = sum(len(own.energies) for own in self._earlier)
+        self._settings = settings
+        self._for_trajectories = for_trajectories
+        self._known = sum(len(points.energies) for points in self._earlier)
         total = self._known + settings.training_points
         check_growth(job.system, total, "guide.start")
-        self._fits: dict[int, Surface] = {}  # the latest, by its number of batches
+        self._fits: dict[int, LearnedSurface] = {}  # the latest, by its number of batches
 
     def _terms(self, equations: int, is_final: bool) -> int:
         """The fits on the way are smaller while they have few points, and so are quick."""
@@ -69,8 +70,9 @@ class SurfaceLearner(ActiveLearner):
         )
         return most if is_final else min(most, max(600, equations // 2))
 
-    def _fit(self, run: Run, is_final: bool) -> Surface:
-        system, points = self._job.system, Points.concatenated(self._parts)
+    def _fit(self, run: Run, is_final: bool) -> LearnedSurface:
+        system = self._job.system
+        points = Points.concatenated(self._parts)
         about = described(system) | {"engine": self._job.engine.name}
         counts = len(system.symbols), len(points.energies), int(points.has_gradient.sum())
         terms = self._terms(fitting.equations(*counts), is_final)
@@ -93,7 +95,7 @@ class SurfaceLearner(ActiveLearner):
             return other if _CLEARLY * _misfit(other) < misfit else surface
         return surface
 
-    def _fitted(self, run: Run) -> Surface:
+    def _fitted(self, run: Run) -> LearnedSurface:
         if (count := len(self._parts)) not in self._fits:
             self._fits = {count: self._fit(run, is_final=False)}
         return self._fits[count]
@@ -106,7 +108,7 @@ class SurfaceLearner(ActiveLearner):
 
     def freeze(self, run: Run) -> Potential:
         content = run.once(f"fit {len(self._parts)}", lambda: self._fit(run, True).content())
-        self._fits = {len(self._parts): (surface := Surface.of(content))}
+        self._fits = {len(self._parts): (surface := LearnedSurface.of(content))}
         surface.save(run.folder / FILE)
         if surface.tells_apart:
             self.results["guide_symmetry"] = Value("none: the engine tells like atoms apart")
@@ -123,4 +125,6 @@ class SurfaceLearner(ActiveLearner):
         costs = [*map(fitting.fit_cost, sizes, terms)]
         stand_in = fitting.stand_in(described(system), terms[-1], self._settings.cutoff)
         evaluations += SAMPLING * len(sizes)
-        return GuideWork(evaluations, walkers, stand_in, sum(own[0] for own in costs), costs[-1][1])
+        return GuideWork(
+            evaluations, walkers, stand_in, sum(cost[0] for cost in costs), costs[-1][1]
+        )

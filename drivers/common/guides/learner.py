@@ -24,7 +24,7 @@ class Round(NamedTuple):
     starts: Floats | None = None
 
 
-Sampler = Callable[[Run, Round], Floats]
+Explorer = Callable[[Run, Round], Floats]
 
 
 class Learner(Protocol):
@@ -34,7 +34,7 @@ class Learner(Protocol):
     def begin(self, run: Run) -> int:
         """Take in any earlier points, and return the number of the first round."""
 
-    def frames(self, run: Run, sampler: Sampler, number: int) -> Floats:
+    def frames(self, run: Run, explore: Explorer, number: int) -> Floats:
         """The round's geometries for the engine."""
 
     def choose(self, run: Run, frames: Floats, count: int) -> Floats:

@@ -5,17 +5,18 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from drivers.common.guides.learner import Round, Sampler
+from drivers.common.guides.learner import Explorer, Round
 from drivers.common.guides.sampling import in_pieces
-from drivers.common.paths import dynamics
-from drivers.common.paths.dynamics import Ring
-from drivers.common.paths.polymer import RingPolymer, make_ring
-from drivers.common.paths.settings import RingSettings
-from drivers.common.structure.hessian import hessian_on
+from drivers.common.rings import dynamics
+from drivers.common.rings.dynamics import Ring
+from drivers.common.rings.polymer import RingPolymer, make_ring
+from drivers.common.rings.settings import RingSettings
+from drivers.common.structure.hessian import hessian
 from farm.basics.arrays import Floats
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 from farm.runs.live import Run
+from farm.scheduling.surfaces import CompiledSurface
 
 # Each ring's temperature over the job's. The hotter find false valleys first, and a learned guide,
 # which has none, needs fewer of them.
@@ -34,14 +35,14 @@ def _beads(
         for _ in range(max(1, legs // count)):
             motion, rng = polymer.state[:2]
             last = motion.path[rng.integers(len(motion.path))].copy()
-            dynamics.steps(polymer.ring, motion, guide, 10, rng, polymer.state.quiet.log)
+            dynamics.steps(polymer.ring, motion, guide, 10, rng, polymer.state.control_variates.log)
             if not np.abs(motion.path - last).max() < _LEAP:  # it fell, and this is the edge
                 polymer = begin()
                 break
         yield last
 
 
-def quantum_sampler(job: Job, rings: Sequence[tuple[RingSettings, Ring]]) -> Sampler:
+def ring_explorer(job: Job, rings: Sequence[tuple[RingSettings, Ring]]) -> Explorer:
     """Beads of ring polymers on the guide so far, which run longer as that improves.
 
     `rings` are like those of the production: one, or the coldest and the hottest.
@@ -49,7 +50,9 @@ def quantum_sampler(job: Job, rings: Sequence[tuple[RingSettings, Ring]]) -> Sam
 
     def frames(request: Round, copy: int) -> list[Floats]:
         settings, ring = rings[copy * len(rings) // len(_HEAT)]
-        guide, number, rng = request.guide, request.number, job.rng(0, request.number, copy, 0)
+        guide = request.guide
+        number = request.number
+        rng = job.rng(0, request.number, copy, 0)
         count = len(np.array_split(range(request.frames), len(_HEAT))[copy])
         changes = {"thermostat": "langevin", "equilibration": 2**62}
         heat = (_HEAT if request.starts is None else _MILDER)[copy]
@@ -59,12 +62,15 @@ def quantum_sampler(job: Job, rings: Sequence[tuple[RingSettings, Ring]]) -> Sam
         def maker(
             beads: int, curvature: Floats | None, centre: Floats
         ) -> Callable[[], RingPolymer]:
-            own = make_ring(job, heated, min(beads, _MOST_BEADS), lightest, ring.wall)
-            return functools.partial(RingPolymer, job, heated, own, curvature, rng, centre=centre)
+            heated_ring = make_ring(job, heated, min(beads, _MOST_BEADS), lightest, ring.wall)
+            return functools.partial(
+                RingPolymer, job, heated, heated_ring, curvature, rng, centre=centre
+            )
 
-        beads, centre = len(ring.times), job.system.positions
+        beads = len(ring.times)
+        centre = job.system.positions
         if request.starts is None:
-            begin = maker(beads, hessian_on(guide, centre), centre)
+            begin = maker(beads, hessian(CompiledSurface(guide), job.system, centre), centre)
             return [*_beads(begin, guide, 32 * min(number, 4) ** 2, count)]
         # A single bead gets further in the same time, so it finds the slow motions first.
         centre = request.starts[copy % len(request.starts)]

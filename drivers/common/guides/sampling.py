@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from drivers.common.guides.learner import Round, Sampler
+from drivers.common.guides.learner import Explorer, Round
 from drivers.common.sampling.metropolis import HYBRID_WEIGHTS, evaluations_per_move, metropolis
 from drivers.common.sampling.moves import DYNAMICS, Moves, tune
 from drivers.common.sampling.restraints import Restraint
@@ -15,7 +15,7 @@ from drivers.common.structure.coordinates import margin
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.topology import Topology
 from farm.inputs.expressions import Code
-from farm.kernels.alarm import Alarm
+from farm.kernels.extrapolation import ExtrapolationMonitor
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 from farm.runs.live import Run
@@ -33,7 +33,9 @@ class _Piece(CompiledWalker):
     state: Floats
 
     def __init__(self, sample: Callable[[int], Floats], index: int) -> None:
-        self._sample, self._index, self.state = sample, index, np.empty(0)
+        self._sample = sample
+        self._index = index
+        self.state = np.empty(0)
 
     def is_finished(self) -> bool:
         return self.state.ndim > 1
@@ -49,7 +51,7 @@ class _Piece(CompiledWalker):
 def in_pieces(run: Run, request: Round, sample: Callable[[int], Floats], count: int) -> Floats:
     """The frames of `sample(0)`, `sample(1)` and so on, which share the coordinator's cores."""
     pieces = [_Piece(sample, index) for index in range(count)]
-    run.walk(f"sampling for training {request.number + 1}", pieces, on=request.guide)
+    run.walk(f"sampling for training {request.number + 1}", pieces, on=run.surface(request.guide))
     return np.concatenate([piece.state for piece in pieces])
 
 
@@ -63,11 +65,12 @@ def start_of(job: Job, request: Round, index: int, wall: Code) -> Floats:
     return np.array(x if margin(wall, x) > 0 else job.system.positions)
 
 
-def classical_sampler(
+def classical_explorer(
     job: Job, temperature: float, wall: Code, restraints: Sequence[Restraint] = ()
-) -> Sampler:
+) -> Explorer:
     """Short Metropolis chains, so that a poor early guide cannot lead far."""
-    topology, atoms = Topology(job.system), len(job.system.symbols)
+    topology = Topology(job.system)
+    atoms = len(job.system.symbols)
     restraints = restraints or [Restraint()]
 
     def from_the_start(request: Round, index: int) -> Floats:
@@ -75,8 +78,10 @@ def classical_sampler(
         moves = Moves.of(topology, 1 / temperature / _HEAT[index % len(_HEAT)], wall)
         weights = moves.weights * [1, request.number > 0, 1, 1]  # no torsion has a barrier yet
         length = atoms * (300 if request.number else 5 + index % 8 * 5)
-        x, rng = start_of(job, request, index, wall), stream(key_of(job, 0, request.number), index)
-        sizes, tally = moves.first_sizes(), np.zeros((2, len(weights)))
+        x = start_of(job, request, index, wall)
+        rng = stream(key_of(job, 0, request.number), index)
+        sizes = moves.first_sizes()
+        tally = np.zeros((2, len(weights)))
         metropolis(moves, weights, request.guide, x, sizes, length, rng, tally)
         return x[None]
 
@@ -85,8 +90,10 @@ def classical_sampler(
         beta = 1 / temperature / _MILDER[index % len(_MILDER)]
         moves = Moves.of(topology, beta, wall, HYBRID_WEIGHTS, follows_bonds=True)
         moves = moves._replace(restraint=restraints[index * len(restraints) // chains])
-        x, rng = start_of(job, request, index, wall), stream(key_of(job, 0, request.number), index)
-        sizes, frames = moves.first_sizes(), np.empty((-(-request.frames // chains), *x.shape))
+        x = start_of(job, request, index, wall)
+        rng = stream(key_of(job, 0, request.number), index)
+        sizes = moves.first_sizes()
+        frames = np.empty((-(-request.frames // chains), *x.shape))
         evaluations = min(_EVALUATIONS, 20 * 3**request.number) * atoms / len(frames)
         for frame in frames:
             length = 1 + int(evaluations / evaluations_per_move(moves.weights))
@@ -107,9 +114,14 @@ def classical_sampler(
 
 
 class Watchable(Protocol):
+    """A sampler, or several trajectories that move in step."""
+
     state: Any
     size: int  # it may hold several trajectories
-    batch: list[int]  # those that it last advanced, in the order of their geometries
+
+    @property
+    def batch(self) -> Sequence[int]:
+        """Those that it last advanced, in the order of their geometries."""
 
     @property
     def rounds(self) -> int:
@@ -123,7 +135,7 @@ class Watchable(Protocol):
     def progress(self) -> tuple[float, float]: ...
 
 
-class _Album(NamedTuple):
+class _WatchedState(NamedTuple):
     inner: Any  # the walker's own state
     stride: Integers
     frames: list[Floats]  # those of each time
@@ -134,18 +146,24 @@ class _Album(NamedTuple):
 class Watched(CompiledWalker):
     """A walker on a guide, which leaves frames at `least` to twice so many times."""
 
-    def __init__(self, walker: Watchable, least: int, alarm: Alarm | None) -> None:
-        self._walker, self._least, self._alarm = walker, least, alarm
-        self._strayed, self._far = list[int](), list[Floats]()
-        self._stride, self._frames = np.array([4]), list[Floats]()
+    def __init__(self, walker: Watchable, least: int, monitor: ExtrapolationMonitor | None) -> None:
+        self._walker = walker
+        self._least = least
+        self._monitor = monitor
+        self._strayed = list[int]()
+        self._far = list[Floats]()
+        self._stride = np.array([4])
+        self._frames = list[Floats]()
 
     @property
-    def state(self) -> _Album:
-        return _Album(self._walker.state, self._stride, self._frames, self._strayed, self._far)
+    def state(self) -> _WatchedState:
+        return _WatchedState(
+            self._walker.state, self._stride, self._frames, self._strayed, self._far
+        )
 
     @state.setter
-    def state(self, album: _Album) -> None:
-        self._walker.state, self._stride, self._frames, self._strayed, self._far = album
+    def state(self, state: _WatchedState) -> None:
+        self._walker.state, self._stride, self._frames, self._strayed, self._far = state
 
     def is_finished(self) -> bool:
         return self._walker.is_finished()
@@ -154,19 +172,21 @@ class Watched(CompiledWalker):
         return self._walker.progress()
 
     def advance(self, potential: Potential, rounds: int) -> int:
-        walker, stride = self._walker, int(self._stride[0])
+        walker = self._walker
+        stride = int(self._stride[0])
         due = walker.rounds + stride - walker.rounds % stride
-        potential = self._alarm.reset() if self._alarm else potential
+        potential = self._monitor.reset() if self._monitor else potential
         evaluations = walker.advance(potential, min(rounds, due - walker.rounds))
-        if alarm := self._alarm:
-            for place, own in enumerate(walker.batch):
-                if alarm.has_rung(place) and own not in self._strayed:
-                    self._strayed.append(own)
-                    self._far.append(alarm.geometry())
+        if monitor := self._monitor:
+            for place, member in enumerate(walker.batch):
+                if monitor.has_extrapolated(place) and member not in self._strayed:
+                    self._strayed.append(member)
+                    self._far.append(monitor.geometry())
         if walker.rounds == due and (frames := walker.frames()):
             self._frames.append(np.array(frames))
             if len(self._frames) >= 2 * self._least:
-                self._frames, self._stride = self._frames[1::2], 2 * self._stride
+                self._frames = self._frames[1::2]
+                self._stride = 2 * self._stride
         return evaluations
 
 
@@ -174,7 +194,7 @@ class Seen(NamedTuple):
     """What walkers on a guide have left."""
 
     frames: Floats  # evenly spaced, and each walker's last
-    far: Floats  # one from each trajectory that set the alarm off, where it did
+    far: Floats  # one from each trajectory on which the guide extrapolated, where it did
     strayed: float  # the share of those trajectories
 
     def all_frames(self) -> Floats:
@@ -187,13 +207,14 @@ def watch(
     walkers: Sequence[Watchable],
     guide: Potential,
     frames: int,
-    has_alarm: bool = False,
+    is_monitored: bool = False,
 ) -> Seen:
     """Run walkers on a guide, for at least about so many frames."""
-    count, alarm = sum(walker.size for walker in walkers), Alarm(guide) if has_alarm else None
-    watched = [Watched(walker, max(2, -(-frames // count)), alarm) for walker in walkers]
-    run.walk(name, watched, on=guide)
-    seen = [frame for own in watched for frames in own.state.frames for frame in frames]
+    count = sum(walker.size for walker in walkers)
+    monitor = ExtrapolationMonitor(guide) if is_monitored else None
+    watched = [Watched(walker, max(2, -(-frames // count)), monitor) for walker in walkers]
+    run.walk(name, watched, on=run.surface(guide))
+    seen = [frame for watcher in watched for frames in watcher.state.frames for frame in frames]
     seen += [frame for walker in walkers for frame in walker.frames()]
-    far = [frame for own in watched for frame in own.state.far]
+    far = [frame for watcher in watched for frame in watcher.state.far]
     return Seen(np.array(seen), np.reshape(far, (-1, *seen[0].shape)), len(far) / count)

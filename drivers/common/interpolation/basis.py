@@ -7,7 +7,7 @@ import numpy as np
 
 from farm.basics.arrays import Floats, Integers
 from farm.engines.imls.space import Space
-from farm.engines.imls.surface import Samples
+from farm.engines.imls.surface import FitPoints
 
 Term = tuple[int, ...]
 _PROBES = 24
@@ -32,7 +32,8 @@ def diagonal(width: int) -> set[Term]:
 
 def papers(space: Space, chain: tuple[int, ...]) -> set[Term]:
     """The 25 terms of section II E of Guo et al. (2004). `chain` is the atoms H, O, O, H."""
-    (h, o, p, g), groups = chain, space.groups()
+    h, o, p, g = chain
+    groups = space.groups()
 
     def at(*atoms: int) -> int:
         return groups.index(atoms if atoms in groups else atoms[::-1])
@@ -54,9 +55,10 @@ def _divisors(term: Term) -> set[Term]:
     return set(itertools.product(*(range(power + 1) for power in term)))
 
 
-def _sizes(samples: Samples, terms: Integers, probes: Floats) -> Floats:
+def _sizes(samples: FitPoints, terms: Integers, probes: Floats) -> Floats:
     """Each term's mean part in local fits: its coefficient times its size there."""
-    rows, sizes = samples.rows, np.zeros(len(terms))
+    rows = samples.rows
+    sizes = np.zeros(len(terms))
     count = min(len(rows), max(8, 4 * len(terms) // rows.shape[1]))
     for rho in probes:
         apart, near = samples.tree.query(rho, count)
@@ -77,7 +79,7 @@ def _sizes(samples: Samples, terms: Integers, probes: Floats) -> Floats:
     return sizes
 
 
-def by_size(samples: Samples, most: int, degree: int) -> set[Term]:
+def by_size(samples: FitPoints, most: int, degree: int) -> set[Term]:
     """Degree by degree, keep the terms with the largest coefficients, with their images."""
     width = samples.rho.shape[1]
     images = [samples.space.images(order) for order in samples.space.orders.tolist()]
@@ -91,7 +93,9 @@ def by_size(samples: Samples, most: int, degree: int) -> set[Term]:
         sizes = dict(zip(map(tuple, tried.tolist()), _sizes(samples, tried, probes), strict=True))
         kept = diagonal(width)
         for term in sorted(sizes, key=lambda term: -sizes[term]):
-            family = {tuple(own[k] for k in image) for own in _divisors(term) for image in images}
+            family = {
+                tuple(divisor[k] for k in image) for divisor in _divisors(term) for image in images
+            }
             if len(kept | family) <= most:
                 kept |= family
     return kept

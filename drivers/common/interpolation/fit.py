@@ -13,7 +13,7 @@ from farm.basics.errors import InputError, RunError
 from farm.chemistry.points import Points
 from farm.chemistry.topology import Atoms, Topology
 from farm.engines.imls.space import Space
-from farm.engines.imls.surface import Samples, Surface, Weighting
+from farm.engines.imls.surface import FitPoints, ImlsSurface, Weighting
 from farm.engines.imls.weights import smooth_count
 from farm.inputs.expressions import Op, parse
 from farm.kernels.potential import Potential, predict
@@ -27,27 +27,30 @@ _STEP = 0.35  # how far beyond its data a surface is always trusted to choose po
 def _listed(job: Job, texts: list[str]) -> list[Atoms]:
     parsed = [parse(text, job.system, job.coordinates) for text in texts]
     if any(
-        len(own) != 1 or own[0].op not in (Op.DISTANCE, Op.ANGLE, Op.DIHEDRAL) for own in parsed
+        len(expression) != 1 or expression[0].op not in (Op.DISTANCE, Op.ANGLE, Op.DIHEDRAL)
+        for expression in parsed
     ):
         raise ValueError("each must be one distance, angle or dihedral")
-    return [own[0].atoms for own in parsed]
+    return [expression[0].atoms for expression in parsed]
 
 
 def weighting_for(
-    samples: Samples, neighbours: float, settings: ImlsSettings, is_fixed: bool
+    samples: FitPoints, neighbours: float, settings: ImlsSettings, is_fixed: bool
 ) -> Weighting:
     """A cut-off with so many neighbours on average."""
-    rho, count = samples.rho, max(2, min(round(neighbours), int(0.9 * len(samples.rho))))
+    rho = samples.rho
+    count = max(2, min(round(neighbours), int(0.9 * len(samples.rho))))
     probes = rho[np.linspace(0, len(rho) - 1, 64).astype(int)]
     squares = np.sort(((probes[:, None] - rho) ** 2).sum(axis=2), axis=1)
     cutoff = float(np.median(squares[:, count]))
-    smooth = float(np.mean([smooth_count(own, own[count])[0] for own in squares]))
+    smooth = float(np.mean([smooth_count(square, square[count])[0] for square in squares]))
     if is_fixed:
         cutoff = float(np.quantile(squares, count / len(rho)))
         if not settings.neighbours:  # enough even where the data are sparsest
             sparsest = samples.tree.query(rho, [count])[0].max()
             cutoff = max(cutoff, 1.1 * float(sparsest) ** 2)
-        cutoff, smooth = settings.radius**2 if settings.radius else cutoff, 0.0
+        cutoff = settings.radius**2 if settings.radius else cutoff
+        smooth = 0.0
     spacing = samples.tree.query(rho, min(len(rho), len(samples.space.orders) + 1))[0][:, -1]
     reach = 2 * float(np.quantile(spacing, 0.95))
     ridge = settings.ridge * cutoff**-settings.power
@@ -58,7 +61,8 @@ class Fitter:
     """`space` is that of an earlier surface. By default it comes from the job's geometry."""
 
     def __init__(self, job: Job, settings: ImlsSettings, space: Space | None = None) -> None:
-        self._settings, choice = settings, settings.coordinates
+        self._settings = settings
+        choice = settings.coordinates
         try:
             self.space = space or Space.of(
                 job.system,
@@ -88,24 +92,28 @@ class Fitter:
 
     def usable(self, points: Points) -> Points:
         """A point far below most others is a failure of the engine, and no new minimum."""
-        far, energies = _FAR_ABOVE * self._settings.max_energy, points.energies
+        far = _FAR_ABOVE * self._settings.max_energy
+        energies = points.energies
         is_sound = energies > np.quantile(energies, 0.25, method="higher") - far
         span = self._settings.discard_above or far
         return points.where(is_sound & (energies < energies[is_sound].min() + span))
 
-    def fit(self, points: Points, guide: Potential | None, is_final: bool = True) -> Surface:
+    def fit(self, points: Points, guide: Potential | None, is_final: bool = True) -> ImlsSurface:
         """While it grows, a surface has a variable cut-off and no more terms than its data bear."""
-        settings, energies, gradients = self._settings, points.energies, points.gradients
+        settings = self._settings
+        energies = points.energies
+        gradients = points.gradients
         if guide:
             zeroth, zeroth_gradients = predict(guide, points.positions)
             if not np.isfinite(zeroth).all():
                 raise RunError("the guide has no finite energy at one of the surface's points")
             energies, gradients = energies - zeroth, gradients - zeroth_gradients
-        samples = Samples(
+        samples = FitPoints(
             self.space, points.positions, energies, gradients if settings.gradients else np.zeros(0)
         )
         with threadpool_limits(1):  # so that the result is the same on any number of cores
-            (count, sets, _), width = samples.rows.shape, len(self.space.table)
+            count, sets, _ = samples.rows.shape
+            width = len(self.space.table)
             bearable = len(energies) * sets // 4
             terms = self._fixed
             if not terms or (len(terms) > bearable and not is_final):
@@ -116,14 +124,15 @@ class Fitter:
             samples, min(neighbours, count), settings, is_final and settings.cutoff == "fixed"
         )
         floor = float(points.energies.min())
-        return Surface(
+        return ImlsSurface(
             samples, basis.as_array(terms), weighting, (floor, floor + settings.max_energy)
         )
 
 
-def quick(surface: Surface) -> Surface:
+def quick(surface: ImlsSurface) -> ImlsSurface:
     """With few terms and neighbours: good enough to say where the energy is too high."""
-    terms, weighting = len(surface.exponents), surface.weighting
+    terms = len(surface.exponents)
+    weighting = surface.weighting
     kept = surface.exponents[: max(40, np.count_nonzero(surface.exponents.sum(axis=1) <= 2))]
     count = max(min(weighting.neighbours, 8), weighting.neighbours * len(kept) / terms)
     reach = min(weighting.reach, max(_STEP, weighting.reach / 2))
@@ -132,7 +141,7 @@ def quick(surface: Surface) -> Surface:
     )
 
 
-def lower_degree(surface: Surface) -> Surface:
+def lower_degree(surface: ImlsSurface) -> ImlsSurface:
     """Without its terms of the highest degrees, to judge where it is uncertain."""
     degrees = surface.exponents.sum(axis=1)
     kept = surface.exponents[degrees < min(degrees.max(), max(3, np.median(degrees)))]

@@ -7,14 +7,14 @@ import numpy as np
 
 from farm.basics.advice import explained
 from farm.basics.errors import InputError
-from farm.runs.folder import RECORD
+from farm.runs.record import read_record
 from farm.runs.results import Analysis, Value
-from farm.runs.stored import Stored, read_json
+from farm.runs.stored import Stored
 
 
 def level_of(run: Stored) -> dict[str, Any]:
     """The engine's settings with their defaults, however the job spelled them."""
-    physics = read_json(run.folder / RECORD)["physics"]
+    physics = read_record(run.folder)["physics"]
     return {key: value for key, value in physics.items() if key.startswith("engine.")}
 
 
@@ -72,8 +72,9 @@ def _element(runs: Sequence[Stored], element: str | None, numbers: Sequence[int]
 
 def _series(run: Stored, element: str, number: int) -> tuple[Any, tuple[float, float]]:
     """Rows of the value, its error and the harmonic value, and then the two masses."""
-    atoms, keys = run.data["atoms"], ("value", "error", "harmonic")
-    atom = (number or min(n for n, own in _substituted(run).items() if own == element)) - 1
+    atoms = run.data["atoms"]
+    keys = ("value", "error", "harmonic")
+    atom = (number or min(n for n, symbol in _substituted(run).items() if symbol == element)) - 1
     mean = run.data["targets"][f"ln_beta_{element}"]
     rows = np.array([atoms[key][:, atom] if number else mean[key] for key in keys])
     return rows, (atoms["initial_masses"][atom], atoms["final_masses"][atom])
@@ -82,7 +83,8 @@ def _series(run: Stored, element: str, number: int) -> tuple[Any, tuple[float, f
 def between_betas(
     first: Stored, second: Stored, element: str | None, atoms: Sequence[int] | None, mixed: bool
 ) -> Analysis:
-    runs, numbers = (first, second), atoms or (0, 0)
+    runs = (first, second)
+    numbers = atoms or (0, 0)
     if len(numbers) != 2:
         raise InputError("give one atom's number for each of the two runs")
     warnings, element = _check_one_level(first, second, mixed), _element(runs, element, numbers)
@@ -94,7 +96,8 @@ def between_betas(
     if not len(here):
         raise InputError("the runs have no temperature in common")
     one, two = one[:, here], two[:, there]
-    logarithm, error = one[0] - two[0], np.hypot(one[1], two[1])
+    logarithm = one[0] - two[0]
+    error = np.hypot(one[1], two[1])
     if first.folder.resolve() == second.folder.resolve():
         error *= one[1] != two[1]  # like sites share one path integral
         if not all(numbers):

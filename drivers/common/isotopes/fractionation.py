@@ -37,7 +37,9 @@ def _medium(run: Stored) -> _Medium:
             f"{run.folder} has no delta_a; run beta, or pimd or harmonic with substitute"
         )
     exchange = run.data["exchange"]  # and of two estimators, the more precise comes first
-    delta = next(own for name, own in run.results.items() if name in ("delta_a", "delta_a_quiet"))
+    delta = next(
+        result for name, result in run.results.items() if name in ("delta_a", "delta_a_quiet")
+    )
     pairs = np.column_stack([exchange["initial_masses"], exchange["final_masses"]])
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     if not np.allclose(pairs, pairs[0]):
@@ -89,7 +91,8 @@ def fractionation(
     if not math.isclose(one.temperature, two.temperature):
         raise InputError("the runs are at different temperatures")
     check_isotopes(one.masses, two.masses)
-    logarithm, error = two.exponent - one.exponent, math.hypot(one.error, two.error)
+    logarithm = two.exponent - one.exponent
+    error = math.hypot(one.error, two.error)
     alpha = math.exp(logarithm)
     warnings = own_warnings([first, second])
     if max(one.atoms, two.atoms) > 1:
@@ -102,7 +105,9 @@ def fractionation(
         )
     if one.error and two.error:
         warnings += seed_warnings([first, second])
-    if differences := [key for key, own in _method(first).items() if own != _method(second)[key]]:
+    if differences := [
+        key for key, value in _method(first).items() if value != _method(second)[key]
+    ]:
         warnings.append(
             explained(
                 "unlike-runs",

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from drivers.common.paths.local import fourth_order_factor
-from drivers.common.paths.modes import spring_frequencies
+from drivers.common.rings.local import fourth_order_factor
+from drivers.common.rings.modes import spring_frequencies
 from drivers.common.structure.vibrations import internal_motions, mass_weighted
 from farm.basics.arrays import Floats
 
@@ -31,9 +31,11 @@ class Reference:
         basis = internal_motions(positions, np.ones(len(positions)), is_free, is_periodic)
         stiffness, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
         modes = basis @ vectors
-        self.positions, self.hessian = positions, modes * np.maximum(stiffness, 0) @ modes.T
+        self.positions = positions
+        self.hessian = modes * np.maximum(stiffness, 0) @ modes.T
         self.imaginary = int(np.sum(stiffness < 0))  # the modes that were so
-        self._rigid, self._known = positions.size - len(stiffness), dict[bytes, Floats]()
+        self._rigid = positions.size - len(stiffness)
+        self._known = dict[bytes, Floats]()
 
     def _squares(self, masses: Floats) -> Floats:
         """Of the frequencies. They are kept, since a cell has a large matrix for each atom."""
@@ -70,7 +72,8 @@ class Reference:
 
         A mode has A = kT / 2 sum_k ln(w_k^2 + h + 2 c h^2), with h its squared frequency.
         """
-        (h, shares), factor = self._modes(masses), fourth_order_factor(beads, 1 / temperature)
+        h, shares = self._modes(masses)
+        factor = fourth_order_factor(beads, 1 / temperature)
         springs = (spring_frequencies(beads, 1 / temperature) ** 2)[1:, None]
         stiffened = np.sum(h * (1 + 4 * factor * h) / (springs + h * (1 + 2 * factor * h)), axis=0)
         centroid = (1 + 4 * factor * h) / (1 + 2 * factor * h)
@@ -78,7 +81,8 @@ class Reference:
 
     def beads(self, masses: Floats, temperature: float) -> int:
         """A large molecule needs more, or a few paths would carry all the fourth-order weight."""
-        h, beads = self._squares(masses), usual_beads(self.fastest(masses), temperature)
+        h = self._squares(masses)
+        beads = usual_beads(self.fastest(masses), temperature)
         while True:
             springs = (spring_frequencies(beads // 2, 1 / temperature) ** 2)[:, None]
             terms = 2 * fourth_order_factor(beads // 2, 1 / temperature) * h**2

@@ -27,8 +27,11 @@ def _bonds(reach: Floats, x: Floats) -> Any:
 @kernel
 def _connected(bonded: Any, start: int, apart: int) -> tuple[Integers, int]:
     """All atoms, beginning with so many that are bonded to `start`, but for its bond to `apart`."""
-    members, count, at = np.arange(len(bonded)), 1, 0
-    members[0], members[start] = start, 0
+    members = np.arange(len(bonded))
+    count = 1
+    at = 0
+    members[0] = start
+    members[start] = 0
     while at < count:
         for other in range(count, len(members)):
             if bonded[members[at], members[other]] and (at or members[other] != apart):
@@ -41,7 +44,9 @@ def _connected(bonded: Any, start: int, apart: int) -> tuple[Integers, int]:
 @kernel
 def _inner_bond(bonded: Any, rng: Any) -> tuple[int, int]:
     """A random bond whose atoms both have other bonds, in either direction, or (-1, -1)."""
-    degrees, chosen, seen = np.zeros(len(bonded), np.int64), (-1, -1), 0
+    degrees = np.zeros(len(bonded), np.int64)
+    chosen = (-1, -1)
+    seen = 0
     for i in range(len(bonded)):
         for j in range(len(bonded)):
             degrees[i] += bonded[i, j]
@@ -67,11 +72,14 @@ def move_present_part(moves: Moves, x: Floats, kind: int, size: float, rng: Any)
     if count == len(x):
         return False
     part = np.empty((1, 4), np.int64)
-    part[0, 0], part[0, 1], part[0, 2], part[0, 3] = 0, count, pivot, start
-    own = Moves(
+    part[0, 0] = 0
+    part[0, 1] = count
+    part[0, 2] = pivot
+    part[0, 3] = start
+    present = Moves(
         moves.beta, moves.weights, members, part, part, moves.wall, moves.restraint, moves.reach
     )
-    make(choose(own, x, kind, size, rng), members, x)
+    make(choose(present, x, kind, size, rng), members, x)
     for i in range(len(x)):
         for j in range(i):
             if bonded[i, j] != (distance(x, i, j) < moves.reach[i, j]):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.common.sampling.moves import FIRST_SIZES, Moves, choose, make, pick_kind
+from drivers.common.sampling.sampler import Observer, Sampler
 from drivers.common.sampling.streams import stream, uniform
 from drivers.common.structure.coordinates import margin
 from drivers.common.structure.rigid import inertia
@@ -14,7 +15,6 @@ from farm.kernels.compiled import kernel
 from farm.kernels.potential import Potential, energy_at
 from farm.kernels.vectors import determinant
 from farm.scheduling.requests import Request, Results
-from farm.scheduling.walkers import CompiledWalker
 
 
 class Ensemble(NamedTuple):
@@ -61,7 +61,9 @@ def log_weight(ensemble: Ensemble, x: Floats, potential: float, has_moments: boo
 @kernel
 def _propose(ensemble: Ensemble, key: int, walk: Walk) -> tuple[Floats, int, float]:
     """The trial, unless it is beyond the wall, its kind, and the logarithm of a random number."""
-    rng, moves, trial = stream(key, walk.step[0]), ensemble.moves, walk.x.copy()
+    rng = stream(key, walk.step[0])
+    moves = ensemble.moves
+    trial = walk.x.copy()
     kind, stretch = pick_kind(moves.weights, rng)
     make(choose(moves, trial, kind, walk.sizes[kind] * stretch, rng), moves.members, trial)
     kept = int(margin(moves.wall, trial) > 0)
@@ -100,70 +102,50 @@ def _steps(
         _settle(ensemble, walk, proposal, energy, tuning)
 
 
-class Draw(CompiledWalker):
-    """A chain that draws one geometry, from a start whose energy is known.
-
-    A move on which the engine fails is rejected.
-    """
+class Draw(Sampler):
+    """A chain from a start whose energy is known. A move on which the engine fails is rejected."""
 
     state: Walk
 
-    def __init__(self, ensemble: Ensemble, x: Floats, energy: float, key: int, steps: int) -> None:
-        self._ensemble, self._key, self._steps = ensemble, key, steps
-        self._tuning = steps // 4
+    def __init__(self, ensemble: Ensemble, x: Floats, energy: float, key: int, moves: int) -> None:
+        self.end = moves
+        self._ensemble = ensemble
+        self._key = key
+        self._tuning = moves // 4
         self.state = Walk(
-            np.zeros(1, np.int64),
-            x.copy(),
-            np.array([energy]),
-            np.array(FIRST_SIZES),
-            np.empty((0, *x.shape)),
+            step=np.zeros(1, np.int64),
+            x=x.copy(),
+            energy=np.array([energy]),
+            sizes=np.array(FIRST_SIZES),
+            kept=np.empty((0, *x.shape)),
         )
 
-    def progress(self) -> tuple[float, float]:
-        return int(self.state.step[0]), self._steps
+    def keeping(self, count: int, apart: int) -> "Draw":
+        """Tune throughout its moves, and then go on for so many geometries, so many moves apart."""
+        self._tuning = self.end
+        self.end += count * apart
+        self.state = self.state._replace(kept=np.zeros((count, *self.state.x.shape)))
+        self.observers = [Observer(Draw._keep, apart, self._tuning + apart)]
+        return self
 
-    def is_finished(self) -> bool:
-        return bool(self.state.step[0] >= self._steps)
+    def _keep(self) -> None:
+        _, apart, first = self.observers[0]
+        self.state.kept[(self.rounds - first) // apart] = self.state.x
 
-    def ask(self) -> Request | None:
-        if self.is_finished():
-            return None
+    def frames(self) -> list[Floats]:
+        return [*self.state.kept[:-1], self.state.x]
+
+    @property
+    def rounds(self) -> int:
+        return int(self.state.step[0])
+
+    def request(self) -> Request:
         return Request(_propose(self._ensemble, self._key, self.state)[0], False, may_fail=True)
 
-    def tell(self, results: Results) -> None:
+    def step(self, results: Results) -> None:
         proposal = _propose(self._ensemble, self._key, self.state)
         _settle(self._ensemble, self.state, proposal, results.energies.sum(), self._tuning)
 
-    def advance(self, potential: Potential, rounds: int) -> int:
-        rounds = min(rounds, self._steps - int(self.state.step[0]))
-        _steps(self._ensemble, self._key, self.state, potential, rounds, self._tuning)
-        return rounds
-
-
-class Series(Draw):
-    """On a compiled potential: after `burn` moves, so many geometries that are `moves` apart."""
-
-    def __init__(
-        self,
-        ensemble: Ensemble,
-        x: Floats,
-        energy: float,
-        key: int,
-        count: int,
-        moves: int,
-        burn: int,
-    ) -> None:
-        super().__init__(ensemble, x, energy, key, burn + count * moves)
-        self._tuning, self._moves = burn, moves
-        self.state = self.state._replace(kept=np.zeros((count, *x.shape)))
-
-    @property
-    def geometries(self) -> Floats:
-        return self.state.kept
-
-    def advance(self, potential: Potential, rounds: int) -> int:
-        past = int(self.state.step[0]) - self._tuning
-        done = super().advance(potential, min(rounds, self._moves - past % self._moves))
-        if past + done > 0:
-            self.state.kept[(past + done - 1) // self._moves] = self.state.x
-        return done
+    def steps(self, potential: Potential, count: int) -> int:
+        _steps(self._ensemble, self._key, self.state, potential, count, self._tuning)
+        return count

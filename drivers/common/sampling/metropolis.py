@@ -36,7 +36,9 @@ def _leapfrog(moves: Moves, potential: Potential, x: Floats, size: float, rng: A
     This is hybrid Monte Carlo (Duane et al., 1987). All atoms are given the same mass, so that the
     heavy ones move as far as the light. The step and the length vary, to avoid resonances.
     """
-    gradient, momenta, rise = np.empty(x.shape), np.empty(x.size), 0.0
+    gradient = np.empty(x.shape)
+    momenta = np.empty(x.size)
+    rise = 0.0
     here, flat_gradient = x.reshape(-1), gradient.reshape(-1)
     size = size * (0.7 + 0.6 * uniform(rng))
     count = int(LEAPFROG_STEPS * (0.4 + 1.2 * uniform(rng)))
@@ -84,21 +86,25 @@ def metropolis(
     Returns the change of the potential, which is zero everywhere if its address is. `tally`
     counts the moves of each kind that had the usual size: tried, and accepted.
     """
-    trial, scratch = x.copy(), np.empty(x.shape)
+    trial = x.copy()
+    scratch = np.empty(x.shape)
     here, there = x.reshape(-1), trial.reshape(-1)
     first = energy = energy_at(potential, x, scratch) if potential.address else 0.0
     is_restrained = moves.restraint.inside.outputs + moves.restraint.coordinate.outputs > 0
-    bias, is_outside = bias_at(moves.restraint, x, True), margin(moves.restraint.inside, x) < 0
+    bias = bias_at(moves.restraint, x, True)
+    is_outside = margin(moves.restraint.inside, x) < 0
     for _ in range(count):
         kind, stretch = pick_kind(weights, rng)
         kinetic_change = _try(moves, potential, trial, kind, sizes[kind] * stretch, rng)
-        allowance, is_accepted = -math.log(uniform(rng)), False
+        threshold = -math.log(uniform(rng))
+        is_accepted = False
         new_bias = bias_at(moves.restraint, trial, is_outside) if is_restrained else 0.0
         if new_bias + kinetic_change < math.inf and margin(moves.wall, trial) > 0:
             new = energy_at(potential, trial, scratch) if potential.address else 0.0
-            is_accepted = moves.beta * (new - energy) + new_bias - bias + kinetic_change < allowance
+            is_accepted = moves.beta * (new - energy) + new_bias - bias + kinetic_change < threshold
             if is_accepted:
-                energy, bias = new, new_bias
+                energy = new
+                bias = new_bias
                 is_outside = is_outside and margin(moves.restraint.inside, trial) < 0
         for i in range(len(here)):
             here[i] = there[i] = there[i] if is_accepted else here[i]

@@ -99,7 +99,8 @@ def choose(moves: Moves, x: Floats, kind: int, size: float, rng: Any) -> Move:
     """Draw one move of a kind and a size, with its reverse just as likely."""
     nowhere = 0.0, 0.0, 0.0
     if kind == ATOM:
-        at, span = int(uniform(rng) * len(x)), 2 * size
+        at = int(uniform(rng) * len(x))
+        span = 2 * size
         shift = (
             span * (uniform(rng) - 0.5),
             span * (uniform(rng) - 0.5),
@@ -116,7 +117,8 @@ def choose(moves: Moves, x: Floats, kind: int, size: float, rng: Any) -> Move:
         axis = difference(row(x, table[part, 3]), pivot)
     else:  # about one of its own atoms, or around any atom of the cluster
         start, count = (first, last - first) if uniform(rng) < 0.75 else (0, len(x))
-        pivot, axis = row(x, moves.members[start + int(uniform(rng) * count)]), _in_ball(rng)
+        pivot = row(x, moves.members[start + int(uniform(rng) * count)])
+        axis = _in_ball(rng)
     unit = mix(1 / math.sqrt(dot(axis, axis)), axis, 0.0, nowhere)
     return Move(first, last, pivot, unit, min(size, math.pi) * (2 * uniform(rng) - 1))
 
@@ -129,7 +131,8 @@ def make(move: Move, members: Integers, x: Floats) -> None:
             for axis in range(x.shape[1]):
                 x[members[at], axis] += move.axis[axis]
         return
-    sine, versine = math.sin(move.angle), 1 - math.cos(move.angle)
+    sine = math.sin(move.angle)
+    versine = 1 - math.cos(move.angle)
     for at in range(move.first, move.last):
         tangent = cross(move.axis, difference(row(x, members[at]), move.pivot))
         add_to(x, members[at], 1.0, mix(sine, tangent, versine, cross(move.axis, tangent)))

@@ -1,22 +1,39 @@
-"""Trajectory files."""
+"""Trajectory files, and the parts of a classical time step."""
 
+from collections.abc import Callable
+from typing import Any
+
+from drivers.common.sampling.sampler import Observer
 from farm.basics.arrays import Floats
-from farm.basics.tape import Tape
 from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.system import System
 from farm.kernels.compiled import kernel
+from farm.runs.live import Run
 
 
-def write_frame(tape: Tape, system: System, copies: Floats, step: int) -> None:
-    """One extended XYZ frame, of one or more copies of the system."""
-    atoms = copies.reshape(-1, copies.shape[-1])
-    symbols = system.symbols * (len(atoms) // len(system.symbols))
-    tape.write(extxyz_frame(symbols, atoms, header(system.molecule) | {"step": step}).encode())
+def frame_writers(
+    run: Run,
+    name: str,
+    system: System,
+    every: int,
+    shown: Callable[[Any], Floats] = lambda sampler: sampler.state.x,
+    rounds_per_step: int = 1,
+) -> list[Observer]:
+    """What writes an extended XYZ frame to a file every so many steps, or nothing if that is 0.
 
+    `shown` gives one or more copies of the system.
+    """
+    if not every:
+        return []
+    file = run.growing_file(name)
 
-def until_frame(step: int, every: int, rounds: int) -> int:
-    """How many of so many rounds can run before the next frame is due."""
-    return min(rounds, every - step % every) if every else rounds
+    def write(sampler: Any) -> None:
+        atoms = shown(sampler).reshape(-1, system.positions.shape[1])
+        symbols = system.symbols * (len(atoms) // len(system.symbols))
+        info = header(system.molecule) | {"step": sampler.rounds // rounds_per_step}
+        file.write(extxyz_frame(symbols, atoms, info).encode())
+
+    return [Observer(write, every * rounds_per_step)]
 
 
 @kernel

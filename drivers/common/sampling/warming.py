@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from farm.engines.base import CompiledEngine
-from farm.engines.models import Harmonic
+from farm.engines.models import HarmonicWell
 from farm.runs.driver import Job
 from farm.scheduling.requests import Results
 from farm.scheduling.walkers import CompiledWalker
@@ -11,8 +10,8 @@ from farm.scheduling.walkers import CompiledWalker
 
 def warm_up(job: Job, spare: CompiledWalker) -> None:
     """The walker is spoiled by it."""
-    if isinstance(job.engine, CompiledEngine):
-        spare.advance(Harmonic(name="harmonic").potential(job.system), 0)  # any will do
+    if job.engine.is_compiled:
+        spare.advance(HarmonicWell(name="harmonic").potential(job.system), 0)  # any will do
         return
     for _ in range(2):  # a chain's first request is for its start alone
         if request := spare.ask():

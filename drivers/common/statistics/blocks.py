@@ -55,7 +55,9 @@ def next_row(sums: Floats, counts: Integers) -> int:
 def add_sample(blocks: Blocks, values: Floats, log_weight: float) -> None:
     """`values` has one entry for each column. The weight's own entry is ignored."""
     sums, counts, moments, weights = blocks
-    row, plain, columns = next_row(sums, counts), moments.shape[1], sums.shape[1]
+    row = next_row(sums, counts)
+    plain = moments.shape[1]
+    columns = sums.shape[1]
     for column in range(plain):
         if counts[0] == 1:
             moments[0, column] = values[column]

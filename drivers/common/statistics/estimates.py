@@ -38,9 +38,11 @@ class Estimate(NamedTuple):
 
 def _batch_variance(series: Sequence[Floats], window: int) -> Floats:
     """The variance of the sum of all entries, from the sums over every window."""
-    total, variance = sum(map(len, series)), np.zeros(series[0].shape[1])
+    total = sum(map(len, series))
+    variance = np.zeros(series[0].shape[1])
     for length, alike in itertools.groupby(sorted(series, key=len), len):
-        size, running = min(window, length), np.cumsum(np.array(list(alike)), axis=1)
+        size = min(window, length)
+        running = np.cumsum(np.array(list(alike)), axis=1)
         sums = running[:, size - 1 :].copy()
         sums[:, 1:] -= running[:, :-size]
         variance += length / size * np.mean(sums**2, axis=1).sum(axis=0) / (1 - size / total)
@@ -56,7 +58,8 @@ def variance_of_sum(series: Sequence[Floats]) -> Floats:
     """
     total, longest = sum(map(len, series)), max(map(len, series))
     uncorrelated = _batch_variance(series, 1)
-    best, settled = uncorrelated, np.zeros(len(uncorrelated), dtype=bool)
+    best = uncorrelated
+    settled = np.zeros(len(uncorrelated), dtype=bool)
     window = first = 2 * max(1, total // 64)
     while window <= total // 4:
         variance = _batch_variance(series, window)
@@ -74,11 +77,16 @@ def _disagreement(series: Sequence[Floats]) -> Floats:
     """The variance that the replicas' scatter gives, where their own noise cannot explain that."""
     from scipy.special import fdtri
 
-    count, shortest = len(series), min(map(len, series))
+    count = len(series)
+    shortest = min(map(len, series))
     if not 1 < count <= 32 or shortest < 16:  # with more, a window spans whole replicas anyway
         return np.zeros(series[0].shape[1])
-    between = np.sum([own.sum(axis=0) ** 2 for own in series], axis=0) * count / (count - 1)
-    within = _batch_variance([own - own.mean(axis=0) for own in series], shortest // 8) * 8 / 7
+    between = np.sum([replica.sum(axis=0) ** 2 for replica in series], axis=0) * count / (count - 1)
+    within = (
+        _batch_variance([replica - replica.mean(axis=0) for replica in series], shortest // 8)
+        * 8
+        / 7
+    )
     return np.where(between > fdtri(count - 1, 10 * count, 1 - _CHANCE) * within, between, 0.0)
 
 
@@ -91,13 +99,14 @@ def pooled_mean(sums: Floats, counts: Floats) -> tuple[Floats, Floats]:
 
 def drift(series: Sequence[Floats]) -> Floats:
     """How far the start of the series lies from their second half, in standard errors."""
-    late = [own[len(own) // 2 :] for own in series]
-    count, level = sum(map(len, late)), np.vstack(late).mean(axis=0)
+    late = [replica[len(replica) // 2 :] for replica in series]
+    count = sum(map(len, late))
+    level = np.vstack(late).mean(axis=0)
     worst = np.zeros(len(level))
     if count >= 32:
-        per_block = _batch_variance([own - level for own in late], count // 16) / count
+        per_block = _batch_variance([replica - level for replica in late], count // 16) / count
         for share in (2, 8):
-            early = np.vstack([own[: max(1, len(own) // share)] for own in series])
+            early = np.vstack([replica[: max(1, len(replica) // share)] for replica in series])
             error = np.sqrt(per_block * (1 / len(early) + 1 / count))
             worst = np.fmax(worst, np.abs(early.mean(axis=0) - level) / error)
     return worst
@@ -111,7 +120,8 @@ class Samples:
         self.count = sum(int(blocks.counts[0]) for blocks in self._replicas)
         self._plain = self._replicas[0].moments.shape[1] if self._replicas else 0
         top = max((blocks.weights[0] for blocks in self._replicas), default=0.0)
-        self._sums, self._squared_weights = [], 0.0
+        self._sums = []
+        self._squared_weights = 0.0
         for blocks in self._replicas:
             sums = blocks.sums[: -(-blocks.counts[0] // blocks.counts[1])].copy()
             if np.isfinite(top):
@@ -130,16 +140,20 @@ class Samples:
         """A function of the columns' means, with its error by the jackknife over blocks."""
         value = function(self._means(self._total, self.count))[0]
         counts, sizes = np.array([blocks.counts for blocks in self._replicas]).T
-        full, covered = counts // sizes, np.sum(counts - counts % sizes)
-        sums = np.vstack([own[:count] for own, count in zip(self._sums, full, strict=True)])
+        full = counts // sizes
+        covered = np.sum(counts - counts % sizes)
+        sums = np.vstack(
+            [of_replica[:count] for of_replica, count in zip(self._sums, full, strict=True)]
+        )
         left = self.count - sizes.repeat(full)
         without = function(self._means(self._total - sums, left))
         series = np.split((value - without) * (left / self.count)[:, None], np.cumsum(full)[:-1])
-        blocks_in_all, unknown = sum(map(len, series)), np.full(len(value), np.nan)
+        blocks_in_all = sum(map(len, series))
+        unknown = np.full(len(value), np.nan)
         if blocks_in_all < 2:
             return Estimate(value, unknown, np.ones(len(value)), unknown)
         centre = np.vstack(series).mean(axis=0)
-        series = [own - centre for own in series]
+        series = [replica - centre for replica in series]
         variance = variance_of_sum(series)
         independent = blocks_in_all * np.fmin(1, _batch_variance(series, 1) / variance)
         is_constant = variance <= (1e-13 * value) ** 2
@@ -152,11 +166,15 @@ class Samples:
 
     def variances(self) -> Floats:
         """Of single samples of the plain columns."""
-        mean, squares = self._total[: self._plain] / self.count, np.zeros(self._plain)
+        mean = self._total[: self._plain] / self.count
+        squares = np.zeros(self._plain)
         for blocks in self._replicas:
-            count, (origin, about_origin) = blocks.counts[0], blocks.moments
-            own = blocks.sums[:, : self._plain].sum(axis=0) / count
-            squares += about_origin + count * ((own - mean) ** 2 - (own - origin) ** 2)
+            count = blocks.counts[0]
+            origin, about_origin = blocks.moments
+            replica_mean = blocks.sums[:, : self._plain].sum(axis=0) / count
+            squares += about_origin + count * (
+                (replica_mean - mean) ** 2 - (replica_mean - origin) ** 2
+            )
         return np.maximum(squares / self.count, 0.0)
 
     @np.errstate(all="ignore")
@@ -192,7 +210,7 @@ def sampling_warnings(
 
     `is_brief` says that the run is shorter than a time that it cannot see in its own data.
     """
-    fewest = {name: np.min(own.independent) for name, own in estimates.items()}
+    fewest = {name: np.min(estimate.independent) for name, estimate in estimates.items()}
     warnings = []
     if short := [f"{name} ({count:.0f})" for name, count in fewest.items() if count < FEW_SAMPLES]:
         warnings.append(
@@ -211,7 +229,7 @@ def sampling_warnings(
                 f"too small. {advice}",
             )
         )
-    drifting = [name for name, own in estimates.items() if np.any(own.drift > _DRIFT)]
+    drifting = [name for name, estimate in estimates.items() if np.any(estimate.drift > _DRIFT)]
     if drifting:
         warnings.append(
             explained(

@@ -35,7 +35,7 @@ class Mbar:
     """
 
     def __init__(self, lengths: Sequence[Sequence[int]], bias: Floats) -> None:
-        counts = np.array([sum(own) for own in lengths], dtype=float)
+        counts = np.array([sum(length) for length in lengths], dtype=float)
         self._shares, self.weights, self._levels = _solve(bias, counts)
         overlap = np.einsum("nj,nk->jk", self._shares, self._shares)
         self._response = np.zeros((1, 1))  # of the ensembles' free energies to the samples
@@ -44,10 +44,11 @@ class Mbar:
         self.is_connected = connected_components(overlap > 2)[0] == 1
         self._overlap = overlap
         self._chains: list[list[slice]] = []
-        block_of, blocks = [], 0
-        for own in lengths:
+        block_of = []
+        blocks = 0
+        for of_ensemble in lengths:
             self._chains.append([])
-            for length in own:
+            for length in of_ensemble:
                 count = min(length, _BLOCKS)
                 block_of.append(blocks + np.arange(length) * count // length)
                 self._chains[-1].append(slice(blocks, blocks := blocks + count))
@@ -71,25 +72,26 @@ class Mbar:
 
     def strays(self) -> list[int]:
         """The ensembles whose samples are not where the others say that they should be."""
-        by_block, found = self._by_block, []
+        by_block = self._by_block
+        found = []
         for index, chains in enumerate(self._chains):
-            own = slice(chains[0].start, chains[-1].stop)
-            count = self._sizes[own].sum()
-            miss = np.abs(by_block[own].sum(axis=0) - self._overlap[index])
+            its_blocks = slice(chains[0].start, chains[-1].stop)
+            count = self._sizes[its_blocks].sum()
+            miss = np.abs(by_block[its_blocks].sum(axis=0) - self._overlap[index])
             if np.any(miss > 6 * np.sqrt(self._variance(chains, by_block)) + 0.01 * count + 20):
                 found.append(index)
         return found
 
     def _variance(self, chains: list[slice], influence: Floats) -> Floats:
-        own = slice(chains[0].start, chains[-1].stop)
-        if own.stop - own.start < 2:
+        its_blocks = slice(chains[0].start, chains[-1].stop)
+        if its_blocks.stop - its_blocks.start < 2:
             return np.full(influence.shape[1], np.nan)
-        level = influence[own].sum(axis=0) / self._sizes[own].sum()
+        level = influence[its_blocks].sum(axis=0) / self._sizes[its_blocks].sum()
         return variance_of_sum([influence[c] - level * self._sizes[c] for c in chains])
 
     def error(self, influence: Floats) -> Floats:
         """The standard errors of the quantities that have these influences."""
-        return np.asarray(np.sqrt(sum(self._variance(own, influence) for own in self._chains)))
+        return np.asarray(np.sqrt(sum(self._variance(chain, influence) for chain in self._chains)))
 
 
 def _solve(bias: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
@@ -113,15 +115,17 @@ def _solve(bias: Floats, counts: Floats) -> tuple[Floats, Floats, Floats]:
         step /= max(1, np.abs(step).max() / 4)
         while (trial := state(free + step))[0] > cost + 1e-7:
             step /= 2
-        free, (cost, shares, logs) = free + step, trial
+        free = free + step
+        cost, shares, logs = trial
     weights = np.exp(logs.min() - logs)
     return shares, weights / weights.sum(), np.log(counts) + free
 
 
 def correlation_time(chains: Sequence[Floats]) -> tuple[float, float]:
     """1/2 + the sum of the autocorrelation function, in Sokal's window, and its error."""
-    mean, length = np.concatenate(chains).mean(), min(map(len, chains))
-    power = sum(np.abs(np.fft.rfft(own[:length] - mean, 2 * length)) ** 2 for own in chains)
+    mean = np.concatenate(chains).mean()
+    length = min(map(len, chains))
+    power = sum(np.abs(np.fft.rfft(chain[:length] - mean, 2 * length)) ** 2 for chain in chains)
     covariance = np.fft.irfft(power)[:length]
     if length < 2 or covariance[0] <= length * (1e-10 * mean) ** 2:
         return np.nan, np.nan

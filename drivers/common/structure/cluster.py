@@ -22,7 +22,8 @@ def widest_gap(x: Floats) -> float:
     reach = np.empty(len(x))  # from the tree; negative once inside it
     for atom in range(len(x)):
         reach[atom] = np.inf
-    newest, widest = 0, 0.0
+    newest = 0
+    widest = 0.0
     for _ in range(len(x) - 1):
         reach[newest], nearest = -1.0, -1
         for atom in range(len(x)):
@@ -30,7 +31,8 @@ def widest_gap(x: Floats) -> float:
                 reach[atom] = min(reach[atom], distance(x, atom, newest))
                 if nearest < 0 or reach[atom] < reach[nearest]:
                     nearest = atom
-        newest, widest = nearest, max(widest, reach[nearest])
+        newest = nearest
+        widest = max(widest, reach[nearest])
     return widest
 
 

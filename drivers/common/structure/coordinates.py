@@ -69,7 +69,8 @@ def _combine(op: int, a: float, b: float) -> float:
 def evaluate(code: Code, x: Floats) -> Floats:
     """The values of the code's expressions come first in the array that is returned."""
     ops, numbers, _, lattice = code
-    stack, top = np.empty(len(numbers)), -1
+    stack = np.empty(len(numbers))
+    top = -1
     for n in range(len(numbers)):
         op, i, j = ops[n, 0], ops[n, 1], ops[n, 2]
         if op >= Op.ADD:
@@ -96,7 +97,9 @@ def evaluate(code: Code, x: Floats) -> Floats:
 @kernel
 def differentiate(code: Code, x: Floats) -> Floats:
     """The gradient of each expression, by finite differences: (expressions, atoms, axes)."""
-    values, moved, gradients = evaluate(code, x), x.copy(), np.empty((code.outputs, *x.shape))
+    values = evaluate(code, x)
+    moved = x.copy()
+    gradients = np.empty((code.outputs, *x.shape))
     for atom in range(len(x)):
         for axis in range(x.shape[1]):
             moved[atom, axis] = x[atom, axis] + _NUDGE
@@ -157,10 +160,10 @@ def unit_of(job: Job, name: str) -> str:
             stack[-1] = "" if isinstance(stack[-1], str) else math.nan
         elif op >= Op.ADD:
             right, left = stack.pop(), stack.pop()
-            units = {own for own in (left, right) if isinstance(own, str)}
+            units = {side for side in (left, right) if isinstance(side, str)}
             factors = {Op.MULTIPLY: (left, right), Op.DIVIDE: (right,)}.get(op, ())
             keeps = op in (Op.ADD, Op.SUBTRACT, Op.MIN, Op.MAX) or any(
-                not isinstance(own, str) and _keeps_unit(own) for own in factors
+                not isinstance(factor, str) and _keeps_unit(factor) for factor in factors
             )
             stack.append(
                 math.nan if not units else units.pop() if keeps and len(units) == 1 else ""
@@ -172,8 +175,8 @@ def dihedrals_of(job: Job) -> dict[str, int]:
     """The coordinates that jump at 180 degrees, with their places among the job's."""
     return {
         name: index
-        for index, (name, own) in enumerate(job.coordinates.items())
-        if own[-1].op == Op.DIHEDRAL
+        for index, (name, expression) in enumerate(job.coordinates.items())
+        if expression[-1].op == Op.DIHEDRAL
     }
 
 

@@ -1,4 +1,4 @@
-"""Minima, through the farm."""
+"""The minimum of a surface, and its expansion there."""
 
 from typing import Any, NamedTuple
 
@@ -8,20 +8,19 @@ from ase.calculators.calculator import Calculator
 from ase.optimize import BFGS
 
 from drivers.common.structure.hessian import DISPLACEMENT, hessian, hessian_stage
-from drivers.common.structure.on_guide import OnGuide
 from drivers.common.structure.vibrations import internal_motions, moves_freely
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.system import System
 from farm.runs.driver import Job
-from farm.runs.live import Run
 from farm.runs.results import Stage
+from farm.scheduling.surfaces import Surface
 
 MAX_FORCE = 1e-5  # hartree/bohr
 _SOFTEST = 0.004  # hartree/bohr^2: no mode is trusted to be softer when steps are chosen
 
 
-class NotConverged(RunError):
+class NoMinimum(RunError):
     """`positions` is where the optimisation had got to, and `force` the largest there."""
 
     def __init__(self, steps: int, positions: Floats, force: float) -> None:
@@ -29,7 +28,8 @@ class NotConverged(RunError):
             f"the optimisation did not converge in {steps} steps: the largest force is still "
             f"{force:.2g} atomic units. Start nearer the minimum, or allow more force"
         )
-        self.positions, self.force = positions, force
+        self.positions = positions
+        self.force = force
 
 
 def minimum_stages(job: Job) -> list[Stage]:
@@ -44,14 +44,17 @@ class _Scaled(Calculator):
 
     implemented_properties = ["energy", "forces"]  # noqa: RUF012
 
-    def __init__(self, run: Run | OnGuide, start: Floats, curvature: Floats, basis: Floats) -> None:
+    def __init__(self, surface: Surface, start: Floats, curvature: Floats, basis: Floats) -> None:
         Calculator.__init__(self)
         stiffness, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
         softest = _SOFTEST * max(1.0, np.abs(stiffness).max(initial=0))
         self.to_cartesian = basis @ vectors / np.sqrt(np.maximum(np.abs(stiffness), softest))
-        self._run, self._start, self._basis = run, start, basis
+        self._surface = surface
+        self._start = start
+        self._basis = basis
         self._orbitals: dict[int, bytes] = {}
-        self.positions, self.largest_force = start, 0.0
+        self.positions = start
+        self.largest_force = 0.0
 
     def calculate(
         self, atoms: Any = None, properties: Any = None, system_changes: Any = ()
@@ -60,8 +63,9 @@ class _Scaled(Calculator):
         count = self.to_cartesian.shape[1]
         shift = self.to_cartesian @ atoms.positions.ravel()[:count]
         self.positions = self._start + shift.reshape(self._start.shape)
-        results = self._run.evaluate(self.positions[None], orbitals=self._orbitals)
-        gradient, forces = results.gradients.ravel(), np.zeros(atoms.positions.shape)
+        results = self._surface.evaluate(self.positions[None], orbitals=self._orbitals)
+        gradient = results.gradients.ravel()
+        forces = np.zeros(atoms.positions.shape)
         forces.ravel()[:count] = -gradient @ self.to_cartesian
         self.largest_force = np.abs(self._basis @ (gradient @ self._basis)).max()
         self.results = {"energy": results.energies[0], "forces": forces}
@@ -76,20 +80,16 @@ class Expansion(NamedTuple):
 
 
 def expansion(
-    run: Run | OnGuide, system: System, positions: Floats, displacement: float = DISPLACEMENT
-) -> Expansion:
-    """It is computed once, and kept in the checkpoint."""
-
-    def farmed() -> dict[str, Any]:
-        centre = run.evaluate(positions[None])
-        curvature = hessian(run, system, positions, displacement)
-        return Expansion(centre.energies[0], centre.gradients[0], curvature)._asdict()
-
-    return Expansion(**run.once("Hessian", farmed))
+    surface: Surface, system: System, positions: Floats, displacement: float = DISPLACEMENT
+) -> dict[str, Any]:
+    """The fields of an `Expansion`, for the checkpoint."""
+    centre = surface.evaluate(positions[None])
+    curvature = hessian(surface, system, positions, displacement)
+    return Expansion(centre.energies[0], centre.gradients[0], curvature)._asdict()
 
 
 def optimise(
-    run: Run | OnGuide,
+    surface: Surface,
     job: Job,
     start: Floats,
     max_force: float = MAX_FORCE,
@@ -100,17 +100,18 @@ def optimise(
 
     `curvature` is the Hessian at the start, if one is at hand.
     """
-    curvature = hessian(run, job.system, start) if curvature is None else curvature
-    is_free, is_periodic = moves_freely(job, curvature), job.system.cell is not None
+    curvature = hessian(surface, job.system, start) if curvature is None else curvature
+    is_free = moves_freely(job, curvature)
+    is_periodic = job.system.cell is not None
     basis = internal_motions(start, np.ones(len(start)), is_free, is_periodic)
-    surface = _Scaled(run, start, curvature, basis)
-    if not surface.to_cartesian.size:
+    scaled = _Scaled(surface, start, curvature, basis)
+    if not scaled.to_cartesian.size:
         return start
-    points = Atoms(positions=np.zeros((-(-surface.to_cartesian.shape[1] // 3), 3)))
-    points.calc = surface
+    points = Atoms(positions=np.zeros((-(-scaled.to_cartesian.shape[1] // 3), 3)))
+    points.calc = scaled
     longest = 0.3 if job.natural else 0.03  # the root of an energy
     optimiser: Any = BFGS(points, logfile=None, alpha=1.0, maxstep=longest)
     for _ in optimiser.irun(fmax=0.0, steps=max_steps):
-        if surface.largest_force < max_force:
-            return surface.positions
-    raise NotConverged(max_steps, surface.positions, surface.largest_force)
+        if scaled.largest_force < max_force:
+            return scaled.positions
+    raise NoMinimum(max_steps, scaled.positions, scaled.largest_force)

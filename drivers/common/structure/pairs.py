@@ -89,11 +89,14 @@ def pair_figures(runs: Sequence[Stored]) -> Iterator[tuple[str, Figure]]:
     names = [name for name in runs[0].data["pairs"] if name != "r"]
     figure, axes = panels(len(names))
     for name, panel in zip(names, axes, strict=True):
-        ends, heights = [], []
+        ends = []
+        heights = []
         for index, run in enumerate(runs):
             if name in run.data["pairs"]:
-                r, curve = run.data["pairs"]["r"], run.data["pairs"][name]
-                density, error = curve["density"], np.nan_to_num(curve["error"])
+                r = run.data["pairs"]["r"]
+                curve = run.data["pairs"][name]
+                density = curve["density"]
+                error = np.nan_to_num(curve["error"])
                 panel.plot(r, density, color=f"C{index}", label=run.folder.absolute().name)
                 panel.fill_between(r, density - error, density + error, fc=f"C{index}", alpha=0.3)
                 share = np.cumsum(density) / max(density.sum(), 1e-300)

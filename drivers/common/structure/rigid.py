@@ -25,16 +25,19 @@ from farm.kernels.vectors import (
 @kernel
 def centre_of(x: Floats, masses: Floats) -> Vector:
     """The centre of mass."""
-    total, mass = (0.0, 0.0, 0.0), 0.0
+    total = (0.0, 0.0, 0.0)
+    mass = 0.0
     for atom in range(len(x)):
-        total, mass = mix(1.0, total, masses[atom], row(x, atom)), mass + masses[atom]
+        total = mix(1.0, total, masses[atom], row(x, atom))
+        mass = mass + masses[atom]
     return mix(1 / mass, total, 0.0, total)
 
 
 @kernel
 def angular_momentum(x: Floats, v: Floats, masses: Floats) -> Vector:
     """The angular momentum about the centre of mass."""
-    centre, total = centre_of(x, masses), (0.0, 0.0, 0.0)
+    centre = centre_of(x, masses)
+    total = (0.0, 0.0, 0.0)
     for atom in range(len(x)):
         total = mix(1.0, total, masses[atom], cross(difference(row(x, atom), centre), row(v, atom)))
     return total
@@ -43,7 +46,8 @@ def angular_momentum(x: Floats, v: Floats, masses: Floats) -> Vector:
 @kernel
 def inertia(x: Floats, masses: Floats) -> Matrix:
     """The inertia tensor. A line's zero moment is raised a little, so that it has an inverse."""
-    centre, spread = centre_of(x, masses), blend(0.0, UNIT, 0.0, UNIT)
+    centre = centre_of(x, masses)
+    spread = blend(0.0, UNIT, 0.0, UNIT)
     for atom in range(len(x)):
         r = difference(row(x, atom), centre)
         spread = blend(1.0, spread, masses[atom], outer(r, r))
@@ -65,7 +69,9 @@ def fill_overlap(x: Floats, reference: Floats, masses: Floats, matrix: Floats) -
     """Horn's (1987) matrix: its top eigenvector turns the centred reference on to `x`."""
     a = b = c = (0.0, 0.0, 0.0)
     for atom in range(len(x)):
-        r, u, mass = row(x, atom), row(reference, atom), masses[atom]
+        r = row(x, atom)
+        u = row(reference, atom)
+        mass = masses[atom]
         a = mix(1.0, a, mass * u[0], r)
         b = mix(1.0, b, mass * u[1], r)
         c = mix(1.0, c, mass * u[2], r)
@@ -92,7 +98,8 @@ def top_eigenvalue(matrix: Floats) -> float:
             second += matrix[i, j] ** 2
             third += square * matrix[i, j]
             fourth += square**2
-    value, constant = math.sqrt(0.75 * second) * 1.0001, second**2 / 8 - fourth / 4
+    value = math.sqrt(0.75 * second) * 1.0001
+    constant = second**2 / 8 - fourth / 4
     for _ in range(40):
         height = ((value * value - second / 2) * value - third / 3) * value + constant
         step = height / ((4 * value * value - second) * value - third / 3)
@@ -112,7 +119,8 @@ def top_eigenvector(matrix: Floats, out: Floats) -> None:
             for q in range(p + 1, 4):
                 if abs(matrix[p, q]) <= 1e-15 * (abs(matrix[p, p]) + abs(matrix[q, q])):
                     continue
-                is_diagonal, ratio = False, (matrix[q, q] - matrix[p, p]) / (2 * matrix[p, q])
+                is_diagonal = False
+                ratio = (matrix[q, q] - matrix[p, p]) / (2 * matrix[p, q])
                 tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
                 c = 1 / math.sqrt(1 + tangent * tangent)
                 s = c * tangent

@@ -26,9 +26,9 @@ class Boundaries(NamedTuple):
 
 def _with_vacuum(frame: Frame) -> Floats:
     """A cell that keeps images far apart wherever the frame does not repeat."""
-    own = np.empty((0, 3)) if frame.cell is None else frame.cell
-    free = np.linalg.svd(np.vstack([own, np.zeros(3)]))[2][len(own) :]
-    return np.vstack([own, (np.ptp(frame.positions @ free.T, axis=0) + _VACUUM)[:, None] * free])
+    given = np.empty((0, 3)) if frame.cell is None else frame.cell
+    free = np.linalg.svd(np.vstack([given, np.zeros(3)]))[2][len(given) :]
+    return np.vstack([given, (np.ptp(frame.positions @ free.T, axis=0) + _VACUUM)[:, None] * free])
 
 
 def in_its_cell(frame: Frame, boundaries: Boundaries) -> Frame:

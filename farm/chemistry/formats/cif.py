@@ -24,7 +24,9 @@ _ADVICE = "list the symmetry operations in the file"
 
 def _value(block: Any, names: tuple[str, ...]) -> Any:
     """Under the first of these names that the block has, in the old or the dotted spelling."""
-    values = {key.replace(".", "_"): own for key, own in block.items() if own not in ("?", ".", "")}
+    values = {
+        key.replace(".", "_"): value for key, value in block.items() if value not in ("?", ".", "")
+    }
     return next((values[f"_{name}"] for name in names if f"_{name}" in values), None)
 
 
@@ -51,13 +53,15 @@ def _named_group(block: Any) -> gemmi.SpaceGroup:
 
 def _in_ases_order(operations: gemmi.GroupOps) -> list[str]:
     """Where ASE knows this setting, the atoms are numbered as it would number them."""
-    triplets = [own.wrap().triplet() for own in operations]
+    triplets = [operation.wrap().triplet() for operation in operations]
     group = gemmi.find_spacegroup_by_ops(operations)
     places: dict[str, int] = {}
     for rotation, shift in Spacegroup(group.number).get_symop() if group else ():
-        own = gemmi.Op()
-        own.rot, own.tran = (np.rint(own.DEN * x).astype(int).tolist() for x in (rotation, shift))
-        places[own.wrap().triplet()] = len(places)
+        operation = gemmi.Op()
+        operation.rot, operation.tran = (
+            np.rint(operation.DEN * x).astype(int).tolist() for x in (rotation, shift)
+        )
+        places[operation.wrap().triplet()] = len(places)
     return sorted(triplets, key=places.__getitem__) if places.keys() == {*triplets} else triplets
 
 
@@ -71,8 +75,8 @@ def _operations(block: Any) -> list[str]:
 
 def _elements(block: Any) -> list[str]:
     if symbols := block.get("_atom_site_type_symbol"):  # an element, perhaps with its charge
-        return [ion(str(own)) for own in np.ravel(symbols)]
-    labels = [str(own) for own in np.ravel(block["_atom_site_label"])]
+        return [ion(str(symbol)) for symbol in np.ravel(symbols)]
+    labels = [str(label) for label in np.ravel(block["_atom_site_label"])]
     sites = CIFBlock(block.name, {**block, "_atom_site_type_symbol": ["H"] * len(labels)})
     distances = nearest_distances(sites.get_unsymmetrized_structure().positions)
     return list(map(bonded_element, labels, distances))
@@ -85,7 +89,9 @@ def read_cif(text: str) -> list[Any]:
         if not {"_atom_site_type_symbol", "_atom_site_label"} & block.keys():
             continue
         tags = {
-            key: own for key, own in block.items() if not re.match("_space_group|_symmetry", key)
+            key: value
+            for key, value in block.items()
+            if not re.match("_space_group|_symmetry", key)
         }
         tags["_atom_site_type_symbol"] = _elements(block)
         if block.get_cellpar():

@@ -21,7 +21,7 @@ def header(molecule: Molecule) -> dict[str, object]:
     """What a frame's comment says of the system: its charge, its spin and any cell."""
     info: dict[str, object] = {"charge": molecule.charge, "multiplicity": molecule.multiplicity}
     if molecule.cell is not None:
-        numbers = " ".join(f"{own:.12f}" for own in np.ravel(molecule.cell) / ANGSTROM)
+        numbers = " ".join(f"{component:.12f}" for component in np.ravel(molecule.cell) / ANGSTROM)
         info |= {"Lattice": f'"{numbers}"', "pbc": '"T T T"'}
     return info
 
@@ -36,7 +36,8 @@ def extxyz_frame(
     """One frame of an extended XYZ file. Molecules are written in ASE's units, eV and angstrom."""
     is_model = symbols[0] == PARTICLE
     per_energy, per_length = (1.0, 1.0) if is_model else (1 / EV, 1 / ANGSTROM)
-    columns, properties = [spatial(positions, is_model)], "species:S:1:pos:R:3"
+    columns = [spatial(positions, is_model)]
+    properties = "species:S:1:pos:R:3"
     if gradient is not None:
         columns.append(spatial(-gradient * per_energy / per_length, is_model=True))
         properties += ":forces:R:3"

@@ -25,7 +25,8 @@ def read_gaussian(text: str) -> Frame:
     state, *rows = molecule.split("\n\n")[0].split("\n")
     if not (spin := re.fullmatch(r"([-+]?\d{1,4})[\s,/]+(\d{1,4})([\s,][-+\d\s,]*)?", state)):
         raise ValueError("expected a route, a title, and then the charge and multiplicity")
-    route, later = route.lower(), [*molecule.split("\n\n")[1:], *sections[2:]]
+    route = route.lower()
+    later = [*molecule.split("\n\n")[1:], *sections[2:]]
     units = "".join(re.findall(r"\bunits?\s*(?:=?\s*\([^)]*\)|=\s*\w+)", route))
     unit = 1.0 if re.search(r"\b(au|bohrs?)\b", units) else ANGSTROM
 
@@ -81,7 +82,8 @@ def _positions(atoms: list[re.Match[str]], later: list[str], in_radians: bool) -
             raise ValueError("expected an element and three coordinates on each line")
         return np.array([[value(word) for word in row[-3:]] for row in rows])
 
-    labels, matrix = [atom[1].lower() for atom in atoms], []
+    labels = [atom[1].lower() for atom in atoms]
+    matrix = []
     for at, row in enumerate(rows):
         if at > 2 and row[6:] == ["0"]:
             row = row[:6]

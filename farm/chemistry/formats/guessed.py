@@ -16,7 +16,8 @@ _DEUTERIUM = 2.014
 
 def _in_residues(atoms: Any, labels: list[str], residues: list[tuple[Any, str]]) -> list[str]:
     """`residues` has each atom's, by number and name."""
-    sizes, distances = Counter(residues), nearest_distances(atoms.positions)
+    sizes = Counter(residues)
+    distances = nearest_distances(atoms.positions)
     return [
         ion(label) if sizes[residue] == 1 else bonded_element(label, nearest, residue[1])
         for label, nearest, residue in zip(labels, distances, residues, strict=True)
@@ -94,7 +95,7 @@ def _vasp(atoms: Any, text: str) -> list[str]:
     """A file of VASP 4 has no line of elements, and its title may say anything."""
     title, *_, sixth = text.splitlines()[:6]
     if sixth.split()[0].isdecimal():
-        counts = [int(own) for own in sixth.partition("!")[0].split()]
+        counts = [int(count) for count in sixth.partition("!")[0].split()]
         words = re.findall(r"[A-Z][a-z]*", title)
         if len(words) != len(counts) or not all(map(is_element, words)):
             raise ValueError("it names no elements; write them on a line above their counts")

@@ -66,7 +66,9 @@ def _contents_of_xyz(frame: Frame) -> _Contents:
     values = {name: quoted or bare for name, quoted, bare in _PAIR.findall(frame.lines[0])}
     properties = next((text for key, text in values.items() if key.lower() == "properties"), "")
     columns = property_columns(properties).items()
-    widths = {name: int(own.kind[2]) for name, own in columns if own.kind in ("R:1", "R:3")}
+    widths = {
+        name: int(column.kind[2]) for name, column in columns if column.kind in ("R:1", "R:3")
+    }
     return _Contents(values, widths, functools.partial(column_of, frame), bool(properties))
 
 
@@ -75,14 +77,14 @@ def _contents_of_atoms(atoms: Any) -> _Contents:
     info = atoms.info
     everything = info | info.get("key_value_pairs", {}) | dict(info.get("data") or {})
     everything |= atoms.arrays | getattr(atoms.calc, "results", {})
-    arrays = {key: np.asarray(own) for key, own in everything.items()}
-    values = {key: str(own.item()) for key, own in arrays.items() if not own.ndim}
+    arrays = {key: np.asarray(value) for key, value in everything.items()}
+    values = {key: str(array.item()) for key, array in arrays.items() if not array.ndim}
     columns = {
-        key: own.reshape(len(atoms), -1)
-        for key, own in arrays.items()
-        if own.dtype.kind == "f" and own.shape in ((len(atoms),), (len(atoms), 3))
+        key: array.reshape(len(atoms), -1)
+        for key, array in arrays.items()
+        if array.dtype.kind == "f" and array.shape in ((len(atoms),), (len(atoms), 3))
     }
-    widths = {key: own.shape[1] for key, own in columns.items()}
+    widths = {key: array.shape[1] for key, array in columns.items()}
     return _Contents(values, widths, columns.__getitem__, True)
 
 

@@ -58,7 +58,9 @@ def read_with_ase(path: Path, kind: str, megabytes: int) -> list[Frame]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            images = [own for own in _images(path, kind, text if is_text else None) if len(own)]
+            images = [
+                image for image in _images(path, kind, text if is_text else None) if len(image)
+            ]
         frames = [_frame_of(atoms, kind, text) for atoms in images]
         if kind in ("mol", "sdf"):
             _add_molfile_properties(text, frames[0])
@@ -76,8 +78,8 @@ def _frame_of(atoms: Any, kind: str, text: str) -> Frame:
     if atoms.has("masses") and kind not in ELEMENTS_OF:
         names = [isotope_name(*pair) for pair in zip(names, atoms.get_masses(), strict=True)]
     charge, multiplicity = (atoms.info.get(key) for key in ("charge", "multiplicity"))
-    shares = [own for site in atoms.info.get("occupancy", {}).values() for own in site.values()]
-    is_partial = any(isinstance(own, float | int) and abs(own - 1) > 1e-3 for own in shares)
+    shares = [share for site in atoms.info.get("occupancy", {}).values() for share in site.values()]
+    is_partial = any(isinstance(share, float | int) and abs(share - 1) > 1e-3 for share in shares)
     return Frame(
         names,
         atoms.positions * ANGSTROM,

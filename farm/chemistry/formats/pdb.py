@@ -13,7 +13,9 @@ _CHARGE = "+-0123456789"
 
 def _element(line: str) -> str:
     """From its own columns, or else from the atom's name, where one letter stands second."""
-    stated, name, residue = line[76:78].strip(), line[12:16], line[17:21].strip()
+    stated = line[76:78].strip()
+    name = line[12:16]
+    residue = line[17:21].strip()
     if stated.isalpha():
         return element(stated.capitalize())
     if (letters := name.strip().rstrip(_CHARGE)) and letters == residue.rstrip(_CHARGE):
@@ -30,9 +32,13 @@ def _element(line: str) -> str:
 
 def read_pdb(text: str) -> list[Frame]:
     """Every model, with each residue's first location. Raises ValueError, naming the line."""
-    frames, cell, flaw = list[Frame](), None, ""
+    frames = list[Frame]()
+    cell = None
+    flaw = ""
     locations: dict[str, str] = {}  # by chain and residue
-    names, rows, charge = list[str](), list[list[float]](), 0
+    names = list[str]()
+    rows = list[list[float]]()
+    charge = 0
     for at, line in enumerate([*text.split("\n"), "END"], start=1):
         line = line.replace("\N{NO-BREAK SPACE}", " ").ljust(80)
         try:
@@ -56,7 +62,9 @@ def read_pdb(text: str) -> list[Frame]:
             elif line.startswith("END") and names:
                 positions = np.array(rows) * ANGSTROM
                 frames.append(Frame(names, positions, charge or None, cell=cell, flaw=flaw))
-                names, rows, charge = [], [], 0
+                names = []
+                rows = []
+                charge = 0
         except ValueError as error:
             raise ValueError(f"line {at}: {error}") from None
     return frames

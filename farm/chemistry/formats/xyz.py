@@ -86,7 +86,9 @@ class Column(NamedTuple):
 
 def property_columns(properties: str) -> dict[str, Column]:
     """What extended XYZ's Properties= names on each atom's line."""
-    parts, columns, start = properties.split(":"), {}, 0
+    parts = properties.split(":")
+    columns = {}
+    start = 0
     for name, kind, width in zip(parts[::3], parts[1::3], parts[2::3], strict=False):
         columns[name] = Column(start, f"{kind.upper()}:{width}")
         start += int(width) if width.isdecimal() and len(width) < 9 else 1
@@ -116,8 +118,8 @@ def cell_of(edges: list[float], unit: float) -> Floats:
 def _cell(comment: str, unit: float) -> Floats | None:
     """As extended XYZ or i-PI writes it."""
     if edges := re.search(r"CELL\(abcABC\):((?:\s+\S+){6})", comment):
-        own = re.search(r"cell\{(\w+)\}", comment)
-        return cell_of([*map(number, edges[1].split())], _named_unit(own[1]) if own else unit)
+        stated = re.search(r"cell\{(\w+)\}", comment)
+        return cell_of([*map(number, edges[1].split())], _named_unit(stated[1]) if stated else unit)
     if len(lattice := (_value(comment, "Lattice") or "").split()) != 9:
         return None
     flags = [word[0] in "Tt1" for word in (_value(comment, "pbc") or "T").split() or "T"]
@@ -143,7 +145,7 @@ def column_of(frame: Frame, name: str) -> Floats | None:
     fields = [_fields(row)[column.start :][:width] for row in rows]
     if min(map(len, fields)) < width:
         raise ValueError(f"an atom's line ends before its {name}")
-    return np.array([[*map(number, own)] for own in fields])
+    return np.array([[*map(number, field)] for field in fields])
 
 
 def total_charge(charges: Floats | None) -> int | None:
@@ -169,9 +171,14 @@ def read_xyz(text: str, given_unit: float | None = None) -> list[Frame]:
             if end > len(lines):
                 raise ValueError(f"the file ends before this frame's comment and {count[1]} atoms")
             at += 1
-            stated, (name, x, mass) = given_unit or _length_unit(lines[at]), _columns(lines[at])
-            frame, rows, labels = _header(lines[at], unit := stated or ANGSTROM), [], []
-            frame.has_unit, frame.unit, frame.lines = stated is not None, unit, lines[at:end]
+            stated = given_unit or _length_unit(lines[at])
+            name, x, mass = _columns(lines[at])
+            frame = _header(lines[at], unit := stated or ANGSTROM)
+            rows = []
+            labels = []
+            frame.has_unit = stated is not None
+            frame.unit = unit
+            frame.lines = lines[at:end]
             while (at := at + 1) < end:
                 fields = _fields(lines[at])
                 if len(fields) < max(name + 1, x + 3, (mass or 0) + 1):

@@ -46,10 +46,10 @@ def _core_shares(fock: Floats, overlap: Floats, owners: Any, sizes: Sequence[int
     """
     cores = []
     for atom in np.flatnonzero(sizes).tolist():
-        own = owners == atom
-        norms, vectors = np.linalg.eigh(overlap[np.ix_(own, own)])
+        on_atom = owners == atom
+        norms, vectors = np.linalg.eigh(overlap[np.ix_(on_atom, on_atom)])
         orthonormal = np.zeros((len(overlap), int(np.sum(norms > 1e-8))))
-        orthonormal[own] = vectors[:, norms > 1e-8] / np.sqrt(norms[norms > 1e-8])
+        orthonormal[on_atom] = vectors[:, norms > 1e-8] / np.sqrt(norms[norms > 1e-8])
         levels = np.linalg.eigh(orthonormal.T @ fock @ orthonormal)[1]
         cores.append(orthonormal @ levels[:, : sizes[atom]])
     core = np.hstack(cores)

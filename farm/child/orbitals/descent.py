@@ -10,7 +10,8 @@ import numpy as np
 # spin, or one for both, with the occupied ones first.
 Fock = Callable[["list[Any]"], "tuple[float, list[Any]]"]
 
-_MEMORY, _STEPS = 30, 500
+_MEMORY = 30
+_STEPS = 500
 _LARGEST_ANGLE = 0.3  # radians
 _SOFTEST = 0.2  # hartree: the least curvature that a first step assumes
 _ROUNDING = 1e-11  # hartree
@@ -18,7 +19,8 @@ _ROUNDING = 1e-11  # hartree
 
 def turned(orbitals: Any, angles: Any) -> Any:
     """With angles[p, q] of orbital p mixed into orbital q, by a Cayley rotation."""
-    half, unit = (angles - angles.T) / 2, np.eye(len(angles))
+    half = (angles - angles.T) / 2
+    unit = np.eye(len(angles))
     return orbitals @ np.linalg.solve(unit - half, unit + half)
 
 
@@ -36,7 +38,8 @@ def _derivatives(orbitals: list[Any], focks: list[Any], counts: tuple[int, int])
 
 def _direction(gradient: Any, curvature: Any, history: list[tuple[Any, Any]]) -> Any:
     """The L-BFGS step (Nocedal, 1980), from earlier steps and their changes of the gradient."""
-    step, shares = -gradient, []
+    step = -gradient
+    shares = []
     for move, change in reversed(history):
         shares.append(np.vdot(move, step) / np.vdot(move, change))
         step = step - shares[-1] * change
@@ -59,14 +62,16 @@ def descend(
         step = _direction(gradient, curvature, history)
         step *= min(1.0, _LARGEST_ANGLE / np.abs(step).max())
         for _ in range(8):
-            trial = [turned(own, angles) for own, angles in zip(orbitals, step)]
+            trial = [turned(of_spin, angles) for of_spin, angles in zip(orbitals, step)]
             reached, focks = fock(trial)
             if reached < energy + _ROUNDING:
                 break
             step /= 3
         else:
             break
-        before, energy, orbitals = gradient, reached, trial
+        before = gradient
+        energy = reached
+        orbitals = trial
         gradient, curvature = _derivatives(orbitals, focks, counts)
         if np.vdot(step, gradient - before) > 0:
             history = [*history[1 - _MEMORY :], (step, gradient - before)]

@@ -16,7 +16,8 @@ class History:
     """`stored` is what `with_latest` returned for the walker's previous geometry."""
 
     def __init__(self, stored: bytes | None, positions: Any, overlap: Any, occupied: int) -> None:
-        self._positions, self._overlap = positions.ravel(), overlap
+        self._positions = positions.ravel()
+        self._overlap = overlap
         size = positions.size + len(overlap) * occupied
         self._frames = np.frombuffer(stored or b"").reshape(-1, size)
         self._weights = self._extrapolation()
@@ -42,7 +43,8 @@ class History:
         """Weights that take the last geometries to the new one. Off a smooth path, just 1."""
         past = self._frames[:, : self._positions.size]
         for depth in range(len(past), 1, -1):
-            back, step = (past[-depth:-1] - past[-1]).T, self._positions - past[-1]
+            back = (past[-depth:-1] - past[-1]).T
+            step = self._positions - past[-1]
             earlier = np.linalg.lstsq(back, step, rcond=1e-6)[0]
             weights = np.append(earlier, 1 - earlier.sum())
             if (

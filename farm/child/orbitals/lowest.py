@@ -39,7 +39,7 @@ def lowest_solution(
     rng = np.random.default_rng(0)
 
     def from_near(orbitals: list[Any], angle: float) -> tuple[float, list[Any]]:
-        start = [_mixed(own, count, angle, rng) for own, count in zip(orbitals, counts)]
+        start = [_mixed(of_spin, count, angle, rng) for of_spin, count in zip(orbitals, counts)]
         return descend(fock, start, counts, _ROUGH)
 
     lowest, best = from_near(first, _NUDGE)
@@ -48,5 +48,7 @@ def lowest_solution(
         energy, orbitals = from_near(best, _KICK)
         left -= 1
         if energy < lowest - _LOWER:
-            lowest, best, left = energy, orbitals, _TRIES_IN_DOUBT
+            lowest = energy
+            best = orbitals
+            left = _TRIES_IN_DOUBT
     return descend(fock, best, counts, tolerance)[1]

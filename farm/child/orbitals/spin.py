@@ -16,7 +16,8 @@ def _weakest_link(positions: Any, radii: Any) -> tuple[int, int, list[int]]:
     Returns its two ends, and all the atoms on the second one's side.
     """
     strain = np.linalg.norm(positions[:, None] - positions, axis=-1) / np.add.outer(radii, radii)
-    joined, links = [0], [(0.0, 0, 0)]
+    joined = [0]
+    links = [(0.0, 0, 0)]
     while len(joined) < len(radii):
         links.append(
             min((strain[i, j], i, j) for i in joined for j in range(len(radii)) if j not in joined)
@@ -38,12 +39,12 @@ def _power(matrix: Any, exponent: float) -> Any:
 
 def _along_bond(density: Any, overlap: Any, one: Any, two: Any) -> Any:
     """A potential of opposite signs on the hybrids of two atoms that overlap most."""
-    left, right = (_power(density[np.ix_(own, own)], 0.5) for own in (one, two))
+    left, right = (_power(density[np.ix_(on_atom, on_atom)], 0.5) for on_atom in (one, two))
     u, _, v = np.linalg.svd(left.T @ overlap[np.ix_(one, two)] @ right)
     push = np.zeros(overlap.shape)
-    for sign, own, hybrid in ((1, one, left @ u[:, 0]), (-1, two, right @ v[0])):
-        reach = overlap[:, own] @ hybrid
-        push += sign * _BOND_SHIFT * np.outer(reach, reach) / (reach[own] @ hybrid)
+    for sign, on_atom, hybrid in ((1, one, left @ u[:, 0]), (-1, two, right @ v[0])):
+        reach = overlap[:, on_atom] @ hybrid
+        push += sign * _BOND_SHIFT * np.outer(reach, reach) / (reach[on_atom] @ hybrid)
     return push
 
 

@@ -54,14 +54,16 @@ def _lowest_multiplicity(molecule: Molecule) -> int:
     return 1 if molecule.cell is not None else 1 + electrons % 2
 
 
-class Ase(Custom):
+class AseCalculator(Custom):
     def __init__(self, options: dict[str, Any], threads: int) -> None:
         super().__init__(options, threads)
         self._calculators: dict[str, Any] = {}  # by their arguments
         self._stated = stated_in(self.options["options"])
         self._tested: set[Molecule] = set()
         self._is_trusted = bool(options.get("knows_state"))
-        if all(own.value is not None for own in self._stated):  # so one serves every molecule
+        if all(
+            statement.value is not None for statement in self._stated
+        ):  # so one serves every molecule
             self._calculator({})
 
     def check(self, molecule: Molecule) -> None:
@@ -84,7 +86,8 @@ class Ase(Custom):
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
         self.code.begin_call()
-        atoms, derivatives = self._attached(molecule, positions), None
+        atoms = self._attached(molecule, positions)
+        derivatives = None
         if gradient:
             try:
                 derivatives = -atoms.get_forces() * EV / ANGSTROM
@@ -107,7 +110,8 @@ class Ase(Custom):
         return self._calculators[repr(arguments)]
 
     def _attached(self, molecule: Molecule, positions: Floats) -> Any:
-        atoms, calculator = _atoms(molecule, positions), self._calculator(state_words(molecule))
+        atoms = _atoms(molecule, positions)
+        calculator = self._calculator(state_words(molecule))
         if hasattr(calculator, "reset"):  # forget what this worker did last
             calculator.reset()
         atoms.calc = calculator

@@ -25,7 +25,7 @@ def _with_launcher(value: Any) -> Any:
         return {key: _with_launcher(item) for key, item in value.items()}
     if isinstance(value, list):
         parts = (
-            shlex.split(line) if own == "{launcher}" else [_with_launcher(own)] for own in value
+            shlex.split(line) if word == "{launcher}" else [_with_launcher(word)] for word in value
         )
         return [item for part in parts for item in part]
     return value.replace("{launcher}", line) if isinstance(value, str) else value
@@ -35,7 +35,8 @@ class Custom(Calculator):
     def __init__(self, options: dict[str, Any], threads: int) -> None:
         super().__init__({**options, "options": _with_launcher(options["options"])}, threads)
         self.code = UserCode(options["reference"], options["folder"], options["files"])
-        self.version, self.content = self.code.version, self.code.content
+        self.version = self.code.version
+        self.content = self.code.content
         self.loaded_files = self.code.loaded_files
 
 

@@ -37,7 +37,9 @@ def stated_in(options: dict[str, Any]) -> list[Stated]:
     found = []
     for key, value in options.items():
         if isinstance(value, dict):
-            found += [own._replace(key=f"{key}.{own.key}") for own in stated_in(value)]
+            found += [
+                statement._replace(key=f"{key}.{statement.key}") for statement in stated_in(value)
+            ]
             continue
         for word, names in _KEYS.items():
             if f"{{{word}}}" in str(value):

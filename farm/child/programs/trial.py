@@ -20,6 +20,6 @@ def stand_in(molecule: Molecule) -> Molecule:
 
 def in_a_small_basis(options: dict[str, Any], without: tuple[str, ...]) -> dict[str, Any]:
     """`without` names the program's own options that are about the real molecule."""
-    own = {key: value for key, value in options["options"].items() if key not in without}
+    kept = {key: value for key, value in options["options"].items() if key not in without}
     frozen = {"frozen_core": bool(options.get("frozen_core"))}
-    return {**options, **frozen, "basis": "sto-3g", "broken_symmetry": False, "options": own}
+    return {**options, **frozen, "basis": "sto-3g", "broken_symmetry": False, "options": kept}

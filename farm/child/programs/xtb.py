@@ -19,7 +19,7 @@ _METHODS = {"gfn1": "GFN1-xTB", "gfn2": "GFN2-xTB", "ipea1": "IPEA1-xTB"}
 _SAFER = {"max-iter": 1000, "mixer-damping": 0.1}
 
 
-class Xtb(Calculator):
+class XtbCalculator(Calculator):
     """Every call starts cold, so the result depends on the geometry alone."""
 
     version = f"tblite {metadata.version('tblite')}"

@@ -58,13 +58,14 @@ def _lone_pairs(topology: Topology, atom: int, labels: list[str]) -> Iterator[_S
 def _directions(sites: list[_Site]) -> list[Floats]:
     """Equivalent lone pairs are placed as the first of them is, each on its own side."""
     first: dict[str, Floats] = {}
-    return [first.setdefault(own.label, own.directions) * [[1], [own.side]] for own in sites]
+    return [first.setdefault(site.label, site.directions) * [[1], [site.side]] for site in sites]
 
 
 def _well(topology: Topology, atom: int) -> tuple[float, float]:
     """Sigma and epsilon. A hydrogen that can form a hydrogen bond is small."""
     symbols = topology.system.symbols
-    symbol, radius = symbols[atom], vdw_radii[atomic_numbers[symbols[atom]]] * ANGSTROM
+    symbol = symbols[atom]
+    radius = vdw_radii[atomic_numbers[symbols[atom]]] * ANGSTROM
     if symbol == "H":
         is_polar = any(symbols[other] in POLAR for other in topology.neighbours(atom))
         return (0.8 if is_polar else 2.2) * ANGSTROM, 0.02 * KCAL_PER_MOL
@@ -94,9 +95,11 @@ def _site_parameters(topology: Topology, site: _Site, parameters: Parameters) ->
 def build(
     topology: Topology, charges: list[int], lone_pairs: bool, hydrogen_bonds: bool, extra: bool
 ) -> Model:
-    parameters, valence = Parameters(), Valence(topology, hydrogen_bonds)
+    parameters = Parameters()
+    valence = Valence(topology, hydrogen_bonds)
     terms, factors = zip(*valence.terms(parameters, extra), strict=True)
-    sites, starts = list[_Site](), [0]
+    sites = list[_Site]()
+    starts = [0]
     for molecule in topology.molecules:
         for atom in molecule:
             sites.append(_Site(valence.labels[atom], (atom, -1, -1)))
@@ -105,7 +108,10 @@ def build(
     indices = np.array([_site_parameters(topology, site, parameters) for site in sites])
     owners = [site.frame[0] for site in sites]
     apart = topology.separations()[np.ix_(owners, owners)]
-    pairs, has_well, tables, table_starts = [], [], list[int](), dict[str, int]()
+    pairs = []
+    has_well = []
+    tables = list[int]()
+    table_starts = dict[str, int]()
     for (i, one), (j, two) in itertools.combinations(enumerate(sites), 2):
         are_atoms = one.is_atom and two.is_atom
         has_table = extra and (apart[i, j] > 3 or (are_atoms and apart[i, j] == 3))

@@ -75,16 +75,19 @@ def _minimise(
     In an isolated molecule only near sites are coupled. The charges are found only if `wanted`.
     """
     near, electronegativity, hardness, starts, totals = model
-    couplings, matrix = space.couplings, space.matrix
+    couplings = space.couplings
+    matrix = space.matrix
     charges = space.isolated if is_isolated else space.whole
     first, last = molecules
-    base, count = starts[first], starts[last] - starts[first]
+    base = starts[first]
+    count = starts[last] - starts[first]
     size = count + last - first
     for i in range(count):
         for j in range(i):
             is_coupled = not is_isolated or near[(base + i) * len(couplings) + base + j]
             matrix[i, j] = couplings[base + i, base + j] if is_coupled else 0.0
-        matrix[i, i], matrix[size, i] = 2 * hardness[base + i], electronegativity[base + i]
+        matrix[i, i] = 2 * hardness[base + i]
+        matrix[size, i] = electronegativity[base + i]
     for molecule in range(first, last):
         at = count + molecule - first
         for j in range(at + 1):
@@ -110,7 +113,8 @@ def electrostatic_energy(
 
     If it is `wanted`, its gradient on the sites is added.
     """
-    near, molecules = model.near, len(model.totals)
+    near = model.near
+    molecules = len(model.totals)
     couplings, _, whole, isolated = space
     klopman_ohno(sites, model.hardness, couplings)
     energy = _minimise(model, space, (0, molecules), False, wanted)

@@ -24,6 +24,7 @@ MAX_ATOMS = 200
 class ForceField(CompiledEngine):
     """A fluctuating-charge force field. As a guide with no `file`, it is fitted to the engine."""
 
+    how_to_improve = 'write name = "learned" in [guide]: a force field can have holes'
     citations = cite("iftimie2000")
 
     file: Location | None = None
@@ -79,7 +80,8 @@ class ForceField(CompiledEngine):
         return model
 
     def _charges(self, topology: Topology) -> list[int]:
-        system, count = topology.system, len(topology.molecules)
+        system = topology.system
+        count = len(topology.molecules)
         charges = _usual_charges(topology) if self.charges is None else self.charges
         if charges is None or len(charges) != count or sum(charges) != system.charge:
             raise InputError(
@@ -91,14 +93,19 @@ class ForceField(CompiledEngine):
 
 def _usual_charges(topology: Topology) -> list[int] | None:
     """Closed shells where the electrons can be shared out so in one way alone, or else None."""
-    system, molecules = topology.system, topology.molecules
+    system = topology.system
+    molecules = topology.molecules
     if len(molecules) == 1:
         return [system.charge]
-    odd = np.array([sum(atomic_numbers[system.symbols[a]] for a in own) % 2 for own in molecules])
-    is_metal = np.array([system.symbols[own[0]] in IONS for own in molecules])
-    takers, charges = odd * ~is_metal, is_metal * (2 - odd)
+    odd = np.array(
+        [sum(atomic_numbers[system.symbols[a]] for a in molecule) % 2 for molecule in molecules]
+    )
+    is_metal = np.array([system.symbols[molecule[0]] in IONS for molecule in molecules])
+    takers = odd * ~is_metal
+    charges = is_metal * (2 - odd)
     if not takers.any():
-        takers, charges = is_metal * 1, np.zeros(len(molecules), dtype=int)
+        takers = is_metal * 1
+        charges = np.zeros(len(molecules), dtype=int)
     if left := system.charge - charges.sum():
         is_even = takers.any() and left % takers.sum() == 0
         return list(map(int, charges + takers * left // takers.sum())) if is_even else None

@@ -18,7 +18,7 @@ FIRST_KNOT, KNOT_STEP = 1.4, 1.0  # bohr
 TABLE = SPLINES + 4  # padded with zeros, so that a potential ends smoothly
 
 
-class Parts(NamedTuple):
+class ForceFieldParts(NamedTuple):
     """The arrays that are packed into the potential's parameters. `Model` describes them."""
 
     links: Any
@@ -38,7 +38,7 @@ class Parts(NamedTuple):
     totals: Any
 
 
-PART = places(Parts)
+PART = places(ForceFieldParts)
 
 
 @kernel
@@ -63,12 +63,12 @@ def _add_atom_gradients(
         atom = frames[3 * i]
         first = frames[3 * i + 1]
         second = frames[3 * i + 2]
-        own = row(by_site, i)
-        add_to(out, atom, 1.0, own)
+        on_site = row(by_site, i)
+        add_to(out, atom, 1.0, on_site)
         if first >= 0:
             u, v = difference(row(x, first), row(x, atom)), difference(row(x, second), row(x, atom))
-            on_first = mix(weights[3 * i], own, weights[3 * i + 2], cross(v, own))
-            on_second = mix(weights[3 * i + 1], own, weights[3 * i + 2], cross(own, u))
+            on_first = mix(weights[3 * i], on_site, weights[3 * i + 2], cross(v, on_site))
+            on_second = mix(weights[3 * i + 1], on_site, weights[3 * i + 2], cross(on_site, u))
             add_to(out, first, 1.0, on_first)
             add_to(out, second, 1.0, on_second)
             add_to(out, atom, -1.0, mix(1.0, on_first, 1.0, on_second))
@@ -81,19 +81,27 @@ def _pair_energy(
     """Lennard-Jones, plus a spline that takes up what that and the charges miss."""
     energy = 0.0
     for n in range(len(pairs) // 3):
-        i, j = pairs[3 * n], pairs[3 * n + 1]
+        i = pairs[3 * n]
+        j = pairs[3 * n + 1]
         apart = difference(row(sites, i), row(sites, j))
         square = dot(apart, apart)
-        r, derivative = math.sqrt(square), 0.0
+        r = math.sqrt(square)
+        derivative = 0.0
         if wells[2 * n + 1]:
             sixth = (wells[2 * n] ** 2 / square) ** 3
             energy += 4 * wells[2 * n + 1] * sixth * (sixth - 1)
             derivative = 24 * wells[2 * n + 1] * sixth * (1 - 2 * sixth) / r if wanted else 0.0
         where = max(0.0, (r - FIRST_KNOT) / KNOT_STEP)
         if pairs[3 * n + 2] >= 0 and where < TABLE - 3:
-            at, t = pairs[3 * n + 2] + int(where), where - int(where)
-            a, b, c, d = tables[at], tables[at + 1], tables[at + 2], tables[at + 3]
-            linear, quadratic, cubic = (c - a) / 2, (a + c) / 2 - b, (d - a) * (1 / 6) + (b - c) / 2
+            at = pairs[3 * n + 2] + int(where)
+            t = where - int(where)
+            a = tables[at]
+            b = tables[at + 1]
+            c = tables[at + 2]
+            d = tables[at + 3]
+            linear = (c - a) / 2
+            quadratic = (a + c) / 2 - b
+            cubic = (d - a) * (1 / 6) + (b - c) / 2
             energy += (a + 4 * b + c) * (1 / 6) + t * (linear + t * (quadratic + t * cubic))
             derivative += (linear + t * (2 * quadratic + 3 * t * cubic)) / KNOT_STEP
         if wanted:
@@ -106,7 +114,9 @@ def force_field(
     positions: Any, atoms: int, dimensions: int, parameters: Any, out: Any, wants: int
 ) -> float:
     """The energy and gradient, for a `Potential`. `Model.potential` packs the parameters."""
-    x, gradient, wanted = carray(positions, (atoms, 3)), carray(out, (atoms, 3)), wants != 0
+    x = carray(positions, (atoms, 3))
+    gradient = carray(out, (atoms, 3))
+    wanted = wants != 0
     p = carray(parameters, int(parameters[0]))
     valence = ValenceTerms(
         links=integers_in(p, PART.links),
@@ -125,16 +135,20 @@ def force_field(
     frames, weights = integers_in(p, PART.frames), floats_in(p, PART.weights)
 
     # All working space comes from one allocation, since each costs as much as a few terms.
-    n, rows, values = len(frames) // 3, len(valence.links), 2 * (len(valence.zeros) + 1)
+    n = len(frames) // 3
+    rows = len(valence.links)
+    values = 2 * (len(valence.zeros) + 1)
     size = n + len(charges.totals) + 1
-    for_sites, for_charges = 8 * rows + values, 8 * rows + values + 6 * n
+    for_sites = 8 * rows + values
+    for_charges = 8 * rows + values + 6 * n
     memory = np.zeros(for_charges + n * n + size * size + 2 * n)
     valence_space = ValenceSpace(
         units=borrow(memory, 0, (rows, 4)),
         by_link=borrow(memory, 4 * rows, (rows, 4)),
         q=borrow(memory, 8 * rows, values),
     )
-    sites, by_site = borrow(memory, for_sites, (n, 3)), borrow(memory, for_sites + 3 * n, (n, 3))
+    sites = borrow(memory, for_sites, (n, 3))
+    by_site = borrow(memory, for_sites + 3 * n, (n, 3))
     charge_space = ChargeSpace(
         whole=borrow(memory, for_charges, n),
         isolated=borrow(memory, for_charges + n, n),

@@ -12,7 +12,7 @@ from farm.basics.arrays import Floats, Integers
 from farm.basics.errors import InputError
 from farm.basics.files import plain, replace_text
 from farm.basics.text import read_text
-from farm.engines.forcefield.kernel import Parts, force_field
+from farm.engines.forcefield.kernel import ForceFieldParts, force_field
 from farm.kernels.packing import packed
 from farm.kernels.potential import Potential
 
@@ -52,7 +52,7 @@ class Model:
         wells[:, 1] *= self.has_well
         # Within one small molecule, the whole and the isolated electrostatic energy cancel.
         totals = self.totals if has_charges and not self.near.all() else self.totals[:0]
-        parts = Parts(
+        parts = ForceFieldParts(
             links=self.links,
             coordinates=self.coordinates,
             zeros=self.zeros,

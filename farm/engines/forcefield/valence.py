@@ -47,7 +47,8 @@ def _wall(kind: int, q: float, zero: float) -> tuple[float, float]:
     """
     if kind in (BOND, HALF_BOND):
         slack = _SLACK if kind == BOND else _HALF_SLACK
-        strain, derivative = (1 / (1 - q) - (1 - q)) / slack, (1 / (1 - q) ** 2 + 1) / slack
+        strain = (1 / (1 - q) - (1 - q)) / slack
+        derivative = (1 / (1 - q) ** 2 + 1) / slack
     elif kind == ANGLE and q > 0:
         derivative = 1 / (0.45 * (1 - zero))
         strain = q * derivative
@@ -68,7 +69,10 @@ def _add_link_derivatives(
 ) -> None:
     """The chain rule from a coordinate to its links' unit vectors and lengths."""
     a, b, c = rows
-    u, v, w, length = row(units, a), row(units, b), row(units, c), units[a, 3]
+    u = row(units, a)
+    v = row(units, b)
+    w = row(units, c)
+    length = units[a, 3]
     if kind in (BOND, HALF_BOND):
         by_link[a, 3] += derivative * zero / length**2
     elif kind == DIHEDRAL:
@@ -81,7 +85,8 @@ def _add_link_derivatives(
         add_to(by_link, c, derivative, cross(u, v))
     else:
         if kind == HYDROGEN_BOND:
-            straight, near = (1 - dot(u, v)) / 2, 1 / (1 + (length / zero) ** 6)
+            straight = (1 - dot(u, v)) / 2
+            near = 1 / (1 + (length / zero) ** 6)
             by_link[a, 3] -= derivative * straight**2 * 6 * near * (1 - near) / length
             derivative *= -straight * near
         add_to(by_link, a, derivative, v)
@@ -112,17 +117,24 @@ def valence_energy(
     links, coordinates, zeros, terms, factors = valence
     units, by_link, q = space
     _fill_links(x, links, units)
-    count, first_derivative, energy = len(zeros), len(zeros) + 1, 0.0
+    count = len(zeros)
+    first_derivative = len(zeros) + 1
+    energy = 0.0
     for i in range(count):
-        kind, a = coordinates[4 * i], coordinates[4 * i + 1]
+        kind = coordinates[4 * i]
+        a = coordinates[4 * i + 1]
         v, w = row(units, coordinates[4 * i + 2]), row(units, coordinates[4 * i + 3])
         q[i] = _coordinate(kind, row(units, a), v, w, units[a, 3], zeros[i])
         wall, q[first_derivative + i] = _wall(kind, q[i], zeros[i])
         energy += wall
     q[count] = 1.0
     for t in range(len(factors)):
-        i, j, k, m = terms[4 * t], terms[4 * t + 1], terms[4 * t + 2], terms[4 * t + 3]
-        first, second = factors[t] * q[i] * q[j], q[k] * q[m]
+        i = terms[4 * t]
+        j = terms[4 * t + 1]
+        k = terms[4 * t + 2]
+        m = terms[4 * t + 3]
+        first = factors[t] * q[i] * q[j]
+        second = q[k] * q[m]
         energy += first * second
         if wanted:
             q[first_derivative + i] += factors[t] * q[j] * second

@@ -14,9 +14,9 @@ from farm.chemistry.system import System
 from farm.engines.base import Engine, parse_engine
 from farm.engines.fitted import FittedSurface
 from farm.engines.imls import file
-from farm.engines.imls.file import Saved
+from farm.engines.imls.file import SurfaceFile
 from farm.inputs.settings import Context, Location
-from farm.kernels.alarm import EXTRAPOLATED, HOLES, notes_of
+from farm.kernels.extrapolation import EXTRAPOLATED, HOLES, notes_of
 from farm.kernels.potential import Potential, predict
 
 _NOTES = {
@@ -61,7 +61,7 @@ class ImlsEngine(FittedSurface):
         return "engine.file" if self.file else "engine.start"
 
     @functools.cached_property
-    def saved(self) -> Saved:
+    def saved(self) -> SurfaceFile:
         try:
             return file.load(self._path)
         except InputError as error:
@@ -87,7 +87,8 @@ class ImlsEngine(FittedSurface):
         return self.saved.surface.potential()
 
     def zeroth_order(self) -> tuple[Engine, System] | None:
-        about, content = self.saved.about, self.saved.guide_file
+        about = self.saved.about
+        content = self.saved.guide_file
         if (table := about["guide"]) is None:
             return None
         system = System(about["symbols"], about["geometry"], **about["state"])
@@ -104,7 +105,8 @@ class ImlsEngine(FittedSurface):
 
     def potential_over(self, zeroth_order: Potential) -> Potential:
         """The zeroth-order surface must still give the energies that it gave for the fit."""
-        saved, samples = self.saved, self.saved.surface.samples
+        saved = self.saved
+        samples = self.saved.surface.samples
         found = predict(zeroth_order, samples.positions[:8])[0]
         if not abs(found + samples.energies[:8] - saved.energies[:8]).max() < 1e-7:
             raise InputError(f"engine.file: the guide under {self.file} has changed; fit it again")

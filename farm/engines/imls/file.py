@@ -10,21 +10,21 @@ from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.basics.hdf5 import read_checked, write_checked
 from farm.engines.imls.space import Space
-from farm.engines.imls.surface import Samples, Surface, Weighting
+from farm.engines.imls.surface import FitPoints, ImlsSurface, Weighting
 
 FILE = "surface.h5"
 KIND = "pesfarm IMLS surface"
 
 
-class Saved(NamedTuple):
-    surface: Surface
+class SurfaceFile(NamedTuple):
+    surface: ImlsSurface
     energies: Floats  # the engine's own, like the next
     gradients: Floats
     about: dict[str, Any]  # the molecule, the engine, the guide and the measured errors
     guide_file: bytes
 
 
-def save(path: Path, saved: Saved) -> None:
+def save(path: Path, saved: SurfaceFile) -> None:
     samples = saved.surface.samples
     content = {
         "about": json.dumps(saved.about),
@@ -42,16 +42,17 @@ def save(path: Path, saved: Saved) -> None:
     write_checked(path, KIND, content)
 
 
-def load(path: Path) -> Saved:
+def load(path: Path) -> SurfaceFile:
     if not path.is_file():
         raise InputError(f"there is no surface {path}; an [imls] job writes one")
     content = read_checked(path, KIND)
     space = Space(*(content[name] for name in Space._fields))
-    samples = Samples(
+    samples = FitPoints(
         space, *(content[key] for key in ("positions", "fitted_energies", "fitted_gradients"))
     )
-    surface = Surface(
+    surface = ImlsSurface(
         samples, content["exponents"], Weighting(*content["weighting"]), tuple(content["span"])
     )
-    about, guide_file = json.loads(content["about"]), content["guide_file"].tobytes()
-    return Saved(surface, content["energies"], content["gradients"], about, guide_file)
+    about = json.loads(content["about"])
+    guide_file = content["guide_file"].tobytes()
+    return SurfaceFile(surface, content["energies"], content["gradients"], about, guide_file)

@@ -14,16 +14,16 @@ from farm.basics.arrays import Floats, Integers
 from farm.chemistry.internals import add_chain_rule, internals
 from farm.engines.imls import weights
 from farm.engines.imls.solve import solve
-from farm.kernels.alarm import EXTRAPOLATED, HOLES, note
 from farm.kernels.compiled import kernel, vector_kernel
+from farm.kernels.extrapolation import EXTRAPOLATED, HOLES, note
 from farm.kernels.packing import borrow, floats_in, integers_in, places
 from farm.kernels.potential import Potential, gradient_at
 
 
-class Parts(NamedTuple):
+class ImlsParts(NamedTuple):
     """The arrays that are packed into the potential's parameters."""
 
-    notes: Any  # for an alarm
+    notes: Any  # of where it has extrapolated
     numbers: Any
     table: Any  # of the internal coordinates
     reciprocal: Any
@@ -37,7 +37,7 @@ class Parts(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """The entries of `Parts.numbers`. Lengths are squared."""
+    """The entries of `ImlsParts.numbers`. Lengths are squared."""
 
     cutoff: Any
     neighbours: Any  # the smooth count that sets a variable cut-off, or 0
@@ -52,7 +52,7 @@ class Numbers(NamedTuple):
     ceiling: Any  # the highest energy that the surface is meant for
 
 
-PART, NUMBER = places(Parts), places(Numbers)
+PART, NUMBER = places(ImlsParts), places(Numbers)
 _GRADIENT_WEIGHT = 0.3  # a derivative's root weight is a value's, times this and the distance
 
 
@@ -71,27 +71,40 @@ def _fill_design(near: Near, z: Floats, terms: Integers, level: float, design: F
 
     Each term is an earlier one times a coordinate. Fitted derivatives follow in further columns.
     """
-    count, data, size = near.number, near.data, len(terms) // 2
+    count = near.number
+    data = near.data
+    size = len(terms) // 2
     for i in range(count):
         design[0, i] = near.weights[0, i]
         design[size, i] = near.weights[0, i] * (data[0, i] - level)
     for term in range(1, size):
-        parent, k = terms[2 * term], terms[2 * term + 1]
-        out, earlier, own, here = design[term], design[parent], data[1 + k], z[k]
+        parent = terms[2 * term]
+        k = terms[2 * term + 1]
+        out = design[term]
+        earlier = design[parent]
+        column = data[1 + k]
+        here = z[k]
         for i in range(count):
-            out[i] = earlier[i] * (own[i] - here)
+            out[i] = earlier[i] * (column[i] - here)
     for direction in range(1, len(data) // (1 + len(z))):
-        first, at = direction * (1 + len(z)), direction * count
+        first = direction * (1 + len(z))
+        at = direction * count
         for i in range(count):
             near.weights[3, i] = _GRADIENT_WEIGHT / math.sqrt(near.weights[1, i])
             design[0, at + i] = 0.0
             design[size, at + i] = near.weights[0, i] * near.weights[3, i] * data[first, i]
         for term in range(1, size):
-            parent, k = terms[2 * term], terms[2 * term + 1]
-            out, derivative, value = design[term, at:], design[parent, at:], design[parent]
-            own, tangent, scale, here = data[1 + k], data[first + 1 + k], near.weights[3], z[k]
+            parent = terms[2 * term]
+            k = terms[2 * term + 1]
+            out = design[term, at:]
+            derivative = design[parent, at:]
+            value = design[parent]
+            column = data[1 + k]
+            tangent = data[first + 1 + k]
+            scale = near.weights[3]
+            here = z[k]
             for i in range(count):
-                out[i] = derivative[i] * (own[i] - here) + value[i] * scale[i] * tangent[i]
+                out[i] = derivative[i] * (column[i] - here) + value[i] * scale[i] * tangent[i]
 
 
 @vector_kernel
@@ -103,18 +116,21 @@ def _weight_derivatives(
     Each is a residual times that datum's share in the fitted energy. The first row is summed over
     each neighbour's value and derivatives, and the second over its derivatives.
     """
-    size, count = len(fitted), near.number
-    residuals, shares = design[size], design[size + 1]
+    size = len(fitted)
+    count = near.number
+    residuals = design[size]
+    shares = design[size + 1]
     for i in range(length):
         residuals[i] -= fitted[0] * design[0, i]
         shares[i] = adjoint[0] * design[0, i]
     for term in range(1, size):
-        own, a, b = design[term], fitted[term], adjoint[term]
+        values, a, b = design[term], fitted[term], adjoint[term]
         for i in range(length):
-            residuals[i] -= a * own[i]
-            shares[i] += b * own[i]
+            residuals[i] -= a * values[i]
+            shares[i] += b * values[i]
     for i in range(count):
-        design[size + 1, i], design[size + 2, i] = residuals[i] * shares[i], 0.0
+        design[size + 1, i] = residuals[i] * shares[i]
+        design[size + 2, i] = 0.0
     for at in range(count, length, count):
         for i in range(count):
             design[size + 2, i] += residuals[at + i] * shares[at + i]
@@ -128,7 +144,8 @@ def _extrapolation_wall(near: Near, numbers: Floats) -> tuple[float, float]:
 
     Without it, the polynomial can fall without end there, and a trajectory with it.
     """
-    total, exponent = 0.0, -0.5 / numbers[NUMBER.power]
+    total = 0.0
+    exponent = -0.5 / numbers[NUMBER.power]
     for i in range(near.number):
         total += near.weights[0, i] ** 2
     # The sum of the weights gives a smooth distance from the data, here as a share of their reach.
@@ -143,11 +160,16 @@ def _range_wall(rho: Floats, ends: Floats, height: float, by_rho: Floats) -> flo
     """Walls at the data's shortest and longest distances, of a higher degree than any term."""
     energy = 0.0
     for k in range(len(rho)):
-        shortest, longest, beyond, derivative = ends[2 * k], ends[2 * k + 1], 0.0, 0.0
+        shortest = ends[2 * k]
+        longest = ends[2 * k + 1]
+        beyond = 0.0
+        derivative = 0.0
         if shortest and rho[k] < shortest:
-            beyond, derivative = (shortest / rho[k] - 1) / 0.15, -shortest / (0.15 * rho[k] ** 2)
+            beyond = (shortest / rho[k] - 1) / 0.15
+            derivative = -shortest / (0.15 * rho[k] ** 2)
         elif longest and rho[k] > longest:
-            beyond, derivative = (rho[k] / longest - 1) / 0.06, 1 / (0.06 * longest)
+            beyond = (rho[k] / longest - 1) / 0.06
+            derivative = 1 / (0.06 * longest)
         energy += height * (beyond**3 + beyond**8)
         by_rho[k] += height * (3 * beyond**2 + 8 * beyond**7) * derivative
     return energy
@@ -156,13 +178,16 @@ def _range_wall(rho: Floats, ends: Floats, height: float, by_rho: Floats) -> flo
 @kernel
 def _gather(squares: Floats, cutoff: float, chosen: Integers) -> tuple[int, int]:
     """The number of neighbours, and the nearest one."""
-    count, nearest, least = 0, 0, math.inf
+    count = 0
+    nearest = 0
+    least = math.inf
     for i in range(len(squares)):
         chosen[count] = i
         count += squares[i] < cutoff * (1 - 1e-12)
     for at in range(count):
         if squares[chosen[at]] < least:
-            nearest, least = chosen[at], squares[chosen[at]]
+            nearest = chosen[at]
+            least = squares[chosen[at]]
     return count, nearest
 
 
@@ -172,7 +197,9 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
     numbers = floats_in(p, PART.numbers)
     terms = integers_in(p, PART.terms)
     reciprocal = integers_in(p, PART.reciprocal)
-    width, size, sets = len(rho), len(terms) // 2, 1 + int(numbers[NUMBER.directions])
+    width = len(rho)
+    size = len(terms) // 2
+    sets = 1 + int(numbers[NUMBER.directions])
     total = len(floats_in(p, PART.rho)) // width
     all_rho = borrow(floats_in(p, PART.rho), 0, (width, total))
     all_data = borrow(floats_in(p, PART.data), 0, (sets * (1 + width), total))
@@ -189,7 +216,8 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
     is_far = squares[nearest] > numbers[NUMBER.reach]
     if count < numbers[NUMBER.fewest] or (is_far and numbers[NUMBER.is_strict]):
         return math.nan, is_far
-    length, rows = sets * count, len(all_data)
+    length = sets * count
+    rows = len(all_data)
     at = (rows + 5) * count
     after = at + (size + 3) * (length + size)
     memory = np.empty(after + (size + 3) ** 2 + 2 * size + width)
@@ -202,7 +230,9 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
     design = borrow(memory, at, (size + 3, length + size))
     upper = borrow(memory, after, (size + 3, size + 3))
     rest = borrow(memory, after + (size + 3) ** 2, 2 * size + width)
-    fitted, adjoint, z = rest[:size], rest[size : 2 * size], rest[2 * size :]
+    fitted = rest[:size]
+    adjoint = rest[size : 2 * size]
+    z = rest[2 * size :]
     for i in range(count):
         near.squares[i] = squares[chosen[i]]
     for r in range(rows):
@@ -210,7 +240,8 @@ def _interpolate(p: Floats, rho: Floats, by_rho: Floats, wanted: bool) -> tuple[
             near.data[r, i] = all_data[r, chosen[i]]
     for k in range(width):
         z[k] = 1 / rho[k] if reciprocal[k] else rho[k]
-    level, ridge = all_data[0, nearest], numbers[NUMBER.ridge]
+    level = all_data[0, nearest]
+    ridge = numbers[NUMBER.ridge]
     weights.fill_weights(
         near.squares, cutoff, numbers[NUMBER.epsilon], int(numbers[NUMBER.power]), near.weights
     )
@@ -253,7 +284,10 @@ def _polynomial_gradient(
     A row of `lowered` holds a term, a coordinate, its power in the term, and the term one lower.
     """
     for at in range(0, len(lowered), 4):
-        term, k, power, below = lowered[at], lowered[at + 1], lowered[at + 2], lowered[at + 3]
+        term = lowered[at]
+        k = lowered[at + 1]
+        power = lowered[at + 2]
+        below = lowered[at + 3]
         if below:  # the ridge is tied to the moving centre
             out[k] -= (
                 ridge * power * (adjoint[below] * fitted[term] + adjoint[term] * fitted[below])
@@ -283,12 +317,15 @@ def _distance_derivatives(
 def surface(
     positions: Any, atoms: int, dimensions: int, parameters: Any, out: Any, wanted: int
 ) -> float:
-    """The energy and gradient, for a `Potential`. `Surface.potential` packs the parameters."""
+    """The energy and gradient, for a `Potential`. `ImlsSurface.potential` packs the parameters."""
     x = carray(positions, (atoms, 3))
     gradient = carray(out, (atoms, 3))
     p = carray(parameters, int(parameters[0]))
-    width, energy = len(integers_in(p, PART.reciprocal)), 0.0
-    rho, by_rho, jacobian = np.empty(width), np.zeros(width), np.zeros((width, atoms, 3))
+    width = len(integers_in(p, PART.reciprocal))
+    energy = 0.0
+    rho = np.empty(width)
+    by_rho = np.zeros(width)
+    jacobian = np.zeros((width, atoms, 3))
     internals(x, integers_in(p, PART.table), rho, jacobian)
     gradient[:] = 0.0
     if not math.isfinite(rho.sum()):  # as a dihedral is not, where an angle is straight

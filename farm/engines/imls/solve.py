@@ -24,7 +24,8 @@ def _sweep(design: Floats, first: int, last: int, length: int, upper: Floats) ->
         overlap = 0.0
         for i in range(length):
             overlap += design[first, i] * design[other, i]
-        upper[first, other], share = overlap / upper[first, first], overlap / square
+        upper[first, other] = overlap / upper[first, first]
+        share = overlap / square
         for i in range(length):
             design[other, i] -= share * design[first, i]
 
@@ -39,32 +40,43 @@ def _products(design: Floats, rows: int, length: int, upper: Floats) -> None:
         for c in range(r, rows, 3):
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
             for i in range(length):
-                a0, a1, a2 = design[r, i], design[r + 1, i], design[r + 2, i]
-                b0, b1, b2 = design[c, i], design[c + 1, i], design[c + 2, i]
+                a0 = design[r, i]
+                a1 = design[r + 1, i]
+                a2 = design[r + 2, i]
+                b0 = design[c, i]
+                b1 = design[c + 1, i]
+                b2 = design[c + 2, i]
                 s00, s01, s02 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2
                 s10, s11, s12 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2
                 s20, s21, s22 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2
-            upper[r, c], upper[r, c + 1], upper[r, c + 2] = s00, s01, s02
-            upper[r + 1, c], upper[r + 1, c + 1], upper[r + 1, c + 2] = s10, s11, s12
-            upper[r + 2, c], upper[r + 2, c + 1], upper[r + 2, c + 2] = s20, s21, s22
+            upper[r, c] = s00
+            upper[r, c + 1] = s01
+            upper[r, c + 2] = s02
+            upper[r + 1, c] = s10
+            upper[r + 1, c + 1] = s11
+            upper[r + 1, c + 2] = s12
+            upper[r + 2, c] = s20
+            upper[r + 2, c + 1] = s21
+            upper[r + 2, c + 2] = s22
 
 
 @vector_kernel
 def _cholesky(upper: Floats, terms: int, ridge: float) -> bool:
     """Factorise in place from the second row on. False if a pivot has lost too many digits."""
     for r in range(1, terms):
-        own, diagonal = upper[r, r : terms + 1], upper[r, r] + ridge
-        own[0] = diagonal
+        pivot_row = upper[r, r : terms + 1]
+        diagonal = upper[r, r] + ridge
+        pivot_row[0] = diagonal
         for earlier in range(1, r):
             other = upper[earlier, r : terms + 1]
             factor = other[0]
-            for c in range(len(own)):
-                own[c] -= factor * other[c]
-        if not own[0] > _LOST * diagonal:
+            for c in range(len(pivot_row)):
+                pivot_row[c] -= factor * other[c]
+        if not pivot_row[0] > _LOST * diagonal:
             return False
-        scale = 1 / math.sqrt(own[0])
-        for c in range(len(own)):
-            own[c] *= scale
+        scale = 1 / math.sqrt(pivot_row[0])
+        for c in range(len(pivot_row)):
+            pivot_row[c] *= scale
     return True
 
 
@@ -105,7 +117,8 @@ def solve(
         if not _cholesky(upper, terms, ridge):
             return False
     for r in range(terms):
-        fitted[r], adjoint[r] = upper[r, terms], r == 0
+        fitted[r] = upper[r, terms]
+        adjoint[r] = r == 0
     for r in range(terms):
         adjoint[r] /= upper[r, r]
         for c in range(r + 1, terms):

@@ -35,7 +35,8 @@ def _half_mirrored(topology: Topology, x: Floats) -> Iterator[Floats]:
     """With the sign of one rotor's dihedral changed."""
     for j, k, atoms in topology.rotors():
         for i in {*topology.neighbours(j), *topology.neighbours(k)} - {j, k, *atoms}:
-            normal, other = np.cross(x[k] - x[j], x[i] - x[j]), x.copy()
+            normal = np.cross(x[k] - x[j], x[i] - x[j])
+            other = x.copy()
             other[atoms] -= 2 * np.outer((x[atoms] - x[j]) @ normal, normal) / (normal @ normal)
             yield other
 
@@ -51,7 +52,8 @@ class Space(NamedTuple):
 
         With a `symmetry` of "all", like atoms are also exchanged where that changes the bonds.
         """
-        topology, atoms = Topology(system, free_ions=False), len(system.symbols)
+        topology = Topology(system, free_ions=False)
+        atoms = len(system.symbols)
         if choice == "inverse-distance":
             groups: Sequence[Atoms] = list(itertools.combinations(range(atoms), 2))
         elif isinstance(choice, str):

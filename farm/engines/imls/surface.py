@@ -11,7 +11,7 @@ from farm.basics.arrays import Floats, Integers
 from farm.chemistry.internals import DISTANCE
 from farm.engines.imls import kernel
 from farm.engines.imls.space import Space
-from farm.kernels.alarm import blank_notes
+from farm.kernels.extrapolation import blank_notes
 from farm.kernels.packing import packed
 from farm.kernels.potential import Potential
 
@@ -30,7 +30,7 @@ class Weighting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Samples:
+class FitPoints:
     """Data as the fit sees them: less the zeroth-order surface, and with all symmetry images."""
 
     space: Space
@@ -77,12 +77,12 @@ class Samples:
             extra = np.concatenate([(along / np.maximum(sizes, 1e-3))[..., None], in_z], axis=2)
             rows = np.hstack([rows, np.where(is_sound[..., None], extra, 0)[:, : space.freedom]])
         columns = [[0, *(1 + k for k in space.images(order))] for order in space.orders.tolist()]
-        return np.concatenate([rows[:, :, own] for own in columns])[self._images[1]]
+        return np.concatenate([rows[:, :, column] for column in columns])[self._images[1]]
 
 
 @dataclass(frozen=True)
-class Surface:
-    samples: Samples
+class ImlsSurface:
+    samples: FitPoints
     exponents: Integers  # (terms, coordinates), by rising degree; a term's divisors are all there
     weighting: Weighting
     span: tuple[float, float]  # the lowest energy, and the highest that it is meant for
@@ -97,7 +97,8 @@ class Surface:
             if power
         ]
         parents = {0: (0, 0)} | {index: (below, k) for index, k, _, below in lowered}
-        (cutoff, count, epsilon, power, reach, ridge), samples = self.weighting, self.samples
+        cutoff, count, epsilon, power, reach, ridge = self.weighting
+        samples = self.samples
         sets = samples.rows.shape[1]
         numbers = kernel.Numbers(
             cutoff=cutoff**2,
@@ -115,7 +116,7 @@ class Surface:
         longest = 0.0 if is_strict else 1.08  # a strict surface may be asked beyond its data
         ends = 0.95 * samples.rho.min(axis=0), longest * samples.rho.max(axis=0)
         is_length = samples.space.table[:, 0] == DISTANCE
-        parts = kernel.Parts(
+        parts = kernel.ImlsParts(
             notes=blank_notes(samples.positions.shape[1]),
             numbers=np.array(numbers, dtype=float),
             table=samples.space.table,

@@ -30,7 +30,9 @@ def distances(data: Floats, point: Floats, out: Floats) -> None:
 @vector_kernel
 def smooth_count(squares: Floats, cutoff: float) -> tuple[float, float]:
     """A count of the neighbours that is smooth, and its derivative by ln(cutoff)."""
-    count, derivative, inverse = 0.0, 0.0, 1 / cutoff
+    count = 0.0
+    derivative = 0.0
+    inverse = 1 / cutoff
     for i in range(len(squares)):
         fourth = _square(_square(squares[i] * inverse))
         left = 1 - fourth if fourth < 1 else 0.0
@@ -42,7 +44,9 @@ def smooth_count(squares: Floats, cutoff: float) -> tuple[float, float]:
 @vector_kernel
 def variable_cutoff(squares: Floats, wanted: float, cutoff: float) -> tuple[float, float]:
     """The cut-off that gives this smooth count, from a first guess; and that derivative."""
-    low, high, derivative = 0.0, 1e300, 0.0
+    low = 0.0
+    high = 1e300
+    derivative = 0.0
     for _ in range(100):
         count, derivative = smooth_count(squares, cutoff)
         low, high = (cutoff, high) if count < wanted else (low, cutoff)
@@ -94,7 +98,8 @@ def fill_weights(squares: Floats, cutoff: float, epsilon: float, power: int, out
         for _ in range(5):
             e *= 2 + e
         tanh = -e / (2 + e)
-        out[0, i], out[1, i] = tanh * _square(tanh), 1 / (squares[i] + epsilon)
+        out[0, i] = tanh * _square(tanh)
+        out[1, i] = 1 / (squares[i] + epsilon)
         out[2, i] = -3 * _ALPHA * inverse * (1 / tanh - tanh)
     for _ in range(power):
         for i in range(len(squares)):

@@ -38,19 +38,22 @@ def _add_atom(
     recipe: Recipe, atoms: Atoms, images: Images, x: Floats, centre: int, rows: Floats
 ) -> None:
     """The terms about one atom. The lanes are a neighbour's three directions of motion."""
-    element, kinds = atoms.elements[centre], len(atoms.radii)
+    element = atoms.elements[centre]
+    kinds = len(atoms.radii)
     values, changes = np.zeros((2, recipe.slots[element, 1], LANES))
-    records, others = np.zeros((images.most, RECORD, 1)), np.zeros((images.most, 1), np.int64)
-    terms, own = rows_of(recipe, element, TERMS), np.zeros((rows.shape[1], LANES))
+    records = np.zeros((images.most, RECORD, 1))
+    others = np.zeros((images.most, 1), np.int64)
+    terms = rows_of(recipe, element, TERMS)
+    by_term = np.zeros((rows.shape[1], LANES))
     values[ONE] = 1.0
     for kind in range(kinds):
         for at in range(find_neighbours(atoms, images, x, centre, kind, records, others, 0)):
             _broadcast_neighbour(recipe, element, records[at], values)
             passes.add_neighbour(recipe, rows_of(recipe, element, DENSITIES + kind), values)
     passes.forwards(recipe, rows_of(recipe, element, PRODUCTS), values, values)
-    passes.forwards(recipe, terms, values, own)
+    passes.forwards(recipe, terms, values, by_term)
     for term in recipe.targets[terms[0] : terms[1]]:
-        rows[0, term] += own[term, 0]
+        rows[0, term] += by_term[term, 0]
     unit = np.zeros((INPUTS, 1))
     for kind in range(kinds if len(rows) > 1 else 0):
         changes.fill(0.0)
@@ -66,13 +69,13 @@ def _add_atom(
                 passes.carry_changes(
                     recipe, rows_of(recipe, element, section), values, changes, changes
                 )
-            passes.carry_changes(recipe, terms, values, changes, own)
+            passes.carry_changes(recipe, terms, values, changes, by_term)
             for axis in range(3):
                 of_other = rows[1 + 3 * others[at, 0] + axis]
                 of_centre = rows[1 + 3 * centre + axis]
                 for term in recipe.targets[terms[0] : terms[1]]:
-                    of_other[term] += own[term, axis]
-                    of_centre[term] -= own[term, axis]
+                    of_other[term] += by_term[term, axis]
+                    of_centre[term] -= by_term[term, axis]
 
 
 @kernel
@@ -98,9 +101,11 @@ def _fill(recipe: Recipe, atoms: Atoms, positions: Floats, out: Floats) -> None:
                 )
                 t, log_derivative = tail(square)
                 for power in range(TAILS + 1):
-                    column, (value, derivative_over_r) = -1, core(atoms, i, j, square)
+                    column = -1
+                    value, derivative_over_r = core(atoms, i, j, square)
                     if power:
-                        column, value = tails + first_tail(atoms, i, j) + power - 1, t**power
+                        column = tails + first_tail(atoms, i, j) + power - 1
+                        value = t**power
                         derivative_over_r = power * value * log_derivative
                     rows[0, column] += value
                     for axis in range(3 if len(rows) > 1 else 0):

@@ -15,12 +15,14 @@ from farm.chemistry.system import System, formula_of
 from farm.chemistry.units import ANGSTROM
 from farm.engines.fitted import FittedSurface
 from farm.engines.learned.fitting import equations, equations_in
-from farm.engines.learned.surface import Surface, elements_of
+from farm.engines.learned.surface import LearnedSurface, elements_of
 from farm.inputs.settings import Count, Length, Location, Settings, one_or_more
-from farm.kernels.alarm import EXTRAPOLATED, notes_of
+from farm.kernels.extrapolation import EXTRAPOLATED, notes_of
 from farm.kernels.potential import Potential
 
-MAX_ATOMS, MAX_ELEMENTS, MAX_EQUATIONS = 300, 7, 500_000
+MAX_ATOMS = 300
+MAX_ELEMENTS = 7
+MAX_EQUATIONS = 500_000
 _MAX_IN_A_CELL = 1000  # atoms
 
 
@@ -34,9 +36,11 @@ class ExpansionSettings(Settings):
 
 
 def _check_atoms(symbols: Sequence[str], is_periodic: bool, elements: int, table: str) -> None:
-    most, advice = MAX_ATOMS, ""
+    most = MAX_ATOMS
+    advice = ""
     if is_periodic:
-        most, advice = _MAX_IN_A_CELL, ". One that is fitted in a small cell serves a larger one"
+        most = _MAX_IN_A_CELL
+        advice = ". One that is fitted in a small cell serves a larger one"
     if len(symbols) > most or elements > MAX_ELEMENTS:
         raise InputError(
             f"{table}: a learned surface takes up to {most:,} atoms of up to {MAX_ELEMENTS} "
@@ -54,14 +58,16 @@ def _check_equations(count: int, points: int, key: str) -> None:
 
 def check_size(datasets: Sequence[Dataset], key: str) -> None:
     """Refuse a fit that would take hours. `key` is the setting that gives the points."""
-    largest, table = max(datasets, key=lambda own: len(own.symbols)), key.partition(".")[0]
+    largest = max(datasets, key=lambda dataset: len(dataset.symbols))
+    table = key.partition(".")[0]
     _check_atoms(largest.symbols, largest.cell is not None, len(elements_of(datasets)), table)
     _check_equations(equations_in(datasets), len(energies_of(datasets)), key)
 
 
 def check_growth(system: System, points: int, key: str) -> None:
     """The same for a guide that is to grow to so many points."""
-    table, symbols = key.partition(".")[0], system.symbols
+    table = key.partition(".")[0]
+    symbols = system.symbols
     if len(symbols) < 2:
         raise InputError(f"{table}: a learned surface takes 2 atoms or more")
     _check_atoms(symbols, system.cell is not None, len(set(symbols)), table)
@@ -79,6 +85,9 @@ class Learned(FittedSurface, ExpansionSettings):
     """A surface that needs no bonds or parameters. As a guide with no `file`, it grows itself."""
 
     for_cells = True
+    has_fixed_bonds = False
+    is_costly = True
+    is_faithful = True
     citations = cite("drautz2019", "kovacs2021")
 
     file: Location | None = None
@@ -89,12 +98,12 @@ class Learned(FittedSurface, ExpansionSettings):
     them. They must be from the job's engine."""
 
     @functools.cached_property
-    def surface(self) -> Surface:
+    def surface(self) -> LearnedSurface:
         assert self.file is not None
         if not self.file.is_file():
             raise InputError(f"engine.file: there is no file {self.file}")
         try:
-            return Surface.load(self.file)
+            return LearnedSurface.load(self.file)
         except InputError as error:
             raise InputError(f"engine.file: {error}") from None
 
@@ -115,7 +124,7 @@ class Learned(FittedSurface, ExpansionSettings):
 
     def _served(self, like: Dataset | None) -> str:
         surface = self.surface
-        formulas = list(dict.fromkeys(formula_of(own.symbols) for own in surface.datasets))
+        formulas = list(dict.fromkeys(formula_of(dataset.symbols) for dataset in surface.datasets))
         if like is None and len(formulas) > 1:
             return f"the compositions {', '.join(formulas[:20])}{', ...' * (len(formulas) > 20)}"
         symbols, state, _, _ = like or surface.datasets[0]

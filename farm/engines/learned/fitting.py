@@ -18,8 +18,8 @@ from farm.engines.learned.kernel import MEMBERS
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe, recipe_for
 from farm.engines.learned.regression import Normal, Posterior, regress
-from farm.engines.learned.surface import Surface, dataset_of, elements_of, growth, usual_size
-from farm.engines.learned.terms import Term, choose_terms
+from farm.engines.learned.surface import LearnedSurface, dataset_of, elements_of, growth, usual_size
+from farm.engines.learned.terms import BasisTerm, choose_terms
 from farm.kernels.potential import Potential
 
 _LENGTH = 0.4  # bohr: an energy's residual is divided by this, to weigh it against a gradient's
@@ -58,17 +58,19 @@ class _Problem:
         cutoff: float | None,
         length: float,
     ) -> None:
-        elements, are_distinct = about.get("elements"), bool(about.get("distinct_atoms"))
-        reach = cutoff or max(usual_cutoff(own.symbols) for own in datasets)
+        elements = about.get("elements")
+        are_distinct = bool(about.get("distinct_atoms"))
+        reach = cutoff or max(usual_cutoff(dataset.symbols) for dataset in datasets)
         self.datasets = datasets
         self.length = length
         self.atoms = [
-            Atoms.of(own.symbols, reach, are_distinct, own.cell, elements) for own in datasets
+            Atoms.of(dataset.symbols, reach, are_distinct, dataset.cell, elements)
+            for dataset in datasets
         ]
         self.places = [
             (number, row)
-            for number, own in enumerate(datasets)
-            for row in range(len(own.points.energies))
+            for number, dataset in enumerate(datasets)
+            for row in range(len(dataset.points.energies))
         ]
         self.energies = energies_of(datasets)
         self.sizes = np.array([len(datasets[number].symbols) for number, _ in self.places])
@@ -76,7 +78,9 @@ class _Problem:
         self.counts = np.ones((len(self.places), 1))
         self.zeros = np.array([np.median(self.energies)])
         if elements:
-            counts = [[own.symbols.count(symbol) for symbol in elements] for own in datasets]
+            counts = [
+                [dataset.symbols.count(symbol) for symbol in elements] for dataset in datasets
+            ]
             self.counts = np.array(counts, float)[[number for number, _ in self.places]]
             self.zeros = np.linalg.lstsq(self.counts, self.energies)[0]
 
@@ -85,7 +89,7 @@ class _Problem:
         for point in np.arange(len(self.places))[chosen]:
             number, row = self.places[point]
             atoms, counts = self.atoms[number], self.counts[point]
-            x, energy, gradient = (own[row] for own in self.datasets[number].points)
+            x, energy, gradient = (array[row] for array in self.datasets[number].points)
             has_gradient = bool(np.isfinite(gradient).all())
             rows = design_rows(recipe, atoms, x[None], has_gradient)[0]
             targets = np.append(energy - counts @ self.zeros, gradient)[: len(rows)] - rows[:, -1]
@@ -108,10 +112,10 @@ def equations_in(datasets: Sequence[Dataset]) -> int:
     )
 
 
-def terms_for(systems: Sequence[Atoms], count: int) -> list[Term]:
+def terms_for(systems: Sequence[Atoms], count: int) -> list[BasisTerm]:
     """The `count` terms of lowest degree. A guide's repeated fits share one longer list."""
     # In a cell, there is no end of images.
-    counts = np.max([np.diff(own.firsts) + len(own.lattice) for own in systems], axis=0)
+    counts = np.max([np.diff(system.firsts) + len(system.lattice) for system in systems], axis=0)
     kinds = tuple(counts.tolist()), tuple((systems[0].charges == 1).tolist())
     return choose_terms(*kinds, max(count, 3000))[:count]
 
@@ -130,19 +134,21 @@ def _vibrations(x: Floats) -> Floats:
     return np.asarray(np.linalg.svd(np.vstack([shifts, turns]))[2][min(6, x.size - 1) :])
 
 
-def _labels(terms: Sequence[Term], others: int, key: Callable[[Term], Hashable]) -> Integers:
+def _labels(
+    terms: Sequence[BasisTerm], others: int, key: Callable[[BasisTerm], Hashable]
+) -> Integers:
     known: dict[Hashable, int] = {}
     return np.array([known.setdefault(key(term), len(known) + 1) for term in terms] + [0] * others)
 
 
-def _regress(normal: Normal, terms: Sequence[Term], constants: int) -> Posterior:
+def _regress(normal: Normal, terms: Sequence[BasisTerm], constants: int) -> Posterior:
     """A term's prior narrows with its degree, which keeps the surface smooth when data are few."""
     others = len(normal.vector) - len(terms)  # the tails and the constants
     widths = [0.65**term.degree * (10 if len(term.densities) == 1 else 1) for term in terms]
-    keys: list[Callable[[Term], Hashable]] = [
-        lambda term: (term.centre, *sorted(own.element for own in term.densities)),
-        lambda term: (len(term.densities), sum(own.radial for own in term.densities)),
-        lambda term: tuple(own.angular for own in term.densities),
+    keys: list[Callable[[BasisTerm], Hashable]] = [
+        lambda term: (term.centre, *sorted(density.element for density in term.densities)),
+        lambda term: (len(term.densities), sum(density.radial for density in term.densities)),
+        lambda term: tuple(density.angular for density in term.densities),
     ]
     costs = [(len(term.densities) > 1) * (4 + 3 * term.densities[0].angular) for term in terms]
     return regress(
@@ -156,8 +162,8 @@ def _regress(normal: Normal, terms: Sequence[Term], constants: int) -> Posterior
 def _variances(posterior: Posterior, rows: Iterator[Floats]) -> Floats:
     """Of each point's predicted energy with that point left out, in units of the fit's noise."""
     variances = []
-    for own in rows:
-        reach = blas.dtrmm(1.0, posterior.root, own[:, :-1].T, trans_a=True)
+    for block in rows:
+        reach = blas.dtrmm(1.0, posterior.root, block[:, :-1].T, trans_a=True)
         shares, vectors = np.linalg.eigh(reach.T @ reach)
         variances.append(vectors[0] ** 2 @ (shares / np.maximum(1 - shares, 1e-9)))
     return np.array(variances)
@@ -168,7 +174,7 @@ def _threshold(problem: _Problem, posterior: Posterior, recipe: Recipe, trust: F
     groups, size = by_composition(problem.datasets), usual_size(problem.datasets)
     some = np.s_[:: 1 + len(trust) // (_CALIBRATING * min(len(groups), 4))]
     variances = _variances(posterior, problem.rows(recipe, some, trust))
-    variances /= np.square([growth(own / size) for own in problem.sizes[some]])
+    variances /= np.square([growth(extent / size) for extent in problem.sizes[some]])
     # Among several compositions, the wall must spare the rarer ones too.
     typical = np.median(variances) if len(groups) == 1 else np.quantile(variances, 0.9)
     usual = problem.length * posterior.noise * np.sqrt(typical)
@@ -183,9 +189,9 @@ def _add_rows(
     normal: Normal, rows: Iterator[Floats], pause: Callable[[], None], sign: float = 1.0
 ) -> None:
     block: list[Floats] = []
-    for own in itertools.chain(rows, [None]):
-        block += [] if own is None else [own]
-        if block and (own is None or sum(one.size for one in block) > _BLOCK):
+    for next_rows in itertools.chain(rows, [None]):
+        block += [] if next_rows is None else [next_rows]
+        if block and (next_rows is None or sum(one.size for one in block) > _BLOCK):
             normal.add(
                 np.vstack([one[:, :-1] for one in block]),
                 np.hstack([one[:, -1] for one in block]),
@@ -195,18 +201,20 @@ def _add_rows(
             pause()
 
 
-def _misfit_shares(surface: Surface, trust: Floats, length: float, outlier: float) -> Floats:
+def _misfit_shares(surface: LearnedSurface, trust: Floats, length: float, outlier: float) -> Floats:
     """The share of its weight that each point keeps: less than 1 if it is fitted very badly.
 
     Such a point may be on another electronic state, and would spoil the fit everywhere.
     """
-    squares, has_gradient = [], []
+    squares = []
+    has_gradient = []
     for given, found in zip(surface.datasets, surface.predicted(surface.datasets), strict=True):
         _, energies, gradients = map(np.subtract, found.points, given.points)
         squares.append((energies / length) ** 2 + np.nansum(gradients**2, axis=(1, 2)))
         squares[-1] /= len(given.symbols) / len(surface.datasets[0].symbols)
         has_gradient.append(given.points.has_gradient)
-    misfits, shares = trust * np.sqrt(np.concatenate(squares)), np.ones(len(trust))
+    misfits = trust * np.sqrt(np.concatenate(squares))
+    shares = np.ones(len(trust))
     for kind in np.concatenate(has_gradient), ~np.concatenate(has_gradient):
         if kind.any():
             limit = outlier * np.quantile(misfits[kind], 0.7) + 1e-6
@@ -216,7 +224,7 @@ def _misfit_shares(surface: Surface, trust: Floats, length: float, outlier: floa
 
 def fit(
     points: Points, about: dict[str, Any], terms: int, cutoff: float | None = None, **options: Any
-) -> Surface:
+) -> LearnedSurface:
     """To the points of one system. `about` has its symbols and any cell."""
     return fit_datasets([dataset_of(about, points)], about, terms, cutoff, **options)
 
@@ -229,7 +237,7 @@ def fit_datasets(
     length: float = _LENGTH,
     pause: Callable[[], None] = lambda: None,
     leniency: Leniency = FOR_ALL,
-) -> Surface:
+) -> LearnedSurface:
     """So many `terms` are tried, and the best are kept.
 
     It runs on one thread, so that the result is the same on any number of cores.
@@ -238,11 +246,14 @@ def fit_datasets(
         about = {"elements": elements_of(datasets)} | about
     with threadpool_limits(1):
         problem = _Problem(datasets, about, cutoff, length)
-        atoms, constants = problem.atoms[0], len(problem.zeros)
-        offered, kinds = terms_for(problem.atoms, terms), len(atoms.radii)
-        trust, whole = np.ones(len(problem.energies)), recipe_for(offered, kinds)
-        for own in by_composition(datasets):
-            trust[own] = _trust(problem.energies[own])
+        atoms = problem.atoms[0]
+        constants = len(problem.zeros)
+        offered = terms_for(problem.atoms, terms)
+        kinds = len(atoms.radii)
+        trust = np.ones(len(problem.energies))
+        whole = recipe_for(offered, kinds)
+        for alike in by_composition(datasets):
+            trust[alike] = _trust(problem.energies[alike])
         normal = Normal(len(offered) + atoms.tails + constants)
         _add_rows(normal, problem.rows(whole, np.s_[:], trust), pause)
         for attempt in range(leniency.attempts):
@@ -253,7 +264,7 @@ def fit_datasets(
                 [posterior.weights, posterior.noise * posterior.root @ random]
             )
             weights[-constants:, 0] += problem.zeros
-            surface = Surface(
+            surface = LearnedSurface(
                 about, list(datasets), recipe, atoms.radii, atoms.cutoff, weights, np.inf
             )
             shares = _misfit_shares(surface, trust, length, leniency.outlier)
@@ -283,4 +294,6 @@ def stand_in(about: dict[str, Any], terms: int, cutoff: float | None) -> Potenti
     kept = terms_for([atoms], terms)[::2]
     weights = np.zeros((len(kept) + atoms.tails + 1, 1 + MEMBERS))
     recipe = recipe_for(kept, len(atoms.radii))
-    return Surface({}, [dataset], recipe, atoms.radii, atoms.cutoff, weights, 1.0).potential()
+    return LearnedSurface(
+        {}, [dataset], recipe, atoms.radii, atoms.cutoff, weights, 1.0
+    ).potential()

@@ -29,8 +29,8 @@ from farm.engines.learned.neighbours import (
 )
 from farm.engines.learned.passes import rows_of
 from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
-from farm.kernels.alarm import EXTRAPOLATED, note
 from farm.kernels.compiled import kernel
+from farm.kernels.extrapolation import EXTRAPOLATED, note
 from farm.kernels.lanes import LANES, broadcast, load, store, times_plus
 from farm.kernels.packing import borrow, floats_in, integers_in, places
 
@@ -38,10 +38,10 @@ MEMBERS = 48  # of the committee: random weights from the posterior
 CUTOFF, THRESHOLD, HIGHEST = range(3)  # the entries of `numbers`
 
 
-class Parts(NamedTuple):
+class LearnedParts(NamedTuple):
     """What a potential's parameters hold: the recipe, the atoms, and the fit."""
 
-    notes: Any  # for an alarm
+    notes: Any  # of where it has extrapolated
     sections: Any
     slots: Any
     targets: Any
@@ -60,7 +60,7 @@ class Parts(NamedTuple):
     numbers: Any
 
 
-_AT = places(Parts)
+_AT = places(LearnedParts)
 
 
 class _Space(NamedTuple):
@@ -138,11 +138,13 @@ def _gather(
     space.others.fill(-1)
     space.ends[0] = 0
     for kind in range(len(atoms.radii)):
-        first, most = space.ends[kind], 0
+        first = space.ends[kind]
+        most = 0
         records, others = space.records[first:], space.others[first:]
         for lane in range(lanes):
-            own, centre = x[geometries[lane]], centres[lane]
-            found = find_neighbours(atoms, images, own, centre, kind, records, others, lane)
+            positions = x[geometries[lane]]
+            centre = centres[lane]
+            found = find_neighbours(atoms, images, positions, centre, kind, records, others, lane)
             most = max(most, found)
         space.ends[kind + 1] = first + most
 
@@ -156,7 +158,8 @@ def _take_neighbour(recipe: Recipe, element: int, record: Floats, values: Floats
 
 @kernel
 def _block_terms(recipe: Recipe, element: int, space: _Space) -> None:
-    values, products = space.values, rows_of(recipe, element, PRODUCTS)
+    values = space.values
+    products = rows_of(recipe, element, PRODUCTS)
     _clear(values, recipe.slots[element, 0], recipe.slots[element, 1] - products[1] + products[0])
     store(values, ONE, broadcast(1.0))
     for kind in range(len(space.ends) - 1):
@@ -170,7 +173,8 @@ def _block_terms(recipe: Recipe, element: int, space: _Space) -> None:
 @kernel
 def _block_gradients(recipe: Recipe, element: int, weights: Floats, space: _Space) -> None:
     """The derivatives of each lane's energy by its neighbours' positions."""
-    values, derivatives = space.values, space.derivatives
+    values = space.values
+    derivatives = space.derivatives
     _clear(derivatives, 0, recipe.slots[element, 1])
     passes.differentiate_terms(
         recipe, rows_of(recipe, element, TERMS), weights, values, derivatives
@@ -196,7 +200,8 @@ def _add_pairs(atoms: Atoms, weights: Floats, x: Floats, columns: Floats, gradie
     for i in range(len(x)):
         for j in range(i):
             dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
-            square, first = dx * dx + dy * dy + dz * dz, tails + first_tail(atoms, i, j)
+            square = dx * dx + dy * dy + dz * dz
+            first = tails + first_tail(atoms, i, j)
             energy, derivative_over_r = core(atoms, i, j, square)
             t, log_derivative = tail(square)
             value = 1.0
@@ -226,14 +231,17 @@ def _expansion(
     In a cell, a batch is one geometry.
     """
     images = images_of(atoms, x[0])
-    slots, count, kinds = recipe.slots[:, 1].max(), images.most, len(atoms.radii)
+    slots = recipe.slots[:, 1].max()
+    count = images.most
+    kinds = len(atoms.radii)
     memory = np.empty(LANES * (2 * slots + len(weights) + (RECORD + 4) * count + 3) + kinds)
     space = _space(memory, slots, len(weights), count, kinds)
     geometries, centres = np.empty((2, LANES), np.int64)
     columns.fill(0.0)
     gradients.fill(0.0)
     for element in range(kinds):
-        first, alike = atoms.firsts[element], atoms.firsts[element + 1] - atoms.firsts[element]
+        first = atoms.firsts[element]
+        alike = atoms.firsts[element + 1] - atoms.firsts[element]
         rows = rows_of(recipe, element, TERMS)
         for start in range(0, alike * len(x), LANES):
             lanes = min(LANES, alike * len(x) - start)
@@ -245,9 +253,9 @@ def _expansion(
             if wanted:
                 _block_gradients(recipe, element, weights, space)
             for lane in range(lanes):
-                own, gradient = columns[geometries[lane]], gradients[geometries[lane]]
+                of_geometry, gradient = columns[geometries[lane]], gradients[geometries[lane]]
                 for term in recipe.targets[rows[0] : rows[1]]:
-                    own[np.uint64(term)] += space.terms[np.uint64(term), lane]
+                    of_geometry[np.uint64(term)] += space.terms[np.uint64(term), lane]
                 for at in range(space.ends[kinds] if wanted else 0):
                     for axis in range(3 if space.others[at, lane] >= 0 else 0):
                         gradient[space.others[at, lane], axis] += space.gradients[at, axis, lane]
@@ -266,13 +274,15 @@ def _energy_and_deviations(
     weights: Floats, committee: Floats, columns: Floats, deviations: Floats
 ) -> float:
     """The energy, and in `deviations` each member's difference from it."""
-    energy, rows = columns[-1], MEMBERS // LANES
+    energy = columns[-1]
+    rows = MEMBERS // LANES
     for term in range(len(weights)):
         energy += weights[term] * columns[term]
     for row in range(0, rows, 4):  # four sums at a time stay in the processor's registers
         a = b = c = d = broadcast(0.0)
         for term in range(len(weights)):
-            value, at = broadcast(columns[term]), term * rows + row
+            value = broadcast(columns[term])
+            at = term * rows + row
             a = times_plus(value, load(committee, at), a)
             b = times_plus(value, load(committee, at + 1), b)
             c = times_plus(value, load(committee, at + 2), c)
@@ -284,16 +294,19 @@ def _energy_and_deviations(
 
 @kernel
 def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: bool) -> None:
-    (recipe, atoms), numbers = _unpacked(p), floats_in(p, _AT.numbers)
+    recipe, atoms = _unpacked(p)
+    numbers = floats_in(p, _AT.numbers)
     weights, committee = floats_in(p, _AT.weights), floats_in(p, _AT.committee)
-    columns, deviations = np.empty((LANES, len(weights) + 1)), np.empty(MEMBERS)
-    threshold, together = numbers[THRESHOLD], 1 if len(atoms.lattice) else LANES
+    columns = np.empty((LANES, len(weights) + 1))
+    deviations = np.empty(MEMBERS)
+    threshold = numbers[THRESHOLD]
+    together = 1 if len(atoms.lattice) else LANES
     for index in range(len(x)):
         place = index % together
         if place == 0:
-            own = slice(index, index + together)
+            part = slice(index, index + together)
             _expansion(
-                recipe, atoms, weights, x[own], columns[: len(x[own])], gradients[own], wanted
+                recipe, atoms, weights, x[part], columns[: len(x[part])], gradients[part], wanted
             )
         energies[index] = _energy_and_deviations(weights, committee, columns[place], deviations)
         square = 0.0
@@ -311,19 +324,21 @@ def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: 
             by_member = (
                 excess * excess * (3 - excess / uncertainty) / (threshold * square * MEMBERS)
             )
-            mixed, own = weights.copy(), slice(index, index + 1)
+            mixed = weights.copy()
+            part = slice(index, index + 1)
             for term in range(len(weights)):
                 for member in range(MEMBERS):
                     mixed[term] += (
                         by_member * deviations[member] * committee[term * MEMBERS + member]
                     )
             _expansion(
-                recipe, atoms, mixed, x[own], columns[place : place + 1], gradients[own], True
+                recipe, atoms, mixed, x[part], columns[place : place + 1], gradients[part], True
             )
 
 
 def one_geometry(x: Any, atoms: int, axes: int, p: Any, gradient: Any, wanted: int) -> float:
-    energy, shape = np.empty(1), (1, atoms, axes)
+    energy = np.empty(1)
+    shape = (1, atoms, axes)
     _surface(
         numba.carray(p, int(p[0])),
         numba.carray(x, shape),
@@ -337,7 +352,8 @@ def one_geometry(x: Any, atoms: int, axes: int, p: Any, gradient: Any, wanted: i
 def many_geometries(
     x: Any, atoms: int, axes: int, p: Any, gradients: Any, count: int, energies: Any
 ) -> float:
-    shape, out = (count, atoms, axes), numba.carray(energies, count)
+    shape = (count, atoms, axes)
+    out = numba.carray(energies, count)
     _surface(
         numba.carray(p, int(p[0])),
         numba.carray(x, shape),

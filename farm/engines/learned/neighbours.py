@@ -58,11 +58,14 @@ class Atoms(NamedTuple):
         charges = np.unique([atomic_numbers[symbol] for symbol in among or symbols])
         elements = np.searchsorted(charges, numbers)
         if are_distinct:
-            charges, elements = numbers, np.arange(len(numbers))
+            charges = numbers
+            elements = np.arange(len(numbers))
         counts = np.bincount(elements, minlength=len(charges))
-        order, firsts = np.argsort(elements, kind="stable"), np.cumsum([0, *counts])
-        radii, own = covalent_radii[charges] * ANGSTROM, None if cell is None else np.array(cell)
-        return cls(elements, order, firsts, charges * 1.0, radii, lattice(own), cutoff)
+        order = np.argsort(elements, kind="stable")
+        firsts = np.cumsum([0, *counts])
+        radii = covalent_radii[charges] * ANGSTROM
+        vectors = None if cell is None else np.array(cell)
+        return cls(elements, order, firsts, charges * 1.0, radii, lattice(vectors), cutoff)
 
     @property
     def tails(self) -> int:
@@ -83,23 +86,26 @@ def images_of(atoms: Atoms, x: Floats) -> Images:
     """The lists are sorted by counting, so the time grows linearly with the atoms."""
     if not len(atoms.lattice):
         return Images(atoms.firsts[:0], atoms.firsts[:0], atoms.lattice, len(x))
-    (pairs, apart), kinds = pairs_within(atoms.lattice, x, atoms.cutoff), len(atoms.radii)
-    starts, most = np.zeros(len(x) * kinds + 2, np.int64), np.zeros(kinds, np.int64)
+    pairs, apart = pairs_within(atoms.lattice, x, atoms.cutoff)
+    kinds = len(atoms.radii)
+    starts = np.zeros(len(x) * kinds + 2, np.int64)
+    most = np.zeros(kinds, np.int64)
     for pair in range(len(pairs)):
         for end in range(2):
             starts[2 + pairs[pair, end] * kinds + atoms.elements[pairs[pair, 1 - end]]] += 1
     for at in range(2, len(starts)):
         most[(at - 2) % kinds] = max(most[(at - 2) % kinds], starts[at])
         starts[at] += starts[at - 1]
-    others, vectors = np.empty(2 * len(pairs), np.int64), np.empty((2 * len(pairs), 3))
+    others = np.empty(2 * len(pairs), np.int64)
+    vectors = np.empty((2 * len(pairs), 3))
     for pair in range(len(pairs)):
         for end in range(2):
             other = pairs[pair, 1 - end]
-            own = 1 + pairs[pair, end] * kinds + atoms.elements[other]
-            others[starts[own]] = other
+            bucket = 1 + pairs[pair, end] * kinds + atoms.elements[other]
+            others[starts[bucket]] = other
             for axis in range(3):
-                vectors[starts[own], axis] = (1 - 2 * end) * apart[pair, axis]
-            starts[own] += 1
+                vectors[starts[bucket], axis] = (1 - 2 * end) * apart[pair, axis]
+            starts[bucket] += 1
     return Images(starts[:-1], others, vectors, most.sum())
 
 
@@ -120,31 +126,38 @@ def find_neighbours(
     linear in q, from 1 at r = 0.6 b to -1 at the cut-off c. The envelope is
     sqrt(q) (1 - (r / c)^2)^2.
     """
-    cutoff, count = atoms.cutoff, 0
+    cutoff = atoms.cutoff
+    count = 0
     bond = atoms.radii[atoms.elements[centre]] + atoms.radii[element]
     width = 0.2 / (bond * bond)
     at_cutoff = 1 / (1 + width * cutoff * cutoff)
     scale = 2 / (1 / (1 + 0.2 * 0.6 * 0.6) - at_cutoff)
-    first, last, is_periodic = atoms.firsts[element], atoms.firsts[element + 1], len(images.starts)
+    first = atoms.firsts[element]
+    last = atoms.firsts[element + 1]
+    is_periodic = len(images.starts)
     if is_periodic:
-        own = centre * len(atoms.radii) + element
-        first, last = images.starts[own], images.starts[own + 1]
+        bucket = centre * len(atoms.radii) + element
+        first = images.starts[bucket]
+        last = images.starts[bucket + 1]
     for place in range(first, last):
         if is_periodic:
-            other, (dx, dy, dz) = images.others[place], row(images.vectors, place)
+            other = images.others[place]
+            dx, dy, dz = row(images.vectors, place)
         else:
             other = atoms.order[place]
             dx, dy, dz = difference(row(x, other), row(x, centre))
         square = dx * dx + dy * dy + dz * dz
         if (other == centre and not is_periodic) or square >= cutoff * cutoff:
             continue
-        r, record = math.sqrt(square), records[count]
+        r = math.sqrt(square)
+        record = records[count]
         record[INVERSE, lane] = inverse = 1 / r
         record[DIRECTION, lane] = _ROOT_3 * inverse * dy
         record[DIRECTION + 1, lane] = _ROOT_3 * inverse * dz
         record[DIRECTION + 2, lane] = _ROOT_3 * inverse * dx
         q = 1 / (1 + width * square)
-        derivative, fade = -2 * width * r * q * q, 1 - square / (cutoff * cutoff)
+        derivative = -2 * width * r * q * q
+        fade = 1 - square / (cutoff * cutoff)
         record[DISTANCE, lane] = scale * (q - at_cutoff) - 1
         record[DISTANCE_DERIVATIVE, lane] = scale * derivative
         size = math.sqrt(q)
@@ -160,7 +173,9 @@ def find_neighbours(
 @kernel
 def by_position(record: Floats, by_input: Floats, lane: int) -> tuple[float, float, float]:
     """From derivatives by a neighbour's inputs to those by its x, y and z."""
-    uy, uz, ux = record[DIRECTION, lane], record[DIRECTION + 1, lane], record[DIRECTION + 2, lane]
+    uy = record[DIRECTION, lane]
+    uz = record[DIRECTION + 1, lane]
+    ux = record[DIRECTION + 2, lane]
     by_y = by_input[DIRECTION, lane]
     by_z = by_input[DIRECTION + 1, lane]
     by_x = by_input[DIRECTION + 2, lane]

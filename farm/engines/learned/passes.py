@@ -50,9 +50,13 @@ def backwards(recipe: Recipe, rows: tuple[int, int], values: Floats, derivatives
         derivative = load(derivatives, recipe.targets[row])
         for k in _span(recipe.starts[row], starts[row]):
             left, right = recipe.lefts[k], recipe.rights[k]
-            own = times(broadcast(recipe.factors[k]), derivative)
-            store(derivatives, left, times_plus(own, load(values, right), load(derivatives, left)))
-            store(derivatives, right, times_plus(own, load(values, left), load(derivatives, right)))
+            scaled = times(broadcast(recipe.factors[k]), derivative)
+            store(
+                derivatives, left, times_plus(scaled, load(values, right), load(derivatives, left))
+            )
+            store(
+                derivatives, right, times_plus(scaled, load(values, left), load(derivatives, right))
+            )
 
 
 @kernel
@@ -66,9 +70,13 @@ def differentiate_terms(
         for k in _span(recipe.starts[row], starts[row]):
             left = recipe.lefts[k]
             right = recipe.rights[k]
-            own = broadcast(weight * recipe.factors[k])
-            store(derivatives, left, times_plus(own, load(values, right), load(derivatives, left)))
-            store(derivatives, right, times_plus(own, load(values, left), load(derivatives, right)))
+            scaled = broadcast(weight * recipe.factors[k])
+            store(
+                derivatives, left, times_plus(scaled, load(values, right), load(derivatives, left))
+            )
+            store(
+                derivatives, right, times_plus(scaled, load(values, left), load(derivatives, right))
+            )
 
 
 @kernel

@@ -13,7 +13,7 @@ import numpy as np
 
 from farm.basics.arrays import Floats, Integers
 from farm.engines.learned.harmonics import couplings, recurrence
-from farm.engines.learned.terms import Density, Term
+from farm.engines.learned.terms import BasisTerm, Density
 
 # The slots that the kernel fills: 1, and of one neighbour Y(1, m), its scaled distance, and R_0.
 ONE, DIRECTION, DISTANCE, ENVELOPE, INPUTS = 0, 1, 4, 5, 6
@@ -88,7 +88,7 @@ class _Centre:
             for m in range(2 * first.angular + 1)
         ]
 
-    def add(self, terms: dict[int, Term]) -> None:
+    def add(self, terms: dict[int, BasisTerm]) -> None:
         made = {number: self._products(term.densities) for number, term in terms.items()}
         # Rows of one length go together, so that the processor can foresee where each ends.
         self.rows[TERMS].update(sorted(made.items(), key=lambda row: len(row[1])))
@@ -104,8 +104,11 @@ def _merged(products: Iterable[Product]) -> list[Product]:
     return [(factor, *pair) for pair, factor in factors.items()]
 
 
-def recipe_for(terms: Sequence[Term], elements: int) -> Recipe:
-    sections, sizes, targets, starts = [], [], list[Hashable](), [0]
+def recipe_for(terms: Sequence[BasisTerm], elements: int) -> Recipe:
+    sections = []
+    sizes = []
+    targets = list[Hashable]()
+    starts = [0]
     every: list[tuple[float, int, int]] = []
     for element in range(elements):
         centre = _Centre(elements)

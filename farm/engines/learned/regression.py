@@ -20,7 +20,9 @@ class Normal:
 
     def __init__(self, columns: int) -> None:
         self.matrix = np.zeros((columns, columns), order="F")  # its upper triangle
-        self.vector, self.square, self.count = np.zeros(columns), 0.0, 0
+        self.vector = np.zeros(columns)
+        self.square = 0.0
+        self.count = 0
 
     def add(self, rows: Floats, targets: Floats, sign: float) -> None:
         """With a sign of -1, weight is taken from rows that were added before."""
@@ -63,16 +65,21 @@ def regress(
     `widths` are the priors' relative sizes at the start, and each grouping gives each column a
     label. A column whose cost is 0 is always kept, and its prior stays as wide as it is at least.
     """
-    kept, penalties = np.arange(len(widths)), _FIRST_PENALTY / widths**2
+    kept = np.arange(len(widths))
+    penalties = _FIRST_PENALTY / widths**2
     for number in range(-_PASSES * (len(widths) <= _CHEAP), _PASSES):
         found, variances = _posterior(normal, kept, penalties)
-        weights, noise = found.weights, found.noise
+        weights = found.weights
+        noise = found.noise
         del found
-        determined, sizes = 1 - penalties * variances, (weights / noise) ** 2
+        determined = 1 - penalties * variances
+        sizes = (weights / noise) ** 2
         for labels in (np.zeros(len(widths), int), *groupings):
-            own = labels[kept]
-            factors = (np.bincount(own, determined) + 1) / (np.bincount(own, penalties * sizes) + 1)
-            penalties = penalties * factors[own]
+            of_kept = labels[kept]
+            factors = (np.bincount(of_kept, determined) + 1) / (
+                np.bincount(of_kept, penalties * sizes) + 1
+            )
+            penalties = penalties * factors[of_kept]
         penalties = np.where(
             costs[kept], penalties, np.minimum(penalties, _FIRST_PENALTY / widths[kept] ** 2)
         )

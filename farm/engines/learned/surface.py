@@ -20,7 +20,7 @@ from farm.engines.learned import kernel
 from farm.engines.learned.design import design_rows
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe
-from farm.kernels.alarm import blank_notes
+from farm.kernels.extrapolation import blank_notes
 from farm.kernels.packing import packed
 from farm.kernels.potential import Potential, predict
 
@@ -46,18 +46,22 @@ def datasets_in(about: dict[str, Any], content: dict[str, Any]) -> list[Dataset]
     positions, energies, gradients = (content[name] for name in Points._fields)
     if "systems" not in about:
         return [dataset_of(about, Points(positions, energies, gradients))]
-    datasets, point, atom = [], 0, 0
+    datasets = []
+    point = 0
+    atom = 0
     for system in about["systems"]:
-        count, size = system["points"], len(system["symbols"])
-        own = np.s_[atom : atom + count * size]
-        x, g = (array[own].reshape(count, size, 3) for array in (positions, gradients))
+        count = system["points"]
+        size = len(system["symbols"])
+        rows = np.s_[atom : atom + count * size]
+        x, g = (array[rows].reshape(count, size, 3) for array in (positions, gradients))
         datasets.append(dataset_of(system, Points(x, energies[point : point + count], g)))
-        point, atom = point + count, own.stop
+        point = point + count
+        atom = rows.stop
     return datasets
 
 
 def elements_of(datasets: Sequence[Dataset]) -> list[str]:
-    symbols = {symbol for own in datasets for symbol in own.symbols}
+    symbols = {symbol for dataset in datasets for symbol in dataset.symbols}
     return sorted(symbols, key=atomic_numbers.__getitem__)
 
 
@@ -67,7 +71,7 @@ def _has_proportions(one: Sequence[str], two: Sequence[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Surface:
+class LearnedSurface:
     """In atomic units. It serves its data's atoms in any order, unless it tells like atoms apart.
 
     A periodic one serves any cell whose elements are in the proportions of one in its data.
@@ -106,8 +110,8 @@ class Surface:
     @functools.cached_property
     def _highest(self) -> dict[tuple[str, ...], Dataset]:
         """For each composition, the dataset that reaches the highest energy."""
-        rising = sorted(self.datasets, key=lambda own: own.points.energies.max())
-        return {own.composition: own for own in rising}
+        rising = sorted(self.datasets, key=lambda dataset: dataset.points.energies.max())
+        return {dataset.composition: dataset for dataset in rising}
 
     def data_like(self, symbols: Sequence[str]) -> Dataset | None:
         """Points of the composition that these atoms have. In a cell, a multiple will do."""
@@ -116,7 +120,11 @@ class Surface:
             return found if found and found.symbols == tuple(symbols) else None
         if found or not self.is_periodic:
             return found
-        alike = (own for own in self._highest.values() if _has_proportions(own.symbols, symbols))
+        alike = (
+            dataset
+            for dataset in self._highest.values()
+            if _has_proportions(dataset.symbols, symbols)
+        )
         return next(alike, None)
 
     def lone_energy(self, system: System | Dataset) -> float | None:
@@ -135,7 +143,7 @@ class Surface:
         """With one constant, which grows with the system as its energy does."""
         shares = [len(system.symbols) / self._usual_size]
         if "elements" in self.about:
-            shares = [system.symbols.count(own) for own in self.about["elements"]]
+            shares = [system.symbols.count(element) for element in self.about["elements"]]
         constant = np.einsum("e,em->m", shares, self.weights[-len(shares) :])
         if (energy := self.lone_energy(system)) is not None:
             constant = energy * np.eye(len(constant))[0]
@@ -145,11 +153,12 @@ class Surface:
         """For the first points' own atoms and cell, or for this system's."""
         system = system or self.datasets[0]
         atoms, weights = self._atoms(system), self._weights_for(system)
-        size, highest = len(system.symbols) / self._usual_size, np.inf
+        size = len(system.symbols) / self._usual_size
+        highest = np.inf
         if like := self.data_like(system.symbols):
             highest = len(system.symbols) / len(like.symbols) * like.points.energies.max()
         arrays = atoms._asdict()
-        parts = kernel.Parts(
+        parts = kernel.LearnedParts(
             notes=blank_notes(len(atoms.elements)),
             numbers=[arrays.pop("cutoff"), growth(size) * self.threshold, highest],
             weights=weights[:, 0],
@@ -162,19 +171,20 @@ class Surface:
     def predicted(self, datasets: Sequence[Dataset]) -> list[Dataset]:
         """The same geometries, with the surface's energies and gradients."""
         found = []
-        for own in datasets:
-            positions = own.points.positions
-            points = Points(positions, *predict(self.potential(own), positions))
-            found.append(own._replace(points=points))
+        for dataset in datasets:
+            positions = dataset.points.positions
+            points = Points(positions, *predict(self.potential(dataset), positions))
+            found.append(dataset._replace(points=points))
         return found
 
     def deviations(self, positions: Floats, system: Dataset | None = None) -> Floats:
         """How each member of the committee differs from the best energy: (geometries, members)."""
         system = system or self.datasets[0]
-        atoms, committee = self._atoms(system), self._weights_for(system)[:, 1:]
+        atoms = self._atoms(system)
+        committee = self._weights_for(system)[:, 1:]
         chunks = np.array_split(positions, 1 + len(positions) // _CHUNK)
-        rows = (design_rows(self.recipe, atoms, own, False)[:, 0, :-1] for own in chunks)
-        return np.concatenate([np.einsum("gt,tm->gm", own, committee) for own in rows])
+        rows = (design_rows(self.recipe, atoms, chunk, False)[:, 0, :-1] for chunk in chunks)
+        return np.concatenate([np.einsum("gt,tm->gm", block, committee) for block in rows])
 
     def uncertainties(self, positions: Floats, system: Dataset | None = None) -> Floats:
         """The standard deviation of each geometry's energy."""
@@ -187,16 +197,18 @@ class Surface:
 
     def content(self) -> dict[str, Any]:
         """As a file or a checkpoint holds it."""
-        about, points = self.about | described(self.datasets[0]), self.points
+        about = self.about | described(self.datasets[0])
+        points = self.points
         if "elements" in self.about:
             systems = [
-                described(own) | {"points": len(own.points.energies)} for own in self.datasets
+                described(dataset) | {"points": len(dataset.points.energies)}
+                for dataset in self.datasets
             ]
             about = self.about | {"systems": systems}
             points = Points.concatenated(
                 [
                     Points(x.reshape(-1, 3), energies, gradients.reshape(-1, 3))
-                    for x, energies, gradients in (own.points for own in self.datasets)
+                    for x, energies, gradients in (dataset.points for dataset in self.datasets)
                 ]
             )
         arrays = {name: getattr(self, name) for name in ("radii", "cutoff", "weights", "threshold")}
@@ -207,7 +219,7 @@ class Surface:
     def of(cls, content: dict[str, Any]) -> Self:
         about = json.loads(content["about"])
         return cls(
-            {key: own for key, own in about.items() if key != "systems"},
+            {key: value for key, value in about.items() if key != "systems"},
             datasets_in(about, content),
             Recipe(*(content[name] for name in Recipe._fields)),
             content["radii"],
@@ -226,8 +238,8 @@ class Surface:
 
 def usual_size(datasets: Sequence[Dataset]) -> float:
     """The mean number of atoms in a point."""
-    counts = [len(own.points.energies) for own in datasets]
-    return float(np.average([len(own.symbols) for own in datasets], weights=counts))
+    counts = [len(dataset.points.energies) for dataset in datasets]
+    return float(np.average([len(dataset.symbols) for dataset in datasets], weights=counts))
 
 
 def growth(size: float) -> float:

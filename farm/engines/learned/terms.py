@@ -21,7 +21,7 @@ class Density(NamedTuple):
     radial: int  # n
 
 
-class Term(NamedTuple):
+class BasisTerm(NamedTuple):
     """One, two or three densities about the atoms of one element, coupled to a scalar."""
 
     degree: float
@@ -32,7 +32,7 @@ class Term(NamedTuple):
 def _angular_parts() -> Iterator[tuple[int, ...]]:
     """The l that couple to a scalar which a mirror leaves unchanged."""
     yield (0,)
-    yield from ((own, own) for own in range(_HIGHEST_L + 2))
+    yield from ((order, order) for order in range(_HIGHEST_L + 2))
     for low, middle, high in itertools.combinations_with_replacement(range(_HIGHEST_L + 1), 3):
         if high <= low + middle and (low + middle + high) % 2 == 0:
             yield low, middle, high
@@ -40,7 +40,8 @@ def _angular_parts() -> Iterator[tuple[int, ...]]:
 
 def _choices(angular: tuple[int, ...], neighbours: Integers) -> tuple[Integers, Integers]:
     """Every distinct choice of the densities' elements and radial functions, a row for each."""
-    order, radial = len(angular), _RADIAL[len(angular)]
+    order = len(angular)
+    radial = _RADIAL[len(angular)]
     rows = np.indices([len(neighbours) * radial] * order).reshape(order, -1).T
     for k in range(1, order):
         if angular[k] == angular[k - 1]:
@@ -53,7 +54,9 @@ def _choices(angular: tuple[int, ...], neighbours: Integers) -> tuple[Integers, 
 
 
 @functools.lru_cache(2)
-def choose_terms(counts: tuple[int, ...], is_hydrogen: tuple[bool, ...], most: int) -> list[Term]:
+def choose_terms(
+    counts: tuple[int, ...], is_hydrogen: tuple[bool, ...], most: int
+) -> list[BasisTerm]:
     """The terms of lowest degree for a system with so many atoms of each element.
 
     A term's degree is the sum of n + l / 5 over its densities, and a little for each. Those
@@ -63,7 +66,7 @@ def choose_terms(counts: tuple[int, ...], is_hydrogen: tuple[bool, ...], most: i
     for centre, angular in itertools.product(range(len(counts)), _angular_parts()):
         elements, radials = _choices(angular, np.subtract(counts, np.arange(len(counts)) == centre))
         if len(angular) == 1:  # a pair is counted about one of its atoms
-            elements, radials = (own[elements[:, 0] >= centre] for own in (elements, radials))
+            elements, radials = (array[elements[:, 0] >= centre] for array in (elements, radials))
             degrees = radials[:, 0] / 5
         else:
             degrees = radials.sum(axis=1) + sum(angular) / 5 + 1.5 * is_hydrogen[centre]
@@ -72,9 +75,9 @@ def choose_terms(counts: tuple[int, ...], is_hydrogen: tuple[bool, ...], most: i
         groups.append((degrees[lowest], centre, angular, elements[lowest], radials[lowest]))
     limit = np.sort(np.concatenate([[0.0], *(group[0] for group in groups)]))[: most + 1][-1]
     terms = [
-        Term(degree, centre, tuple(map(Density, angular, own, radial)))
+        BasisTerm(degree, centre, tuple(map(Density, angular, neighbours, radial)))
         for degrees, centre, angular, elements, radials in groups
-        for degree, own, radial in zip(
+        for degree, neighbours, radial in zip(
             degrees[degrees <= limit].tolist(), elements.tolist(), radials.tolist(), strict=False
         )
     ]

@@ -9,7 +9,7 @@ from support.programs import command
 
 import drivers
 import farm
-from drivers.common.paths import exact
+from drivers.common.rings import exact
 from farm.chemistry import units
 from farm.runs.job_file import load_job
 
@@ -137,3 +137,11 @@ def test_bad_input_is_refused_before_anything_runs(water, change, message):
     with pytest.raises(farm.InputError, match=message):
         run(water, **change)
     assert not Path("run").exists()
+
+
+@pytest.mark.slow
+def test_a_program_can_be_the_guide():
+    job = diatomic.beta_job(diatomic.DEPTH, substitute={"H": "D"}, precision="8 permil", beads=8)
+    found = run(job, guide=python_engine(depth=1.05 * diatomic.DEPTH))
+    assert_within(found.results["ln_beta_H"], diatomic.exact(500)["ln_beta_H"], precision=12)
+    assert found.data["targets"]["ln_beta_H"]["corrections"]["engine"] < -15

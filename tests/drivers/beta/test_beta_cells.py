@@ -11,8 +11,8 @@ from support.jobs import run
 
 import farm
 from drivers.beta.sites import sites_of
-from drivers.common.paths.liquids import has_flowed
-from drivers.common.paths.reweighting import path_weights, relative_error_of, second_order
+from drivers.common.rings.liquids import has_flowed
+from drivers.common.rings.reweighting import path_weights, relative_error_of, second_order
 from farm.chemistry.units import ANGSTROM
 from farm.scheduling.turns import SpareThreads
 

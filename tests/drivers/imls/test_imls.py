@@ -89,8 +89,9 @@ def test_earlier_data_are_a_start_unless_they_are_another_engines():
         {"run/surface.h5": 40, "run/cache": 50, "all.extxyz": 50}.items()
     ):
         again = run(job, f"again{n}", imls__data=source, imls__points=0, imls__test_points=0)
-        assert (again.results["points"].value, again.summary["farm"]["computed"]) == (count, 1)
-    with pytest.raises(farm.RunError, match="not from this engine"):
+        cost = again.summary["farm"]
+        assert (again.results["points"].value, cost["computed"] - cost["checks"]) == (count, 1)
+    with pytest.raises(farm.InputError, match="not from this engine"):
         run(job, "wrong", imls__data="all.extxyz", engine=python_engine())
 
 

@@ -59,6 +59,7 @@ REMEDIES = {
 }
 
 
+@pytest.mark.slow_for("umbrella")
 @pytest.mark.parametrize("name", REMEDIES)
 def test_means_and_rates(name):
     found = run(well(**REMEDIES[name]))
@@ -72,7 +73,7 @@ def without_eq_20(monkeypatch):
 
     def uncorrected(rules, state, potential, count):
         scratch = np.empty(state.x.shape)
-        state.ledger[0] = chain.energy_at(potential, state.x, scratch)
+        state.observed[0] = chain.energy_at(potential, state.x, scratch)
         for _ in range(count):
             proposal = chain.propose(rules, state.counts[0], state.x, state.sizes)
             energy = chain.energy_at(potential, proposal.x, scratch)
@@ -82,6 +83,7 @@ def without_eq_20(monkeypatch):
     monkeypatch.setattr(chain, "steps", uncorrected)
 
 
+@pytest.mark.slow_for("hybrid")
 @pytest.mark.parametrize("name", sorted(set(REMEDIES) - {"plain"}))
 def test_that_test_fails_without_the_correction_of_eq_20(name, without_eq_20):
     found = run(well(**REMEDIES[name] | {"steps": 2000, "equilibration": 100})).results
@@ -169,6 +171,7 @@ def test_windows_that_cannot_be_trusted_are_reported(mc, words):
     assert any(words in warning for warning in found.warnings)
 
 
+@pytest.mark.slow_for("width0")
 @pytest.mark.parametrize("width", [{}, pytest.param({"width": 0.05}, marks=pytest.mark.validate)])
 def test_a_surface_at_the_wall(width):
     found = run(

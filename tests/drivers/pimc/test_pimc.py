@@ -46,6 +46,7 @@ def test_one_bead_is_classical():
     assert found["kinetic_energy"].value == pytest.approx(0.35)
 
 
+@pytest.mark.slow
 def test_the_water_dimer_agrees_with_pimd():
     both = {"temperature": "250 K", "beads": 8, "wall": "r < 3.2", "equilibration": 1000}
     job = pimd_job({"name": "qtip4pf"}, "water-dimer.xyz", substitute={}, lambdas=1, **both)

@@ -91,3 +91,33 @@ def test_a_force_field_fits_itself_to_the_beads():
 def test_keys_that_need_a_guide_are_refused_without_one():
     with pytest.raises(farm.InputError, match="needs a"):
         run(pimd_job(correct_every=5))
+
+
+def failing_beyond(limit):
+    Path("well.py").write_text(
+        "import os\n\ndef f(_, x):\n"
+        f"    assert abs(x).max() < {limit} or os.path.exists({str(Path('mended').absolute())!r})\n"
+        "    return (x**2).sum() / 2, x\n"
+    )
+    return well(beads=2, timestep=0.2, steps=2000, correct_every=20) | {
+        "engine": {"name": "python", "function": "well.py:f"},
+        "guide": {"name": "harmonic", "k": 1.1},
+        "farm": {"retries": 0},
+    }
+
+
+def test_a_path_on_which_the_engine_fails_is_left_out_and_reported():
+    job = failing_beyond(2.0)
+    found = run(job)
+    assert found.status == "finished" and 0 < found.summary["farm"]["failed"] < 40
+    assert any("left out of its correction" in text for text in found.warnings)
+    again = run(job)
+    assert (again.results, again.summary["farm"]["requests"]) == (found.results, 0)
+
+
+def test_many_failed_paths_stop_the_run_and_are_tried_again():
+    job = failing_beyond(0.6)
+    with pytest.raises(farm.RunError, match=r"failed on \d+ of \d+ paths"):
+        run(job)
+    Path("mended").touch()
+    assert run(job).results == run(job, "sound").results

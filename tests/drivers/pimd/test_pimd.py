@@ -5,7 +5,7 @@ from support import paths
 from support.jobs import assert_within, model_job, pimd_job, run
 
 import farm
-from drivers.common.paths.switch import SWITCHES, quadrature
+from drivers.common.rings.switch import SWITCHES, quadrature
 
 THERMOSTATS = ["langevin", "nose-hoover"]
 HOT = {"temperature": "900 K", "steps": 20_000}
@@ -21,6 +21,10 @@ def model(name, **pimd):
     return model_job(name, pimd=MODELS[name] | usual | pimd)
 
 
+@pytest.mark.slow_for(
+    "double-well--0.63424--0.67815--0.68503-nose-hoover",
+    "harmonic--0.12926--0.14543--0.14653-langevin",
+)
 @pytest.mark.parametrize("thermostat", THERMOSTATS)
 @pytest.mark.parametrize(
     ("name", "second", "fourth", "exact"),

@@ -242,6 +242,7 @@ def test_a_linear_molecule_keeps_its_actions_and_its_angular_momentum():
     assert found["angular_momentum"].value < 1e-3
 
 
+@pytest.mark.slow
 def test_the_constraint_holds_both_halves_of_a_linear_molecules_bend():
     Path("co2.xyz").write_text("3\nunits=bohr\nO 0 0 -2.2\nC 0 0 0\nO 0 0 2.2\n")
     qct = {"trajectories": 2, "timestep": "0.1 fs", "duration": "600 fs", "zpe_constraint": True}
@@ -250,6 +251,7 @@ def test_the_constraint_holds_both_halves_of_a_linear_molecules_bend():
     assert found["mode_actions"].value == pytest.approx(np.zeros(4), abs=0.07)
 
 
+@pytest.mark.slow
 def test_a_linear_molecules_microcanonical_starts_leave_the_minimum():
     Path("hcn.xyz").write_text("3\n\nH 0 0 -1.06\nC 0 0 0\nN 0 0 1.15\n")
     qct = INSTANT | {"initial": "microcanonical", "energy": "20 kcal/mol", "trajectories": 6}

@@ -19,6 +19,7 @@ from support.programs import PESFARM, Started, lines_in, mpich, open_mpi, start_
 import farm
 
 
+@pytest.mark.slow_for("mpich-2")
 @pytest.mark.parametrize(
     ("backend", "workers"),
     [
@@ -38,6 +39,7 @@ def test_results_are_bit_identical_to_the_serial_ones(backend, workers):
     assert found.summary["farm"]["computed"] == 3 + 18 + 3 * 4 * 30
 
 
+@pytest.mark.slow_for("local")
 @pytest.mark.parametrize(
     "backend", ["local", "mpich", pytest.param("dask", marks=pytest.mark.validate)]
 )
@@ -103,6 +105,7 @@ def test_bad_input_under_mpi_is_reported_once():
     assert output.count("pimd.beads") == 1
 
 
+@pytest.mark.slow
 def test_the_python_api_works_under_mpi():
     Path("script.py").write_text(
         "import farm\n"
@@ -142,6 +145,7 @@ print(first.cost["backend"], first.cost["workers"], second.cost["workers"])
 """
 
 
+@pytest.mark.slow_for("open_mpi")
 @pytest.mark.parametrize("launcher", [mpich, open_mpi])
 def test_farms_that_are_open_at_once_share_the_ranks(launcher):
     Path("script.py").write_text(TWO_FARMS)

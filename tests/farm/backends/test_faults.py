@@ -32,6 +32,7 @@ def faulty_job(**options):
     return write_job(tables), pes.morse(water.symbols, water.positions)[0]
 
 
+@pytest.mark.slow_for("dask")
 @pytest.mark.parametrize(
     "backend", ["local", pytest.param("mpich", marks=pytest.mark.validate), "dask"]
 )
@@ -114,6 +115,7 @@ def test_a_dead_rank_ends_the_job_ready_to_resume(backend, here):
     assert run(job, "job-run").results == expected
 
 
+@pytest.mark.slow_for("mpich-10")
 @pytest.mark.parametrize(
     ("backend", "number"),
     [

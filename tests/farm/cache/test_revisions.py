@@ -10,7 +10,7 @@ from support.programs import command
 
 import farm
 from farm.cache import tools
-from farm.cache.records import Context, Record
+from farm.cache.records import Calculation, Record
 from farm.cache.store import Cache
 from farm.engines import revisions
 from farm.engines.base import parse_engine
@@ -75,7 +75,7 @@ def test_the_triples_of_a_radical_were_right_only_from_pyscf_2_15():
 def store(system, engine, **revision):
     import pyscf
 
-    context = Context.of(described(system, engine, f"PySCF {pyscf.__version__}") | revision)
+    context = Calculation.of(described(system, engine, f"PySCF {pyscf.__version__}") | revision)
     x = system.positions.tobytes()
     with Cache(Path("cache")) as cache:
         cache.put(context, Record(context.key(x), context.digest, 123.0, 1.0, x, None, None))

@@ -11,12 +11,12 @@ from support.programs import command
 
 import farm
 from farm.cache import records, tools
-from farm.cache.records import Context, Record
+from farm.cache.records import Calculation, Record
 from farm.cache.store import Cache
 from farm.chemistry import units
 from farm.chemistry.units import EV
 
-CONTEXT = Context.of({"engine": "test"})
+CONTEXT = Calculation.of({"engine": "test"})
 
 
 def record(number, gradient=True, details=None):
@@ -110,7 +110,7 @@ def test_a_log_that_cannot_be_read_is_skipped_with_a_warning(caplog):
 
 def test_results_from_two_versions_of_a_file_are_two_groups():
     water = farm.System.read("water.xyz")
-    context = Context.of(water.molecule._asdict())
+    context = Calculation.of(water.molecule._asdict())
     with Cache(Path("cache")) as cache:
         for number, version in enumerate("aab"):
             entry = record(number, details={"files": {"parameters": version}})
@@ -121,4 +121,4 @@ def test_results_from_two_versions_of_a_file_are_two_groups():
     with pytest.raises(farm.InputError, match="holds 2 groups"):
         tools.export(Path("cache"), Path("b.xyz"), 0)
     with pytest.raises(farm.InputError, match="from 2 engines"):
-        tools.results_for(Path("cache"), water)
+        tools.results_of_one_engine(Path("cache"), lambda about: True)

@@ -58,6 +58,7 @@ def test_exit_statuses():
     assert "no luck" in Started("run", job, "--set", "farm.retries=0").finish(1)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_live_progress():
     job = write_job(pimd_job(python_engine("timed", seconds=0.01)))
     screen, terminal = pty.openpty()

@@ -49,6 +49,7 @@ def test_the_hooh_model_has_the_published_figures():
         assert workers.submit(x).result().gradient == pytest.approx(numerical, abs=1e-7)
 
 
+@pytest.mark.slow_for("psi4")
 @pytest.mark.parametrize("name", ["pyscf", "psi4"])
 def test_broken_symmetry_gives_two_radicals_and_leaves_a_bond_alone(name):
     need("psi4") if name == "psi4" else None
@@ -65,6 +66,7 @@ def test_broken_symmetry_gives_two_radicals_and_leaves_a_bond_alone(name):
     assert [found.details[n]["s_squared"] for n in (0, 1)] == pytest.approx([0, 1], abs=0.02)
 
 
+@pytest.mark.slow_for("psi4")
 @pytest.mark.parametrize("name", ["pyscf", "psi4"])
 def test_two_radicals_that_touch_are_in_their_ground_state(name):
     need("psi4") if name == "psi4" else None

@@ -9,6 +9,7 @@ import farm
 from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
 
 
+@pytest.mark.slow_for("-pyscf-hf-", "-pyscf-mp2-1", "-pyscf-pbe-")
 @pytest.mark.parametrize(
     ("system", "engine", "tolerance"),
     [
@@ -41,6 +42,7 @@ def test_the_mp2_water_dimer_has_its_reference_values(name, energy):
     assert found.gradient[0] == pytest.approx([0.006075, 0.011154, 0], abs=2e-5)
 
 
+@pytest.mark.slow_for("system0-mp2-6-31G*-more0-1e-07", "system3-mp2-def2-SVP-more3-1e-05")
 @pytest.mark.parametrize(
     ("system", "method", "basis", "more", "tolerance"),
     [
@@ -58,6 +60,7 @@ def test_one_job_means_the_same_physics_on_both_programs(system, method, basis, 
     assert pyscf == pytest.approx(psi4, abs=tolerance)
 
 
+@pytest.mark.slow_for("psi4")
 @pytest.mark.parametrize(
     "engine",
     [
@@ -115,6 +118,7 @@ def test_a_wrong_engine_is_refused_at_the_start(engine, message):
         opened("water.xyz", engine)
 
 
+@pytest.mark.slow
 def test_pyscf_takes_a_name_for_what_chemists_mean_by_it():
     def energy(*physics, **more):
         return single_point("water.xyz", ab_initio("pyscf", *physics, **more)).energy

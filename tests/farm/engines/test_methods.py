@@ -57,6 +57,7 @@ def test_other_names(text, expected):
     assert Method.of(text) == expected
 
 
+@pytest.mark.slow_for("system2-ROHF-more2-2e-07", "water-dimer.xyz-HF-D3(BJ)-more0-2e-07")
 @pytest.mark.parametrize(
     ("system", "method", "more", "tolerance"),
     [

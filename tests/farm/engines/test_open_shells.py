@@ -9,6 +9,7 @@ from support.jobs import run
 from farm.chemistry.units import EV
 
 
+@pytest.mark.slow_for("psi4")
 @pytest.mark.filterwarnings("ignore:S\\^2")
 @pytest.mark.parametrize("name", ["pyscf", "psi4"])
 def test_nitric_oxide_has_one_energy_by_any_route(name):
@@ -29,6 +30,7 @@ def test_a_radical_whose_orbital_turns_freely_converges():
     assert found.energy == pytest.approx(-129.37655, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_jump_of_the_state_along_a_path_is_reported():
     frames = [f"2\n\nN 0 0 0\nO 0 0 {length}\n" for length in (1.1, 1.12, 1.2)]
     job = {

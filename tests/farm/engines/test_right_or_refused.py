@@ -9,6 +9,7 @@ HI = diatomic("HI", 1.609)
 ALL_ELECTRON = {"mol": {"basis": {"H": "3-21G", "I": "3-21G"}}}
 
 
+@pytest.mark.slow_for("b97-d", "wb97x-d")
 @pytest.mark.parametrize(
     ("system", "engine", "energy", "tolerance"),
     [
@@ -93,6 +94,7 @@ def test_psi4s_gradient_has_every_term(engine, derivative):
     assert found.gradient[0, 2] == pytest.approx(derivative, abs=3e-5)
 
 
+@pytest.mark.slow
 def test_a_double_hybrid_runs_on_both_programs():
     pyscf, psi4 = (
         single_point("water.xyz", ab_initio(name, "B2PLYP", "cc-pVDZ", density_fit=True)).energy

@@ -53,6 +53,7 @@ def client(fault="none", **more):
     return {"name": "socket", "command": words, "templates": ["k.txt"], **more}
 
 
+@pytest.mark.slow_for("dask", "mpich")
 @pytest.mark.parametrize("backend", ["local", "mpich", "dask"])
 def test_i_pis_own_driver_on_every_backend(backend):
     words = [need("i-pi-py_driver"), "-u", "-a", "{address}", "-m", "harmonic", "-o", "0.01"]

@@ -8,25 +8,26 @@ from stored.record import JOBS, SURFACE, WATER, write_job
 from support.jobs import model_job, run
 
 import farm
-from drivers.common.paths import dynamics
+from drivers.common.rings import dynamics
 from farm.basics import stopping
-from farm.runs.keeper import Keeper
 from farm.runs.live import Run
+from farm.runs.recorder import Recorder
 
 
 def stop_in_each_new_stage(monkeypatch):
     """Stop at the second pause in every stage, once."""
-    seen, check = [], Keeper._tick
+    seen, check = [], Recorder._tick
 
-    def tick(keeper):
-        seen.append(keeper.run._stage.name)
+    def tick(recorder):
+        seen.append(recorder.run._stage.name)
         if seen.count(seen[-1]) == 2:
             stopping.request("a test")
-        check(keeper)
+        check(recorder)
 
-    monkeypatch.setattr(Keeper, "_tick", tick)
+    monkeypatch.setattr(Recorder, "_tick", tick)
 
 
+@pytest.mark.slow_for("mc-fitted", "pimd-fitted")
 @pytest.mark.parametrize(
     "name", ["pimd-fitted", "pimd-program", "pimd-contracted", "mc-fitted", "qct", "imls"]
 )

@@ -54,7 +54,8 @@ def test_a_slight_change_of_a_models_mass_is_refused():
         run(job, system__masses=[2e-4])
     record = json.loads(Path("run/run.json").read_text())
     del record["physics"]["system.masses (beyond three decimals)"]  # as in an older run folder
-    Path("run/run.json").write_text(json.dumps(record))
+    del record["unrecorded"], record["defaults"]
+    Path("run/run.json").write_text(json.dumps(record | {"format": 1}))
     assert run(job, system__masses=[1e-4]).results == first.results
 
 

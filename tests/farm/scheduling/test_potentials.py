@@ -39,7 +39,7 @@ def files(here, monkeypatch):
 
 
 def guided():
-    return pimd_job(lambdas=1, steps=20, correct_every=5) | {"guide": PROGRAM}
+    return pimd_job(lambdas=1, steps=20, correct_every=5, quiet_every=0) | {"guide": PROGRAM}
 
 
 def on_surface(**tables):
@@ -49,6 +49,7 @@ def on_surface(**tables):
     return {"system": job["system"], "engine": engine, **tables}
 
 
+@pytest.mark.slow_for("code")
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
@@ -75,6 +76,7 @@ def test_nor_on_a_changed_program_under_a_surface():
         run(job, mc__steps=20)
 
 
+@pytest.mark.slow_for("mc")
 @pytest.mark.parametrize("driver", ["pimd", "mc"])
 def test_a_guide_that_crashes_is_named_and_spoils_nothing(driver, here):
     job = guided()
@@ -123,4 +125,4 @@ def test_a_guide_gets_all_the_beads_at_once_on_the_free_cores(here):
     ledger.unlink()
     whole = python_engine("batched", ledger=str(ledger)) | {"batch": True}
     assert run(guided(), "whole", guide=whole).results == alone
-    assert lines_in(ledger).count("4") == 20 + 4  # the steps, and the paths that are corrected
+    assert lines_in(ledger).count("4") == 20 + 2 * 4  # the steps, and the corrected paths twice

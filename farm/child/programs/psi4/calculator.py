@@ -36,7 +36,7 @@ _GRID = ("dft_radial_points", "dft_spherical_points")
 _WRONG = 2e-3  # hartree/bohr: a gradient this far from the energy's derivative lacks a term
 
 
-class Psi4(Calculator):
+class Psi4Calculator(Calculator):
     version = f"Psi4 {psi4.__version__}"
 
     def __init__(self, options: dict[str, Any], threads: int) -> None:
@@ -46,7 +46,8 @@ class Psi4(Calculator):
         psi4.set_num_threads(threads, quiet=True)
         if options["memory"]:
             psi4.set_memory(options["memory"])
-        self._level, self._stated = options["level"], dict(options["options"])
+        self._level = options["level"]
+        self._stated = dict(options["options"])
         self._method = name_of(self._level, options["method"])
         self._is_dft = self._level["base"] not in WAVEFUNCTIONS
         self._basis_setting = self._stated.pop("basis", options["basis"])
@@ -118,7 +119,8 @@ class Psi4(Calculator):
         """Refuse what Psi4 would fail on. Returns whether it has the energy's own gradient."""
         options = trial.in_a_small_basis(self.options, ("basis", "docc", "socc", "num_frozen_docc"))
         options["options"].update(_TIGHT, maxiter=100)
-        calculator, x = Psi4(options, self.threads), trial.POSITIONS
+        calculator = Psi4Calculator(options, self.threads)
+        x = trial.POSITIONS
         step = np.array([[0, 0, 5e-3], [0, 0, 0], [0, 0, 0]])
         try:
             behind = calculator._converge(small, x - step, False, None)
@@ -155,13 +157,14 @@ class Psi4(Calculator):
         self._set_options(molecule, {"guess": "core"})
         spins = [first.Ca()] if self._reference == "ro" else [first.Ca(), first.Cb()]
         with fock_builder(self._method if self._is_dft else "hf", first) as fock:
-            best = lowest_solution(fock, [np.array(own) for own in spins], counts, 1e-8)
+            best = lowest_solution(fock, [np.array(spin) for spin in spins], counts, 1e-8)
         return orbital_file(first, best)
 
     def _broken(self, molecule: Molecule, positions: Floats) -> bytes:
         """The better broken-symmetry guess, as the file that Psi4 reads orbitals from."""
         wave = self._unfinished(molecule, positions, {"guess": "sad", "maxiter": 0})
-        count, owners = wave.nalpha(), _owners(wave)
+        count = wave.nalpha()
+        owners = _owners(wave)
         radii = [self.options["radii"][symbol] for symbol in molecule.symbols]
         # One level more is filled, so that both ends have their part of the bond.
         filled = np.array(wave.Ca())[:, : count + 1]
@@ -173,7 +176,7 @@ class Psi4(Calculator):
             start = orbital_file(wave, [orbitals[:, :count] for orbitals in spins])
             changes = {"guess": "read", "maxiter": TRIAL_CYCLES, **loose}
             trials.append(self._unfinished(molecule, positions, changes, start))
-        return orbital_file(min(trials, key=lambda own: own.energy()))
+        return orbital_file(min(trials, key=lambda solution: solution.energy()))
 
     def _unfinished(
         self,
@@ -235,7 +238,8 @@ class Psi4(Calculator):
             check_lowest(core, levels)
 
     def _solve(self, molecule: Molecule, geometry: Any, gradient: bool) -> tuple[float, Any, Any]:
-        method, active = self._method, self._basis(molecule).active
+        method = self._method
+        active = self._basis(molecule).active
         if method in WAVEFUNCTIONS and active < 2:  # there is no pair to correlate
             method = "hf"
         elif method == "ccsd(t)" and active < 3:
@@ -256,7 +260,8 @@ class Psi4(Calculator):
     def _set_options(self, molecule: Molecule, safer: dict[str, Any], warm: bool = False) -> None:
         psi4.core.clean_options()
         psi4.core.clean_variables()
-        basis, fitted = self._basis(molecule), self.options["density_fit"]
+        basis = self._basis(molecule)
+        fitted = self.options["density_fit"]
         is_open = molecule.multiplicity > 1 or self._is_broken(molecule)
         options: dict[str, Any] = {
             "basis": basis.name,

@@ -17,9 +17,9 @@ from farm.child.calculator import Refusal
 def orbital_file(wave: Any, orbitals: list[Any] | None = None) -> bytes:
     """A wavefunction's file, with other orbitals if they are given: for each spin, or for both."""
     stored = wave.to_file()
-    for name, own in zip(("Ca", "Cb"), [orbitals[0], orbitals[-1]] if orbitals else []):
+    for name, of_spin in zip(("Ca", "Cb"), [orbitals[0], orbitals[-1]] if orbitals else []):
         stored["matrix"][name] = np.array(stored["matrix"][name])
-        stored["matrix"][name][:, : own.shape[1]] = own
+        stored["matrix"][name][:, : of_spin.shape[1]] = of_spin
     file = io.BytesIO()
     np.save(file, stored)  # it stays in this process's scratch folder
     return file.getvalue()

@@ -19,7 +19,8 @@ def fock_builder(method: str, like: Any) -> Iterator[Fock]:
     wave = psi4.driver.proc.scf_wavefunction_factory(method, base, reference)
 
     def fock(orbitals: list[Any]) -> tuple[float, list[Any]]:
-        wave.Ca().np[:], wave.Cb().np[:] = orbitals[0], orbitals[-1]
+        wave.Ca().np[:] = orbitals[0]
+        wave.Cb().np[:] = orbitals[-1]
         wave.form_D()
         wave.form_G()
         wave.form_F()

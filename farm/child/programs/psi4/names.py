@@ -50,7 +50,8 @@ def _check_library(kind: str | None, typed: str) -> None:
 
 
 def _spellings(level: dict[str, Any]) -> list[str]:
-    base, kind = _letters(level["base"]), level["dispersion"]
+    base = _letters(level["base"])
+    kind = level["dispersion"]
     if kind == "d2":
         return [base + "d2", base + "d"]
     if kind == "d4":
@@ -61,7 +62,7 @@ def _spellings(level: dict[str, Any]) -> list[str]:
 def _defined(name: str, functional: dict[str, Any], dispersion_of: dict[str, Any] | None) -> str:
     """Teach Psi4 a functional, which takes its dispersion term from another of Psi4's."""
     name = f"pesfarm-{name}"
-    parts = {key: own for key, own in functional.items() if key not in ("alias", "dispersion")}
+    parts = {key: value for key, value in functional.items() if key not in ("alias", "dispersion")}
     parts["name"] = name
     if dispersion_of:  # Psi4 finds the parameters by that one's name
         parts.update(name=dispersion_of["name"], dispersion=dict(dispersion_of["dispersion"]))
@@ -75,24 +76,26 @@ def _defined(name: str, functional: dict[str, Any], dispersion_of: dict[str, Any
 
 def name_of(level: dict[str, Any], typed: str) -> str:
     """`level` has the fields of a Method."""
-    base, kind = _letters(level["base"]), level["dispersion"]
+    base = _letters(level["base"])
+    kind = level["dispersion"]
     if level["base"] in WAVEFUNCTIONS and not kind:
         return str(level["base"])
     if base in _DEFINITIONS and not kind:
         return _defined(base, _DEFINITIONS[base], None)
     _check_library(kind, typed)
-    functionals, spellings = psi4.driver.dft.functionals, _spellings(level)
+    functionals = psi4.driver.dft.functionals
+    spellings = _spellings(level)
     if re.fullmatch(_OTHER_PARAMETERS, spellings[0]):
         raise Refusal(
             f"method: Psi4 has other dispersion parameters for '{typed}' than their authors' "
             "library; write another of -D3(0), -D3(BJ) and -D4, or use PySCF"
         )
     known = {_letters(name): name for name in functionals}
-    name = next((known[own] for own in spellings if own in known), None)
-    own = _DEFINITIONS.get(base) or functionals.get(_REFITTED.get((base, kind)))
-    if name is None or (own is None and (base, kind) in _REFITTED):
+    name = next((known[spelling] for spelling in spellings if spelling in known), None)
+    definition = _DEFINITIONS.get(base) or functionals.get(_REFITTED.get((base, kind)))
+    if name is None or (definition is None and (base, kind) in _REFITTED):
         raise Refusal(
             f"method: '{typed}' is not one that we run on Psi4 {psi4.__version__}; write HF, MP2, "
             "CCSD, CCSD(T), or a functional such as PBE0 or B3LYP-D3(BJ)"
         )
-    return _defined(name, own, functionals[name]) if own else str(name)
+    return _defined(name, definition, functionals[name]) if definition else str(name)

@@ -63,17 +63,19 @@ def _own_potential(basis: Any, symbol: str) -> Any:
 
 def _share_of_1s(mole: Any, atom: int) -> float:
     start, stop = mole.aoslice_by_atom()[atom, 2:]
-    own, number = np.s_[start:stop, start:stop], gto.charge(mole.elements[atom])
+    block = np.s_[start:stop, start:stop]
+    number = gto.charge(mole.elements[atom])
     with mole.with_rinv_at_nucleus(atom):
-        bare = mole.intor("int1e_kin")[own] - number * mole.intor("int1e_rinv")[own]
-    sizes, vectors = np.linalg.eigh(mole.intor("int1e_ovlp")[own])
+        bare = mole.intor("int1e_kin")[block] - number * mole.intor("int1e_rinv")[block]
+    sizes, vectors = np.linalg.eigh(mole.intor("int1e_ovlp")[block])
     orthonormal = vectors[:, sizes > 1e-9] / np.sqrt(sizes[sizes > 1e-9])
     return float(np.linalg.eigvalsh(orthonormal.T @ bare @ orthonormal)[0] / (-(number**2) / 2))
 
 
 def _check_core(mole: Any, atom: int, basis: Any, own_potential: Any) -> None:
     """Refuse a valence basis without its potential, and a potential in another's basis."""
-    symbol, removed = mole.elements[atom], mole.atom_nelec_core(atom)
+    symbol = mole.elements[atom]
+    removed = mole.atom_nelec_core(atom)
     if gto.charge(symbol) < 3 or (own_potential and removed == own_potential[0]):
         return
     share = _share_of_1s(mole, atom)
@@ -110,12 +112,13 @@ def build(
     potentials = {symbol: _own_potential(name, symbol) for symbol, name in bases.items()}
     mole = gto.Mole(unit="bohr", verbose=2, cart=cartesian)
     mole.atom = list(zip(molecule.symbols, in_a_row(molecule).tolist()))
-    mole.charge, mole.spin = molecule.charge, molecule.multiplicity - 1
+    mole.charge = molecule.charge
+    mole.spin = molecule.multiplicity - 1
     mole.basis = {symbol: _functions(name, symbol) for symbol, name in bases.items()}
     if by_name:
         mole.basis = bases
     mole.ecp = {symbol: potential for symbol, potential in potentials.items() if potential}
-    configure(mole, {key: own for key, own in mol_options.items() if key != "basis"}, "mol.")
+    configure(mole, {key: value for key, value in mol_options.items() if key != "basis"}, "mol.")
     mole.build(dump_input=False, parse_arg=False)
     for symbol, name in bases.items():
         _check_core(mole, molecule.symbols.index(symbol), name, potentials[symbol])

@@ -24,12 +24,13 @@ if TYPE_CHECKING:
 _HAS_WRONG_TRIPLES = [int(part) for part in pyscf.__version__.split(".")[:2]] < [2, 15]
 
 
-class PySCF(Calculator):
+class PySCFCalculator(Calculator):
     version = f"PySCF {pyscf.__version__}"
 
     def __init__(self, options: dict[str, Any], threads: int) -> None:
         super().__init__(options, threads)
-        self._level, self._attributes = options["level"], nested(options["options"])
+        self._level = options["level"]
+        self._attributes = nested(options["options"])
         self._mol_options = self._attributes.pop("mol", {})
         self._functional = functional.functional_of(self._level)
         if "functional" in options and self._functional.xc and not self._functional.mp2_share:
@@ -94,8 +95,10 @@ class PySCF(Calculator):
         return Answer(energy, derivatives, orbitals)
 
     def _energy(self, field: Any, gradient: bool) -> tuple[float, Any]:
-        mole, method = field.mol, self._level["base"]
-        setting, is_fitted = self.options.get("frozen_core", 0), self.options["density_fit"]
+        mole = field.mol
+        method = self._level["base"]
+        setting = self.options.get("frozen_core", 0)
+        is_fitted = self.options["density_fit"]
         sizes = [
             core_size(gto.charge(symbol), mole.atom_nelec_core(atom))
             for atom, symbol in enumerate(mole.elements)
@@ -124,7 +127,9 @@ class PySCF(Calculator):
             return
         self._tried.add(small)
         options = {**self.options, "options": nested(self.options["options"])}
-        calculator = PySCF(trial.in_a_small_basis(options, ("mol", "nelec")), self.threads)
+        calculator = PySCFCalculator(
+            trial.in_a_small_basis(options, ("mol", "nelec")), self.threads
+        )
         try:
             calculator._mean_field(calculator._mole(small)).set(max_cycle=2, verbose=0).kernel()
         except Exception as error:
@@ -165,6 +170,7 @@ class PySCF(Calculator):
             radii = np.array([self.options["cavity"].get(symbol, 0.0) for symbol in gto.ELEMENTS])
             field.with_solvent.set(method="C-PCM", eps=self.options["solvent"], radii_table=radii)
         # A correlated energy is not variational, so it needs tighter orbitals.
-        field.conv_tol, field.conv_tol_grad = 1e-10, 1e-7 if self._is_correlated else 1e-6
+        field.conv_tol = 1e-10
+        field.conv_tol_grad = 1e-7 if self._is_correlated else 1e-6
         configure(field, self._attributes)
         return field

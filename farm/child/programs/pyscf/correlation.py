@@ -16,7 +16,8 @@ _unchecked_krylov = lib.krylov
 
 def _checked_krylov(operator: Any, target: Any, *arguments: Any, **keywords: Any) -> Any:
     """Solve the response equations of a correlated gradient, or raise."""
-    solution, residual = np.zeros_like(target), target
+    solution = np.zeros_like(target)
+    residual = target
     for _ in range(5):
         size = np.linalg.norm(residual)
         if size < _RESPONSE_TOLERANCE:
@@ -32,7 +33,8 @@ lib.krylov = _checked_krylov
 
 def core_of(field: Any, sizes: list[int]) -> Any:
     """The orbitals to freeze, as PySCF takes them: a count, a list, or a list for each spin."""
-    mole, is_unrestricted = field.mol, np.ndim(field.mo_occ) == 2
+    mole = field.mol
+    is_unrestricted = np.ndim(field.mo_occ) == 2
     owners = np.array([label[0] for label in mole.ao_labels(fmt=False)])
     spins = [(field.mo_coeff, field.mo_energy, mole.nelec[0])]
     if is_unrestricted:
@@ -75,7 +77,8 @@ def coupled_cluster(field: Any, frozen: Any, triples: bool, gradient: bool) -> t
     energy = solver.e_tot + (solver.ccsd_t(eris=integrals) if triples else 0.0)
     if not gradient:
         return energy, None
-    is_unrestricted, amplitudes = np.ndim(field.mo_occ) == 2, (solver.t1, solver.t2)
+    is_unrestricted = np.ndim(field.mo_occ) == 2
+    amplitudes = (solver.t1, solver.t2)
     if triples:
         equations = uccsd_t_lambda if is_unrestricted else ccsd_t_lambda
         converged, *multipliers = equations.kernel(
@@ -84,7 +87,8 @@ def coupled_cluster(field: Any, frozen: Any, triples: bool, gradient: bool) -> t
         derivative = (uccsd_t if is_unrestricted else ccsd_t).Gradients(solver)
     else:
         multipliers = solver.solve_lambda(eris=integrals)
-        converged, derivative = solver.converged_lambda, solver.nuc_grad_method()
+        converged = solver.converged_lambda
+        derivative = solver.nuc_grad_method()
     if not converged:
         raise NotConverged("the coupled-cluster multipliers did not converge")
     return energy, derivative.kernel(*amplitudes, *multipliers, eris=integrals)

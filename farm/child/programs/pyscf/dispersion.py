@@ -34,7 +34,8 @@ def _pairwise(symbols: list[str], positions: Floats, scale: float | None) -> tup
     c6, radii = np.array([table[row] for row in rows]).T
     c6 = np.sqrt(np.outer(c6, c6)) * KCAL_PER_MOL / 4184 * (10 * ANGSTROM) ** 6  # from J nm^6/mol
     np.fill_diagonal(c6, 0)
-    apart, reach = positions[:, None] - positions, np.add.outer(radii, radii) * ANGSTROM
+    apart = positions[:, None] - positions
+    reach = np.add.outer(radii, radii) * ANGSTROM
     r = np.linalg.norm(apart, axis=-1) + np.eye(len(rows))
     excess = 6 * (reach / r) ** 12 if scale is None else np.exp(-20 * (r / reach - 1))
     steepness = 12 / r if scale is None else 20 / reach

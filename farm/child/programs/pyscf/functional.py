@@ -98,7 +98,9 @@ def _libxc_names(xc: str) -> list[str]:
     from pyscf.dft import libxc
 
     numbers = {number for number, _ in libxc.parse_xc(xc)[1]}
-    return [name for name, own in libxc.available_libxc_functionals().items() if own in numbers]
+    return [
+        name for name, number in libxc.available_libxc_functionals().items() if number in numbers
+    ]
 
 
 def _is_incomplete(xc: str) -> bool:

@@ -46,7 +46,8 @@ def broken_symmetry(fresh: Fresh, radii: dict[str, float]) -> Any:
     atomic = scf.hf.init_guess_by_minao(mole)
     fock = field.get_fock(dm=np.array([atomic / 2] * 2))[0]
     owners = np.array([label[0] for label in mole.ao_labels(fmt=False)])
-    sizes, trials = [radii[symbol] for symbol in mole.elements], []
+    sizes = [radii[symbol] for symbol in mole.elements]
+    trials = []
     for spins in broken_guesses(fock, atomic, field.get_ovlp(), owners, mole.atom_coords(), sizes):
         occupied = [orbitals[:, : mole.nelec[0]] for orbitals in spins]
         energy = field.kernel(dm0=np.array([c @ c.T for c in occupied]))
@@ -57,7 +58,8 @@ def broken_symmetry(fresh: Fresh, radii: dict[str, float]) -> Any:
 def open_shell(fresh: Fresh) -> Any:
     """The lowest stable solution that is found from cold starts."""
     field = fresh()
-    tolerance, mole = (field.conv_tol_grad or 1e-5) / 10, field.mol
+    tolerance = (field.conv_tol_grad or 1e-5) / 10
+    mole = field.mol
     field.set(**_SEARCH).kernel()
     if mole.nelectron == 1 or mole.nao == mole.nelec[0]:  # there is nothing to choose
         return converged(fresh, field.make_rdm1())
@@ -65,7 +67,7 @@ def open_shell(fresh: Fresh) -> Any:
 
     def densities(orbitals: list[Any]) -> Any:
         spins = zip((orbitals[0], orbitals[-1]), mole.nelec)
-        return np.array([own[:, :count] @ own[:, :count].T for own, count in spins])
+        return np.array([of_spin[:, :count] @ of_spin[:, :count].T for of_spin, count in spins])
 
     def fock(orbitals: list[Any]) -> tuple[float, list[Any]]:
         density = densities(orbitals)
@@ -76,6 +78,6 @@ def open_shell(fresh: Fresh) -> Any:
 
     shape = -1, *np.shape(field.mo_coeff)[-2:]
     found = zip(np.reshape(field.mo_coeff, shape), np.atleast_2d(field.mo_occ))
-    first = [own[:, np.argsort(-filled, kind="stable")] for own, filled in found]
+    first = [of_spin[:, np.argsort(-filled, kind="stable")] for of_spin, filled in found]
     best = lowest_solution(fock, first, mole.nelec, tolerance)
     return converged(fresh, densities(best), keeps_start=True)

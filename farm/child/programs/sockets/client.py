@@ -16,7 +16,7 @@ from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import LAUNCHER, Answer, Calculator, Refusal, Traits
 from farm.child.programs.sockets.cp2k import Cp2k
-from farm.child.programs.sockets.dialect import Dialect, Frame
+from farm.child.programs.sockets.dialect import Dialect, Placement
 from farm.child.programs.sockets.espresso import Espresso
 from farm.child.programs.sockets.lammps import Lammps
 from farm.child.programs.sockets.protocol import PREFIX, Connection
@@ -39,8 +39,8 @@ def dialect_of(paths: Iterable[str], box: float | None) -> Dialect:
     texts = [_text_of(path) for path in paths if os.path.getsize(path) <= LARGEST_INPUT]
     texts = [text for text in texts if "\0" not in text]
     for kind in Cp2k, Espresso, Lammps:
-        if own := [text for text in texts if re.search(kind.mark, text, re.I | re.M)]:
-            return kind("\n".join(own), box)
+        if marked := [text for text in texts if re.search(kind.mark, text, re.I | re.M)]:
+            return kind("\n".join(marked), box)
     return Dialect("\n".join(texts), box)
 
 
@@ -57,7 +57,7 @@ class Client(Calculator):
         self.content = hashlib.sha256(repr(self.loaded_files).encode()).hexdigest()[:32]
         self._dialect = dialect_of(paths, options["given_box"])
         self._checked: Molecule | None = None
-        self._running: tuple[Molecule, Frame, Connection] | None = None
+        self._running: tuple[Molecule, Placement, Connection] | None = None
 
     def check(self, molecule: Molecule) -> None:
         self._checked = self._checked or molecule
@@ -85,10 +85,13 @@ class Client(Calculator):
             derivatives = derivatives - derivatives.mean(axis=0)
         return Answer(energy, derivatives @ turn.T)
 
-    def _start(self, molecule: Molecule, positions: Floats) -> tuple[Molecule, Frame, Connection]:
+    def _start(
+        self, molecule: Molecule, positions: Floats
+    ) -> tuple[Molecule, Placement, Connection]:
         if self._running:  # for another spin state
             self._running[2].close()
-        dialect, address = self._dialect, f"pesfarm-{secrets.token_hex(8)}"
+        dialect = self._dialect
+        address = f"pesfarm-{secrets.token_hex(8)}"
         frame = dialect.frame(molecule)
         placed = dialect.placed(molecule, positions @ frame.turn, frame.cell)
         words = {

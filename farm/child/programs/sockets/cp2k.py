@@ -14,7 +14,7 @@ from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import LAUNCHER, BadJob, Refusal
 from farm.child.programs.sockets.dialect import (
     Dialect,
-    Frame,
+    Placement,
     check_elements,
     check_fits,
     numbers,
@@ -42,14 +42,14 @@ class Cp2k(Dialect):
         self._outputs: list[str] = []  # the files that the command names for it
         self._read: dict[str, int] = {}  # bytes of each output file
 
-    def frame(self, molecule: Molecule) -> Frame:
+    def frame(self, molecule: Molecule) -> Placement:
         rows = [line.split() for line in self._section("COORD").splitlines()]
         rows = [row for row in rows if row and row[0].upper() not in ("UNIT", "SCALED")]
         if rows and all(len(row) > 3 for row in rows) and "MULTIPLE_UNIT" not in self.text.upper():
             check_elements([row[0] for row in rows], molecule)
         has_grid = re.search(r"^\s*&XC\b", self.text, re.I | re.M)  # or else a box costs nothing
         if molecule.cell is None and self.box is None and has_grid:
-            return Frame(self._own_box(), np.eye(3))
+            return Placement(self._own_box(), np.eye(3))
         return super().frame(molecule)
 
     def is_centred(self, molecule: Molecule) -> bool:
@@ -91,7 +91,8 @@ class Cp2k(Dialect):
 
     def _own_box(self) -> Floats:
         pattern = r"^\s*(ABC|A|B|C)\s+(?:\[(\w+)\])?([-+.\dE \t]+?)\s*$"
-        section, lengths = self._section("CELL"), {}
+        section = self._section("CELL")
+        lengths = {}
         for key, unit, values in re.findall(pattern, section, re.I | re.M):
             if unit.lower() in _UNITS and len(values.split()) == 3:
                 lengths[key.upper()] = _UNITS[unit.lower()] * np.array(values.split(), float)

@@ -20,21 +20,21 @@ _STRAYED, _LOST = 1.1, 1.49  # cells from the origin
 _BOND = 3.0  # bohr
 
 
-class Frame(NamedTuple):
+class Placement(NamedTuple):
     """The program's axes."""
 
     cell: Floats
     turn: Floats  # positions @ turn are in them
 
 
-def triangular(cell: Floats) -> Frame:
+def triangular(cell: Floats) -> Placement:
     """The cell as i-PI would send it, which many clients count on.
 
     Its first vector lies along x, and its second in the xy plane. A left-handed cell is negated.
     """
     turn, upper = np.linalg.qr(cell.T * np.sign(np.linalg.det(cell)))
     signs = np.sign(np.diag(upper))
-    return Frame(upper.T * signs, turn * signs)
+    return Placement(upper.T * signs, turn * signs)
 
 
 def _near_the_cell(positions: Floats, cell: Floats) -> Floats:
@@ -56,7 +56,7 @@ def _near_the_cell(positions: Floats, cell: Floats) -> Floats:
 
 def numbers(lengths: Iterable[float]) -> str:
     """In angstrom."""
-    return " ".join(f"{own / ANGSTROM:.12f}" for own in lengths)
+    return " ".join(f"{length / ANGSTROM:.12f}" for length in lengths)
 
 
 def check_elements(labels: list[str], molecule: Molecule) -> None:
@@ -110,10 +110,10 @@ class Dialect:
                 f"{molecule.charge}; give it in [system], and write {{charge}} in the input"
             )
 
-    def frame(self, molecule: Molecule) -> Frame:
+    def frame(self, molecule: Molecule) -> Placement:
         """Raises BadJob if the program's input is not one for this molecule."""
         if molecule.cell is None:
-            return Frame((self.box or USUAL_BOX) * np.eye(3), np.eye(3))
+            return Placement((self.box or USUAL_BOX) * np.eye(3), np.eye(3))
         return triangular(np.array(molecule.cell))
 
     def placed(self, molecule: Molecule, positions: Floats, cell: Floats) -> Floats:
@@ -128,7 +128,7 @@ class Dialect:
         return "\n".join(map(numbers, cell))
 
     def atoms_text(self, molecule: Molecule, positions: Floats) -> str:
-        return "\n".join(f"{own} {numbers(x)}" for own, x in zip(molecule.symbols, positions))
+        return "\n".join(f"{symbol} {numbers(x)}" for symbol, x in zip(molecule.symbols, positions))
 
     def edited(self, template: str) -> str:
         """A template with whatever this program needs besides."""

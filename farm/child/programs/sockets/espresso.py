@@ -10,7 +10,7 @@ import numpy as np
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import BadJob
-from farm.child.programs.sockets.dialect import Dialect, Frame, check_elements, check_fits
+from farm.child.programs.sockets.dialect import Dialect, Placement, check_elements, check_fits
 
 if TYPE_CHECKING:
     from farm.basics.arrays import Floats
@@ -43,22 +43,22 @@ class Espresso(Dialect):
     def is_plain(self) -> bool:
         return "{cell}" in self.text
 
-    def frame(self, molecule: Molecule) -> Frame:
+    def frame(self, molecule: Molecule) -> Placement:
         self._check_input(molecule)
         if "{cell}" in self.text:
             if molecule.cell is None and self.box is None:
                 raise BadJob('box: plane waves fill it, so give its edge, as in "10 angstrom"')
             return super().frame(molecule)
-        own = self._own_cell()
+        stated = self._own_cell()
         if molecule.cell is None and self.box is None:
-            return Frame(own, np.eye(3))
+            return Placement(stated, np.eye(3))
         wanted = np.array(molecule.cell) if molecule.cell else super().frame(molecule).cell
-        left, _, right = np.linalg.svd(wanted.T @ own)
+        left, _, right = np.linalg.svd(wanted.T @ stated)
         turn = left @ right  # the rotation that brings the one nearest to the other
-        if np.abs(wanted @ turn - own).max() > _SAME_CELL:
+        if np.abs(wanted @ turn - stated).max() > _SAME_CELL:
             what = "engine.box" if molecule.cell is None else "the system's"
             raise BadJob(f"templates: the cell in pw.x's input is not {what}; {_ADVICE}")
-        return Frame(wanted @ turn, turn)
+        return Placement(wanted @ turn, turn)
 
     def placed(self, molecule: Molecule, positions: Floats, cell: Floats) -> Floats:
         if molecule.cell is None:
@@ -107,7 +107,7 @@ class Espresso(Dialect):
             return np.asarray(parameter * _CUBIC[int(kind)])
         unit, rows = self._card("CELL_PARAMETERS")
         words = [word for row in rows[:3] for word in row]
-        if kind or len(words) != 9 or not all(re.fullmatch(_NUMBER, own, re.I) for own in words):
+        if kind or len(words) != 9 or not all(re.fullmatch(_NUMBER, word, re.I) for word in words):
             raise BadJob(f"templates: pesfarm cannot tell the cell in pw.x's input; {_ADVICE}")
         size = {"angstrom": ANGSTROM, "bohr": 1.0}.get(unit, parameter or 1.0)
         return np.reshape([size * _float(word) for word in words], (3, 3))

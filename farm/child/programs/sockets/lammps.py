@@ -10,7 +10,7 @@ import numpy as np
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import BadJob
-from farm.child.programs.sockets.dialect import Dialect, Frame, check_fits, numbers
+from farm.child.programs.sockets.dialect import Dialect, Placement, check_fits, numbers
 
 if TYPE_CHECKING:
     from farm.basics.arrays import Floats
@@ -38,9 +38,9 @@ class Lammps(Dialect):
         super().__init__(text, box)
         self._is_periodic = np.ones(3, bool)  # along each vector, by the input's `boundary`
 
-    def frame(self, molecule: Molecule) -> Frame:
+    def frame(self, molecule: Molecule) -> Placement:
         cell, turn = super().frame(molecule)
-        return Frame(_least_tilted(cell), turn)
+        return Placement(_least_tilted(cell), turn)
 
     def placed(self, molecule: Molecule, positions: Floats, cell: Floats) -> Floats:
         """Within the box: wrapped along the vectors that repeat, and centred along the others."""
@@ -119,7 +119,9 @@ class Lammps(Dialect):
                 "templates: LAMMPS sets its long-range sum up for the box in its input, which is "
                 "not the one that it is sent; write `region box prism {cell}`, or set engine.box"
             )
-        self._is_periodic = np.array([own[0] == "p" for own in value("Boundaries").split()])
+        self._is_periodic = np.array(
+            [boundary[0] == "p" for boundary in value("Boundaries").split()]
+        )
 
 
 def _check_masses(molecule: Molecule, masses: Floats) -> None:
@@ -130,7 +132,7 @@ def _check_masses(molecule: Molecule, masses: Floats) -> None:
     if len(set(masses)) == 1:
         return
     for number, (symbol, mass) in enumerate(zip(molecule.symbols, masses), start=1):
-        nearest = min(usual, key=lambda own: abs(usual[own] - mass))
+        nearest = min(usual, key=lambda symbol: abs(usual[symbol] - mass))
         if nearest != symbol and abs(usual[nearest] - mass) < 0.1:
             raise BadJob(
                 f"templates: atom {number} is {symbol}, but its type in LAMMPS has the mass of "

@@ -72,7 +72,8 @@ def test_it_resumes_after_a_kill_with_the_same_bits_on_other_workers_and_seeds_l
     for name, start in ("folder", "whole"), ("cache", "whole/cache"):
         grown = run(tables, name, guide__start=start, guide__training_points=20)
         assert grown.results["training_points"].value > points
-        assert grown.summary["farm"]["computed"] <= 20 + 4 * 4 + 4
+        cost = grown.summary["farm"]
+        assert cost["computed"] - cost["checks"] <= 20 + 4 * 4 + 1
     with pytest.raises(farm.InputError, match="not from this engine"):
         run(tables, "other", guide__start="whole", engine=python_engine(depth=0.2))
 

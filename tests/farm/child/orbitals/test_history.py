@@ -31,6 +31,7 @@ def test_a_smooth_path_gives_a_far_better_guess():
     assert extrapolated < last / 20
 
 
+@pytest.mark.slow
 def test_a_random_walk_or_a_change_of_state_is_not_extrapolated():
     walk = WATER + np.random.default_rng(0).normal(0, 0.03, (5, 3, 3)).cumsum(axis=0)
     for extrapolated, last in errors(walk), errors(vibration(5), excited=2):

@@ -116,6 +116,7 @@ def test_the_charges_follow_eqs_14_to_19():
     )
 
 
+@pytest.mark.slow
 def test_a_guide_fits_itself_and_serves_another_job():
     job = {
         "system": {"geometry": "water-dimer.xyz"},

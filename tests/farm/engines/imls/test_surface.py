@@ -11,7 +11,7 @@ from drivers.common.interpolation import basis
 from farm.engines.hooh import Hooh
 from farm.engines.imls import file
 from farm.engines.imls.space import Space
-from farm.engines.imls.surface import Samples, Surface, Weighting
+from farm.engines.imls.surface import FitPoints, ImlsSurface, Weighting
 from farm.kernels.potential import predict
 
 COORDINATES = ["valence", "valence-angles", "inverse-distance"]
@@ -32,9 +32,9 @@ def surface_of(system, coordinates, weighting=VARIABLE, gradients=False, functio
     space, x = Space.of(system, coordinates, True), around(system, 300)
     x[0, :] = x[0] if function else [[1.8, 0.3, -0.4], [0, 0, 0], [0, 0, 2.7], [0.3, 1.8, 3.1]]
     energies, slopes = (function or (lambda x: predict(Hooh(name="hooh").potential(system), x)))(x)
-    samples = Samples(space, x, energies, slopes if gradients else np.zeros(0))
+    samples = FitPoints(space, x, energies, slopes if gradients else np.zeros(0))
     terms = basis.as_array(basis.papers(space, (0, 1, 2, 3)))
-    return Surface(samples, terms, weighting, (0.0, 0.1))
+    return ImlsSurface(samples, terms, weighting, (0.0, 0.1))
 
 
 @pytest.mark.parametrize("gradients", [False, True])
@@ -93,7 +93,9 @@ def test_with_every_exchange_a_hydrogen_may_sit_on_either_oxygen(hooh):
     energies = predict(Hooh(name="hooh").potential(hooh), x)[0]
     for symmetry, exchanges in (True, 2), ("all", 4):
         space = Space.of(hooh, "inverse-distance", symmetry)
-        surface = Surface(Samples(space, x, energies, np.zeros(0)), terms, VARIABLE, (0.0, 0.1))
+        surface = ImlsSurface(
+            FitPoints(space, x, energies, np.zeros(0)), terms, VARIABLE, (0.0, 0.1)
+        )
         swapped = predict(surface.potential(), x[:5, [3, 1, 2, 0]])[0]
         assert len(space.orders) == exchanges
         assert (swapped == pytest.approx(energies[:5], abs=1e-6)) == (symmetry == "all")
@@ -118,7 +120,7 @@ def test_crowded_data_are_solved_by_qr(hooh):
     x[2] = x[1] + 1e-4 * around(hooh, 1)[0]
     energies, gradients = predict(Hooh(name="hooh").potential(hooh), x)
     crowded = dataclasses.replace(
-        surface, samples=Samples(surface.samples.space, x, energies, np.zeros(0))
+        surface, samples=FitPoints(surface.samples.space, x, energies, np.zeros(0))
     )
     found = predict(crowded.potential(), x[1:3])
     assert found[0] == pytest.approx(energies[1:3], abs=1e-10)
@@ -136,7 +138,8 @@ def test_far_from_its_data_it_rises_or_has_no_value(hooh):
 def test_a_file_gives_the_same_surface_and_damage_is_refused(hooh):
     surface, path = surface_of(hooh, "valence", gradients=True), Path("surface.h5")
     file.save(
-        path, file.Saved(surface, surface.samples.energies, surface.samples.gradients, {}, b"")
+        path,
+        file.SurfaceFile(surface, surface.samples.energies, surface.samples.gradients, {}, b""),
     )
     x, content = around(hooh, 3, seed=5), path.read_bytes()
     expected = predict(surface.potential(), x)[0].tolist()

@@ -12,7 +12,7 @@ from support.points import hooh_points
 
 import farm
 from farm.engines.learned.fitting import fit
-from farm.engines.learned.surface import Surface
+from farm.engines.learned.surface import LearnedSurface
 from farm.kernels.potential import predict
 
 
@@ -118,7 +118,7 @@ def test_a_file_with_any_number_changed_is_refused(surface, data):
         values.flat[data.draw(st.integers(0, values.size - 1))] += 1
         file[name][...] = values
     with pytest.raises(farm.InputError, match="damaged"):
-        Surface.load(path)
+        LearnedSurface.load(path)
 
 
 def test_a_file_with_any_bytes_damaged_is_refused_or_whole(surface):
@@ -129,7 +129,7 @@ def test_a_file_with_any_bytes_damaged_is_refused_or_whole(surface):
         damage = bytes(16) if at % 2 or at in in_the_texts else rng.bytes(16)
         path.write_bytes(sound[:at] + damage + sound[at + 16 :])
         try:
-            found = Surface.load(path)
+            found = LearnedSurface.load(path)
         except farm.InputError as error:
             assert "damaged" in str(error) or "later pesfarm" in str(error)
         else:
@@ -138,8 +138,10 @@ def test_a_file_with_any_bytes_damaged_is_refused_or_whole(surface):
 
 def test_a_file_gives_the_same_bits_and_a_later_version_is_refused(surface):
     surface.save(path := Path("s.h5"))
-    assert np.array_equal(Surface.load(path).potential().parameters, surface.potential().parameters)
+    assert np.array_equal(
+        LearnedSurface.load(path).potential().parameters, surface.potential().parameters
+    )
     with h5py.File(path, "r+") as file:
         file.attrs["format"] = 2
     with pytest.raises(farm.InputError, match="later pesfarm"):
-        Surface.load(path)
+        LearnedSurface.load(path)

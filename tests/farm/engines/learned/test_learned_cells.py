@@ -15,7 +15,7 @@ from farm.chemistry.units import ANGSTROM, EV
 from farm.engines.learned.design import design_rows
 from farm.engines.learned.fitting import fit
 from farm.engines.learned.surface import described
-from farm.kernels.alarm import Alarm
+from farm.kernels.extrapolation import ExtrapolationMonitor
 from farm.kernels.potential import predict
 
 
@@ -51,7 +51,7 @@ def test_its_gradient_is_that_of_its_energy_also_in_the_core_and_the_wall(surfac
     numerical = numerical_gradient(lambda batch: predict(potential, batch)[0], x, 1e-5)
     found = predict(potential, x[None])[1][0]
     assert np.abs(found - numerical).max() < 1e-6 * np.abs(found).max()
-    assert Alarm(potential).count(x[None]) == (push > 0)
+    assert ExtrapolationMonitor(potential).count(x[None]) == (push > 0)
 
     def rows(batch, wanted=False):
         return design_rows(surface.recipe, surface._atoms(None), batch, wanted)

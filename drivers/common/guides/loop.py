@@ -1,0 +1,71 @@
+"""Active learning: propose geometries, label them, fit, and repeat until the fit is good enough."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError, RunError
+from farm.chemistry.points import Points
+from farm.chemistry.units import KCAL_PER_MOL
+from farm.runs.live import Run
+from farm.scheduling.surfaces import Surface
+
+_SAME_ENGINE = 0.02 * KCAL_PER_MOL
+
+
+class Candidates(NamedTuple):
+    """One round's geometries, which are proposed only if the checkpoint lacks them."""
+
+    name: str
+    propose: Callable[[], Floats]
+
+
+def learn(
+    run: Run,
+    target: Surface,
+    rounds: Iterable[Candidates],
+    fit: Callable[[Points], bool],
+    gradients: bool = True,
+) -> list[Points]:
+    """Returns each round's points. `fit` takes them in, and says whether the learning may end."""
+    batches: list[Points] = []
+    for candidates in rounds:
+        batches.append(label(run, target, candidates, gradients, batches))
+        if fit(batches[-1]):
+            break
+    return batches
+
+
+def label(
+    run: Run,
+    target: Surface,
+    candidates: Candidates,
+    gradients: bool = True,
+    earlier: Sequence[Points] = (),
+) -> Points:
+    """A point that fails is NaN. The run stops if most have failed, the `earlier` ones included."""
+
+    def labelled() -> tuple[Floats, Floats, Floats]:
+        positions = run.once(f"geometries for {candidates.name}", candidates.propose)
+        found = target.evaluate(positions, gradients=gradients, may_fail=True)
+        energies = np.concatenate([found.energies, *(batch.energies for batch in earlier)])
+        if found.errors and np.isnan(energies).mean() > 0.5:
+            raise RunError(f"most points failed in {candidates.name}: {min(found.errors.values())}")
+        return positions, found.energies, found.gradients if gradients else np.nan * positions
+
+    return Points(*run.once(candidates.name, labelled))
+
+
+def check_engine(engine: Surface, key: str, sources: Iterable[tuple[Path, Points]]) -> None:
+    """The lowest point of each earlier source is computed again, to see that it fits the engine."""
+    for path, points in sources:
+        lowest = points.where([points.energies.argmin()])
+        offset = engine.evaluate(lowest.positions, gradients=False).energies[0] - lowest.energies[0]
+        if abs(offset) > _SAME_ENGINE:
+            raise InputError(
+                f"{key}: the points of {path} are not from this engine, which differs from the "
+                f"lowest of them by {offset / KCAL_PER_MOL:.3g} kcal/mol"
+            )

@@ -1,1 +1,0 @@
-"""What the path-integral drivers share: estimators, and exact answers for the models."""

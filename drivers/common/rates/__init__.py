@@ -1,0 +1,1 @@
+"""Rates from samples: windows, dividing surfaces, and the reactive flux through them."""

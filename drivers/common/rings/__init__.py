@@ -1,0 +1,1 @@
+"""Ring polymers: their dynamics, their estimators, and the correction of those by the engine."""

@@ -1,0 +1,168 @@
+"""The engine's evaluations on paths that were sampled on a guide.
+
+A path on which the engine fails is left out, with a warning. If over a third fail, the run stops,
+and they are all tried again when it is resumed.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from drivers.common.rings.polymer import RingPolymer
+from drivers.common.rings.snapshots import Corrected, Snapshot
+from farm.basics.advice import explained
+from farm.basics.arrays import Floats
+from farm.basics.errors import EvaluationError
+from farm.kernels.potential import Potential
+from farm.runs.live import Run
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.surfaces import Surface
+from farm.scheduling.walkers import Walker
+
+# A ring's rows for the guide and for the engine, from its path with this number.
+Estimators = Callable[[RingPolymer, int, Corrected], Floats]
+
+STORED_AS = "corrected paths"
+_WAITING = np.inf
+_FAILED = np.nan
+_EARLY = 10  # failures, from which the paths so far are enough to give up on
+
+
+class Correction:
+    """The paths of one ring polymer, or of several that share their random numbers.
+
+    The engine evaluates so many `beads` of each, or all. `estimators` give `width` columns.
+    """
+
+    def __init__(
+        self,
+        polymers: Sequence[RingPolymer],
+        guide: Potential,
+        beads: int | None,
+        estimators: Estimators,
+        width: int,
+    ) -> None:
+        self.polymers = polymers
+        self.state: Floats = np.empty((0, len(polymers), 2, width))  # by path, ring and surface
+        self._guide = guide
+        self._beads = beads
+        self._estimators = estimators
+        self._handed_out = 0
+        self._cause = ""
+
+    @property
+    def is_answered(self) -> Any:
+        """For each path, whether the engine has given all its results."""
+        return np.isfinite(self.state).all(axis=(1, 2, 3))
+
+    @property
+    def rows(self) -> Floats:
+        """Those of the paths that are answered."""
+        return np.asarray(self.state[self.is_answered])
+
+    @property
+    def failed(self) -> int:
+        return int(np.isnan(self.state).any(axis=(1, 2, 3)).sum())
+
+    def new_walkers(self) -> list[Walker]:
+        """One for each path that still needs the engine. They run on the engine less the guide."""
+        count = min(len(polymer.state.snapshots) for polymer in self.polymers)
+        if count > len(self.state):
+            more = np.full((count - len(self.state), *self.state.shape[1:]), _WAITING)
+            self.state = np.concatenate([self.state, more])
+        new = range(self._handed_out, count)
+        self._handed_out = count
+        return [_PathOnEngine(self, path) for path in new if self.is_waiting(path)]
+
+    def is_waiting(self, path: int) -> bool:
+        return bool(self.state[path].flat[0] == _WAITING)
+
+    def geometries(self, path: int) -> Floats:
+        """Those that the engine evaluates."""
+        return np.concatenate([snapshot.geometries for snapshot in self._snapshots(path)])
+
+    def _snapshots(self, path: int) -> list[Snapshot]:
+        return [
+            Snapshot(
+                polymer.ring,
+                self._guide,
+                polymer.state.snapshots[path],
+                self._beads,
+                with_curvature=polymer.pairs is not None,
+            )
+            for polymer in self.polymers
+        ]
+
+    def take(self, path: int, excess: Results) -> None:
+        if excess.errors:
+            self.state[path] = _FAILED
+            self._cause = min(excess.errors.values())
+            if self.failed >= _EARLY:
+                self.check_failures()
+            return
+        count = len(self.polymers)
+        parts = map(Results, np.split(excess.energies, count), np.split(excess.gradients, count))
+        self.state[path] = [
+            self._estimators(polymer, path, Corrected(snapshot, part))
+            for polymer, snapshot, part in zip(
+                self.polymers, self._snapshots(path), parts, strict=True
+            )
+        ]
+
+    def check_failures(self) -> None:
+        failed = self.failed
+        tried = failed + len(self.rows)
+        if 3 * failed > max(tried, 3):
+            self.state[~self.is_answered] = _WAITING
+            raise EvaluationError(f"the engine failed on {failed} of {tried} paths. {self._cause}")
+
+
+class _PathOnEngine(Walker):
+    """Its results go to the correction, which is what the checkpoint holds."""
+
+    state = None
+    keeps_orbitals = False
+
+    def __init__(self, correction: Correction, path: int) -> None:
+        self._correction = correction
+        self._path = path
+
+    def ask(self) -> Request | None:
+        if not self._correction.is_waiting(self._path):
+            return None
+        return Request(self._correction.geometries(self._path), may_fail=True)
+
+    def tell(self, results: Results) -> None:
+        self._correction.take(self._path, results)
+
+    def progress(self) -> tuple[float, float]:
+        return not self._correction.is_waiting(self._path), 1
+
+
+def new_walkers(corrections: Sequence[Correction]) -> list[Walker]:
+    """They take turns, so that every correction has results early."""
+    groups = [correction.new_walkers() for correction in corrections]
+    turns = range(max(map(len, groups), default=0))
+    return [group[turn] for turn in turns for group in groups if turn < len(group)]
+
+
+def correct(run: Run, corrections: Sequence[Correction], excess: Surface) -> None:
+    """Evaluate the paths that are waiting. `excess` is the engine less the guide."""
+    run.keep(STORED_AS, corrections)
+    if walkers := new_walkers(corrections):
+        run.walk("corrections", walkers, on=excess)
+    for correction in corrections:
+        correction.check_failures()
+
+
+def failure_warnings(corrections: Sequence[Correction]) -> list[str]:
+    if not (failed := sum(correction.failed for correction in corrections)):
+        return []
+    return [
+        explained(
+            "engine-failed",
+            f"The engine failed on {failed} of the paths, which are left out of its correction. "
+            "That is a bias if they were unlike the others; run.log has their geometries.",
+        )
+    ]
