@@ -48,6 +48,7 @@ def test_the_first_job_is_valid():
     assert load_job(tomllib.loads(blocks(ROOT / "docs/jobs.md", "toml")[0])).driver_name == "pimd"
 
 
+@pytest.mark.slow
 def test_the_plug_ins_pass_a_strict_type_checker(here):
     examples = blocks(ROOT / "docs/python.md", "python")[-2:]
     for name, text in zip(("relax", "tether"), examples, strict=True):

@@ -47,7 +47,7 @@ def bash(commands, before=()):
 
 def test_fractionation():
     shorter = {
-        '["298.15 K", "373.15 K", "573.15 K"]': '["573.15 K"]\nmax_evaluations = 100',
+        '["298.15 K", "373.15 K", "573.15 K"]': '["573.15 K"]\nmax_evaluations = 120',
         '"0.1 permil"': '"1 permil"',
         "cc-pVDZ": "STO-3G",
     }
@@ -59,6 +59,7 @@ def test_fractionation():
         assert float(alpha) == pytest.approx(float(harmonic), abs=1.5) and float(alpha) > 10
 
 
+@pytest.mark.slow
 def test_a_profile_and_a_rate():
     follow("rate", SHORT_RATE, bash)
     found = farm.load("ammonia-run")

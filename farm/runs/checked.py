@@ -195,15 +195,18 @@ class Checked(NamedTuple):
                 )
 
     def _is_exempt(self, key: str, record: dict[str, Any]) -> bool:
-        """Whether the run did not record this, or it is a default that the run has stored."""
-        setting = ".".join(key.split(".")[:2])
-        is_new = not any(
-            old == setting or old.startswith(f"{setting}.") for old in record["physics"]
-        )
-        is_default = setting in self.driver.job.left_out and (
-            is_new or setting in record["defaults"]
-        )
-        return is_default or key in record["unrecorded"]
+        """Whether the job leaves a key out, and the run has no value to compare that with.
+
+        A program's options are compared as it gets them. One that the run lacks was switched off.
+        """
+        role, _, name = key.partition(".")
+        setting = f"{role}.{name.partition('.')[0]}"
+        if setting not in self.driver.job.left_out:
+            return key in record["unrecorded"]
+        is_new = not any(f"{old}.".startswith(f"{setting}.") for old in record["physics"])
+        if role in (program.role for program in self._programs()):
+            return is_new and not self.physics[key]
+        return is_new or record["defaults"].get(setting, "") is None
 
     def _compare(self, keys: list[str], before: dict[str, Any], folder: Path) -> None:
         job = self.driver.job

@@ -110,12 +110,11 @@ class TurnTaker(Calculator):
         until = time.monotonic() + seconds
         work = functools.partial(take_turns, turns, potential)
         try:
-            try:
-                shifts = list(self._pool.map(work, [until] * self.threads))
-            finally:  # a guide's failure comes first, since it causes whatever else went wrong
-                ON_THIS_WORKER.check()
+            shifts = list(self._pool.map(work, [until] * self.threads))
         except FarmError as error:  # the method's own verdict, which no other worker would change
             return pickle.dumps(error)
+        finally:  # a guide that fails here may yet work elsewhere, so this worker is given up
+            ON_THIS_WORKER.check()
         rounds = {id(turn.walker): turn.rounds for turn in turns}
         places = (bits != before).nonzero()[0]
         returned = _Returned(

@@ -55,6 +55,17 @@ def grows_otherwise(name):
     return name.startswith("imls")
 
 
+@pytest.mark.slow_for(
+    "imls-program",
+    "pimd-fitted",
+    "pimc",
+    "pimd-program",
+    "pimd-compiled",
+    "pimd-chains",
+    "mc-fitted",
+    "qct-microcanonical",
+    "evaluate",
+)
 @pytest.mark.parametrize("name", [*JOBS, *ON_MODELS])
 def test_a_finished_run_is_reported_and_resumed_from_its_checkpoint_alone(name):
     stored = farm.load(name)
@@ -67,6 +78,13 @@ def test_a_finished_run_is_reported_and_resumed_from_its_checkpoint_alone(name):
 
 
 @pytest.mark.slow_for(
+    "pimd-chains.stopped-59",
+    "pimd-program.stopped-1",
+    "mc-fitted.stopped-10",
+    "mc-fitted.stopped-40",
+    "mc.stopped-8",
+    "pimd-contracted.stopped-7",
+    "qct-microcanonical.stopped-170",
     "imls-program.stopped-30",
     "imls.stopped-42",
     "mc-fitted.stopped-110",

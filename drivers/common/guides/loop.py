@@ -14,6 +14,7 @@ from farm.runs.live import Run
 from farm.scheduling.surfaces import Surface
 
 _SAME_ENGINE = 0.02 * KCAL_PER_MOL
+_SMALLEST_OUTAGE = 3  # points; fewer may all fail by chance
 
 
 class Candidates(NamedTuple):
@@ -46,13 +47,18 @@ def label(
     gradients: bool = True,
     earlier: Sequence[Points] = (),
 ) -> Points:
-    """A point that fails is NaN. The run stops if most have failed, the `earlier` ones included."""
+    """A point that fails is NaN.
+
+    The run stops if most have failed, the `earlier` ones included, or if the whole round has, as it
+    does when the engine is out of order. The round is then tried again on resuming.
+    """
 
     def labelled() -> tuple[Floats, Floats, Floats]:
         positions = run.once(f"geometries for {candidates.name}", candidates.propose)
         found = target.evaluate(positions, gradients=gradients, may_fail=True)
         energies = np.concatenate([found.energies, *(batch.energies for batch in earlier)])
-        if found.errors and np.isnan(energies).mean() > 0.5:
+        is_outage = len(found.errors) == len(positions) >= _SMALLEST_OUTAGE
+        if is_outage or (found.errors and np.isnan(energies).mean() > 0.5):
             raise RunError(f"most points failed in {candidates.name}: {min(found.errors.values())}")
         return positions, found.energies, found.gradients if gradients else np.nan * positions
 

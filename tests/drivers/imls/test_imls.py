@@ -90,7 +90,7 @@ def test_earlier_data_are_a_start_unless_they_are_another_engines():
     ):
         again = run(job, f"again{n}", imls__data=source, imls__points=0, imls__test_points=0)
         cost = again.summary["farm"]
-        assert (again.results["points"].value, cost["computed"] - cost["checks"]) == (count, 1)
+        assert again.results["points"].value == count and cost["requests"] - cost["checks"] == 1
     with pytest.raises(farm.InputError, match="not from this engine"):
         run(job, "wrong", imls__data="all.extxyz", engine=python_engine())
 

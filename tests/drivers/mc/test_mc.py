@@ -59,7 +59,7 @@ REMEDIES = {
 }
 
 
-@pytest.mark.slow_for("umbrella")
+@pytest.mark.slow_for("window", "umbrella")
 @pytest.mark.parametrize("name", REMEDIES)
 def test_means_and_rates(name):
     found = run(well(**REMEDIES[name]))
@@ -216,7 +216,7 @@ def molecule_and_quadrature(mc):
         "engine": {"name": "xtb"},
         "guide": {"name": "xtb"},
         "coordinates": {"r": "distance(1, 5)", "phi": "dihedral(1, 2, 3, 4)", "turn": "abs(phi)"},
-        "mc": usual | {"guide_steps": 40, "rates": rates} | mc,
+        "mc": usual | {"guide_steps": 40, "rates": rates, "follow_bonds": False} | mc,
     }
     guide = toys.ChainAndAtom(torsion=3e-4, spring=3e-4, length=6.0)
     job = dataclasses.replace(load_job(job), engine=toys.ChainAndAtom(), guide=guide)
@@ -239,6 +239,7 @@ def test_every_move_on_a_molecule_with_its_jacobians_and_masses(mc):
     assert_within(found["rate_out"], rate, precision=0.1 * rate)
 
 
+@pytest.mark.slow_for(*map(str, MOVES[2:]))
 @pytest.mark.parametrize("mc", MOVES, ids=str)
 def test_and_fails_for_every_move_without_that_correction(mc, without_eq_20):
     found, r, *_ = molecule_and_quadrature(mc | {"steps": 4000})

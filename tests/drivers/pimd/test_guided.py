@@ -20,6 +20,7 @@ def well(depth=0.8, **pimd):
     )
 
 
+@pytest.mark.slow_for("contract")
 @pytest.mark.parametrize(
     "pimd",
     [{}, {"guided": "contract", "contracted_beads": 3, "steps": 60_000, "correct_every": 40}],

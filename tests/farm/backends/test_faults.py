@@ -61,6 +61,7 @@ def test_an_engine_may_print_freely():
     assert run(pimd_job(python_engine("noisy"), steps=3)).results == expected
 
 
+@pytest.mark.slow
 def test_a_worker_that_fails_everything_is_set_aside(here):
     job = write_job(pimd_job(python_engine("broken_on_one_worker", marks=str(here)), steps=15))
     start_run(job, "mpich", 2).finish()

@@ -97,7 +97,8 @@ def test_only_those_are_served_or_exported(system, method, revision, is_right):
         with pytest.raises(farm.InputError, match="may have computed it wrongly"):
             command("cache", "export", "cache", "points.extxyz")
     assert (single_point(system, engine, cache="cache").energy == 123) == is_right
-    assert (123 in tools.results_for(Path("cache"), system)[1]) == is_right
+    ((_, (_, energies, _)),) = tools.results_of_one_engine(Path("cache"), lambda about: True)
+    assert (123 in energies) == is_right
 
 
 @pytest.mark.parametrize(("method", "is_right"), [("pbe", True), ("lda", False)])

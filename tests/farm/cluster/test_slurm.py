@@ -86,6 +86,7 @@ def test_the_ranks_use_three_hosts_and_do_not_share_a_core(slurm, name):
     assert not any("too few cores" in text for text in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_the_dask_script_works_with_plain_sbatch_and_sets_a_bad_node_aside(slurm):
     job = placed_job(0.02, not_on="n2")
     words = "sbatch", "--parsable", "-N3", "-n3", SCRIPTS / "dask.sbatch", job
@@ -146,6 +147,7 @@ def test_a_workers_program_spans_two_hosts(slurm, settings, monkeypatch):
     assert {(rank.size, rank.gpus) for rank in ranks} == {("4", "0")}
 
 
+@pytest.mark.slow_for("dask")
 @pytest.mark.parametrize(
     "settings",
     [
@@ -207,6 +209,7 @@ def test_elastic_workers_come_as_jobs_and_go_although_sbatch_fails_once(slurm):
     wait_until(lambda: not slurm("squeue", "--noheader"), 30)
 
 
+@pytest.mark.slow
 def test_elastic_workers_that_die_at_once_end_the_run_with_their_log(slurm):
     job = placed_job(farm=ELASTIC, slurm={"modules": ["absent"]})
     output = slurm.start("run", job).finish(1, 60)

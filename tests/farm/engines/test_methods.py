@@ -57,7 +57,11 @@ def test_other_names(text, expected):
     assert Method.of(text) == expected
 
 
-@pytest.mark.slow_for("system2-ROHF-more2-2e-07", "water-dimer.xyz-HF-D3(BJ)-more0-2e-07")
+@pytest.mark.slow_for(
+    "water.xyz-wB97X-D4-more3-3e-05",
+    "system2-ROHF-more2-2e-07",
+    "water-dimer.xyz-HF-D3(BJ)-more0-2e-07",
+)
 @pytest.mark.parametrize(
     ("system", "method", "more", "tolerance"),
     [

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
-from farm.child.programs.ipi import _near_the_cell
 from scipy.special import erfc
 from support.crystals import system_of
 from support.engines import opened, single_point
@@ -20,6 +19,7 @@ import farm
 from farm.chemistry.cell import lattice
 from farm.chemistry.images import pairs_within
 from farm.chemistry.units import ANGSTROM, EV
+from farm.child.programs.sockets.dialect import _near_the_cell
 from farm.engines import ewald
 from farm.engines.qtip4pf import QTip4pF
 from farm.kernels.potential import predict

@@ -87,6 +87,7 @@ def zero_a_block(path):
         file.write(bytes(512))
 
 
+@pytest.mark.slow_for("empty")
 @pytest.mark.parametrize(
     "spoil",
     [zero_a_block, lambda path: path.write_bytes(b""), lambda path: path.chmod(0o666)],

@@ -27,3 +27,11 @@ def test_a_key_that_was_given_cannot_be_left_out_unnoticed():
 def test_a_default_may_be_spelled_out_later():
     first = run(JOB, pimd__steps=10)
     assert run(JOB, pimd__steps=10, pimd__quiet_every=64).results == first.results
+
+
+def test_a_programs_option_that_was_switched_off_cannot_come_back_unnoticed():
+    engine = {"name": "pyscf", "method": "B2PLYP", "basis": "sto-3g"}
+    job = {"system": {"geometry": "water.xyz", "multiplicity": 1}, "engine": engine, "evaluate": {}}
+    run(job, engine__frozen_core=False)
+    with pytest.raises(farm.InputError, match=r"engine\.frozen_core"):
+        run(job)

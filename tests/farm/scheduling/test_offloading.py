@@ -24,6 +24,7 @@ from farm.child import wire
 from farm.kernels.potential import predict
 from farm.runs.job_file import load_job
 from farm.scheduling import coordinator, offloading, walkers
+from farm.scheduling.potentials import ON_THIS_WORKER
 from farm.scheduling.remote_turns import TurnTaker
 
 WATER = {"seed": 1, "system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}}
@@ -47,7 +48,10 @@ class Workshop(Local):
         self._taker, self._fates = TurnTaker({"threads": 2}, 1), fates
 
     def send_walkers(self, worker, launch, packed, timeout):
-        outcome = wire.RESULT, self._taker.take(packed), 0.01
+        try:
+            outcome = wire.RESULT, self._taker.take(packed), 0.01
+        except farm.RunError as error:
+            outcome = wire.FAILED, str(error), "", 0.0
         fate = self._fates.pop(0) if self._fates else None
         if fate == "crashes":
             outcome = wire.FAILED, "out of luck", "", 0.0
@@ -178,6 +182,18 @@ def test_a_guide_that_is_a_program_runs_on_the_workers_too():
     assert share(farm.load("lent")) > 0.2 and "cannot" not in Path("lent/run.log").read_text()
     run(job)
     assert_alike("lent", "run")
+
+
+def test_a_guide_that_fails_on_the_workers_alone_stays_on_the_coordinator(monkeypatch):
+    def lacks_a_licence():
+        raise farm.RunError("the guide failed: no licence")
+
+    job = pimd_job(steps=40, correct_every=10, quiet_every=0) | {"guide": python_engine(depth=0.09)}
+    monkeypatch.setattr(ON_THIS_WORKER, "check", lacks_a_licence)
+    found = lent(monkeypatch, job)
+    ON_THIS_WORKER.close()
+    assert any("no licence" in text for text in found.warnings)
+    assert found.results == run(job).results
 
 
 def test_dask_workers_give_the_same_bits(monkeypatch, coordinator_waits):

@@ -129,6 +129,7 @@ def test_like_atoms_are_told_apart_only_if_the_engine_does(is_symmetric):
     assert found["guide_rms_energy"].value < 0.02
 
 
+@pytest.mark.slow
 def test_an_imls_surface_grows_along_the_trajectories_until_they_keep_to_its_data():
     job = {"seed": 1, "system": {"geometry": "water.xyz"}, "engine": {"name": "qtip4pf"}}
     run(job, "small", imls={"points": 30, "max_energy": "12 kcal/mol", "test_points": 0})
@@ -168,3 +169,20 @@ def test_frames_that_blew_up_are_not_farmed_and_a_senseless_energy_is_not_the_mi
     assert len(chosen) == 8 and np.abs(chosen).max() < 2 * np.abs(points.positions).max()
     spoiled = Points.concatenated([points, points.where([0])._replace(energies=np.array([-4e7]))])
     assert np.array_equal(learner._fitter.usable(spoiled).energies, points.energies)
+
+
+def test_a_round_that_the_engine_fails_whole_is_tried_again():
+    Path("ailing.py").write_text(
+        "import os, pes\ncalls = []\nhere = os.path.dirname(__file__)\n\ndef f(symbols, x):\n"
+        "    calls.append(None)\n    if len(calls) == 22:\n"
+        "        os.makedirs(here + '/broken', exist_ok=True)\n"
+        "    assert os.path.exists(here + '/mended') or not os.path.exists(here + '/broken')\n"
+        "    return pes.morse(symbols, x)\n"
+    )
+    job = pimd_job({"name": "python", "function": "ailing.py:f"}, lambdas=1, correct_every=5)
+    job |= {"guide": {"name": "forcefield", "training_points": 30}}
+    job |= {"farm": {"workers": 1, "retries": 0, "check_gradient": False}}
+    with pytest.raises(farm.RunError, match="points failed in training 6 of 6"):
+        run(job)
+    Path("mended").touch()
+    assert run(job).status == "finished"
