@@ -9,6 +9,7 @@ _SYNONYMS = {"scf": "hf", "lda": "svwn5", "pbe1pbe": "pbe0", "pbepbe": "pbe", "t
 _AMBIGUOUS = {
     r"u?(s-?vwn|lsda?)": "SVWN5 (as in ORCA and PySCF) or SVWN3 (as in Gaussian and Psi4)",
     r"u?b97[-_ ]?g?d3([-_ ]?(atm|abc|2b))?": "B97-D3(BJ) (as in Gaussian and ORCA) or B97-D3(0)",
+    r"u?zlp": "LDA_XC_ZLP, on PySCF. Psi4 takes the name for a meta-GGA",
 }
 _DOUBLE_HYBRID = re.compile(r"b2-?(gp-?)?plyp|pbe0-?(2|dh)$|pbe-?qidh|(core-)?dsd-|pwpb95|ptpss")
 _DISPERSION = re.compile(r"[-+_ ]g?(d(?:2|3|4)?)((?:[-_ (]?(?:m|bj|zero|0|atm|abc|2b)\)?)*)$")

@@ -21,7 +21,7 @@ _CHANGED_CORES = {11, *range(19, 29), *range(37, 47), *range(55, 119)}  # atomic
 _SHALLOW_CORES = {3, 4, 12, 13, 14, 15}  # which may lie above a heavy atom's correlated shells
 _REDEFINED = {
     "pyscf": r"(svwn5|mpw3lyp|mpw3pw|revb3lyp)(d.*)?",  # "svwn5" is what "lda" now means
-    "psi4": r"(lcwpbe|tpss0)(d.*)?|wb97xd4|b972d3zero|mn15d3bj",
+    "psi4": r"(lcwpbe|tpss0)(d.*)?|wb97xd4|b972d3zero|mn15d3bj|x1b95|xb1k",
 }
 _NEEDS_MORE_THAN_LIBXC = "b97|ssb|otpss|opbe|opwlyp|oblyp|3c|cf22d|coach|rvv10"
 _NEEDS_A_FINE_GRID = (

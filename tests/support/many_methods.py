@@ -32,7 +32,9 @@ def energy_of(calculator, molecule, known):
         from farm.child.programs.psi4 import files, names
 
         definition = psi4.driver.dft.functionals[calculator._method]
-        if "dispersion" in definition and hasattr(psi4.driver.proc, "build_functional_and_disp"):
+        # A term that takes the place of VV10 cannot be taken off, or that would come back.
+        is_added = "dispersion" in definition and definition["dispersion"].get("nlc") is not False
+        if is_added and hasattr(psi4.driver.proc, "build_functional_and_disp"):
             term = psi4.driver.proc.build_functional_and_disp(calculator._method, True)[1]
             attraction = term.compute_energy(files.geometry_of(molecule, POSITIONS))
             calculator._method = names._defined("plain", definition, None)

@@ -25,12 +25,20 @@ LIST = "import sys; sys.path += sys.argv[1:]; import psi4; print(*psi4.driver.df
 SUFFIXES = "", "-d2", "-d3", "-d3(0)", "-d3bj", "-d3m", "-d3mbj", "-d4", "-d3-atm", "-d3bj-atm"
 # In hartree. The programs' grids differ, and a meta-GGA is far more sensitive to that.
 DISPERSION, GRID, ROUGH_GRID = 1e-7, 1e-4, 1e-3
+# For these, the programs' default grids differ by up to 1.2 millihartree.
+SLOW_TO_CONVERGE = "scan", "revscan", "sogga11"
+FINE_GRIDS = {
+    "pyscf": {"grids": {"atom_grid": [400, 590]}},
+    "psi4": {"dft_radial_points": 400, "dft_spherical_points": 590},
+}
 
 
 def program_for(name, method):
     table = ab_initio(name, method, "sto-3g")
     if Method.of(method).is_double_hybrid:
         table |= {"basis": "cc-pVDZ", "density_fit": True}
+    if Method.of(method).base in SLOW_TO_CONVERGE:
+        table["options"] = FINE_GRIDS["pyscf" if name == "pyscf" else "psi4"]
     return parse_engine("engine", table, Context(Path.cwd())).program()
 
 

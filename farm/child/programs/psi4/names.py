@@ -32,6 +32,7 @@ _REFITTED = {
 }
 # Psi4's parameters for these dispersion terms are not those of the dftd3 and dftd4 libraries.
 _OTHER_PARAMETERS = r"tpss0d.*|b972d3zero.*|mn15d3bj.*|.*d42b"
+_WRONG_IN_1_3 = "x1b95", "xb1k"
 
 
 def _letters(name: str) -> str:
@@ -80,6 +81,8 @@ def name_of(level: dict[str, Any], typed: str) -> str:
     kind = level["dispersion"]
     if level["base"] in WAVEFUNCTIONS and not kind:
         return str(level["base"])
+    if base in _WRONG_IN_1_3 and psi4.__version__.startswith("1.3"):
+        raise Refusal(f"method: Psi4 {psi4.__version__} has '{typed}' off by hartrees; use PySCF")
     if base in _DEFINITIONS and not kind:
         return _defined(base, _DEFINITIONS[base], None)
     _check_library(kind, typed)
