@@ -67,11 +67,11 @@ class Reweighting:
         rows = np.concatenate(replicas).swapaxes(1, 2)
         self._values = rows[..., :-2]
         logs = rows[..., -2:]
-        orders = (np.arange(self._values.shape[-1]) >= first).astype(int)
-        self.mismatch = float(logs[:, 1, :, orders[0]].std(axis=0, ddof=1).max())  # in kT
+        self.mismatch = float(logs[:, 1, :, 0].std(axis=0, ddof=1).max())  # in kT
         self.relative_error = relative_error_of(self.mismatch, system)
         weights = path_weights(logs, self.relative_error > 0)
         self.effective = float(np.min(weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)))
+        orders = (np.arange(self._values.shape[-1]) >= first).astype(int)
         self._weights = weights[..., orders]
 
     @np.errstate(all="ignore")
