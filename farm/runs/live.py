@@ -84,7 +84,9 @@ class Run:
         orbitals: Orbitals | None = None,
     ) -> Results:
         """One batch on the engine. Pass the same `orbitals` to start each SCF from the last."""
-        return self.engine.answer(Request(positions, gradients, may_fail), orbitals)
+        return self.engine.evaluate(
+            positions, gradients=gradients, may_fail=may_fail, orbitals=orbitals
+        )
 
     def _ask_the_engine(self, request: Request, orbitals: Orbitals | None) -> Results:
         if request.gradients:

@@ -13,7 +13,7 @@ DISTANCE, WHEN, SAMPLE = range(3)
 
 @kernel
 def speeds(code: Code, masses: Floats, x: Floats, out: Floats) -> None:
-    """Each coordinate's mass-weighted gradient, sqrt(sum over atoms of |dq/dr|^2 / m) .
+    """Each coordinate's mass-weighted gradient, sqrt(sum over atoms of |dq/dr|^2 / m).
 
     Times sqrt(kT / 2 pi), this is the mean forward velocity of q, which a transition-state rate
     needs (eq. 6 of Iftimie et al., 2000).

@@ -61,10 +61,8 @@ class AseCalculator(Custom):
         self._stated = stated_in(self.options["options"])
         self._tested: set[Molecule] = set()
         self._is_trusted = bool(options.get("knows_state"))
-        if all(
-            statement.value is not None for statement in self._stated
-        ):  # so one serves every molecule
-            self._calculator({})
+        if all(statement.value is not None for statement in self._stated):
+            self._calculator({})  # which then serves every molecule
 
     def check(self, molecule: Molecule) -> None:
         words = state_words(molecule)
