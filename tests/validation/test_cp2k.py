@@ -4,6 +4,7 @@ import re
 import subprocess
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from ase.build import molecule
@@ -83,10 +84,11 @@ def test_a_skewed_cell_whatever_the_input_states(cp2k, cell):
 def test_a_molecule_is_centred_in_its_box(cp2k, cell, box):
     frames = [WATER, shaken(WATER, 20.0)]
     energies, forces = farmed(frames, engine(cp2k, text(WATER, cell), **box))
-    frames[1].positions += 4.5 - frames[1].positions.mean(axis=0)
+    frames[1].positions += 4.5 - frames[1].get_center_of_mass()
     energy, expected = directly(cp2k, frames[1], BOX)
     assert energies[1] == pytest.approx(energy, abs=1e-4)
-    assert forces[1] == pytest.approx(expected - expected.mean(axis=0), abs=1e-3)
+    net_force = np.outer(WATER.get_masses() / WATER.get_masses().sum(), expected.sum(axis=0))
+    assert forces[1] == pytest.approx(expected - net_force, abs=1e-3)
 
 
 @pytest.mark.parametrize("words", [(), ("-o", "output")], ids=["on the screen", "in a file"])
@@ -106,8 +108,17 @@ def test_other_atoms_and_an_unknown_box_are_refused(cp2k):
         farmed([WATER], engine(cp2k, text(WATER, "{cell}")))
 
 
-def test_the_example(cp2k, monkeypatch):
+def test_the_example_agrees_with_the_vibrational_analysis_of_cp2k(cp2k, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(cp2k).parent), prepend=":")
     command("init", "harmonic-cp2k-socket")
     frequencies = run("harmonic-cp2k-socket.toml").results["frequencies"].value
-    assert frequencies == pytest.approx([1550, 3720, 3830], abs=30)  # those of the LDA
+    water = ase.io.read("run/minimum.xyz")
+    water.positions += 4.5 - water.get_center_of_mass()
+    template = re.sub("&MOTION.*&END MOTION", "", Path("cp2k/water.inp").read_text(), flags=re.S)
+    atoms = rows(water.positions, list(water.symbols))
+    filled = template.format(charge=0, cell="ABC 9 9 9", atoms=atoms)
+    Path("direct").write_text(filled.replace("DRIVER", "VIBRATIONAL_ANALYSIS"))
+    output = subprocess.run([cp2k, "direct"], check=True, capture_output=True, text=True).stdout
+    expected = re.search(r"VIB\|Frequency \(cm\^-1\)(.*)", output)[1].split()
+    print(frequencies, expected)
+    assert frequencies == pytest.approx(np.array(expected, float), abs=3)

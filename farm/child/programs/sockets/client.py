@@ -11,6 +11,8 @@ import shutil
 import stat
 from typing import TYPE_CHECKING, Any, Iterable
 
+import numpy as np
+
 from farm.basics.digests import file_digest
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
@@ -81,8 +83,9 @@ class Client(Calculator):
         placed = self._dialect.placed(molecule, positions @ turn, cell)
         energy, derivatives = connection.exchange(placed, cell)
         self._dialect.check_result()
-        if self._dialect.is_centred(molecule):  # then a net force from the grid does no work
-            derivatives = derivatives - derivatives.mean(axis=0)
+        # In a molecule that is held at its centre, a net force from the grid does no work.
+        shares = self._dialect.shares_of_centre(molecule)
+        derivatives = derivatives - np.outer(shares, derivatives.sum(axis=0))
         return Answer(energy, derivatives @ turn.T)
 
     def _start(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from farm.chemistry.elements import isotope
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import LAUNCHER, BadJob, Refusal
@@ -52,14 +53,17 @@ class Cp2k(Dialect):
             return Placement(self._own_box(), np.eye(3))
         return super().frame(molecule)
 
-    def is_centred(self, molecule: Molecule) -> bool:
-        return molecule.cell is None
+    def shares_of_centre(self, molecule: Molecule) -> Floats:
+        """That of mass, so that no vibration drags the heavy atoms over the ripples of the grid."""
+        masses = np.array([isotope(symbol)[1] for symbol in molecule.symbols])
+        return np.asarray(masses / masses.sum() * (molecule.cell is None))
 
     def placed(self, molecule: Molecule, positions: Floats, cell: Floats) -> Floats:
         if molecule.cell is not None:
             return super().placed(molecule, positions, cell)
         check_fits(positions, cell, _ROOM)
-        return np.asarray(positions - positions.mean(axis=0) + cell.sum(axis=0) / 2)
+        centre = self.shares_of_centre(molecule) @ positions
+        return np.asarray(positions - centre + cell.sum(axis=0) / 2)
 
     def cell_text(self, cell: Floats) -> str:
         return "\n".join(f"{name} {numbers(vector)}" for name, vector in zip("ABC", cell))

@@ -120,9 +120,9 @@ class Dialect:
         """Where the program needs the atoms, which are in its axes already."""
         return positions if molecule.cell is None else _near_the_cell(positions, cell)
 
-    def is_centred(self, molecule: Molecule) -> bool:
-        """Whether `placed` moves the centre of the atoms to a fixed point."""
-        return False
+    def shares_of_centre(self, molecule: Molecule) -> Floats:
+        """Each atom's weight in a centre that `placed` holds fixed. They are 0 if it holds none."""
+        return np.zeros(len(molecule.symbols))
 
     def cell_text(self, cell: Floats) -> str:
         return "\n".join(map(numbers, cell))
