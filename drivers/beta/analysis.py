@@ -1,4 +1,4 @@
-"""The results, their error budgets, the polynomial in 1 / T^2, and the table."""
+"""The results, their error budgets and their warnings, and the table."""
 
 import csv
 import io
@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from drivers.beta.stopping import Outcome
-from drivers.beta.terms import SOURCES, Problem
-from drivers.common.isotopes.exchange import cell_warnings
+from drivers.beta import breakdown, polynomial
+from drivers.beta.breakdown import PERMIL
+from drivers.beta.outcome import Outcome, harmonic
+from drivers.beta.terms import ENGINE, MASS, SOURCES
 from drivers.common.rings import dynamics
 from drivers.common.rings.correction import Correction, failure_warnings
 from drivers.common.rings.liquids import liquid_warnings
@@ -23,10 +24,8 @@ from farm.chemistry import units
 from farm.runs.results import Analysis, Value
 
 TABLE = "beta.csv"
-PERMIL = 1000
+_CORRECTED = slice(ENGINE, MASS + 1)  # the sources whose leading error is removed
 _FEW_PATHS = 12
-_SMALLEST_CELL = 7 * units.ANGSTROM
-_HIGHEST_DEGREE = 9
 _ADVICE = {
     "max_evaluations": "max_evaluations ran out. Raise it, and run the same command to go on",
     "max_steps": "max_steps ran out. Raise it, and run the same command to go on",
@@ -35,89 +34,73 @@ _ADVICE = {
     "guide": "the guide is too poor for so large a cell. Give it more points, with a new --out",
     "jumps": "more evaluations cannot average the jumps of the engine's energy away",
     "mass": "the integration over the mass is no more exact than that",
+    "conformers": "the conformers' shares are no better known than that",
+    "cell": "the cell is too small. Take a larger supercell, with a new --out",
 }
+_NO_MINIMUM = explained(
+    "no-minimum",
+    "No minimum was found near the starting geometry, so the harmonic values mean little. The "
+    "path integrals do not depend on them. Start from a minimum.",
+)
 
 
-def _harmonic(problem: Problem, outcome: Outcome, temperatures: Floats) -> Floats:
-    """The mean over a target's atoms."""
-    pairs = [(atom, site.partner) for site in outcome.target.sites for atom in site.atoms]
-    return np.asarray(np.mean([problem.harmonic(*pair, temperatures) for pair in pairs], axis=0))
-
-
-def _curve(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
-    """ln beta between the temperatures, and a polynomial in 10^6 / T^2 that is fitted to it.
-
-    The harmonic value is known everywhere. The small rest is fitted by at most a parabola in 1 / T.
-    """
-    given = np.array(problem.settings.temperatures)
-    polynomials = np.polynomial.Polynomial
-    between = 1 / np.linspace(1 / given.max(), 1 / given.min(), 60)
-    rest = polynomials.fit(
-        1 / given,
-        [outcome.shifts.sum() for outcome in row],
-        min(2, len(row) - 1),
-        w=[1 / max(outcome.error, 1e-9) for outcome in row],
-    )
-    harmonic = PERMIL * _harmonic(problem, row[0], between)
-    x = 1e6 * (units.KELVIN / between) ** 2
-    values = harmonic + PERMIL * rest(1 / between)
-    for degree in range(3, _HIGHEST_DEGREE + 1):
-        fitted = polynomials.fit(x, values, degree)
-        if (misfit := np.abs(fitted(x) - values).max()) < PERMIL * row[0].target.precision / 4:
-            break
-    missed = PERMIL * np.abs(rest(1 / given) - [outcome.shifts.sum() for outcome in row]).max()
-    return {
-        "x": x,
-        "harmonic": harmonic,
-        "polynomial": fitted.convert().coef,
-        "misfit": misfit + missed,
-    }
-
-
-def _record(problem: Problem, row: Sequence[Outcome]) -> dict[str, Any]:
+def _record(row: Sequence[Outcome]) -> dict[str, Any]:
     """One target at every temperature, in permil."""
-    harmonic = _harmonic(problem, row[0], np.array(problem.settings.temperatures))
-    shifts, errors = (
-        np.array([getattr(outcome, name) for outcome in row]) for name in ("shifts", "errors")
-    )
-    size = units.shown("fs", problem.job.natural)[0]
+
+    def of_each(name: str) -> Floats:
+        return np.array([PERMIL * getattr(outcome, name) for outcome in row])
+
+    hottest = max(row, key=lambda outcome: outcome.temperature)  # it has the most conformers
+    job = hottest.problem.job
+    size = units.shown("fs", job.natural)[0]
     record = {
-        "value": PERMIL * (harmonic + shifts.sum(axis=1)),
-        "error": PERMIL * np.linalg.norm(errors, axis=1),
-        "harmonic": PERMIL * harmonic,
-        "precision": PERMIL * row[0].target.precision,
-        "errors": dict(zip(SOURCES, PERMIL * errors.T, strict=True)),
-        "corrections": dict(zip(SOURCES[1:], PERMIL * shifts.T[1:], strict=True)),
+        "value": of_each("value"),
+        "error": of_each("error"),
+        "harmonic": of_each("harmonic"),
+        "precision": PERMIL * hottest.target.precision,
+        "errors": dict(zip(SOURCES, of_each("errors").T, strict=True)),
+        "corrections": dict(zip(SOURCES[_CORRECTED], of_each("shifts").T[_CORRECTED], strict=True)),
         "beads": [max(term.beads for term in outcome.terms) for outcome in row],
         "timestep": [min(term.timestep for term in outcome.terms) / size for outcome in row],
         "steps": [sum(term.series[0].counted for term in outcome.terms) for outcome in row],
     }
-    has_curve = len(row) > 1 and not problem.job.natural
-    return record | ({"curve": _curve(problem, row)} if has_curve else {})
+    if job.system.cell is not None:
+        record["harmonic_in_cell"] = [PERMIL * outcome.harmonic_of(()) for outcome in row]
+    if len(row) > 1 and not job.natural:
+        record["curve"] = polynomial.curve(
+            np.array([outcome.temperature for outcome in row]),
+            of_each("value"),
+            of_each("error"),
+            lambda temperature: PERMIL * harmonic(hottest.problem, hottest.target, temperature),
+        )
+    return record
 
 
-def _by_atom(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, Floats]:
-    temperatures = np.array(problem.settings.temperatures)
-    value, error, harmonic = np.full((3, len(temperatures), len(problem.final)), np.nan)
-    for outcome in outcomes:
-        for term, budget in zip(outcome.terms, outcome.budgets, strict=True):
-            if term.site.partner is not None:
-                continue
-            at = (term.index, list(term.site.atoms))
-            temperature = temperatures[[term.index]]
-            of_atoms = [problem.harmonic(atom, None, temperature)[0] for atom in term.site.atoms]
-            # An atom of a liquid does not keep the place that it had at the minimum, and one of a
-            # glass does. So in a cell each has its site's mean, with their spread in its error.
-            is_periodic = problem.job.system.cell is not None
-            harmonic[at], spread = (
-                (np.mean(of_atoms), np.var(of_atoms)) if is_periodic else (of_atoms, 0.0)
-            )
-            value[at] = harmonic[at] + budget.shifts.sum()
-            error[at] = np.sqrt(np.sum(budget.noise + budget.systematic**2) + spread)
-    return {"value": PERMIL * value, "error": PERMIL * error, "harmonic": PERMIL * harmonic}
+def _by_atom(rows: Sequence[Sequence[Outcome]]) -> dict[str, Floats]:
+    found = np.full((3, len(rows[0]), len(rows[0][0].problem.final)), np.nan)
+    for row in rows:
+        for index, whole in enumerate(row if row[0].target.sites[0].partner is None else ()):
+            for outcome in whole.by_group():
+                (group,) = outcome.target.groups
+                error = np.hypot(outcome.error, _spread_in_a_cell(outcome))
+                found[:, index, group.atoms] = [[outcome.value], [error], [outcome.harmonic]]
+    return dict(zip(("value", "error", "harmonic"), PERMIL * found, strict=True))
 
 
-def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> list[str]:
+def _spread_in_a_cell(outcome: Outcome) -> float:
+    """An atom of a liquid does not keep the place that it had at the minimum, and one of a glass
+    does. So each has its site's mean, with the spread of their harmonic values in its error.
+    """
+    problem = outcome.problem
+    if problem.job.system.cell is None:
+        return 0.0
+    labels = outcome.target.groups[0].labels
+    return float(np.std([problem.harmonic([label], outcome.temperature) for label in labels]))
+
+
+def _warnings(rows: Sequence[Sequence[Outcome]], ending: str) -> list[str]:
+    outcomes = [outcome for row in rows for outcome in row]
+    problem = outcomes[0].problem
     warnings = []
     names = dict.fromkeys(outcome.target.name for outcome in outcomes if not outcome.is_precise)
     if ending in _ADVICE and names:
@@ -128,20 +111,26 @@ def _warnings(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> lis
             )
         )
     estimates = {}
-    for outcome in outcomes:
-        for term in outcome.terms:
-            name = f"atom {term.site.atoms[0] + 1} at temperature {term.index + 1}"
-            estimates[f"{outcome.target.name} ({name})"] = term.series[0].estimate()
+    for row in rows:
+        for number, outcome in enumerate(row, start=1):
+            for term in outcome.terms:
+                name = f"atom {term.site.atoms[0] + 1} at temperature {number}"
+                estimates[f"{outcome.target.name} ({name})"] = term.series[0].estimate()
     advice = "To extend it, raise max_steps or max_evaluations, whichever ran out."
     warnings += sampling_warnings(estimates, advice=advice)
-    main = (
-        ring for outcome in outcomes for term in outcome.terms for ring in term.series[0].polymers
+    terms = [term for outcome in outcomes for term in outcome.terms]
+    warnings += liquid_warnings(
+        (ring for term in terms for ring in term.series[0].polymers), advice
     )
-    warnings += liquid_warnings(main, advice)
-    warnings += cell_warnings(problem.job.system, _SMALLEST_CELL)
-    polymers = [ring for outcome in outcomes for term in outcome.terms for ring in term.walkers()]
-    gaps = [polymer.state.motion.observed[dynamics.GAP] for polymer in polymers]
-    return warnings + cluster_warnings(problem.job.system, gaps, problem.settings.wall is not None)
+    gaps = [ring.state.motion.observed[dynamics.GAP] for term in terms for ring in term.walkers()]
+    warnings += cluster_warnings(problem.job.system, gaps, bool(problem.settings.wall))
+    mixtures = [outcome.problem.mixture for outcome in outcomes]
+    if not all(mixture.leader(0).limit.is_minimum for mixture in mixtures):
+        warnings.append(_NO_MINIMUM)
+    if lost := max(mixture.lost for mixture in mixtures):
+        text = f"{lost} of the searches for a conformer ended at no minimum, so one may be missing."
+        warnings.append(explained("conformers-missing", text))
+    return warnings
 
 
 def _path_warnings(corrections: Sequence[Correction]) -> list[str]:
@@ -157,18 +146,14 @@ def _path_warnings(corrections: Sequence[Correction]) -> list[str]:
     return warnings
 
 
-def analyse(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> Analysis:
-    """`outcomes` are by target, then by temperature. `ending` says why the run has stopped."""
-    job = problem.job
-    rows = itertools.groupby(outcomes, lambda outcome: outcome.target.name)
-    records = {name: _record(problem, list(row)) for name, row in rows}
-    atoms = _by_atom(problem, outcomes)
-    size, unit = units.shown("K", job.natural)
-    temperatures = np.array(problem.settings.temperatures) / size
+def _results(
+    rows: Sequence[Sequence[Outcome]], data: dict[str, Any], unit: str
+) -> dict[str, Value]:
+    records, atoms = data["targets"], data["atoms"]
     results = {
         name: Value(record["value"], record["error"], "permil") for name, record in records.items()
     }
-    results["temperatures"] = Value(temperatures, None, unit)
+    results["temperatures"] = Value(data["temperatures"], None, unit)
     results["ln_beta_by_atom"] = Value(atoms["value"], atoms["error"], "permil")
     for name, record in records.items():
         prefix = "clumped_" if name.startswith("clumped_") else "ln_beta_"
@@ -177,27 +162,53 @@ def analyse(problem: Problem, outcomes: Sequence[Outcome], ending: str) -> Analy
         )
     results["ln_beta_harmonic_by_atom"] = Value(atoms["harmonic"], None, "permil")
     for name, record in records.items():
-        if "curve" in record:
+        if "polynomial" in record.get("curve", ()):
             results[f"polynomial_{name}"] = Value(record["curve"]["polynomial"], None, "permil")
-    warnings = _warnings(problem, outcomes, ending)
-    if corrections := [
-        term.correction for outcome in outcomes for term in outcome.terms if term.correction
-    ]:
-        worst = max(
-            (shift.reweighting() for shift in corrections), key=lambda found: found.mismatch
-        )
-        results["guide_mismatch"] = Value(worst.mismatch, None, "kT")
-        warnings += mismatch_warnings(worst.mismatch, True, worst.relative_error, is_counted=True)
-        warnings += _path_warnings(corrections)
-    if ending:
-        results["stopped_by"] = Value(ending)
-    data = {"temperatures": temperatures, "targets": records}
-    data["atoms"] = atoms | {
-        "symbols": list(job.system.symbols),
-        "initial_masses": job.system.masses,
-        "final_masses": problem.final,
+    if wall := rows[0][0].problem.settings.wall:
+        results["wall"] = Value(wall)
+        for row in rows:
+            changes, errors = np.transpose([*map(breakdown.wall_shift, row)])
+            if np.isfinite(changes).any():
+                results[f"wall_shift_{row[0].target.name}"] = Value(changes, errors, "permil")
+    return results
+
+
+def analyse(outcomes: Sequence[Outcome], final: Floats, ending: str) -> Analysis:
+    """`final` has the masses that the job asks for. `ending` says why the run has stopped."""
+    job = outcomes[0].problem.job
+    temperatures = outcomes[0].problem.settings.temperatures
+    places = {(outcome.target.name, outcome.temperature): outcome for outcome in outcomes}
+    names = dict.fromkeys(outcome.target.name for outcome in outcomes)
+    rows = [[places[name, temperature] for temperature in temperatures] for name in names]
+    size, unit = units.shown("K", job.natural)
+    data: dict[str, Any] = {
+        "temperatures": np.array(temperatures) / size,
+        "targets": dict(zip(names, map(_record, rows), strict=True)),
+        "atoms": _by_atom(rows)
+        | {
+            "symbols": list(job.system.symbols),
+            "initial_masses": job.system.masses,
+            "final_masses": final,
+            "positions": outcomes[0].problem.mixture.leader(0).positions,
+        },
     }
-    return Analysis(results, warnings, data)
+    analysis = Analysis(_results(rows, data, unit), _warnings(rows, ending), data)
+    if any(
+        len(one.problem.mixture.conformers) + len(one.problem.mixture.minor) > 1 for one in outcomes
+    ):
+        columns = enumerate(zip(*rows, strict=True), start=1)
+        data["conformers"] = {str(number): breakdown.conformers(at) for number, at in columns}
+        counts = [len(found["energies"]) for found in data["conformers"].values()]
+        analysis.results["conformers"] = Value(max(counts))
+    terms = [term for outcome in outcomes for term in outcome.terms]
+    if corrections := [term.correction for term in terms if term.correction]:
+        worst = max((shift.reweighting() for shift in corrections), key=lambda one: one.mismatch)
+        analysis.results["guide_mismatch"] = Value(worst.mismatch, None, "kT")
+        analysis.warnings += mismatch_warnings(worst.mismatch, True, worst.relative_error)
+        analysis.warnings += _path_warnings(corrections)
+    if ending:
+        analysis.results["stopped_by"] = Value(ending)
+    return analysis
 
 
 def table(analysis: Analysis) -> str:
@@ -206,7 +217,11 @@ def table(analysis: Analysis) -> str:
     data = analysis.data
     columns = ["result", "temperature", "value", "error", "harmonic"]
     columns += [f"error_{source}" for source in SOURCES]
-    columns += [f"correction_{source}" for source in SOURCES[1:]] + ["beads", "timestep", "steps"]
+    columns += [f"correction_{source}" for source in SOURCES[_CORRECTED]] + [
+        "beads",
+        "timestep",
+        "steps",
+    ]
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     lines = {

@@ -6,8 +6,7 @@ import numpy as np
 
 from drivers.beta.engine_shift import FOR_EACH_PATH
 from drivers.beta.settings import BetaSettings
-from drivers.beta.targets import Target
-from drivers.beta.terms import CONTROL_STEPS, EQUILIBRATION, MAIN_STEPS
+from drivers.beta.sites import Site
 from drivers.common.guides import audit
 from drivers.common.isotopes.reference import usual_beads
 from drivers.common.structure.hessian import hessian_stage
@@ -15,20 +14,22 @@ from farm.basics.errors import InputError
 from farm.chemistry.units import WAVENUMBER
 from farm.runs.driver import Job
 
+# The fewest steps of the equilibration, of a main series and of the others.
+EQUILIBRATION, MAIN_STEPS, CONTROL_STEPS = 900, 3000, 1500
 FIRST_PATHS, FEWEST_PATHS = 16, 4  # of each term, for the engine to correct
 OPTIMISATION = 25  # steps on the engine, from the guide's minimum
 FIRST_CHECKS = 5  # evaluations, for the spin state and the gradient
 _USUAL_EVALUATIONS = 10_000
 _FEWEST_TRAINING = 20
+_MOST_FOR_CONFORMERS = 2.5  # times the usual training points
 
 
 class Costs:
-    def __init__(self, job: Job, settings: BetaSettings, targets: list[Target]) -> None:
+    def __init__(self, job: Job, settings: BetaSettings, sites: list[Site]) -> None:
         self._job = job
         self._settings = settings
         self.limit = settings.max_evaluations or (_USUAL_EVALUATIONS if job.guide else math.inf)
         self.fastest = (3800 if "H" in job.system.symbols else 2400) * WAVENUMBER  # a first guess
-        sites = [site for target in targets for site in target.sites]
         # The ring polymers of all main series, and the evaluations for one path of each.
         self._rings = len(settings.temperatures) * sum(1 + (s.partner is not None) for s in sites)
         self.of_paths = FOR_EACH_PATH * self._rings
@@ -42,13 +43,15 @@ class Costs:
         steps = 4 * EQUILIBRATION + MAIN_STEPS + 3 * CONTROL_STEPS
         return int(steps * beads * self._rings)
 
-    def training_points(self) -> int:
+    def training_points(self, conformers: int = 1, spent: int = 0) -> int:
         """A guide that fits itself leaves a part of the evaluations for all that follows."""
         if not (guide := self._job.guide):
             return 0
         wanted = int(getattr(guide, "training_points", 0)) * guide.needs_fit
-        others = OPTIMISATION + FIRST_CHECKS + audit.USUAL_COST + FEWEST_PATHS * self.of_paths
-        others += hessian_stage(self._job).evaluations
+        if "guide.training_points" in self._job.left_out:  # each conformer has more to learn
+            wanted = round(wanted * min(math.sqrt(conformers), _MOST_FOR_CONFORMERS))
+        others = spent + FIRST_CHECKS + audit.USUAL_COST + FEWEST_PATHS * self.of_paths
+        others += conformers * (OPTIMISATION + hessian_stage(self._job).evaluations)
         if self.limit < (fewest := others + min(wanted, _FEWEST_TRAINING)):
             raise InputError(f"beta.max_evaluations: this job needs at least {fewest:,}")
         return int(min(wanted, max(_FEWEST_TRAINING, 0.7 * (self.limit - others))))

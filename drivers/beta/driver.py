@@ -1,39 +1,47 @@
-"""The `beta` driver: a guide, the harmonic reference, then rounds of sampling and correcting."""
+"""The `beta` driver: conformers, a guide, the harmonic limit, then rounds of path integrals."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from drivers.beta import analysis, figures
+from drivers.beta import analysis, figures, rounds, trial
+from drivers.beta.conformers import Conformers, job_at
 from drivers.beta.costs import FEWEST_PATHS, FIRST_CHECKS, FIRST_PATHS, Costs
 from drivers.beta.description import describe
-from drivers.beta.harmonic import harmonic_limit
 from drivers.beta.integrals import PathIntegrals
+from drivers.beta.mixture import Mixture
 from drivers.beta.settings import MAX_BEADS, BetaSettings
-from drivers.beta.targets import targets_of
+from drivers.beta.targets import spread_over_like_atoms, targets_of
 from drivers.beta.terms import Problem, ring_settings
 from drivers.common.guides import audit
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Explorer
 from drivers.common.guides.rings import ring_explorer
 from drivers.common.isotopes.reference import usual_timestep
-from drivers.common.rings import correction
 from drivers.common.rings.control_variates import MAX_ATOMS
 from drivers.common.rings.correction import Correction
 from drivers.common.rings.polymer import make_ring
 from drivers.common.rings.switch import linear
+from drivers.common.structure.cluster import usual_wall
 from drivers.common.structure.coordinates import wall_of
 from drivers.common.structure.hessian import hessian_stage
-from farm.basics.errors import InputError
+from farm.basics.arrays import Floats
+from farm.basics.errors import InputError, RunError
 from farm.basics.files import replace_text
 from farm.basics.papers import cite
 from farm.chemistry.points import Points
 from farm.chemistry.units import KELVIN
+from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
-from farm.scheduling.surfaces import Surface
+from farm.scheduling.surfaces import CompiledSurface, Surface
+
+_WITH_ESTIMATORS = 1.5  # evaluations of the guide, for each bead and step
 
 
 class Beta(Driver[BetaSettings]):
@@ -41,10 +49,20 @@ class Beta(Driver[BetaSettings]):
     describe = staticmethod(describe)
     extendable = ()
     adjustable = ("precision", "max_evaluations", "max_steps")
+    growable = ("temperatures",)
     uses_guide = True
     for_cells = True
     citations = cite("marsalek2014", "takahashi1984", "ceriotti2010", "bigeleisen1947")
     figures = staticmethod(figures.figures)
+
+    @classmethod
+    def defaults(cls, job: Job) -> dict[str, Any]:
+        return {"wall": usual_wall(job.system)}
+
+    @classmethod
+    def state_point(cls, job: Job) -> list[float]:
+        """Each temperature has its own streams."""
+        return cast(BetaSettings, job.settings).substituted_masses(job)
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -62,123 +80,164 @@ class Beta(Driver[BetaSettings]):
             raise InputError(f"beta: it takes 2 to {MAX_ATOMS} atoms, not {len(final):,}; {lone}")
         self._final = final
         self._wall = wall_of(job, settings.wall)
-        self._costs = Costs(job, settings, targets_of(settings, system, final, system.positions))
+        sites = [site for target in targets_of(job, settings, final) for site in target.sites]
+        self._costs = Costs(job, settings, sites)
         coldest = min(settings.temperatures)
         if not job.natural and self._costs.first_beads(coldest) > MAX_BEADS:
             raise InputError(
                 f"beta.temperatures: {coldest / KELVIN:g} K needs over {MAX_BEADS} beads"
             )
+        self._conformers = Conformers(job, settings, self._wall)
         self._guide = self._guide_with(self._costs.training_points())
-        self._integrals: PathIntegrals | None = None
-        self._on_the_reference = 0  # evaluations
-        self._warnings: list[str] = []
+        self._parts: list[PathIntegrals] = []  # one for each addition of temperatures
         self._ending = ""  # why the run has stopped
+        self._forecast: trial.Forecast | None = None
+        self._has_stand_in = False  # the trial ran on a force field, and not on the guide
+
+    def try_out(self, potential: Potential | None, on_xtb: Callable[[Floats], Points]) -> list[str]:
+        self._has_stand_in = potential is None
+        temperatures = self.settings.temperatures
+        with contextlib.suppress(InputError, RunError):  # then only the first round is estimated
+            potential = potential or trial.stand_in_for(self.job, on_xtb)
+            mixture = self._conformers.rough_mixture(CompiledSurface(potential), temperatures)
+            targets = targets_of(self.job, self.settings, self._final, mixture)
+            problem = self._problem(temperatures, mixture, None)
+            self._forecast = trial.forecast(problem, targets, potential)
+        return self._forecast.warnings if self._forecast else []
 
     def plan(self) -> list[Stage]:
+        search = self._conformers.stages()
         harmonic = [Stage("optimisation (a guess)", 1, 1, 8), hessian_stage(self.job)]
-        if not self.job.guide:
-            return [*harmonic, Stage("the first round", 1, self._costs.first_round(), 1)]
-        first = Stage("the first corrections", FIRST_PATHS, self._costs.of_paths, 1)
-        return [*self._guide.stages(), *harmonic, first]
+        if self.job.guide:
+            first = Stage("the first corrections", FIRST_PATHS, self._costs.of_paths, 1)
+            return [*search, *self._guide.stages(), *harmonic, first]
+        if self._forecast:
+            return [*search, *harmonic, Stage("path integrals", 1, self._forecast.evaluations, 1)]
+        return [*search, *harmonic, Stage("the first round", 1, self._costs.first_round(), 1)]
 
     def guide_work(self) -> GuideWork | None:
-        return self._guide.work(self._costs.first_round(), self._costs.of_paths)
+        walkers = self._costs.of_paths
+        if not self._forecast:
+            return self._guide.work(self._costs.first_round(), walkers)
+        evaluations = round(_WITH_ESTIMATORS * self._forecast.evaluations) * self._has_stand_in
+        work = self._guide.work(evaluations, walkers) or GuideWork(0, walkers)
+        return work._replace(own_seconds=self._forecast.seconds)
 
     def run(self, run: Run) -> None:
-        self._guide = self._guide_with(run.once("training points", self._costs.training_points))
-        surface = self._guide.grow(run, self._explorer())
-        integrals = self._about_the_minimum(run)
-        self._guide.audit(run, integrals.gradient_tolerance())
-        self._begin(run, integrals, surface)
+        for temperatures in self.job.additions["temperatures"]:
+            self._conformers.find(run, max(temperatures), self._costs.limit / 2)
+            surface = self._grow_the_guide(run, temperatures)
+            self._parts.append(self._about_the_minima(run, temperatures, surface))
+            if len(self._parts) == 1:
+                self._guide.audit(run, self._parts[0].gradient_tolerance())
+            self._begin(run, self._parts[-1])
         while not self._ending:
-            run.walk("path integrals", integrals.series, on=surface)
-            correction.correct(run, integrals.corrections, run.engine - surface)
-            if self._engine_jumps(run, integrals):
+            for part in self._parts:
+                part.sample(run)
+                part.correct(run)
+            if self._engine_jumps(run):
                 self._ending = "jumps"
             else:
-                self._ending = integrals.plan_next_round(self._allowed)
-        if integrals.corrections:
-            self._guide.inspect(integrals.corrected_beads())
+                self._ending = rounds.plan_next(self._parts, self._allowed)
+        if self._parts[0].corrections:
+            self._guide.inspect(np.concatenate([part.corrected_beads() for part in self._parts]))
         replace_text(run.folder / analysis.TABLE, analysis.table(self.analyse()))
 
     @property
     def _allowed(self) -> float:
         """The engine's evaluations that are left for the path integrals, all rounds together."""
-        return self._costs.limit - FIRST_CHECKS - self._guide.farmed - self._on_the_reference
+        return self._costs.limit - FIRST_CHECKS - self._guide.farmed - self._conformers.cost
 
     def _guide_with(self, points: int) -> Guide:
-        job = self.job
+        job = job_at(self.job, self._conformers.geometries[0])
         if job.guide and points:
             guide = job.guide.model_copy(update={"training_points": points})
             job = dataclasses.replace(job, guide=guide)
-        return Guide(job, max(self.settings.temperatures), self._wall)
+        return Guide(job, max(job.additions["temperatures"][0]), self._wall)
 
-    def _explorer(self) -> Explorer:
-        """One guide serves all temperatures, so it is grown on the coldest and the hottest."""
-        job = self.job
+    def _grow_the_guide(self, run: Run, temperatures: list[float]) -> Surface:
+        """It grows further for temperatures that are added outside the range that it knows."""
+        conformers = self._conformers
+        if not self._parts:
+            count = partial(
+                self._costs.training_points, len(conformers.geometries), conformers.cost
+            )
+            self._guide = self._guide_with(run.once("training points", count))
+            return self._guide.grow(run, self._explorer(temperatures))
+        known = [temperature for part in self._parts for temperature in part.problem.temperatures]
+        is_outside = min(temperatures) < min(known) or max(temperatures) > max(known)
+        if self._guide.fits_itself and is_outside:
+            self._guide.grow_further(run, self._explorer(temperatures))
+        return self._guide.surface or run.engine
+
+    def _explorer(self, temperatures: list[float]) -> Explorer:
+        """One guide serves all these temperatures, so it grows on the coldest and the hottest."""
+        geometries = self._conformers.geometries
+        job = job_at(self.job, geometries[0])
         masses = linear(job.system.masses, self._final, 1.0)
         rings = []
-        for temperature in min(self.settings.temperatures), max(self.settings.temperatures):
+        for temperature in min(temperatures), max(temperatures):
             settings = ring_settings(
                 self.settings, temperature, usual_timestep(self._costs.fastest)
             )
             beads = min(64, self._costs.first_beads(temperature))
             rings.append((settings, make_ring(job, settings, beads, masses, self._wall)))
-        return ring_explorer(job, rings)
+        return ring_explorer(job, rings, geometries)
 
-    def _about_the_minimum(self, run: Run) -> PathIntegrals:
-        """The minimum decides which atoms are alike, and the beads and time steps."""
-        job = self.job
+    def _about_the_minima(
+        self, run: Run, temperatures: list[float], surface: Surface
+    ) -> PathIntegrals:
+        """The minima decide which atoms are alike, and the beads and time steps."""
         guide = self._guide.surface
-        harmonic = harmonic_limit(run, job, guide, self._wall)
-        self._on_the_reference = harmonic.cost
-        self._warnings = harmonic.warnings
-        x = harmonic.reference.positions
-        problem = Problem(
-            job=job,
+        mixture = self._conformers.mixture(run, guide, temperatures)
+        problem = self._problem(temperatures, mixture, guide.potential if guide else None)
+        targets = targets_of(self.job, self.settings, self._final, mixture)
+        suffix = f", addition {len(self._parts)}" if self._parts else ""
+        return PathIntegrals(problem, targets, surface, suffix)
+
+    def _problem(
+        self, temperatures: list[float], mixture: Mixture, guide: Potential | None
+    ) -> Problem:
+        return Problem(
+            job=self.job,
             settings=self.settings,
-            final=self._final,
+            temperatures=temperatures,
+            final=spread_over_like_atoms(self.job.system.masses, self._final, mixture),
             wall=self._wall,
-            reference=harmonic.reference,
-            turns_freely=harmonic.turns_freely,
-            period=harmonic.period,
-            guide=guide.potential if guide else None,
+            mixture=mixture,
+            guide=guide,
         )
-        targets = targets_of(self.settings, job.system, self._final, x, harmonic.is_free)
-        return PathIntegrals(problem, targets)
 
-    def _begin(self, run: Run, integrals: PathIntegrals, surface: Surface) -> None:
+    def _begin(self, run: Run, integrals: PathIntegrals) -> None:
         """Finish what a stop has left unfinished, and ask for the shortest runs that will do."""
-        run.keep("refinements", [integrals])
-        run.keep("path integrals", integrals.series, may_grow=False)
-        run.keep(correction.STORED_AS, integrals.corrections)
-        self._integrals = integrals
-        run.walk("path integrals", integrals.series, on=surface)
+        integrals.resume(run)
         for_the_audit = 0 if self._guide.fits_itself else audit.USUAL_COST  # which needs the paths
-        affordable = (self._allowed - for_the_audit) / self._costs.of_paths
-        for term in integrals.terms:
-            term.begin(int(max(FEWEST_PATHS, min(FIRST_PATHS, affordable))))
+        left = self._allowed - for_the_audit - sum(part.evaluations() for part in self._parts[:-1])
+        each_path = sum(shift.cost for shift in integrals.corrections)
+        for term in integrals.finest:
+            term.begin(int(np.clip(left / max(each_path, 1), FEWEST_PATHS, FIRST_PATHS)))
 
-    def _engine_jumps(self, run: Run, integrals: PathIntegrals) -> bool:
+    def _engine_jumps(self, run: Run) -> bool:
         """Test the engine on the paths. More of them cannot average a jump of its energy away."""
 
         def points(paths: Correction, *suspects: int) -> Points:
             positions = [paths.geometries(path) for path in (*suspects, *range(FEWEST_PATHS))]
             return run.engine.points(np.concatenate(positions)).without_failures()  # cached
 
-        for number, paths in enumerate(integrals.corrections, start=1):
-            if number == 1:
-                self._guide.audit(run, integrals.gradient_tolerance(), partial(points, paths))
-            if (suspect := paths.outlier()) is not None:
-                name = f"testing path {suspect + 1} of correction {number}"
-                if self._guide.finds_a_jump(run, name, partial(points, paths, suspect)):
-                    return True
+        first = self._parts[0]
+        if paths := first.finest[0].correction:
+            self._guide.audit(run, first.gradient_tolerance(), partial(points, paths))
+        for part in self._parts:
+            for number, paths in enumerate(part.corrections, start=1):
+                if len(paths.state) >= FEWEST_PATHS and (suspect := paths.outlier()) is not None:
+                    name = f"testing path {suspect + 1} of correction {number}{part.suffix}"
+                    if self._guide.finds_a_jump(run, name, partial(points, paths, suspect)):
+                        return True
         return False
 
     def analyse(self) -> Analysis:
-        integrals = self._integrals
-        if not integrals or not all(term.has_samples for term in integrals.terms):
+        is_whole = len(self._parts) == len(self.job.additions["temperatures"])
+        if not (is_whole and all(term.has_samples for part in self._parts for term in part.finest)):
             return Analysis()
-        found = analysis.analyse(integrals.problem, integrals.outcomes(), self._ending)
-        found.warnings += self._warnings
-        return self._guide.add_to(found)
+        outcomes = [outcome for part in self._parts for outcome in part.outcomes()]
+        return self._guide.add_to(analysis.analyse(outcomes, self._final, self._ending))

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from drivers.beta.series import Series
-from drivers.common.rings.correction import Correction
+from drivers.common.rings.correction import RingCorrection
 from drivers.common.rings.polymer import RingPolymer
-from drivers.common.rings.reweighting import Reweighting
+from drivers.common.rings.reweighting import FEWEST, Reweighting
 from drivers.common.rings.snapshots import Corrected
 from farm.basics.arrays import Floats, Integers
 from farm.kernels.potential import Potential
@@ -26,7 +26,7 @@ def _estimators(atoms: Integers, polymer: RingPolymer, path: int, corrected: Cor
     return np.column_stack([kinetic, rows[:, -2:]])
 
 
-class EngineShift(Correction):
+class EngineShift(RingCorrection):
     def __init__(self, series: Series, guide: Potential) -> None:
         super().__init__(series.polymers, guide, _BEADS, partial(_estimators, series.atoms), 3)
         self.cost = FOR_EACH_PATH * len(series.polymers)  # the evaluations for each path
@@ -35,13 +35,16 @@ class EngineShift(Correction):
     def reweighting(self) -> Reweighting:
         return Reweighting(0, [self.rows], self.polymers[0].system)
 
-    def estimate(self) -> tuple[float, float]:
-        """The engine's value less the guide's, and its error."""
-        change, error = self.reweighting().correction(lambda means: means @ self._factors[:, None])
-        return float(change[0]), float(error[0])
+    def estimate(self) -> tuple[float, float, float]:
+        """The engine's value less the guide's, its error, and the guide's relative error."""
+        reweighting = self.reweighting()
+        change, error = reweighting.correction(lambda means: means @ self._factors[:, None])
+        return float(change[0]), float(error[0]), reweighting.relative_error
 
     def outlier(self) -> int | None:
         """A path whose energy the guide misses by far more than that of the others."""
+        if len(self.rows) < FEWEST:
+            return None
         logs = self.state[:, :, 1, 1]
         misses = np.nan_to_num(np.abs(logs - np.nanmedian(logs, axis=0)))
         is_far = misses.max() > max(_OUTLIER * np.median(misses), _NOTICEABLE)

@@ -1,51 +1,105 @@
-"""All of a job's path integrals, and the choice of what each round adds to them."""
+"""The path integrals at the temperatures that a job was begun with, or that were added together."""
 
 import itertools
-import math
 
 import numpy as np
 
-from drivers.beta import stopping
 from drivers.beta.costs import FIRST_PATHS
 from drivers.beta.engine_shift import EngineShift
+from drivers.beta.outcome import Outcome, harmonic
 from drivers.beta.series import Series
-from drivers.beta.stopping import Outcome
 from drivers.beta.targets import Target
-from drivers.beta.terms import SOURCES, Problem, Term
+from drivers.beta.terms import Problem, Term
+from drivers.common.rings import correction
 from farm.basics.arrays import Floats
+from farm.basics.errors import RunError
+from farm.runs.live import Run
+from farm.scheduling.surfaces import Surface
+
+_STEADIER_CONTROL = "control"
 
 
 class PathIntegrals:
-    """There is a term for each site and temperature, and another for each that was refined."""
+    """There is a term for each site and temperature, and another for each that was refined.
 
-    def __init__(self, problem: Problem, targets: list[Target]) -> None:
+    They all move on one `surface`. The `suffix` tells their names in the checkpoint from others'.
+    """
+
+    def __init__(
+        self, problem: Problem, targets: list[Target], surface: Surface, suffix: str
+    ) -> None:
         self.problem = problem
-        self.terms: list[Term] = []
+        self.surface = surface
         self._targets = targets
-        self._indices = range(len(problem.settings.temperatures))
-        self.state = []
+        self.suffix = suffix
+        self._refinements: list[tuple[int, str]] = []
+        sites = dict.fromkeys(site for target in targets for site in target.sites)
+        places = itertools.product(problem.temperatures, sites)
+        self.terms = [Term(problem, site, temperature) for temperature, site in places]
+        self.series: list[Series] = [series for term in self.terms for series in term.series]
 
     @property
     def state(self) -> list[tuple[int, str]]:
-        """Which terms were replaced by finer ones and why, so that a resumed run has the same."""
+        """Which terms were refined and how, so that a resumed run has the same."""
         return self._refinements
 
     @state.setter
     def state(self, refinements: list[tuple[int, str]]) -> None:
-        self._refinements = refinements
-        sites = [site for target in self._targets for site in target.sites]
-        places = itertools.product(self._indices, sites)
-        self.terms = self.terms or [Term(self.problem, site, index) for index, site in places]
         for number, source in refinements:
-            self.terms += filter(None, [self.terms[number].refined(source)])
+            self.refine(self.terms[number], source)
+
+    def refine(self, term: Term, source: str) -> Term | None:
+        """Returns the term that is to run in its place, or None if it cannot be refined so."""
+        if source == _STEADIER_CONTROL and (control := term.steadier_control()):
+            finer = term
+            self.series.append(control)
+        elif other := term.refined(source):
+            finer = other
+            self.terms.append(finer)
+            self.series += finer.series
+        else:
+            return None
+        self._refinements.append((self.terms.index(term), source))
+        return finer
 
     @property
-    def series(self) -> list[Series]:
-        return [series for term in self.terms for series in term.series]
+    def finest(self) -> list[Term]:
+        return [*{(term.site, term.temperature): term for term in self.terms}.values()]
 
     @property
     def corrections(self) -> list[EngineShift]:
         return [term.correction for term in self.terms if term.correction]
+
+    def resume(self, run: Run) -> None:
+        """Take up the checkpoint's states, and finish the round that a stop has left unfinished."""
+        run.keep(f"refinements{self.suffix}", [self])
+        run.keep(f"path integrals{self.suffix}", self.series, may_grow=False)
+        self.sample(run)
+
+    def sample(self, run: Run) -> None:
+        """A run that blows up is begun again with a shorter time step."""
+        while True:
+            run.keep(correction.STORED_AS + self.suffix, self.corrections)
+            run.walk(f"path integrals{self.suffix}", self.series, on=self.surface)
+            unstable = [term for term in self.finest if any(s.has_blown_up for s in term.series)]
+            if not unstable:
+                return
+            for term in unstable:
+                self._steadied(term).begin(min(term.series[0].wanted, FIRST_PATHS))
+
+    def _steadied(self, term: Term) -> Term:
+        steps = [s.polymers[0].ring.timestep for s in term.series if s.has_blown_up]
+        source = _STEADIER_CONTROL if min(steps) > term.timestep else "timestep"
+        if finer := self.refine(term, source):
+            return finer
+        guide = self.problem.job.guide
+        remedy = "shorten beta.timestep" if self.problem.settings.timestep else "try a beta.wall"
+        raise RunError(
+            f"the dynamics blew up; {remedy}{f', or {guide.how_to_improve}' if guide else ''}"
+        )
+
+    def correct(self, run: Run) -> None:
+        correction.correct(run, self.corrections, run.engine - self.surface)
 
     def corrected_beads(self) -> Floats:
         """Those of every path that has gone to the engine."""
@@ -53,75 +107,27 @@ class PathIntegrals:
         return np.concatenate([path for polymer in polymers for path in polymer.state.snapshots])
 
     def outcomes(self) -> list[Outcome]:
-        """By target, then by temperature. Each has the finest of its terms."""
-        latest = {(term.site, term.index): term for term in self.terms}
+        """By target, then by temperature."""
         return [
-            Outcome.of(target, [latest[site, index] for site in target.sites])
-            for target, index in itertools.product(self._targets, self._indices)
+            Outcome.of(
+                self.problem,
+                target,
+                {term.site: term for term in self.finest if term.temperature == temperature},
+            )
+            for target, temperature in itertools.product(self._targets, self.problem.temperatures)
         ]
 
     def gradient_tolerance(self) -> float:
         """ln beta is off by about the same share as the gradient. That may be half an error bar."""
-        temperatures = np.array(self.problem.settings.temperatures)
-        shares = []
-        for target in self._targets:
-            for site in target.sites:
-                harmonic = self.problem.harmonic(site.atoms[0], site.partner, temperatures)
-                shares.append(target.precision / 2 / np.abs(harmonic).max())
-        return float(min(shares))
+        coldest = min(self.problem.temperatures)
+        return min(
+            target.precision / 2 / (abs(harmonic(self.problem, target, coldest)) + 1e-300)
+            for target in self._targets
+        )
 
-    def plan_next_round(self, allowed: float) -> str:
-        """Lengthen or refine what is short of its precision, or else say why the run ends.
-
-        `allowed` is the engine's evaluations for all rounds together.
-        """
-        most_steps = self.problem.settings.max_steps
-        outcomes = self.outcomes()
-        if self._used() < allowed or self.corrections:
-            stopping.lengthen_rough(outcomes, most_steps)
-        if self._has_work():
-            return ""
-        if not (short := [outcome for outcome in outcomes if not outcome.is_precise]):
-            return "precision"
-        if not self._refine(short, allowed):
-            stopping.lengthen(short, allowed - self._used(), most_steps)
-        return "" if self._has_work() else self._why_short(short, allowed)
-
-    def _has_work(self) -> bool:
-        return not all(series.is_finished() for series in self.series)
-
-    def _used(self) -> int:
-        """The engine's evaluations so far, and those that are decided on."""
+    def evaluations(self) -> int:
+        """The engine's so far, and those that are decided on."""
         if self.corrections:
             corrected = [(term.correction, term.series[0]) for term in self.terms]
             return sum(shift.cost * main.wanted for shift, main in corrected if shift)
         return sum(series.step * series.beads for series in self.series)
-
-    def _finer(self, short: list[Outcome]) -> dict[Term, tuple[str, Term]]:
-        """For each term whose beads or time step stand in the way, what could take its place."""
-        limiting = (pair for outcome in short for pair in outcome.limiting())
-        return {term: (why, finer) for term, why in limiting if (finer := term.refined(why))}
-
-    def _refine(self, short: list[Outcome], allowed: float) -> bool:
-        before = len(self.terms)
-        for term, (source, finer) in self._finer(short).items():
-            cost = FIRST_PATHS * term.correction.cost if term.correction else 1
-            if self._used() + cost <= allowed:
-                self._refinements.append((self.terms.index(term), source))
-                self.terms.append(finer)
-                finer.begin(FIRST_PATHS)
-        return len(self.terms) > before
-
-    def _why_short(self, short: list[Outcome], allowed: float) -> str:
-        worst = max(short, key=lambda outcome: outcome.error / outcome.target.precision)
-        if self._finer(short):
-            return "max_evaluations"
-        if SOURCES[largest := int(worst.errors.argmax())] == "engine":
-            is_floor = worst.systematic[largest] ** 2 > worst.errors[largest] ** 2 / 2
-            return "guide" if is_floor else "max_evaluations"
-        longest = max(series.counted for term in worst.terms for series in term.series)
-        if longest >= self.problem.settings.max_steps:
-            return "max_steps"
-        is_floor = worst.systematic @ worst.systematic > worst.error**2 / 2 or allowed == math.inf
-        source = SOURCES[int(worst.systematic.argmax())] if is_floor else "max_evaluations"
-        return "guide" if source == "engine" else source

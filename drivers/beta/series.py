@@ -1,12 +1,16 @@
 """One run of a ring polymer, or of two that share their random numbers."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from drivers.common.rings.polymer import RingPolymer, State
+from drivers.beta import regions
+from drivers.common.conformers.jumps import EVERY, Jumps
+from drivers.common.rings.dynamics import LATEST
+from drivers.common.rings.polymer import BlownUp, RingPolymer, State
 from drivers.common.statistics.blocks import Blocks
 from drivers.common.statistics.estimates import Estimate, Samples
 from farm.basics.arrays import Floats, Integers
@@ -20,6 +24,13 @@ _CLOSEST = 128  # steps between those paths
 class _State(NamedTuple):
     polymers: list[State]
     goals: Integers  # the steps, the paths for the engine, and the step of the next such path
+    conserved: Floats  # each ring's conserved quantity after the last batch. Infinite if it blew up
+    by_region: Blocks
+
+
+def _most_heat(freedom: int) -> float:
+    """In kT: what a stable ring's conserved quantity changes by in one batch, and far more."""
+    return 20 + 2 * math.sqrt(freedom) + 0.1 * freedom
 
 
 def _turn_onto(first: RingPolymer, second: RingPolymer) -> None:
@@ -36,15 +47,24 @@ class Series(CompiledWalker):
     """A run that samples the anharmonic part of d ln beta / d lambda, m'/m (K - K_harmonic) / kT.
 
     That is averaged over the atoms. A clumped pair has two rings, and gives their difference.
-    `harmonic` has K_harmonic for each ring.
+    `harmonic` has each ring's K_harmonic. The rings make these `jumps` among so many `conformers`.
     """
 
     def __init__(
-        self, polymers: Sequence[RingPolymer], atoms: Integers, harmonic: Floats, turns_freely: bool
+        self,
+        polymers: Sequence[RingPolymer],
+        atoms: Integers,
+        harmonic: Floats,
+        turns_freely: bool,
+        jumps: Jumps | None,
+        conformers: int,
     ) -> None:
         self.polymers = polymers
         self.atoms = atoms
         self._turns_freely = turns_freely
+        self._jumps = jumps
+        self._conserved = np.full(len(polymers), np.nan)
+        self._by_region = regions.empty_sums(conformers)
         ring = polymers[0].ring
         log = polymers[0].state.control_variates.log
         self._goals = np.zeros(3, np.int64)
@@ -56,12 +76,13 @@ class Series(CompiledWalker):
 
     @property
     def state(self) -> _State:
-        return _State([polymer.state for polymer in self.polymers], self._goals)
+        polymers = [polymer.state for polymer in self.polymers]
+        return _State(polymers, self._goals, self._conserved, self._by_region)
 
     @state.setter
     def state(self, state: _State) -> None:
-        self._goals = state.goals
-        for polymer, of_ring in zip(self.polymers, state.polymers, strict=True):
+        polymers, self._goals, self._conserved, self._by_region = state
+        for polymer, of_ring in zip(self.polymers, polymers, strict=True):
             polymer.state = of_ring
 
     @property
@@ -95,23 +116,55 @@ class Series(CompiledWalker):
         left = max(1, self._goals[_PATHS] - self.paths)
         self._goals[_NEXT_PATH] = now + max(_CLOSEST, (self._goals[_STEPS] - now) // left)
 
+    @property
+    def has_blown_up(self) -> bool:
+        return bool(np.isinf(self._conserved).any())
+
     def is_finished(self) -> bool:
-        return bool(self.step >= self._goals[_STEPS] and self.paths >= self._goals[_PATHS])
+        is_whole = self.step >= self._goals[_STEPS] and self.paths >= self._goals[_PATHS]
+        return bool(is_whole or self.has_blown_up)
 
     def progress(self) -> tuple[float, float]:
-        return self.step * self.beads, max(self.step, int(self._goals[_STEPS])) * self.beads
+        paths_ahead = max(0, self.wanted - self.paths)
+        end = max(self.step + _CLOSEST * paths_ahead, int(self._goals[_STEPS]))
+        return self.step * self.beads, (self.step if self.has_blown_up else end) * self.beads
 
     def advance(self, potential: Potential, rounds: int) -> int:
         rounds = min(rounds, self._batch - self.step % self._batch)
-        evaluations = sum(polymer.advance(potential, rounds) for polymer in self.polymers)
+        if self._jumps:
+            rounds = min(rounds, EVERY - self.step % EVERY)
+        try:
+            evaluations = sum(polymer.advance(potential, rounds) for polymer in self.polymers)
+        except BlownUp:
+            self._conserved[:] = np.inf
+            return 0
         if rounds and self.step % self._batch == 0:
-            if len(self.polymers) > 1 and self._turns_freely:
-                _turn_onto(*self.polymers)
-            if self.paths < self._goals[_PATHS] and self.step >= self._goals[_NEXT_PATH]:
-                for polymer in self.polymers:
-                    polymer.take_snapshot()
-                self._schedule(self.step)
+            self._after_a_batch()
+        if self._jumps and rounds and self.step % EVERY == 0:
+            for polymer in self.polymers:
+                state = polymer.state
+                evaluations += self._jumps.attempt(polymer.ring, state.motion, potential, state.rng)
         return evaluations
+
+    def _after_a_batch(self) -> None:
+        first = self.polymers[0]
+        conserved = np.array([polymer.state.motion.observed[LATEST] for polymer in self.polymers])
+        heat = first.ring.beta * np.abs(conserved - self._conserved)
+        if np.any(heat > _most_heat(first.ring.mode_masses.size)):
+            self._conserved[:] = np.inf
+            return
+        self._conserved[:] = conserved
+        if self._jumps or first.ring.wall.outputs:
+            regions.add_latest_batch(self._by_region, first, self.atoms, self._jumps)
+        if len(self.polymers) > 1 and self._turns_freely:
+            _turn_onto(*self.polymers)
+        if self.paths < self._goals[_PATHS] and self.step >= self._goals[_NEXT_PATH]:
+            for polymer in self.polymers:
+                polymer.take_snapshot()
+            self._schedule(self.step)
+
+    def by_region(self) -> regions.ByRegion | None:
+        return regions.by_region(self._by_region)
 
     def estimate(self) -> Estimate:
         """The rings' blocks stand side by side, so that the error is that of their difference."""

@@ -1,12 +1,12 @@
 """The [beta] table."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from drivers.common.isotopes.exchange import ExchangeSettings
 from farm.chemistry import units
-from farm.inputs.settings import Count, Label, Positive, Temperature, Time, one_or_more
+from farm.inputs.settings import Count, Label, Positive, Temperature, Time, any_case, one_or_more
 
 MAX_BEADS = 2048
 EVERY = "*"  # the key of a precision that holds for all results
@@ -45,7 +45,10 @@ class BetaSettings(ExchangeSettings):
         one_or_more,
         AfterValidator(_distinct),
     ]
-    """One or a list. Each result has an entry for each, in this order."""
+    """One or a list. Each result has an entry for each, in this order. A finished run can be given
+    more."""
+    conformers: Annotated[Literal["all", "given"], any_case] = "all"
+    """A molecule is the equilibrium mixture of all its conformers, or stays in the given one."""
     clumped: Annotated[
         dict[Label, Annotated[list[Count], Field(min_length=2, max_length=2)]],
         AfterValidator(_own_names),
@@ -70,6 +73,7 @@ class BetaSettings(ExchangeSettings):
     """The steps before a ring polymer's samples count. By default 900, or ten periods of the
     slowest vibration."""
     wall: str | None = None
-    """A condition that confines the centroids, such as "distance(1, 4) < 5"."""
+    """A condition that confines the centroids, such as "distance(1, 4) < 5". By default a cluster
+    gets "gap() < 4", or 1.5 angstrom more than its first gap. An empty text gives it none."""
     wall_width: Positive = 0.1
     """The wall is harmonic, and reaches kT/2 this far outside, in the condition's own unit."""

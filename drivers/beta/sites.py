@@ -9,7 +9,7 @@ import spglib
 
 from farm.basics.arrays import Floats
 from farm.chemistry.system import System
-from farm.chemistry.topology import Topology
+from farm.chemistry.topology import Atoms, Topology
 
 SMALL_CHANGE, _SLIGHT_CHANGE = 0.25, 0.05  # of the logarithm of a mass
 _SAME_DISTANCE = 0.02  # bohr
@@ -22,6 +22,19 @@ class Site(NamedTuple):
     atoms: tuple[int, ...]
     heavy: tuple[int, ...]
     partner: int | None = None  # in a clumped pair, the atom that is either light or heavy
+    family: int = 0  # of conformers
+    partners: tuple[int, ...] = ()  # in a clumped pair, that of each of the atoms
+
+    @property
+    def labels(self) -> list[Atoms]:
+        return [*zip(self.atoms, *filter(None, [self.partners]), strict=True)]
+
+    @classmethod
+    def of(cls, labels: Sequence[Atoms], family: int = 0) -> "Site":
+        """The first label stands for all."""
+        atoms, *others = zip(*labels, strict=True)
+        partners = others[0] if others else ()
+        return cls(atoms, atoms[:1], partners[0] if partners else None, family, partners)
 
 
 def _groups(atoms: Sequence[int], are_alike: Callable[[int, int], bool]) -> list[list[int]]:
@@ -34,7 +47,7 @@ def _groups(atoms: Sequence[int], are_alike: Callable[[int, int], bool]) -> list
     return groups
 
 
-def _symmetry_classes(system: System, atoms: list[int]) -> list[list[int]]:
+def symmetry_classes(system: System, atoms: list[int]) -> list[list[int]]:
     """In a crystal, by its space group. In a molecule, by each atom's distances from the others."""
     x = system.positions
     kinds = np.unique(system.masses, return_inverse=True)[1]
@@ -72,7 +85,7 @@ def sites_of(system: System, final: Floats, atoms: list[int], is_free: bool) -> 
     """
     groups = [[atom] for atom in atoms]
     if is_free and not system.is_model:
-        groups = _symmetry_classes(system, atoms)
+        groups = symmetry_classes(system, atoms)
     if system.cell is None:
         return [Site(tuple(group), (group[0],)) for group in groups]
     topology = Topology(system)

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from drivers.beta.targets import Target
-from drivers.beta.terms import ENGINE, SOURCES, Budget, Term
+from drivers.beta.outcome import Outcome
+from drivers.beta.terms import BEADS, ENGINE, SOURCES, TIMESTEP, Term
 from drivers.common.rings.liquids import is_brief_liquid
 from drivers.common.statistics.estimates import FEW_SAMPLES
 from farm.basics.arrays import Floats
@@ -18,86 +17,54 @@ _AIM = 0.85
 _ENGINE_SHARE = 0.5  # of the variance
 _GROWTH = 5  # the most that one round multiplies a length by
 _LIMITING = 0.45  # of the precision, for an error that sampling cannot lower
+_FOR_RARE_VISITS = 8  # the most that a run is lengthened by, to reach a conformer
 
 
-class Outcome(NamedTuple):
-    """A target at one temperature."""
+def limiting(outcome: Outcome) -> list[tuple[Term, str]]:
+    """The terms whose beads or time step stand in the way of the precision."""
+    limit = _LIMITING * outcome.target.precision
+    return [
+        (term, SOURCES[source])
+        for term, budget in zip(outcome.terms, outcome.budgets, strict=True)
+        for source in (BEADS, TIMESTEP)
+        if min(outcome.systematic[source], budget.systematic[source]) > limit
+        and budget.systematic[source] ** 2 > budget.noise[source]
+    ]
 
-    target: Target
-    terms: Sequence[Term]  # one for each site
-    budgets: Sequence[Budget]
 
-    @classmethod
-    def of(cls, target: Target, terms: Sequence[Term]) -> "Outcome":
-        return cls(target, terms, [term.budget() for term in terms])
+def _room(outcome: Outcome) -> float:
+    """The variance that is left for noise."""
+    floor = float(outcome.systematic @ outcome.systematic)
+    return max((_AIM * outcome.target.precision) ** 2 - floor, floor / 4)
 
-    @property
-    def shifts(self) -> Floats:
-        return np.asarray(self.target.weights @ [budget.shifts for budget in self.budgets])
 
-    @property
-    def systematic(self) -> Floats:
-        """The sites' errors may all have one sign."""
-        return np.asarray(self.target.weights @ [budget.systematic for budget in self.budgets])
+def _wished_paths(outcome: Outcome) -> list[int]:
+    """For each term. The engine's evaluations are dear, so it has its share of the variance."""
+    variances = outcome.weights**2 * [budget.noise[ENGINE] for budget in outcome.budgets]
+    counts = np.array([term.series[0].paths for term in outcome.terms])
+    room = _ENGINE_SHARE * _room(outcome)
+    if variances.sum() <= 1.3 * room:
+        return [*map(int, counts)]
+    return [*map(int, _lengths(variances, counts, np.ones(len(counts)), room))]
 
-    @property
-    def errors(self) -> Floats:
-        """From each source."""
-        noise = self.target.weights**2 @ [budget.noise for budget in self.budgets]
-        return np.asarray(np.sqrt(noise + self.systematic**2))
 
-    @property
-    def error(self) -> float:
-        return float(np.linalg.norm(self.errors))
-
-    @property
-    def is_precise(self) -> bool:
-        return self.error <= self.target.precision
-
-    def limiting(self) -> list[tuple[Term, str]]:
-        """The terms whose beads, time step or mass switch stand in the way of the precision."""
-        limit = _LIMITING * self.target.precision
-        return [
-            (term, source)
-            for term, budget in zip(self.terms, self.budgets, strict=True)
-            for number, source in enumerate(SOURCES)
-            if min(self.systematic[number], budget.systematic[number]) > limit
-            and budget.systematic[number] ** 2 > budget.noise[number]
-        ]
-
-    def _room(self) -> float:
-        """The variance that is left for noise."""
-        floor = float(self.systematic @ self.systematic)
-        return max((_AIM * self.target.precision) ** 2 - floor, floor / 4)
-
-    def wished_paths(self) -> list[int]:
-        """For each term. The engine's evaluations are dear, so it has its share of the variance."""
-        variances = self.target.weights**2 * [budget.noise[ENGINE] for budget in self.budgets]
-        counts = np.array([term.series[0].paths for term in self.terms])
-        room = _ENGINE_SHARE * self._room()
-        if variances.sum() <= 1.3 * room:
-            return [*map(int, counts)]
-        return [*map(int, _lengths(variances, counts, np.ones(len(counts)), room))]
-
-    def lengthen(self, paths: Sequence[int], most_steps: float) -> None:
-        """Give each series the steps that reach the precision at the least cost."""
-        pairs = [*zip(self.target.weights**2, self.budgets, strict=True)]
-        before = np.array([term.series[0].paths for term in self.terms])
-        engine = np.sum(
-            [w * budget.noise[ENGINE] for w, budget in pairs] * before / np.maximum(paths, 1)
-        )
-        series = [one_series for term in self.terms for one_series in term.series]
-        variances = np.concatenate([w * budget.runs for w, budget in pairs])
-        counts, costs = np.array([(run.counted, run.beads) for run in series]).T
-        # If the engine's share is too large, sampling goes on only while it matters beside that.
-        room = max(self._room() - engine, engine / 3)
-        if variances.sum() > 1.2 * room:
-            for one_series, length in zip(
-                series, _lengths(variances, counts, costs, room), strict=True
-            ):
-                one_series.lengthen(min(length, most_steps), 0)
-        for term, count in zip(self.terms, paths, strict=True):
-            term.series[0].lengthen(0, count)
+def _lengthen(outcome: Outcome, paths: Sequence[int], most_steps: float) -> None:
+    """Give each series the steps that reach the precision at the least cost."""
+    pairs = [*zip(outcome.weights**2, outcome.budgets, strict=True)]
+    before = np.array([term.series[0].paths for term in outcome.terms])
+    engine = np.sum(
+        [w * budget.noise[ENGINE] for w, budget in pairs] * before / np.maximum(paths, 1)
+    )
+    runs = [series for term in outcome.terms for series in term.series]
+    variances = np.concatenate([w * budget.runs for w, budget in pairs])
+    counts, costs = np.array([(series.counted, series.beads) for series in runs]).T
+    # If the engine's share is too large, sampling goes on only while it matters beside that.
+    room = max(_room(outcome) - engine, engine / 3)
+    if variances.sum() > 1.2 * room:
+        for series, length in zip(runs, _lengths(variances, counts, costs, room), strict=True):
+            series.lengthen(min(length, most_steps), 0)
+    for term, count in zip(outcome.terms, paths, strict=True):
+        term.series[0].lengthen(0, count)
 
 
 def _lengths(variances: Floats, counts: Floats, costs: Floats, room: float) -> Floats:
@@ -109,7 +76,7 @@ def _lengths(variances: Floats, counts: Floats, costs: Floats, room: float) -> F
 
 def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -> None:
     """Set the next round's lengths. The engine has so many evaluations left."""
-    wishes = [outcome.wished_paths() for outcome in outcomes]
+    wishes = [*map(_wished_paths, outcomes)]
     wanted = sum(
         (count - term.series[0].paths) * term.correction.cost
         for outcome, counts in zip(outcomes, wishes, strict=True)
@@ -128,7 +95,7 @@ def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -
         paths = [
             old + math.floor(share * (new - old)) for old, new in zip(had, counts, strict=True)
         ]
-        outcome.lengthen(paths, limit)
+        _lengthen(outcome, paths, limit)
 
 
 def lengthen_rough(outcomes: Sequence[Outcome], most_steps: int) -> None:
@@ -138,6 +105,12 @@ def lengthen_rough(outcomes: Sequence[Outcome], most_steps: int) -> None:
             is_rough = series.estimate().independent[0] < FEW_SAMPLES / (3 if number else 1)
             if is_rough or (not number and is_brief_liquid(series.polymers[0])):
                 series.lengthen(min(2 * series.counted, most_steps), 0)
+    for outcome in outcomes:
+        for term in outcome.terms:
+            main = term.series[0]
+            is_brief = main.counted < _FOR_RARE_VISITS * term.shortest(main)
+            if is_brief and term.error_from_unvisited() > _LIMITING * outcome.target.precision:
+                main.lengthen(min(2 * main.counted, most_steps), 0)
 
 
 def _longest(runs: Floats, evaluations: float) -> float:

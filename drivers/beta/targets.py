@@ -2,47 +2,110 @@
 
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
+from drivers.beta.conformers import job_at
+from drivers.beta.mixture import Labels, Mixture
 from drivers.beta.settings import EVERY, BetaSettings
-from drivers.beta.sites import Site, sites_of
+from drivers.beta.sites import Site, sites_of, symmetry_classes
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, suggest
-from farm.chemistry.system import System
+from farm.chemistry.topology import Atoms
+from farm.runs.driver import Job
+
+
+class Group(NamedTuple):
+    """Atoms that have one result. In each family of conformers, its sites share out its labels."""
+
+    atoms: tuple[int, ...]  # those that the job substitutes
+    labels: Labels
+    sites: list[Site]
 
 
 class Target(NamedTuple):
-    """A result: the mean over the atoms of its sites."""
+    """A result: the mean over the atoms of its groups."""
 
     name: str  # such as ln_beta_C
     precision: float
-    sites: list[Site]
+    groups: list[Group]
 
     @property
-    def weights(self) -> Floats:
-        counts = np.array([len(site.atoms) for site in self.sites])
+    def sites(self) -> list[Site]:
+        return [site for group in self.groups for site in group.sites]
+
+    @property
+    def group_weights(self) -> Floats:
+        counts = np.array([len(group.atoms) for group in self.groups])
         return np.asarray(counts / counts.sum())
 
+    def site_weights(self, family_shares: Floats) -> Floats:
+        """The families that have sites stand in for the others."""
+        parts = [
+            np.array([family_shares[site.family] * len(site.atoms) for site in group.sites])
+            + 1e-300
+            for group in self.groups
+        ]
+        pairs = zip(self.group_weights, parts, strict=True)
+        return np.concatenate([weight * part / part.sum() for weight, part in pairs])
 
-def _pair(name: str, numbers: list[int], system: System, final: Floats) -> Site:
+
+def _pair(name: str, numbers: list[int], initial: Floats, final: Floats) -> Atoms:
     """Clumping is symmetric in its atoms. The one whose mass changes less has less noise."""
     if numbers[0] == numbers[1] or max(numbers) > len(final):
         raise InputError(f"beta.clumped.{name}: give two different atoms, from 1 to {len(final)}")
-    changes = np.abs(np.log(final / system.masses))
+    changes = np.abs(np.log(final / initial))
     for number in numbers:
         if not changes[number - 1]:
             raise InputError(f"beta.clumped.{name}: substitute gives no isotope for atom {number}")
-    atom, partner = sorted(
-        (number - 1 for number in numbers), key=lambda index: (changes[index], index)
-    )
-    return Site((atom,), (atom,), partner)
+    return tuple(sorted((number - 1 for number in numbers), key=lambda at: (changes[at], at)))
+
+
+def spread_over_like_atoms(initial: Floats, final: Floats, mixture: Mixture) -> Floats:
+    """An isotope is found at every atom that its own is exchanged with."""
+    spread = final.copy()
+    for atom in np.flatnonzero(final != initial).tolist() if mixture.symmetry else ():
+        spread[np.ravel(mixture.alike((atom,)))] = final[atom]
+    return spread
+
+
+def _exchanged(job: Job, mixture: Mixture, asked: list[Atoms]) -> list[Group]:
+    """The groups of these labels, in a molecule whose conformers exchange its atoms."""
+    groups = []
+    for labels in dict.fromkeys(map(mixture.alike, asked)):
+        sites = []
+        for family in mixture.sampled:
+            alike = nx.Graph()
+            alike.add_edges_from((one, mixture.alike(one, family)[0]) for one in labels)
+            if len(labels[0]) == 1:
+                system = job_at(job, mixture.leader(family).positions).system
+                for atoms in symmetry_classes(system, [atom for (atom,) in labels]):
+                    nx.add_path(alike, [(atom,) for atom in atoms])
+            parts = sorted(map(sorted, nx.connected_components(alike)))
+            sites += [Site.of(part, family) for part in parts]
+        groups.append(Group(tuple(label[0] for label in asked if label in labels), labels, sites))
+    return groups
+
+
+def _groups(job: Job, final: Floats, mixture: Mixture | None, asked: list[Atoms]) -> list[Group]:
+    if mixture and mixture.symmetry:
+        return _exchanged(job, mixture, asked)
+    if len(asked[0]) > 1:
+        sites = [Site.of(asked)]
+    else:
+        lowest = mixture.leader(0) if mixture else None
+        system = job_at(job, lowest.positions).system if lowest else job.system
+        sites = sites_of(
+            system, final, [atom for (atom,) in asked], not lowest or lowest.limit.is_free
+        )
+    return [Group(site.atoms, site.labels, [site]) for site in sites]
 
 
 def targets_of(
-    settings: BetaSettings, system: System, final: Floats, positions: Floats, is_free: bool = True
+    job: Job, settings: BetaSettings, final: Floats, mixture: Mixture | None = None
 ) -> list[Target]:
-    """`positions` decide which atoms are alike."""
-    there = System(system.symbols, positions, masses=system.masses, cell=system.cell)
+    """Until the mixture is known, the job's own geometry decides which atoms are alike."""
+    system = job.system
     symbols = system.symbols
     changed = np.flatnonzero(final != system.masses).tolist()
     elements = list(dict.fromkeys(symbols[atom] for atom in changed))
@@ -61,11 +124,12 @@ def targets_of(
                 f"beta.substitute: the atoms of {element} have different substitutions, which "
                 "cannot be averaged; give each a run of its own"
             )
-        sites = sites_of(there, final, atoms, is_free)
+        groups = _groups(job, final, mixture, [(atom,) for atom in atoms])
         usual = 1e-3 if element == "H" else 1e-4
-        found.append(Target(f"ln_beta_{element}", precision(element, usual), sites))
+        found.append(Target(f"ln_beta_{element}", precision(element, usual), groups))
     for name, numbers in settings.clumped.items():
-        site = _pair(name, numbers, system, final)
-        usual = 5e-4 if symbols[site.atoms[0]] == "H" else 5e-5
-        found.append(Target(f"clumped_{name}", precision(name, usual), [site]))
+        pair = _pair(name, numbers, system.masses, final)
+        groups = _groups(job, final, mixture, [pair])
+        usual = 5e-4 if symbols[pair[0]] == "H" else 5e-5
+        found.append(Target(f"clumped_{name}", precision(name, usual), groups))
     return found

@@ -8,18 +8,20 @@ and at the switch's ends then remove the leading error of each, by Richardson's 
 Simpson's rule.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from drivers.beta.conformers import job_at
+from drivers.beta.costs import CONTROL_STEPS, EQUILIBRATION, MAIN_STEPS
 from drivers.beta.engine_shift import EngineShift
+from drivers.beta.mixture import Labels, Mixture
 from drivers.beta.series import Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.sites import SMALL_CHANGE, Site
-from drivers.common.isotopes.reference import Reference, usual_timestep
+from drivers.common.isotopes.reference import usual_timestep
 from drivers.common.rings.control_variates import spacing_in_a_cell
 from drivers.common.rings.polymer import RingPolymer, make_ring
 from drivers.common.rings.reweighting import FEWEST, second_order
@@ -27,30 +29,35 @@ from drivers.common.rings.settings import RingSettings
 from drivers.common.rings.switch import inverse_sqrt
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
+from farm.chemistry.units import FEMTOSECOND
 from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 
-SOURCES = ("sampling", "engine", "beads", "timestep", "mass")
-ENGINE = SOURCES.index("engine")
-# The fewest steps of the equilibration, of a main series and of the others.
-EQUILIBRATION, MAIN_STEPS, CONTROL_STEPS = 900, 3000, 1500
-# The same, in periods of the slowest vibration.
+SOURCES = ("sampling", "engine", "beads", "timestep", "mass", "conformers", "cell")
+SAMPLING, ENGINE, BEADS, TIMESTEP, MASS, CONFORMERS, CELL = range(len(SOURCES))
+# The shortest equilibration, main series and other series, in periods of the slowest vibration.
 _EQUILIBRATION_PERIODS, _MAIN_PERIODS, _CONTROL_PERIODS = 10, 60, 15
+# A softer mode counts as one of 100 per cm. In a cell, whose long waves are slow but hardly change
+# an atom's kinetic energy, it counts as one of 300 per cm.
+_LONGEST_PERIOD = 330 * FEMTOSECOND, 110 * FEMTOSECOND
 _SAMPLE_EVERY = 4
-_LONGER = 2.5  # the other time step over the main one
-# The run with half the beads is too coarse to show all of their error. What it misses in a Morse
-# bond is up to this share of the harmonic bond's.
-_OF_HARMONIC = 0.5
+# The other time step over the main one. It is the first of these that is stable, and by which the
+# fastest vibration turns by no more than so many radians.
+_STEP_FACTORS, _MOST_RADIANS = (2.5, 1.6, 0.5), 0.9
+# With x = w / (P kT), the error from the beads goes as x^4 / (1 + c x^2). In a bond's anharmonic
+# part, c is this many times that of its harmonic part, by transfer matrices for Morse bonds.
+_ANHARMONIC_BEND, _MOST_HARMONIC_BEND = 7.0, 0.1
 # What atoms that are substituted together do to each other is removed with the harmonic value. This
 # share of it counts as an error, for its anharmonic part.
 _OF_MUTUAL = 0.25
+_FEW_VISITS = 5  # independent samples of a conformer
 
 
 class Control(NamedTuple):
     """A run that differs from the main one in one way."""
 
-    source: str
+    source: int
     weight: float  # the correction is this times its difference from the main run
     residual_share: float  # of that correction, which counts as an error for the higher orders
     bead_share: float = 1.0
@@ -58,25 +65,23 @@ class Control(NamedTuple):
     at: float = 0.5
 
 
-_CONTROLS = (
-    Control("beads", -1 / (2**4 - 1), 0.5, bead_share=0.5),
-    Control("timestep", -1 / (_LONGER**2 - 1), 0.25, step_factor=_LONGER),
-    Control("mass", 1 / 6, 0.1, at=0.0),
-    Control("mass", 1 / 6, 0.1, at=1.0),
-)
+def _other_timestep(factor: float) -> Control:
+    return Control(TIMESTEP, 1 / (1 - factor**2), 0.25, step_factor=factor)
+
+
+_ENDS_OF_THE_SWITCH = Control(MASS, 1 / 6, 0.1, at=0.0), Control(MASS, 1 / 6, 0.1, at=1.0)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What all terms share."""
+    """What the terms at some temperatures share."""
 
     job: Job
     settings: BetaSettings
+    temperatures: list[float]
     final: Floats
     wall: Code
-    reference: Reference
-    turns_freely: bool
-    period: float  # of the slowest vibration
+    mixture: Mixture
     guide: Potential | None
 
     def masses(self, *atoms: int | None) -> Floats:
@@ -84,19 +89,9 @@ class Problem:
         is_heavy = np.isin(range(len(self.final)), [atom for atom in atoms if atom is not None])
         return np.where(is_heavy, self.final, self.job.system.masses)
 
-    def harmonic(self, atom: int, partner: int | None, temperatures: Floats) -> Floats:
-        """ln beta, or with a partner what that adds to it."""
-        plain, clumped = (
-            self.reference.ln_beta(self.masses(other), self.masses(other, atom), temperatures)
-            for other in (None, partner)
-        )
-        return plain if partner is None else clumped - plain
-
-    def mutual(self, heavy: Sequence[int], temperature: float) -> float:
-        """What substituting these atoms together adds to the harmonic ln beta of each."""
-        at = np.array([temperature])
-        together = self.reference.ln_beta(self.masses(), self.masses(*heavy), at)[0] / len(heavy)
-        return float(together - np.mean([self.harmonic(atom, None, at) for atom in heavy]))
+    def harmonic(self, labels: Labels, temperature: float, members: Sequence[int] = ()) -> float:
+        """Of the whole mixture, or of these conformers. In a cell, of the cell as it is."""
+        return self.mixture.ln_beta(self.final, labels, temperature, members)
 
 
 def ring_settings(
@@ -127,61 +122,79 @@ class Term:
     """
 
     def __init__(
-        self, problem: Problem, site: Site, index: int, refinements: tuple[int, int] = (0, 0)
+        self,
+        problem: Problem,
+        site: Site,
+        temperature: float,
+        refinements: tuple[int, int] = (0, 0),
     ) -> None:
         self._problem = problem
         self.site = site
-        self.index = index
+        self.temperature = temperature
         self.refinements = refinements
         settings = problem.settings
-        reference = problem.reference
-        atom = site.heavy[0]
-        self.temperature = settings.temperatures[index]
-        lightest = np.minimum(problem.job.system.masses, problem.final)
-        beads = settings.beads or reference.beads(lightest, self.temperature)
-        fastest = max(reference.fastest(lightest), self.temperature)
-        self.beads = beads * 2 ** refinements[0]
-        self.timestep = (settings.timestep or usual_timestep(fastest)) / 2 ** refinements[1]
+        initial = problem.job.system.masses
+        self._conformer = problem.mixture.leader(site.family)
+        self._members = problem.mixture.families[site.family].members
+        self._jumps = problem.mixture.jumps(site.family, temperature)
+        reference = self._conformer.reference
+        is_periodic = problem.job.system.cell is not None
+        self._period = min(reference.longest_period(initial), _LONGEST_PERIOD[is_periodic])
+        lightest = np.minimum(initial, problem.final)
+        fastest = max(reference.fastest(lightest), temperature)
+        doubled, halved = refinements
+        self.beads = (settings.beads or reference.beads(lightest, temperature)) * 2**doubled
+        self.timestep = (settings.timestep or usual_timestep(fastest)) / 2**halved
         if self.beads > MAX_BEADS:
             raise RunError(
                 f"the lowest temperature needs {self.beads} beads; the limit is {MAX_BEADS}"
             )
-        self._change = abs(np.log(problem.final[atom] / problem.job.system.masses[atom]))
-        self._controls = _CONTROLS if self._change > SMALL_CHANGE else _CONTROLS[:2]
-        controls = (Control("sampling", 1.0, 0.0), *self._controls)
-        self.series = [*itertools.starmap(self._series, enumerate(controls))]
-        self._bead_floor = _OF_HARMONIC * abs(self._harmonic_bead_error())
+        longest = max(_MOST_RADIANS / (fastest * self.timestep), _STEP_FACTORS[-1])
+        self._step_factors = [factor for factor in _STEP_FACTORS if factor <= longest]
+        self._change = abs(np.log(problem.final[site.heavy[0]] / initial[site.heavy[0]]))
+        self.series = [self._series(0, Control(SAMPLING, 1.0, 0.0))]
+        self._controls = [self._fewer_beads(), _other_timestep(self._step_factors[0])]
+        self._controls += _ENDS_OF_THE_SWITCH if self._change > SMALL_CHANGE else ()
+        self.series += [self._series(*pair) for pair in enumerate(self._controls, start=1)]
         self.correction = EngineShift(self.series[0], problem.guide) if problem.guide else None
 
     def _harmonic_kinetic(self, masses: Floats, beads: int) -> float:
-        by_atom = self._problem.reference.kinetic_energies(masses, self.temperature, beads)
+        by_atom = self._conformer.reference.kinetic_energies(masses, self.temperature, beads)
         return float(by_atom[list(self.site.heavy)].mean())
 
-    def _harmonic_bead_error(self) -> float:
-        """What so few beads would cost the harmonic molecule, if its exact value were not used."""
-        main = self.series[0]
-        few, many = (
-            [self._harmonic_kinetic(polymer.ring.masses.values, beads) for polymer in main.polymers]
-            for beads in (self.beads, 8 * self.beads)
+    def _fewer_beads(self) -> Control:
+        """Half the beads have 16 times the error only in the limit. Usually it is 8 to 10 times.
+
+        The harmonic molecule shows how far from that limit this site is.
+        """
+        masses = self.series[0].polymers[0].ring.masses.values
+        half, whole, many = (
+            self._harmonic_kinetic(masses, beads)
+            for beads in (self.beads // 2, self.beads, 16 * self.beads)
         )
-        return float(main.factors @ np.subtract(few, many))
+        ratio = (half - many) / (whole - many) if whole != many else 16.0
+        bend = np.clip((16 - ratio) / max(4 * ratio - 16, 1), 0, _MOST_HARMONIC_BEND)
+        ratio = 16 * (1 + _ANHARMONIC_BEND * bend) / (1 + 4 * _ANHARMONIC_BEND * bend)
+        return Control(BEADS, -1 / (ratio - 1), 0.25, bead_share=0.5)
 
     def _series(self, number: int, control: Control) -> Series:
         problem = self._problem
         heavy = self.site.heavy
         partner = self.site.partner
+        reference = self._conformer.reference
         job = problem.job
-        reference = problem.reference
+        if problem.mixture.symmetry:
+            job = job_at(job, reference.positions)
         beads = int(self.beads * control.bead_share)
         timestep = self.timestep * control.step_factor
-        equilibration = max(EQUILIBRATION, int(_EQUILIBRATION_PERIODS * problem.period / timestep))
+        equilibration = max(EQUILIBRATION, int(_EQUILIBRATION_PERIODS * self._period / timestep))
         equilibration = problem.settings.equilibration or equilibration
         settings = ring_settings(problem.settings, self.temperature, timestep, equilibration)
         if job.system.cell is not None:  # the usual friction would slow a liquid's diffusion
-            relaxation = max(problem.period, settings.relaxation)
+            relaxation = max(self._period, settings.relaxation)
             settings = settings.model_copy(update={"thermostat_time": relaxation})
-        pair = heavy[0], 0 if partner is None else partner + 1
-        key = 1, self.index, *pair, number, *self.refinements
+        place = self.site.family, heavy[0], 0 if partner is None else partner + 1
+        key = 1, round(1e9 * self.temperature), *place, number, *self.refinements
         every = _SAMPLE_EVERY if job.system.cell is None else spacing_in_a_cell(job.system, beads)
         polymers = []
         harmonic = []
@@ -200,17 +213,28 @@ class Term:
                 )
             )
             harmonic.append(self._harmonic_kinetic(masses.values, beads))
-        return Series(polymers, np.array(heavy), np.array(harmonic), problem.turns_freely)
+        return Series(
+            polymers,
+            np.array(heavy),
+            np.array(harmonic),
+            self._conformer.limit.turns_freely,
+            self._jumps,
+            len(self._members),
+        )
+
+    def shortest(self, series: Series) -> float:
+        """The counted steps from which its error bar means something."""
+        is_main = series is self.series[0]
+        steps, periods = (
+            (MAIN_STEPS, _MAIN_PERIODS) if is_main else (CONTROL_STEPS, _CONTROL_PERIODS)
+        )
+        length = max(steps, periods * self._period / series.polymers[0].ring.timestep)
+        return min(length, self._problem.settings.max_steps)
 
     def begin(self, paths: int) -> None:
-        """Ask for the shortest runs whose error bars mean something, and so many paths."""
+        """Ask for the shortest runs, and so many paths."""
         for number, series in enumerate(self.series):
-            steps, periods = (
-                (CONTROL_STEPS, _CONTROL_PERIODS) if number else (MAIN_STEPS, _MAIN_PERIODS)
-            )
-            length = max(steps, periods * self._problem.period / series.polymers[0].ring.timestep)
-            wanted = paths if self.correction and not number else 0
-            series.lengthen(min(length, self._problem.settings.max_steps), wanted)
+            series.lengthen(self.shortest(series), paths if self.correction and not number else 0)
 
     def walkers(self) -> Iterator[RingPolymer]:
         return (polymer for series in self.series for polymer in series.polymers)
@@ -218,47 +242,80 @@ class Term:
     @property
     def has_samples(self) -> bool:
         is_corrected = not self.correction or len(self.correction.rows) >= FEWEST
-        return is_corrected and all(series.counted > 600 for series in self.series)
+        return is_corrected and all(
+            series.counted > 600 and not series.has_blown_up for series in self.series
+        )
+
+    def harmonic(self, members: Sequence[int] = ()) -> float:
+        """Of the site in its family, or in these conformers."""
+        return self._problem.harmonic(self.site.labels, self.temperature, members or self._members)
 
     def budget(self) -> Budget:
         values, errors = np.array([series.estimate()[:2] for series in self.series])[..., 0].T
         # Each row gives one source's shift from the series' values.
         matrix = np.zeros((len(SOURCES), len(values)))
         residual_shares = np.zeros(len(SOURCES))
-        matrix[0, 0] = 1.0
+        matrix[SAMPLING, 0] = 1.0
         for number, control in enumerate(self._controls, start=1):
-            row = SOURCES.index(control.source)
-            matrix[row, [0, number]] += -control.weight, control.weight
-            residual_shares[row] = control.residual_share
+            matrix[control.source, [0, number]] += -control.weight, control.weight
+            residual_shares[control.source] = control.residual_share
         shifts = matrix @ values
         runs = (matrix.sum(axis=0) * errors) ** 2
         noise = np.zeros(len(SOURCES))
-        np.add.at(noise, [0, *(SOURCES.index(control.source) for control in self._controls)], runs)
+        np.add.at(noise, [SAMPLING, *(control.source for control in self._controls)], runs)
         # Only so much of a shift as its own noise cannot explain is evidence of the higher orders.
         systematic = residual_shares * np.sqrt(np.maximum(shifts**2 - matrix**2 @ errors**2, 0))
-        systematic[SOURCES.index("beads")] = max(
-            systematic[SOURCES.index("beads")], self._bead_floor
-        )
         if self._change <= SMALL_CHANGE:
-            systematic[SOURCES.index("mass")] = abs(values[0]) * self._change**2 / 6
-        mutual = _OF_MUTUAL * self._problem.mutual(self.site.heavy, self.temperature)
-        systematic[SOURCES.index("mass")] = np.hypot(systematic[SOURCES.index("mass")], mutual)
+            systematic[MASS] = abs(values[0]) * self._change**2 / 6
+        systematic[MASS] = np.hypot(systematic[MASS], _OF_MUTUAL * self._mutual())
+        systematic[CONFORMERS] = self.error_from_unvisited()
+        if self._problem.mixture.symmetry:
+            # The runs are measured against one label in one conformer, and not against the mixture.
+            label = self.site.labels[:1]
+            in_leader = self._problem.harmonic(label, self.temperature, self._members[:1])
+            shifts[SAMPLING] += in_leader - self.harmonic()
         if self.correction:
-            shifts[ENGINE], error = self.correction.estimate()
-            at = np.array([self.temperature])
-            harmonic = self._problem.harmonic(self.site.heavy[0], self.site.partner, at)[0]
+            shifts[ENGINE], error, relative_error = self.correction.estimate()
             noise[ENGINE] = error**2
-            systematic[ENGINE] = second_order(
-                self.correction.reweighting().relative_error, shifts[ENGINE], harmonic
-            )
+            systematic[ENGINE] = second_order(relative_error, shifts[ENGINE], self.harmonic())
         return Budget(shifts, noise, systematic, runs)
+
+    def _mutual(self) -> float:
+        """What substituting several atoms together adds to the harmonic ln beta of each."""
+        heavy = self.site.heavy
+        if len(heavy) == 1:
+            return 0.0
+        problem = self._problem
+        ends = problem.masses(), problem.masses(*heavy)
+        together = self._conformer.reference.ln_beta(*ends, np.array([self.temperature]))[0]
+        alone = problem.harmonic([(atom,) for atom in heavy], self.temperature)
+        return float(together / len(heavy) - alone)
+
+    def error_from_unvisited(self) -> float:
+        """By their harmonic values, what the conformers that the run has hardly seen would add."""
+        if len(self._members) == 1 or not (seen := self.series[0].by_region()):
+            return 0.0
+        shares = self._problem.mixture.shares(self.temperature)[self._members]
+        missed = np.flatnonzero(seen.visits[:-1] < _FEW_VISITS)
+        differences = [self.harmonic([self._members[at]]) - self.harmonic() for at in missed]
+        rest = max(shares.sum() - shares[missed].sum(), shares.sum() / 2)
+        return float(np.linalg.norm(shares[missed] * differences) / rest)
+
+    def steadier_control(self) -> Series | None:
+        """Put a shorter time step in the place of the other one, if any is left to try."""
+        if len(self._step_factors) == 1:
+            return None
+        del self._step_factors[0]
+        self._controls[1] = _other_timestep(self._step_factors[0])
+        self.series[2] = self._series(len(self.series) + len(self._step_factors), self._controls[1])
+        return self.series[2]
 
     def refined(self, source: str) -> "Term | None":
         """The same with twice the beads or half the time step, if the job leaves that open."""
         doubled, halved = self.refinements
         settings = self._problem.settings
         if source == "beads" and not settings.beads and doubled < 3 and self.beads * 2 <= MAX_BEADS:
-            return Term(self._problem, self.site, self.index, (doubled + 1, halved))
+            return Term(self._problem, self.site, self.temperature, (doubled + 1, halved))
         if source == "timestep" and not settings.timestep and halved < 3:
-            return Term(self._problem, self.site, self.index, (doubled, halved + 1))
+            return Term(self._problem, self.site, self.temperature, (doubled, halved + 1))
         return None

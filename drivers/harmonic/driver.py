@@ -5,11 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from drivers.common.isotopes.exchange import cell_warnings, exchange_data, per_atom
-from drivers.common.structure import minimum
+from drivers.common.isotopes.crystal import InfiniteCrystal
+from drivers.common.isotopes.exchange import (
+    cell_warnings,
+    exchange_data,
+    in_the_infinite_crystal,
+    per_atom,
+)
+from drivers.common.structure import minimum, thermochemistry
 from drivers.common.structure.hessian import hessian_stage
 from drivers.common.structure.vibrations import Modes, internal_motions, moves_freely
-from drivers.harmonic import thermochemistry
 from drivers.harmonic.description import describe
 from drivers.harmonic.settings import HarmonicSettings
 from farm.basics.advice import explained
@@ -85,7 +90,10 @@ class Harmonic(Driver[HarmonicSettings]):
                 for vibrations, masses in ((modes, job.system.masses), (heavy, self._final))
             ]
             report("delta_a", energies[1] - energies[0], "kcal/mol")
-            analysis.results |= per_atom(job, self._final, analysis.results["delta_a"])
+            delta = analysis.results["delta_a"]
+            crystal = InfiniteCrystal(job.system, x, hessian) if is_periodic else None
+            analysis.results |= per_atom(job, self._final, delta)
+            analysis.results |= in_the_infinite_crystal(crystal, self._final, temperature, delta)
             analysis.warnings += cell_warnings(job.system)
             analysis.data["exchange"] = exchange_data(job, temperature, self._final)
         report("energy", self._found.energy, "hartree")

@@ -32,12 +32,17 @@ class Imls(Driver[ImlsSettings]):
     citations = cite("guo2004")
     figures = staticmethod(figures.figures)
 
+    @classmethod
+    def defaults(cls, job: Job) -> dict[str, Any]:
+        return {"gradients": job.has_gradient}
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         if job.natural or len(job.system.symbols) < 2:
             raise InputError("imls: a surface is for a molecule of two atoms or more")
         if job.guide and job.guide.needs_fit:
             raise InputError("guide.file: a zeroth-order surface must have been fitted already")
+        self._with_gradients = bool(self.settings.gradients)
         self._growth = Growth(job, self.settings)
         self._found = Analysis()
 
@@ -48,15 +53,13 @@ class Imls(Driver[ImlsSettings]):
         while spent < settings.points:
             rounds += 1
             spent += self._growth.batch_after(spent)
-        grown = Stage("growth", 1, round(settings.points / rounds), rounds, settings.gradients)
+        grown = Stage("growth", 1, round(settings.points / rounds), rounds, self._with_gradients)
         return [grown, Stage("test", 1, settings.test_points, 1)]
 
     def run(self, run: Run) -> None:
         growth = self._growth
         guide = zeroth_order(run)
-        learn(
-            run, run.engine, growth.rounds(run), partial(growth.add, run), self.settings.gradients
-        )
+        learn(run, run.engine, growth.rounds(run), partial(growth.add, run), self._with_gradients)
         surface = growth.final_fit(run)
         self._save(run, surface, {})
         name = f"{self.settings.test_points} test points after {growth.spent}"
@@ -95,7 +98,7 @@ class Imls(Driver[ImlsSettings]):
             "engine": job.tables["engine"],
             "guide": job.tables.get("guide"),
             "guide_folder": os.path.relpath(job.context.folder.resolve(), run.folder.resolve()),
-            "settings": job.tables["imls"],
+            "settings": job.tables["imls"] | {"gradients": self._with_gradients},
             "results": errors,
         }
         content = guide_file.read_bytes() if guide_file else b""

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from drivers.common.rates.dividing_surface import bin_edges, log_density, rate_of
+from drivers.common.rates.dividing_surface import bin_edges, log_density
 from drivers.common.rates.layout import Layout
 from drivers.common.rates.samples import (
     MbarSamples,
-    disagree,
     every_chain,
     has_samples,
     with_control_variate,
@@ -14,12 +13,13 @@ from drivers.common.rates.samples import (
 from drivers.common.rates.windows import window_warnings
 from drivers.common.statistics.estimates import Estimate, drift, sampling_warnings
 from drivers.common.statistics.mbar import Average, correlation_time
-from drivers.common.structure.cluster import cluster_warnings
+from drivers.common.structure.cluster import cluster_warnings, wall_results
 from drivers.common.structure.coordinates import dihedrals_of, unit_of
 from drivers.common.structure.pairs import pooled_pair_data
 from drivers.mc import chain
+from drivers.mc.equilibrated import Ensembles, Equilibrated
+from drivers.mc.rates import Rates
 from drivers.mc.settings import McSettings
-from drivers.mc.walker import MarkovChain, Windows
 from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.chemistry import units
@@ -41,16 +41,17 @@ class _McAnalysis:
         job: Job,
         settings: McSettings,
         layout: Layout,
-        ensembles: Windows,
-        on_guide: Windows,
+        ensembles: Ensembles,
+        on_guide: Ensembles,
     ) -> None:
         self.job = job
         self.settings = settings
         self.layout = layout
         self.ensembles = ensembles
-        self.chains = every_chain(ensembles)
+        self.parts = every_chain(ensembles)
+        self.chains = [part.whole for part in self.parts]
         self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
-        self.stride = max(int(one.state.counts[chain.STRIDE]) for one in self.chains)
+        self.stride = max(part.stride for part in self.parts)
         self.mbar, self.samples = joined = MbarSamples.of(layout, ensembles)
         self.guide = MbarSamples.of(layout, on_guide) if has_samples(on_guide) else None
         self.analysis = Analysis()
@@ -91,7 +92,7 @@ class _McAnalysis:
                     + (
                         remedies
                         if nested
-                        else "Give it an equilibration, in which moves are tuned."
+                        else "Give it a longer equilibration, in which moves are tuned."
                     ),
                 )
             )
@@ -152,51 +153,8 @@ class _McAnalysis:
                     )
                 )
 
-    def _evenly(self, one: MarkovChain) -> Floats:
-        return one.series[:: self.stride // int(one.state.counts[chain.STRIDE])]
-
-    def _log_flux(self, name: str) -> tuple[Floats, Floats] | None:
-        """The logarithm of the flux through a rate's surface, and its standard error."""
-        layout = self.layout
-        if (found := layout.surface(name, self.mbar, self.samples).flux()) is None:
-            return None
-        if self.guide and self.to_guide is not None:
-            again = layout.surface(name, self.mbar, self.samples, self.to_guide).flux(found.reach)
-            if again and (known := layout.surface(name, *self.guide).flux()):
-                if disagree(self.mbar, again.log, self.guide.mbar, known.log)[0]:
-                    self.analysis.warnings.append(
-                        explained(
-                            "guide-chains-unused",
-                            "The chains on the guide alone contradict the others about "
-                            f"rate_{name}, so they were not used for it. Some are trapped or too "
-                            "short: add windows.",
-                        )
-                    )
-                return with_control_variate(
-                    self.mbar, found.log, again.log, self.guide.mbar, known.log
-                )
-        return found.log.value, self.mbar.error(found.log.influence)
-
-    def add_rates(self) -> None:
-        per_time, unit = (1.0, "natural") if self.job.natural else (1e15 * units.FEMTOSECOND, "1/s")
-        for name, settings in self.settings.rates.items():
-            found = self._log_flux(name)
-            log_flux, relative = np.ravel(found or (np.nan, np.nan))
-            value = per_time * rate_of(log_flux, self.settings.temperature)
-            error = value * relative
-            self.analysis.results[f"rate_{name}"] = Value(value, error, unit)
-            # Two standard errors either way, on the logarithm, so that it stays positive.
-            interval = value * np.exp(np.array([-2, 2]) * error / value)
-            self.analysis.results[f"interval_{name}"] = Value(interval, None, unit)
-            if not error < 0.3 * value:
-                self.analysis.warnings.append(
-                    explained(
-                        "few-at-the-surface",
-                        f"Few samples lie near the surface of rate_{name}, so it is "
-                        f"{'rough' if found else 'null'}. Raise steps, or add a window around "
-                        f"{settings.coordinate} = {settings.surface:g} under [mc.windows.NAME].",
-                    )
-                )
+    def _evenly(self, part: Equilibrated) -> Floats:
+        return part.series[:: self.stride // part.stride]
 
     def _profiles(
         self, name: str, edges: Floats, is_weighted: bool
@@ -241,12 +199,14 @@ class _McAnalysis:
             data["mean_force"][name] = {"q": (edges[1:] + edges[:-1]) / 2, **curves}
         data["samples"] = {
             "stride": self.stride,
-            "chain": np.repeat(range(len(self.chains)), [len(one.series) for one in self.chains]),
+            "chain": np.repeat(range(len(self.chains)), [len(part.series) for part in self.parts]),
             "weight": self.mbar.weights,
             "energy": self.samples[:, 0],
             "coordinates": {name: layout.values(self.samples, name) for name in layout.names},
         }
-        data |= pooled_pair_data(self.job.system, [one.state.pairs for one in self.chains])
+        free = self.ensembles.get("", [])
+        share = max((part.left_out / part.whole.rounds for part in free), default=0.0)
+        data |= pooled_pair_data(self.job.system, [part.whole.state.pairs for part in free], share)
 
 
 def _if_constant(groups: list[list[Floats]]) -> float:
@@ -262,14 +222,17 @@ def _thinned(series: Floats) -> Floats:
 
 @np.errstate(all="ignore")
 def analyse(
-    job: Job, settings: McSettings, layout: Layout, ensembles: Windows, on_guide: Windows
+    job: Job, settings: McSettings, layout: Layout, ensembles: Ensembles, on_guide: Ensembles
 ) -> Analysis:
-    chains = every_chain(ensembles)
     if not has_samples(ensembles):
         return Analysis()
     analyst = _McAnalysis(job, settings, layout, ensembles, on_guide)
     analyst.add_acceptance()
-    analyst.add_rates()
+    joined = MbarSamples(analyst.mbar, analyst.samples)
+    control = analyst.guide if analyst.to_guide is not None else None
+    rates = Rates(analyst.analysis, job, settings.temperature, layout, joined, control)
+    for name in settings.rates:
+        rates.add(name)
     analyst.add_means()
     analyst.add_data()
     analysis = analyst.analysis
@@ -280,6 +243,10 @@ def analyse(
         )
     else:
         analysis.warnings += window_warnings(layout, analyst.mbar, analyst.samples)
-    gaps = [one.state.observed[chain.GAP] for one in ensembles.get("", chains)]
-    analysis.warnings += cluster_warnings(job.system, gaps, settings.wall is not None)
+    gaps = [part.whole.state.observed[chain.GAP] for part in ensembles.get("", analyst.parts)]
+    analysis.warnings += cluster_warnings(job.system, gaps, bool(settings.wall))
+    analysis.results |= wall_results(settings.wall)
+    if settings.equilibration is None:
+        longest = max(part.left_out for part in analyst.parts)
+        analysis.results["equilibration"] = Value(longest, None, "steps")
     return analysis

@@ -10,8 +10,7 @@ from drivers.common.sampling.metropolis import metropolis
 from drivers.common.sampling.moves import DYNAMICS, TRANSLATION, Moves, tune
 from drivers.common.sampling.streams import pick, stream, uniform
 from drivers.common.statistics.blocks import Blocks
-from drivers.common.structure.cluster import widest_gap
-from drivers.common.structure.coordinates import evaluate
+from drivers.common.structure.coordinates import evaluate, widest_gap
 from drivers.common.structure.pairs import count_path
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
@@ -33,7 +32,8 @@ class ChainSetup(NamedTuple):
     guide_steps: int
     plain_fraction: float
     groups: bool
-    is_tuning: bool
+    tuning: int  # the first steps, in which the moves are tuned
+    takes_samples: bool
     keep_every: int  # of the proposals, for refining a guide
     masses: Floats
     coordinates: Code
@@ -55,6 +55,7 @@ class Chain(NamedTuple):
     kept: Floats  # rows: a proposal's energy, and its positions
     pairs: Blocks
     nearest: Floats  # (surfaces, frames, ...): the samples nearest to each, with their positions
+    seen: Integers  # the steps that it had made before it was begun again
 
 
 class Proposal(NamedTuple):
@@ -169,9 +170,9 @@ def settle(rules: ChainSetup, chain: Chain, proposal: Proposal, energy: float) -
             flat = proposal.x.reshape(-1)
             for i in range(len(kept)):
                 kept[i] = flat[i - 1] if i else energy
-    if rules.is_tuning:
+    if step < rules.tuning:
         retune(chain.sizes, step, proposal, is_accepted)
-    else:
+    if rules.takes_samples:
         if step % counts[STRIDE] == 0:
             _record(rules, chain)
         count_path(

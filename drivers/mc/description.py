@@ -4,11 +4,12 @@ from farm.basics.errors import counted
 from farm.report.sentences import (
     amount,
     at_temperature,
-    count_of,
+    length_of,
     listed,
     mean_sentences,
     subject,
     table_of,
+    wall_sentences,
 )
 from farm.runs.results import Description
 from farm.runs.stored import Stored
@@ -27,7 +28,14 @@ def _rate(run: Stored, name: str, where: str) -> list[str]:
             f"That is {plain} by transition-state theory, times a transmission coefficient of "
             f"{amount(kappa._replace(unit=''))} from trajectories {kappa.unit}.",
         ]
-    return [f"The transition-state rate '{name}' {where} is {plain}."]
+    sentences = [f"The transition-state rate '{name}' {where} is {plain}."]
+    given = table_of(run)["rates"][name]
+    if (top := results.get(f"surface_{name}")) and top.value not in (None, given["surface"]):
+        sentences.append(
+            f"It is taken at the barrier's top, where {given['coordinate']} is "
+            f"{f'{top.value:.3g} {top.unit}'.strip()}, and not at {given['surface']:g}."
+        )
+    return sentences
 
 
 def describe(run: Stored) -> Description:
@@ -46,12 +54,12 @@ def describe(run: Stored) -> Description:
         answers.append(
             f"The mean potential energy {where} is {amount(results['potential_energy'])}."
         )
+    answers += wall_sentences(run)
     is_nested = "guide" in run.summary["job"] and table.get("plain_fraction") != 1
     kind = "nested" if is_nested else "Metropolis"
     methods = (
         f"The classical distribution {where} was sampled by {kind} Monte Carlo (Iftimie et al., "
-        f"2000), with {count_of(run, 'steps', 'step')} in each chain after "
-        f"{count_of(run, 'equilibration', 'step')} of equilibration."
+        f"2000), in chains of {length_of(run, 'step')}."
     )
     if windows := table.get("windows"):
         methods += (

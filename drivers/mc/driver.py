@@ -9,6 +9,7 @@ from drivers.common.guides.sampling import classical_explorer
 from drivers.common.rates.layout import Layout
 from drivers.common.rates.reactive_flux import Transmission
 from drivers.common.rates.samples import every_chain
+from drivers.common.rates.settings import RateSettings
 from drivers.common.sampling.metropolis import evaluations_per_move
 from drivers.common.sampling.streams import key_of
 from drivers.common.sampling.trajectory import frame_writers
@@ -18,6 +19,7 @@ from drivers.common.structure.pairs import Pairs, pair_figures
 from drivers.mc import analysis, figures, setup
 from drivers.mc.chain import ChainSetup
 from drivers.mc.description import describe
+from drivers.mc.equilibrated import Ensembles, equilibrated
 from drivers.mc.settings import McSettings
 from drivers.mc.walker import MarkovChain, Windows
 from farm.basics.errors import InputError, RunError
@@ -26,17 +28,20 @@ from farm.chemistry.points import Points
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
+from farm.scheduling.surfaces import Surface
 
 _KEPT = 600  # proposals from each half of the equilibration, for refining the guide
 _INSPECTED = 100  # proposals of each chain, to see whether the guide extrapolates
 _ON_GUIDE = 10  # the chains on the guide alone take this many times shorter steps
 _NEAR_IN_ALL, _NEAR_IN_A_CHAIN = 4000, (50, 1000)  # frames to keep near a dividing surface
+_TUNING_PLAIN, _TUNING_NESTED = 200, 20  # steps, for a job that gives no equilibration
 _SAMPLING, _GUIDE_ALONE = 3, 4  # the stages after the two halves of the equilibration
 
 
 class Mc(Driver[McSettings]):
     settings_type = McSettings
     describe = staticmethod(describe)
+    adjustable = tuple(f"rates.*.{key}" for key in RateSettings.model_fields if key != "only_if")
     copies = "chains"
     uses_guide = True
     citations: tuple[str, ...] = cite("iftimie2000")
@@ -46,6 +51,10 @@ class Mc(Driver[McSettings]):
     @classmethod
     def defaults(cls, job: Job) -> dict[str, Any]:
         return setup.defaults(job, cast(McSettings, job.settings))
+
+    @classmethod
+    def state_point(cls, job: Job) -> list[float]:
+        return [cast(McSettings, job.settings).temperature]
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -73,7 +82,7 @@ class Mc(Driver[McSettings]):
         self._nearest = nearest if self._transmissions else 0
 
     def plan(self) -> list[Stage]:
-        steps = self.settings.equilibration + self.settings.steps
+        steps = (self.settings.equilibration or 0) + self.settings.steps
         return [
             *self._guide.stages(),
             Stage("chains", self._chains, 1, steps, gradients=False),
@@ -86,7 +95,7 @@ class Mc(Driver[McSettings]):
     def guide_work(self) -> GuideWork | None:
         settings = self.settings
         rules = self._rules
-        moves = (settings.equilibration + settings.steps) * rules.guide_steps
+        moves = ((settings.equilibration or 0) + settings.steps) * rules.guide_steps
         moves += self._steps_alone * (1 + self._moves_alone)
         evaluations = round(self._chains * moves * evaluations_per_move(rules.moves.weights))
         evaluations += sum(
@@ -118,28 +127,35 @@ class Mc(Driver[McSettings]):
         self._guide.grow(run, explore)
         self._guide.audit(run)
         settled = self._equilibrate(run)
+        if self.settings.equilibration is not None:
+            self._check_arrivals(settled, "Lengthen the equilibration, with a new --out")
         self._ensembles = {name: self._going_on(run, name, settled[name]) for name in settled}
-        run.walk("sampling", every_chain(self._ensembles))
+        _sample(run, "sampling", self._ensembles, run.engine)
+        self._check_arrivals(self._ensembles, "Raise steps")
         self._guide.inspect(self._proposals(self._ensembles).without_failures().positions)
         if self._steps_alone:
             self._sample_the_guide(run, settled)
         for transmission in self._transmissions:
             has_guide_chains = transmission.is_on_guide and self.settings.guide_only_steps
-            transmission.run(
-                run, self._guide, self._on_guide if has_guide_chains else self._ensembles
-            )
+            windows = self._on_guide if has_guide_chains else self._ensembles
+            transmission.run(run, self._guide, self._equilibrated(windows))
+
+    def _equilibrated(self, windows: Windows) -> Ensembles:
+        return equilibrated(self._layout, windows, self.settings.equilibration is not None)
+
+    def _check_arrivals(self, windows: Windows, remedy: str) -> None:
+        for name, chains in windows.items():
+            if any(margin(one.rules.moves.restraint.inside, one.state.x) < 0 for one in chains):
+                raise RunError(
+                    f"mc.windows.{name}: a chain did not reach the window. {remedy}, and check "
+                    "that the wall allows the window"
+                )
 
     def _going_on(self, run: Run, window: str, settled: list[MarkovChain]) -> list[MarkovChain]:
-        """The chains whose samples count, from where the equilibration has left them."""
+        """The chains that take samples, from where the equilibration has left them."""
         system = self.job.system
         chains = []
         for copy, before in enumerate(settled):
-            if margin(before.rules.moves.restraint.inside, before.state.x) < 0:
-                raise RunError(
-                    f"mc.windows.{window}: a chain did not reach the window during the "
-                    "equilibration. Lengthen that, with a new --out, and check that the wall "
-                    "allows the window"
-                )
             chain = MarkovChain(
                 system,
                 self._rules_for(_SAMPLING, window, copy),
@@ -156,15 +172,21 @@ class Mc(Driver[McSettings]):
 
     def _rules_for(self, stage: int, name: str, copy: int) -> ChainSetup:
         index = [*self._layout.chains].index(name)
+        tuning = 0
+        if stage < _SAMPLING:
+            tuning = self.settings.equilibration or 0
+        elif self.settings.equilibration is None:
+            tuning = _TUNING_PLAIN if self._rules.plain_fraction else _TUNING_NESTED
         return self._rules._replace(
             key=key_of(self.job, stage, index, copy),
             moves=self._rules.moves._replace(restraint=self._layout.restraints[name]),
-            is_tuning=stage < _SAMPLING,
+            tuning=tuning,
+            takes_samples=stage >= _SAMPLING,
         )
 
     def _equilibrate(self, run: Run) -> Windows:
-        """In two halves. Moves and guide change only here, since that breaks detailed balance."""
-        total = self.settings.equilibration
+        """In two halves. Tuning moves or guide breaks detailed balance, so no sample counts."""
+        total = self.settings.equilibration or 0
         ensembles = Windows()
         counts = self._layout.chains
         for half, steps in enumerate((total // 2, total - total // 2), start=1):
@@ -211,12 +233,22 @@ class Mc(Driver[McSettings]):
                 self._on_guide[name].append(
                     MarkovChain(self.job.system, rules, self._steps_alone, start, nearest=nearest)
                 )
-        run.walk("the guide alone", every_chain(self._on_guide), on=self._guide.surface)
+        _sample(run, "the guide alone", self._on_guide, self._guide.surface)
 
     def analyse(self) -> Analysis:
-        found = analysis.analyse(
-            self.job, self.settings, self._layout, self._ensembles, self._on_guide
-        )
+        ensembles, on_guide = map(self._equilibrated, (self._ensembles, self._on_guide))
+        found = analysis.analyse(self.job, self.settings, self._layout, ensembles, on_guide)
         for transmission in self._transmissions if found.results else ():
             transmission.add_to(found)
         return self._guide.add_to(found)
+
+
+def _sample(run: Run, name: str, windows: Windows, surface: Surface | None) -> None:
+    """Chains that lack the frames near a surface that has moved are replayed, from the cache."""
+    chains = every_chain(windows)
+    fresh = [one.state for one in chains]
+    run.keep(name, chains)
+    for one, state in zip(chains, fresh, strict=True):
+        if one.has_frames_of_other_surfaces(state):
+            one.begin_again(state)
+    run.walk(name, chains, on=surface)

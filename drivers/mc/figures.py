@@ -26,9 +26,11 @@ def _mean_force(run: Stored, name: str) -> Figure:
                 )
                 panel.plot(table["q"], value, line, color=colour, label=source)
                 panel.fill_between(table["q"], value - error, value + error, fc=colour, alpha=0.25)
-        for rate in run.summary["job"]["mc"].get("rates", {}).values():
+        for label, rate in run.summary["job"]["mc"].get("rates", {}).items():
             if rate["coordinate"] == name:
-                panel.axvline(rate["surface"], color="0.6", linewidth=0.8)
+                panel.axvline(rate["surface"], color="0.6", linewidth=0.8, linestyle=":")
+                if (top := run.results.get(f"surface_{label}")) and top.value is not None:
+                    panel.axvline(top.value, color="0.6", linewidth=0.8)
         panel.set(xlabel=_label(run, name), ylabel=f"{kind} PMF ({thermal['unit']})")
     axes[0].legend()
     return figure

@@ -26,9 +26,11 @@ class McSettings(Settings):
     temperature: Temperature
     """The temperature."""
     steps: Count
-    """The steps that are counted, for each chain. Each costs one energy."""
-    equilibration: CountOrZero = 0
-    """The steps before those, in which the moves are tuned and a guide is refined."""
+    """The steps of each chain. Each costs one energy."""
+    equilibration: CountOrZero | None = None
+    """Steps before those, in which the moves are tuned and a guide is refined. By default there are
+    none: the first 200 of `steps`, or 20 with a guide, tune the moves, and are left out with any
+    others that are not yet in equilibrium."""
     chains: Annotated[CountOrZero, Field(le=100_000)] = 1
     """Independent chains without a restraint."""
     guide_steps: Annotated[Count, Field(le=10**7)] | None = None
@@ -49,7 +51,9 @@ class McSettings(Settings):
     plain_fraction: Annotated[Number, Field(ge=0, le=1)] = 0.0
     """The share of steps that are single Metropolis moves on the engine."""
     wall: str | None = None
-    """A condition that every chain keeps to, such as "distance(1, 4) < 6"."""
+    """A condition that every chain keeps to, such as "distance(1, 4) < 6". By default a cluster
+    with no rates and no windows gets "gap() < 4", or 1.5 angstrom more than its first gap. An
+    empty text gives it none."""
     rates: dict[Label, RateSettings] = Field(default_factory=dict)
     """Rates, by name."""
     windows: dict[Label, WindowSettings] = Field(default_factory=dict)

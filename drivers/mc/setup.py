@@ -7,6 +7,7 @@ import numpy as np
 from drivers.common.rates.layout import Layout
 from drivers.common.sampling.metropolis import HYBRID_WEIGHTS, evaluations_per_move
 from drivers.common.sampling.moves import DYNAMICS, WEIGHTS, Moves
+from drivers.common.structure.cluster import usual_wall
 from drivers.common.structure.coordinates import coordinates_of, wall_of
 from drivers.common.structure.pairs import Pairs
 from drivers.mc.chain import ChainSetup
@@ -23,6 +24,7 @@ _COSTLY_GRADIENTS = 200  # the same, on a costly guide
 
 def defaults(job: Job, settings: McSettings) -> dict[str, Any]:
     found: dict[str, Any] = {"follow_bonds": not (job.guide or job.engine).has_fixed_bonds}
+    found["wall"] = "" if settings.rates or settings.windows else usual_wall(job.system)
     if not (job.guide and job.guide.is_costly):
         return found | {"moves": WEIGHTS, "guide_steps": _USUAL_MOVES}
     weights = Moves.of(
@@ -51,7 +53,8 @@ def chain_setup(job: Job, settings: McSettings, layout: Layout) -> ChainSetup:
         guide_steps=settings.guide_steps,
         plain_fraction=float(settings.plain_fraction if job.guide else 1),
         groups=settings.groups,
-        is_tuning=False,
+        tuning=0,
+        takes_samples=True,
         keep_every=1,
         masses=job.system.masses,
         coordinates=coordinates_of(job),

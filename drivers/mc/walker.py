@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drivers.common.rates.observing import SAMPLE
+from drivers.common.rates.observing import DISTANCE, SAMPLE
 from drivers.common.sampling.sampler import Sampler
 from drivers.common.statistics.blocks import Blocks
 from drivers.mc import chain
@@ -59,6 +59,7 @@ class MarkovChain(Sampler, Speculator):
             kept=np.full((keeps, 1 + system.positions.size), math.nan),
             pairs=pairs or Blocks.empty(0),
             nearest=np.full(frames, math.inf) if nearest else np.zeros((0, 0, 0)),
+            seen=np.zeros(1, dtype=np.int64),
         )
         self._proposals: dict[int, dict[bytes, Proposal]] = {}  # by step, then by their start
         self._recent: deque[float] = deque(maxlen=200)  # of `chain.difference`
@@ -71,9 +72,25 @@ class MarkovChain(Sampler, Speculator):
     def series(self) -> Floats:
         return self.state.series[: self.state.counts[chain.ROWS]]
 
-    @property
-    def nearest(self) -> Floats:
-        return self.state.nearest
+    def has_frames_of_other_surfaces(self, fresh: Chain) -> bool:
+        """Whether a dividing surface has moved since this state was stored."""
+        nearest = self.state.nearest
+        if not fresh.nearest.size or nearest.shape != fresh.nearest.shape:
+            return bool(fresh.nearest.size)
+        for rows, (column, _), level in zip(nearest, *self.rules.surfaces, strict=True):
+            rows = rows[np.isfinite(rows[:, DISTANCE])]
+            if not np.allclose(np.abs(rows[:, SAMPLE + column] - level), rows[:, DISTANCE]):
+                return True
+        return False
+
+    def begin_again(self, fresh: Chain) -> None:
+        """Its observers have already seen the steps that it will repeat."""
+        seen = max(self.rounds, int(self.state.seen[0]))
+        self.state = fresh._replace(seen=np.array([seen]))
+
+    def observe(self, wanted: int) -> int:
+        repeated = int(self.state.seen[0]) - self.rounds
+        return min(wanted, repeated) if repeated > 0 else super().observe(wanted)
 
     def request(self) -> Request:
         if math.isnan(self.state.observed[chain.ENERGY]):
@@ -135,7 +152,7 @@ class MarkovChain(Sampler, Speculator):
                 accepts = (np.count_nonzero(recent < proposal.threshold) + 1) / (len(recent) + 2)
             for is_accepted, share in ((True, accepts), (False, 1 - accepts)):
                 tuned = sizes.copy()
-                if self.rules.is_tuning:
+                if step < self.rules.tuning:
                     chain.retune(tuned, step, proposal, is_accepted)
                 y, energy = (proposal.x, after) if is_accepted else (x, before)
                 if share:
@@ -153,7 +170,7 @@ class MarkovChain(Sampler, Speculator):
         """For the samples of so many rounds."""
         series = self.state.series
         needed = min(self.rounds + rounds, chain.MAX_ROWS)
-        if len(series) < needed and not self.rules.is_tuning:
+        if len(series) < needed and self.rules.takes_samples:
             more = min(2 * needed, chain.MAX_ROWS) - len(series)
             self.state = self.state._replace(series=np.pad(series, ((0, more), (0, 0))))
 

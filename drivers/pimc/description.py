@@ -4,10 +4,11 @@ from farm.report.sentences import (
     amount,
     at_temperature,
     count_of,
+    length_of,
     mean_sentences,
-    on_the_guide_alone,
     subject,
     table_of,
+    wall_sentences,
 )
 from farm.runs.results import Description
 from farm.runs.stored import Stored
@@ -21,7 +22,10 @@ def describe(run: Stored) -> Description:
     methods = (
         f"Path-integral Monte Carlo {where} used {count_of(run, 'beads', 'bead')}"
         f"{staging if table['beads'] > 1 else ''}, in {count_of(run, 'chains', 'chain', 1)} of "
-        f"{count_of(run, 'steps', 'sweep')} after {count_of(run, 'equilibration', 'sweep')} of "
-        f"equilibration.{on_the_guide_alone(run)}"
+        f"{length_of(run, 'sweep')}."
     )
-    return Description([kinetic, *mean_sentences(run)], methods)
+    if "guide_mismatch" in run.results:
+        methods += " The paths moved on a guide, and some were reweighted to correct its averages."
+    elif "guide" in run.summary["job"]:
+        methods += " The results are those of a guide."
+    return Description([kinetic, *mean_sentences(run), *wall_sentences(run)], methods)

@@ -1,29 +1,38 @@
 """The `pimc` driver."""
 
-from drivers.common.guides.audit import UNCORRECTED
-from drivers.common.guides.growth import CHECK, Guide
+import math
+from typing import Any, cast
+
+import numpy as np
+
+from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Round
 from drivers.common.guides.sampling import start_of, watch
+from drivers.common.rings import correction
 from drivers.common.sampling.moves import Moves
 from drivers.common.sampling.streams import key_of
 from drivers.common.sampling.warming import warm_up
+from drivers.common.structure.cluster import usual_wall
 from drivers.common.structure.coordinates import coordinates_of, wall_of
 from drivers.common.structure.pairs import Pairs, pair_figures
-from drivers.pimc import analysis, figures
+from drivers.pimc import analysis, figures, guided
 from drivers.pimc.description import describe
 from drivers.pimc.settings import PimcSettings
 from drivers.pimc.sweeps import SweepSetup
 from drivers.pimc.walker import PathChain
 from farm.basics.arrays import Floats
+from farm.basics.errors import InputError
 from farm.basics.papers import cite
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import KELVIN
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Stage
+from farm.scheduling.surfaces import Surface
 
 # For growing a guide: the chains' temperatures over the job's, their beads, and their evaluations.
 _HEAT, _MOST_BEADS, _SAMPLING = (1.0, 1.5, 2.0, 1.0), 128, 100_000
+_GRADIENT_TOLERANCE = 1e-3  # the virial estimator is as wrong as the gradient is
 
 
 class Pimc(Driver[PimcSettings]):
@@ -35,16 +44,27 @@ class Pimc(Driver[PimcSettings]):
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
 
+    @classmethod
+    def defaults(cls, job: Job) -> dict[str, Any]:
+        return {"wall": usual_wall(job.system)}
+
+    @classmethod
+    def state_point(cls, job: Job) -> list[float]:
+        return [cast(PimcSettings, job.settings).temperature]
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         settings = self.settings
+        if not job.guide and "pimc.corrected_paths" not in job.left_out:
+            raise InputError("pimc.corrected_paths needs a [guide]")
         self._rules = SweepSetup(
             key=0,
             moves=Moves.of(
                 Topology(job.system), 1 / settings.temperature, wall_of(job, settings.wall)
             ),
             masses=job.system.masses,
-            equilibration=settings.equilibration,
+            tuning=settings.tuning_sweeps,
+            equilibration=settings.equilibration or 0,
             path_moves=settings.path_moves,
             segment=settings.segment or 0,
             is_virial=settings.estimator == "virial",
@@ -52,10 +72,16 @@ class Pimc(Driver[PimcSettings]):
             pairs=Pairs.of(job.system).table,
         )
         self._chains: list[PathChain] = []
+        self._correction: guided.PathCorrection | None = None
         self._guide = Guide(job, max(settings.temperature, 300 * KELVIN), self._rules.moves.wall)
 
     def plan(self) -> list[Stage]:
-        return [*self._guide.stages(), CHECK] if self.job.guide else self._sweeps()
+        if not self.job.guide:
+            return self._sweeps()
+        settings = self.settings
+        beads = guided.corrected_beads(settings.beads)
+        paths = Stage("corrections", settings.corrected_paths, beads, 1, self._rules.is_virial)
+        return [*self._guide.stages(), paths]
 
     def guide_work(self) -> GuideWork | None:
         evaluations = sum(stage.evaluations for stage in self._sweeps())
@@ -64,7 +90,7 @@ class Pimc(Driver[PimcSettings]):
     def _sweeps(self) -> list[Stage]:
         settings = self.settings
         beads = settings.beads
-        sweeps = settings.equilibration + settings.steps
+        sweeps = settings.all_sweeps
         segment = settings.segment or max(1, min(beads // 8, 16))
         gradients = self._rules.is_virial
         staging = Stage(
@@ -80,15 +106,28 @@ class Pimc(Driver[PimcSettings]):
 
     def run(self, run: Run) -> None:
         self._guide.grow(run, self._explore)
-        self._guide.audit(run, UNCORRECTED)
+        self._guide.audit(run, _GRADIENT_TOLERANCE if self._rules.is_virial else math.inf)
         self._chains = [
             PathChain(self.job.system, self.settings, self._rules._replace(key=key_of(self.job, n)))
             for n in range(self.settings.chains)
         ]
-        if self.job.guide:
-            self._guide.walk_and_check(run, "sweeps", self._chains)
+        if self._guide.surface:
+            self._sample_and_correct(run, self._guide.surface)
         else:
             run.walk("sweeps", self._chains)
+
+    def _sample_and_correct(self, run: Run, guide: Surface) -> None:
+        settings = self.settings
+        each = -(-settings.corrected_paths // settings.chains)
+        keepers = [guided.KeepingPaths(chain, each) for chain in self._chains]
+        run.walk("sweeps on the guide", keepers, on=guide)
+        left_out = analysis.left_out(settings, self._chains)
+        paths = guided.PathCorrection(self._rules, keepers, left_out, settings.corrected_paths)
+        run.keep(f"{correction.STORED_AS} after {settings.steps} sweeps", [paths])
+        correction.correct(run, [paths], run.engine - guide)
+        self._correction = paths
+        self._guide.inspect(np.concatenate([snapshot.beads for snapshot in paths.snapshots]))
+        self._guide.compare(paths.first_beads(run.engine))
 
     def _explore(self, run: Run, request: Round) -> Floats:
         """Short chains, some of them hotter. A long path is shortened with the same time slice."""
@@ -103,7 +142,8 @@ class Pimc(Driver[PimcSettings]):
             rules = self._rules._replace(
                 key=key_of(job, 0, request.number, index),
                 moves=moves._replace(beta=moves.beta * beads / self.settings.beads / heat),
-                equilibration=settings.equilibration,
+                tuning=steps // 4,
+                equilibration=steps // 4,
                 segment=0,
             )
             start = start_of(job, request, index, moves.wall)
@@ -112,4 +152,7 @@ class Pimc(Driver[PimcSettings]):
         return watch(run, name, chains, request.guide, request.frames).frames
 
     def analyse(self) -> Analysis:
-        return self._guide.add_to(analysis.analyse(self.job, self.settings, self._chains))
+        if self.job.guide and not self._correction:
+            return Analysis()  # the guide's own numbers must not pass for the engine's
+        found = analysis.analyse(self.job, self.settings, self._chains, self._correction)
+        return self._guide.add_to(found)

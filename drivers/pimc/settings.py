@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from farm.inputs.settings import Count, CountOrZero, Settings, Temperature, any_case
 
+_TUNING = 50
+
 
 class PimcSettings(Settings):
     """Staging path-integral Monte Carlo. With one bead it is classical."""
@@ -15,9 +17,11 @@ class PimcSettings(Settings):
     beads: Annotated[Count, Field(le=65_536)]
     """The number of beads."""
     steps: Count
-    """The sweeps that are counted, for each chain. A sweep tries to move each bead about once."""
-    equilibration: CountOrZero = 0
-    """The sweeps before those, in which the moves are tuned to 40% acceptance."""
+    """The sweeps of each chain. A sweep tries to move each bead about once."""
+    equilibration: CountOrZero | None = None
+    """Sweeps before those, in which the moves are tuned to 40% acceptance. By default there are
+    none: the first 50 of `steps` tune the moves, and are left out with any others that are not yet
+    in equilibrium."""
     chains: Annotated[Count, Field(le=100_000)] = 1
     """Independent chains."""
     segment: Count | None = None
@@ -27,7 +31,19 @@ class PimcSettings(Settings):
     estimator: Annotated[Literal["virial", "primitive"], any_case] = "virial"
     """Of the kinetic energy. The primitive one is noisier, but needs no gradients."""
     wall: str | None = None
-    """A condition that confines the centroids, such as "distance(1, 4) < 6"."""
+    """A condition that confines the centroids, such as "distance(1, 4) < 6". By default a cluster
+    gets "gap() < 4", or 1.5 angstrom more than its first gap. An empty text gives it none."""
+    corrected_paths: Annotated[Count, Field(ge=16, le=10_000)] = 64
+    """With a [guide], the paths of all chains with which the engine corrects the averages. Each
+    costs 8 evaluations, or one for every 16 beads if that is more."""
+
+    @property
+    def all_sweeps(self) -> int:
+        return (self.equilibration or 0) + self.steps
+
+    @property
+    def tuning_sweeps(self) -> int:
+        return _TUNING if self.equilibration is None else self.equilibration
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

@@ -9,8 +9,7 @@ from drivers.common.rings.estimators import find_centroids, primitive, virial
 from drivers.common.sampling.moves import Moves, choose, make, pick_kind, tune
 from drivers.common.sampling.streams import normal_pair, stream, uniform
 from drivers.common.statistics.blocks import Blocks, add_sample
-from drivers.common.structure.cluster import widest_gap
-from drivers.common.structure.coordinates import add_path_means, margin
+from drivers.common.structure.coordinates import add_path_means, margin, widest_gap
 from drivers.common.structure.pairs import count_path
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
@@ -28,7 +27,8 @@ class SweepSetup(NamedTuple):
     key: int
     moves: Moves
     masses: Floats
-    equilibration: int
+    tuning: int  # the sweeps in which the moves are tuned
+    equilibration: int  # the sweeps that give no sample
     path_moves: int
     segment: int  # 0 if it is tuned
     is_virial: bool
@@ -45,7 +45,7 @@ class Path(NamedTuple):
     energies: Floats
     gradients: Floats
     sizes: Floats
-    tally: Floats  # tried and accepted: in this sweep during equilibration, and then in all
+    tally: Floats  # tried and accepted: in this sweep while the moves are tuned, and then in all
     gap: Floats
     samples: Blocks
     pairs: Blocks
@@ -129,13 +129,28 @@ def propose(rules: SweepSetup, path: Path) -> Trial:
 
 
 @kernel
-def _end_sweep(rules: SweepSetup, path: Path) -> None:
-    """Tune the moves during the equilibration, and take a sample afterwards."""
-    sweep = path.counts[SWEEP]
+def measure(rules: SweepSetup, path: Path) -> Floats:
+    """The path's kinetic energy, its potential energy and its coordinates."""
     beads = path.beads
     beta = rules.moves.beta
+    values = np.zeros(COORDINATES + rules.coordinates.outputs)
+    for atom in range(len(rules.masses)):
+        if rules.is_virial:
+            values[KINETIC] += virial(beads, path.centroids, path.gradients, atom, beta)
+        else:
+            values[KINETIC] += primitive(beads, atom, rules.masses[atom], beta)
+    values[POTENTIAL] = path.energies.mean()
+    add_path_means(rules.coordinates, beads, values, COORDINATES)
+    return values
+
+
+@kernel
+def _end_sweep(rules: SweepSetup, path: Path) -> None:
+    """Tune the moves in the first sweeps, and take a sample once the equilibration is over."""
+    sweep = path.counts[SWEEP]
+    beads = path.beads
     find_centroids(beads, path.centroids)
-    if sweep < rules.equilibration:
+    if sweep < rules.tuning:
         gain = 1 / math.sqrt(sweep + 1)
         tune(path.sizes[:STAGING], path.tally, gain)
         tried = path.tally[0, STAGING]
@@ -143,16 +158,8 @@ def _end_sweep(rules: SweepSetup, path: Path) -> None:
             size = path.sizes[STAGING] * math.exp(gain * (path.tally[1, STAGING] / tried - 0.4))
             path.sizes[STAGING] = min(max(size, 1.0), len(beads))
         path.tally.fill(0.0)
-    else:
-        values = np.zeros(COORDINATES + rules.coordinates.outputs)
-        for atom in range(len(rules.masses)):
-            if rules.is_virial:
-                values[KINETIC] += virial(beads, path.centroids, path.gradients, atom, beta)
-            else:
-                values[KINETIC] += primitive(beads, atom, rules.masses[atom], beta)
-        values[POTENTIAL] = path.energies.mean()
-        add_path_means(rules.coordinates, beads, values, COORDINATES)
-        add_sample(path.samples, values, 0.0)
+    if sweep >= rules.equilibration:
+        add_sample(path.samples, measure(rules, path), 0.0)
         count_path(rules.pairs, rules.coordinates.lattice, beads, path.pairs)
         path.gap[0] = max(path.gap[0], widest_gap(path.centroids))
     path.counts[SWEEP] = sweep + 1

@@ -29,7 +29,7 @@ class PathChain(Sampler):
     ) -> None:
         start = system.positions if start is None else start
         self.rules = rules
-        self._sweeps = settings.equilibration + settings.steps
+        self._sweeps = settings.all_sweeps
         beads = np.array([start] * settings.beads)
         self.state = Path(
             counts=np.zeros(3, dtype=np.int64),

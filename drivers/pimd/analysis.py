@@ -4,7 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.isotopes.exchange import cell_warnings, exchange_data, per_atom
+from drivers.common.isotopes.crystal import InfiniteCrystal
+from drivers.common.isotopes.exchange import (
+    cell_warnings,
+    exchange_data,
+    in_the_infinite_crystal,
+    per_atom,
+)
 from drivers.common.rings import dynamics, exact
 from drivers.common.rings.columns import NAMES
 from drivers.common.rings.correction import failure_warnings
@@ -13,7 +19,7 @@ from drivers.common.rings.polymer import RingPolymer
 from drivers.common.rings.reweighting import FEWEST
 from drivers.common.rings.switch import SWITCHES, quadrature, quadrature_warnings
 from drivers.common.statistics.estimates import Estimate, sampling_warnings
-from drivers.common.structure.cluster import cluster_warnings
+from drivers.common.structure.cluster import cluster_warnings, wall_results
 from drivers.common.structure.coordinates import dihedral_warnings, unit_of
 from drivers.common.structure.pairs import pooled_pair_data
 from drivers.pimd.points import Corrections, Point
@@ -37,8 +43,14 @@ class _PimdAnalysis:
     """`grid` holds the points by bead count, then by lambda."""
 
     def __init__(
-        self, job: Job, settings: PimdSettings, final: Floats | None, grid: list[list[Point]]
+        self,
+        job: Job,
+        settings: PimdSettings,
+        final: Floats | None,
+        grid: list[list[Point]],
+        crystal: InfiniteCrystal | None,
     ) -> None:
+        self.crystal = crystal
         self.job = job
         self.settings = settings
         self.final = final
@@ -73,52 +85,59 @@ class _PimdAnalysis:
         value, error = (field[-1][:, which] / size for field in self.table[name][:2])
         return Value(value, error, unit) if len(value) > 1 else Value(value[0], error[0], unit)
 
-    def results_with_control_variates(self) -> dict[str, Value]:
-        results = {}
-        if self.final is not None:
-            value, error = self.integral("quiet_derivative")
-            results["delta_a_quiet"] = Value(value[-1, _FOURTH], error[-1, _FOURTH], self.unit)
-            results["delta_a_quiet_virial"] = Value(
-                value[-1, _SECOND], error[-1, _SECOND], self.unit
-            )
-            if len(self.grid) > 1:
-                results["delta_a_quiet_by_beads"] = Value(
-                    value[:, _FOURTH], error[:, _FOURTH], self.unit
-                )
-            value, error = self.integral("quiet_derivative_by_atom")
-            results["delta_a_quiet_by_atom"] = Value(value[-1], error[-1], self.unit)
-        kinetic = self.at_points("quiet_kinetic_energy", _FOURTH, self.size, self.unit)
-        return results | {"kinetic_energy_quiet": kinetic}
+    def free_energies(self, table: str, estimator: int, name: str) -> dict[str, Value]:
+        """By one estimator of fourth order: in all, for each bead count, and for each atom."""
+        value, error = (field[:, estimator] for field in self.integral(table))
+        results = {name: Value(value[-1], error[-1], self.unit)}
+        if len(self.grid) > 1:
+            results[f"{name}_by_beads"] = Value(value, error, self.unit)
+        value, error = self.integral(f"{table}_by_atom")
+        return results | {f"{name}_by_atom": Value(value[-1], error[-1], self.unit)}
+
+    def substitution_results(self, final: Floats) -> dict[str, Value]:
+        """`delta_a` is that of the most precise estimator of fourth order."""
+        candidates = [self.free_energies("derivative", _VIRIAL_TI, "delta_a")]
+        value, error = self.integral("derivative")
+        named = {
+            f"delta_a_{name}": Value(value[-1, index], error[-1, index], self.unit)
+            for index, name in enumerate(NAMES)
+        }
+        if self.has_control_variates:
+            candidates.append(self.free_energies("quiet_derivative", _FOURTH, "delta_a"))
+            named |= self.free_energies("quiet_derivative", _FOURTH, "delta_a_quiet")
+            value, error = (field[-1, _SECOND] for field in self.integral("quiet_derivative"))
+            named["delta_a_quiet_virial"] = Value(value, error, self.unit)
+        best = min(candidates, key=lambda results: results["delta_a"].error)
+        energy = self.size, self.unit
+        return {
+            "delta_a": best["delta_a"],
+            **per_atom(self.job, final, best["delta_a"]),
+            **in_the_infinite_crystal(
+                self.crystal, final, self.settings.temperature, best["delta_a"]
+            ),
+            **best,
+            **named,
+            "second_derivative": self.at_points("second_derivative", _SECOND, *energy),
+            "second_derivative_ti": self.at_points("second_derivative", _FOURTH, *energy),
+        }
 
     def results(self) -> dict[str, Value]:
         energy = (self.size, self.unit)
         job = self.job
-        results = {}
-        if self.final is not None:
-            value, error = self.integral("derivative")
-            results["delta_a"] = Value(value[-1, _VIRIAL_TI], error[-1, _VIRIAL_TI], self.unit)
-            for index, name in enumerate(NAMES[:-1]):
-                results[f"delta_a_{name}"] = Value(value[-1, index], error[-1, index], self.unit)
-            if len(self.grid) > 1:
-                results["delta_a_by_beads"] = Value(
-                    value[:, _VIRIAL_TI], error[:, _VIRIAL_TI], self.unit
-                )
-            shares = self.integral("derivative_by_atom")
-            results["delta_a_by_atom"] = Value(shares[0][-1], shares[1][-1], self.unit)
-            results["second_derivative"] = self.at_points("second_derivative", _SECOND, *energy)
-            results["second_derivative_ti"] = self.at_points("second_derivative", _FOURTH, *energy)
-        if self.has_control_variates:  # the more precise estimator is the headline
-            reduced = self.results_with_control_variates()
-            is_better = not results or reduced["delta_a_quiet"].error < results["delta_a"].error
-            results = reduced | results if is_better else results | reduced
-        if self.final is not None:
-            results |= per_atom(job, self.final, next(iter(results.values())))
+        results = {} if self.final is None else self.substitution_results(self.final)
+        if self.has_control_variates:
+            kinetic = self.at_points("quiet_kinetic_energy", _FOURTH, *energy)
+            results["kinetic_energy_quiet"] = kinetic
         results["kinetic_energy"] = self.at_points("kinetic_energy", _VIRIAL, *energy)
         results["kinetic_energy_ti"] = self.at_points("kinetic_energy", _VIRIAL_TI, *energy)
         hartree = units.shown("hartree", job.natural)
         results["potential_energy"] = self.at_points("potential_energy", 0, *hartree)
         for index, name in enumerate(job.coordinates):
             results[f"mean_{name}"] = self.at_points("coordinates", index, 1, unit_of(job, name))
+        results |= wall_results(self.settings.wall)
+        if self.settings.equilibration is None:
+            share = max(point.left_out for row in self.grid for point in row)
+            results["equilibration"] = Value(round(share * self.settings.steps), None, "steps")
         results["effective_samples"] = Value(round(self.fewest_weights()))
         drift = max(point.conserved_drift() for row in self.grid for point in row)
         results["conserved_drift"] = Value(drift, None, "kT per degree of freedom")
@@ -239,7 +258,7 @@ class _PimdAnalysis:
         motions = [replica.state.motion for point in points for replica in point.replicas]
         warnings += dihedral_warnings(self.job, (x for motion in motions for x in motion.path))
         gaps = [motion.observed[dynamics.GAP] for motion in motions]
-        return warnings + cluster_warnings(self.job.system, gaps, settings.wall is not None)
+        return warnings + cluster_warnings(self.job.system, gaps, bool(settings.wall))
 
     def data(self) -> dict[str, Any]:
         settings = self.settings
@@ -271,7 +290,7 @@ class _PimdAnalysis:
         if self.final is not None:
             data["exchange"] = exchange_data(self.job, settings.temperature, self.final)
         histograms = [replica.state.motion.pairs for replica in top[0].replicas]
-        return data | pooled_pair_data(self.job.system, histograms)
+        return data | pooled_pair_data(self.job.system, histograms, top[0].left_out)
 
 
 def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floats | None) -> None:
@@ -306,13 +325,17 @@ def analyse(
     final: Floats | None,
     walkers: list[list[list[RingPolymer]]],
     corrections: Corrections,
+    crystal: InfiniteCrystal | None,
 ) -> Analysis:
-    grid = [[Point(replicas, corrections) for replicas in row] for row in walkers]
+    finds_equilibration = settings.equilibration is None
+    grid = [
+        [Point(replicas, corrections, finds_equilibration) for replicas in row] for row in walkers
+    ]
     if not grid or not all(point.samples.count for row in grid for point in row):
         return Analysis()
     if any(point.reweighting and point.reweighting.count < FEWEST for row in grid for point in row):
         return Analysis()  # the guide's own numbers must not pass for the engine's
-    analyst = _PimdAnalysis(job, settings, final, grid)
+    analyst = _PimdAnalysis(job, settings, final, grid, crystal)
     analysis = Analysis(analyst.results(), analyst.warnings(), analyst.data())
     analysis.warnings += failure_warnings(list(corrections.values()))
     _add_exact(analysis, job, settings, final)

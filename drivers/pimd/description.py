@@ -5,10 +5,11 @@ from farm.basics.errors import counted
 from farm.report.sentences import (
     amount,
     at_temperature,
-    count_of,
+    length_of,
     mean_sentences,
     subject,
     table_of,
+    wall_sentences,
 )
 from farm.runs.results import Description
 from farm.runs.stored import Stored
@@ -26,8 +27,7 @@ def _methods(run: Stored) -> str:
         f"Path-integral molecular dynamics of {subject(run)} was run "
         f"{at_temperature(table['temperature'])}, with "
         f"{counted(int(max(beads) if isinstance(beads, list) else beads), 'bead')} and "
-        f"{thermostat}, for {count_of(run, 'steps', 'step')} of {table['timestep']} after "
-        f"{count_of(run, 'equilibration', 'step')} of equilibration."
+        f"{thermostat}, for {length_of(run, 'step')}. The time step was {table['timestep']}."
     )
     if "delta_a" in run.results:
         count = len(points) if isinstance(points, list) else points
@@ -36,8 +36,9 @@ def _methods(run: Stored) -> str:
             f"{counted(count, 'point')} (Marsalek et al., 2014), with the fourth-order correction "
             "of Takahashi and Imada (1984)."
         )
-    if next(iter(run.results)).endswith("_quiet"):
-        text += " The virial estimator's noise was reduced with harmonic reweighting variates."
+    name, headline = next(iter(run.results.items()))
+    if name.endswith("_quiet") or headline == run.results.get("delta_a_quiet"):
+        text += " The virial estimator's noise was reduced with harmonic control variates."
     if "guide" in run.summary["job"]:
         text += " The paths moved on a guide, and some were reweighted to correct its averages."
     return text
@@ -55,4 +56,4 @@ def describe(run: Stored) -> Description:
             f"The kinetic energy of {subject(run)} {at_temperature(table['temperature'])} is "
             f"{amount(kinetic)}."
         ]
-    return Description(answers + mean_sentences(run), _methods(run))
+    return Description(answers + mean_sentences(run) + wall_sentences(run), _methods(run))

@@ -2,19 +2,21 @@
 
 import itertools
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.rings import ring_explorer
+from drivers.common.isotopes.crystal import InfiniteCrystal
 from drivers.common.rings import correction
 from drivers.common.rings.control_variates import MAX_ATOMS, spacing_in_a_cell
-from drivers.common.rings.correction import Correction
+from drivers.common.rings.correction import RingCorrection
 from drivers.common.rings.polymer import RingPolymer, make_ring
 from drivers.common.rings.switch import SWITCHES
 from drivers.common.sampling.trajectory import frame_writers
 from drivers.common.sampling.warming import warm_up
+from drivers.common.structure.cluster import usual_wall
 from drivers.common.structure.coordinates import wall_of
 from drivers.common.structure.hessian import hessian, hessian_stage
 from drivers.common.structure.pairs import pair_figures
@@ -41,6 +43,15 @@ def _allows_control_variates(job: Job) -> bool:
     return is_cheap and settings.beads[0] > 1 and len(job.system.masses) <= MAX_ATOMS
 
 
+def _usual_spacing(job: Job) -> int:
+    """The steps between samples of the estimators with control variates."""
+    if job.natural or not _allows_control_variates(job):
+        return 0
+    if job.system.cell is not None:
+        return spacing_in_a_cell(job.system, cast(PimdSettings, job.settings).beads[0])
+    return 4 if (job.guide or job.engine).is_costly else 64
+
+
 class Pimd(Driver[PimdSettings]):
     """Path-integral molecular dynamics, with thermodynamic integration over the masses."""
 
@@ -55,12 +66,12 @@ class Pimd(Driver[PimdSettings]):
 
     @classmethod
     def defaults(cls, job: Job) -> dict[str, Any]:
-        settings: Any = job.settings
-        if job.natural or not _allows_control_variates(job):
-            return {"quiet_every": 0}
-        if job.system.cell is not None:
-            return {"quiet_every": spacing_in_a_cell(job.system, settings.beads[0])}
-        return {"quiet_every": 4 if (job.guide or job.engine).is_costly else 64}
+        return {"quiet_every": _usual_spacing(job), "wall": usual_wall(job.system)}
+
+    @classmethod
+    def state_point(cls, job: Job) -> list[float]:
+        settings = cast(PimdSettings, job.settings)
+        return [settings.temperature, *settings.substituted_masses(job)]
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -78,8 +89,9 @@ class Pimd(Driver[PimdSettings]):
         ]
         self._guide = Guide(job, settings.temperature, wall)
         self._grid: list[list[list[RingPolymer]]] = []  # by bead count, lambda and replica
-        self._corrections: dict[RingPolymer, Correction] = {}
+        self._corrections: dict[RingPolymer, RingCorrection] = {}
         self._harmonic: dict[str, Value] = {}
+        self._crystal: InfiniteCrystal | None = None
 
     def _check_keys(self) -> None:
         job = self.job
@@ -103,7 +115,7 @@ class Pimd(Driver[PimdSettings]):
         # The bead counts of a scan run side by side, so they count as one stage of their mean.
         walkers = len(settings.beads) * len(settings.lambdas) * settings.replicas
         beads = round(sum(settings.beads) / len(settings.beads))
-        dynamics = Stage("dynamics", walkers, beads, settings.equilibration + settings.steps)
+        dynamics = Stage("dynamics", walkers, beads, settings.all_steps)
         if not self.job.guide:
             return [hessian_stage(self.job), dynamics] if settings.harmonic_start else [dynamics]
         rounds = dynamics.rounds // settings.outer_steps
@@ -117,7 +129,7 @@ class Pimd(Driver[PimdSettings]):
     def guide_work(self) -> GuideWork | None:
         settings = self.settings
         copies = len(settings.lambdas) * settings.replicas
-        evaluations = copies * sum(settings.beads) * (settings.equilibration + settings.steps)
+        evaluations = copies * sum(settings.beads) * settings.all_steps
         return self._guide.work(evaluations, copies * len(settings.beads))
 
     def prepare(self) -> None:
@@ -132,6 +144,8 @@ class Pimd(Driver[PimdSettings]):
         curvature = None
         if settings.harmonic_start:
             curvature = run.once("Hessian", partial(hessian, surface, system, system.positions))
+            if system.cell is not None and self._final is not None:
+                self._crystal = InfiniteCrystal(system, system.positions, curvature)
         polymers = self._polymers(run, curvature)
         if self._guide.surface:
             self._sample_and_correct(run, polymers, self._guide.surface)
@@ -193,7 +207,7 @@ class Pimd(Driver[PimdSettings]):
 
     def analyse(self) -> Analysis:
         found = analysis.analyse(
-            self.job, self.settings, self._final, self._grid, self._corrections
+            self.job, self.settings, self._final, self._grid, self._corrections, self._crystal
         )
         found.results |= self._harmonic if found.results else {}
         return self._guide.add_to(found)

@@ -6,7 +6,7 @@ import numpy as np
 
 from drivers.common.isotopes.reference import Reference
 from drivers.common.rings import dynamics
-from drivers.common.rings.correction import Correction
+from drivers.common.rings.correction import RingCorrection
 from drivers.common.rings.dynamics import Ring
 from drivers.common.rings.modes import mode_forces
 from drivers.common.rings.polymer import RingPolymer
@@ -25,14 +25,18 @@ from farm.scheduling.surfaces import Surface
 
 def snapshot_taker(settings: PimdSettings) -> Observer:
     """It keeps a path every `correct_every` steps, once the equilibration is over."""
-    first = settings.equilibration + -settings.equilibration % settings.correct_every
+    if settings.equilibration is None:  # the first path is not yet in equilibrium
+        first = settings.correct_every // 2
+        first += -first % settings.outer_steps if settings.guided == "contract" else 0
+    else:
+        first = settings.equilibration + -settings.equilibration % settings.correct_every
     return Observer(RingPolymer.take_snapshot, settings.correct_every, first)
 
 
-def correction_of(polymer: RingPolymer, guide: Potential, beads: int | None) -> Correction:
+def correction_of(polymer: RingPolymer, guide: Potential, beads: int | None) -> RingCorrection:
     """Its columns are the plain estimators, and then any that have reweighting variates."""
     with_variates = polymer.state.control_variates.samples.sums.shape[1] + 2 if polymer.pairs else 0
-    return Correction(
+    return RingCorrection(
         [polymer], guide, beads, _estimators, plain_width(polymer.ring) + with_variates
     )
 

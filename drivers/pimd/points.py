@@ -1,34 +1,56 @@
 """The averages at one bead count and one lambda."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from drivers.common.rings import control_variates, dynamics
 from drivers.common.rings.columns import kinetic_energies, second_derivatives
-from drivers.common.rings.correction import Correction
+from drivers.common.rings.correction import RingCorrection
 from drivers.common.rings.polymer import RingPolymer
-from drivers.common.rings.reweighting import Reweighting
+from drivers.common.rings.reweighting import FEWEST, Reweighting
+from drivers.common.statistics.equilibration import block_means, unequilibrated_share, without_start
 from drivers.common.statistics.estimates import Estimate, OfMeans, Samples
 from drivers.pimd.guided import plain_width
 from farm.basics.arrays import Floats
 
-Corrections = Mapping[RingPolymer, Correction]  # empty without a guide
+Corrections = Mapping[RingPolymer, RingCorrection]  # empty without a guide
 _FEWEST_SAMPLES = 32  # of the estimators with reweighting variates
 
 
 class Point:
-    """The replicas at one bead count and one lambda."""
+    """The replicas at one bead count and one lambda. It may have to find their equilibration."""
 
-    def __init__(self, replicas: Sequence[RingPolymer], corrections: Corrections) -> None:
+    def __init__(
+        self, replicas: Sequence[RingPolymer], corrections: Corrections, finds_equilibration: bool
+    ) -> None:
         self.replicas = replicas
         self.ring = replicas[0].ring
-        self.samples = Samples(replica.state.motion.samples for replica in replicas)
-        self._with_variates = Samples(ring.state.control_variates.samples for ring in replicas)
-        self._paths = [corrections[replica].rows for replica in replicas if corrections]
+        self.left_out = share = self._unequilibrated_share() if finds_equilibration else 0.0
+        states = [replica.state for replica in replicas]
+        self.samples = Samples(without_start(state.motion.samples, share) for state in states)
+        self._with_variates = Samples(
+            without_start(state.control_variates.samples, share) for state in states
+        )
+        self._paths = [
+            rows[min(math.ceil(share * len(rows) - 0.5), max(0, len(rows) - FEWEST)) :]
+            for rows in (corrections[replica].rows for replica in replicas if corrections)
+        ]
         self.reweighting = self._reweighting(
             self.ring.columns.weight, slice(plain_width(self.ring))
         )
+
+    def _unequilibrated_share(self) -> float:
+        """It is judged by the kinetic energy, the potential energy and the coordinates."""
+        columns = self.ring.columns
+        series = []
+        for replica in self.replicas:
+            means = block_means(replica.state.motion.samples)
+            kinetic = means[:, columns.virial : columns.coordinates].sum(axis=1)
+            others = means[:, [columns.potential, *range(columns.coordinates, columns.weight)]]
+            series.append(np.column_stack([kinetic, others]))
+        return unequilibrated_share(series)
 
     def _reweighting(self, first: int, columns: slice) -> Reweighting | None:
         rows = [paths[..., columns] for paths in self._paths]
@@ -53,7 +75,7 @@ class Point:
             "quiet_kinetic_energy_by_atom": lambda means: kinetic(means)[:, 1],
         }
         reweighting = self._reweighting(len(rates), slice(plain_width(self.ring), None))
-        return _estimates(self._with_variates, reweighting, functions)
+        return self._estimates(self._with_variates, reweighting, functions)
 
     def _kinetic(self, means: Floats) -> Floats:
         return kinetic_energies(self.ring.columns, means)
@@ -84,7 +106,7 @@ class Point:
             "potential_energy": lambda m: m[:, [columns.potential]],
             "coordinates": lambda m: m[:, columns.coordinates : columns.weight],
         }
-        return _estimates(self.samples, self.reweighting, functions)
+        return self._estimates(self.samples, self.reweighting, functions)
 
     def history(self, function: OfMeans) -> tuple[Floats, Floats]:
         """With a guide, its running average, moved by the final correction."""
@@ -106,13 +128,27 @@ class Point:
         )
         return float(change * self.ring.beta / self.ring.mode_masses.size)
 
+    def _estimates(
+        self, samples: Samples, reweighting: Reweighting | None, functions: Mapping[str, OfMeans]
+    ) -> dict[str, Estimate]:
+        found = {name: samples.estimate(function) for name, function in functions.items()}
+        if not reweighting:
+            return found
+        return {
+            name: reweighting.correct(estimate, functions[name], self._quantum(name, estimate))
+            for name, estimate in found.items()
+        }
 
-def _estimates(
-    samples: Samples, reweighting: Reweighting | None, functions: Mapping[str, OfMeans]
-) -> dict[str, Estimate]:
-    found = {name: samples.estimate(function) for name, function in functions.items()}
-    return (
-        {name: reweighting.correct(found[name], functions[name]) for name in found}
-        if reweighting
-        else found
-    )
+    def _quantum(self, name: str, estimate: Estimate) -> Floats:
+        """The part of a kinetic energy or of a derivative that classical nuclei would not have."""
+        rates = self.ring.masses.log_derivatives
+        each = self.replicas[0].system.positions.shape[1] / (2 * self.ring.beta)
+        classical = {
+            "derivative": -each * rates.sum(),
+            "derivative_by_atom": -each * rates,
+            "kinetic_energy": each * len(rates),
+            "kinetic_energy_by_atom": each,
+        }
+        return np.asarray(
+            estimate.value - classical.get(name.removeprefix("quiet_"), estimate.value)
+        )

@@ -35,7 +35,6 @@ class PimdSettings(RingSettings, ExchangeSettings):
         **dict.fromkeys(("contracted_beads", "outer_steps"), 'guided = "contract"'),
         **dict.fromkeys(("chain_length", "respa", "chain_substeps"), 'thermostat = "nose-hoover"'),
         "trajectory": "trajectory_every",
-        "wall_width": "wall",
     }
 
     beads: Annotated[

@@ -1,6 +1,5 @@
 """From the trajectories to averages and rates. Errors come from the scatter between them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import dihedral_warnings, unit_of
 from drivers.common.structure.pairs import pair_data
 from drivers.qct import dynamics, rates
+from drivers.qct.groups import MEANS, RATE, REACTED, Group
 from drivers.qct.settings import QctSettings
-from drivers.qct.walker import Trajectory
 from farm.basics.advice import explained
-from farm.basics.arrays import Floats
 from farm.chemistry import units
 from farm.chemistry.topology import Topology
 from farm.runs.driver import Job
@@ -24,34 +22,8 @@ _MISSED = 1e-3  # of the energy that a start was scaled to
 _TIMES = 200
 
 
-class _Group:
-    """The trajectories at one energy."""
-
-    def __init__(self, settings: QctSettings, trajectories: Sequence[Trajectory]) -> None:
-        self.states = [one.state for one in trajectories]
-        self.fates = np.array([state.counts[dynamics.FATE] for state in self.states])
-        self.times = settings.timestep * np.array([one.steps_made for one in trajectories])
-        self.reacted = (self.fates == dynamics.REACTED) * 1.0
-        self.counts = np.array([state.samples.counts[0] for state in self.states], dtype=float)
-        sums = np.array([state.samples.sums.sum(axis=0) for state in self.states])
-        self.means, self.errors = pooled_mean(sums, self.counts)
-        usual = rates.slow_part(self.times, self.reacted, settings.duration)
-        self.start = usual if settings.fit_from is None else settings.fit_from
-        self.rate = rates.first_order(self.times, self.reacted, self.start)
-
-    def running(self, samples: Floats) -> Floats:
-        """The mean over all trajectories and the first so many samples."""
-        total = np.zeros((len(samples), len(self.means)))
-        for state, count in zip(self.states, self.counts, strict=True):
-            sums = state.samples.sums
-            size = state.samples.counts[1]
-            filled = np.clip(count - size * np.arange(len(sums)), 1, size)
-            total += np.clip((samples[:, None] - size * np.arange(len(sums))) / filled, 0, 1) @ sums
-        return np.asarray(total / np.minimum.outer(samples, self.counts).sum(axis=1)[:, None])
-
-
 class _QctAnalysis:
-    def __init__(self, job: Job, settings: QctSettings, groups: list[_Group]) -> None:
+    def __init__(self, job: Job, settings: QctSettings, groups: list[Group]) -> None:
         self.job = job
         self.settings = settings
         self.groups = groups
@@ -66,13 +38,37 @@ class _QctAnalysis:
             errors = None if errors is None else errors[0]
         self.analysis.results[name] = Value(values, errors, unit)
 
+    def report_column(self, name: str, column: Any, unit: str = "") -> None:
+        values = [group.values[column] for group in self.groups]
+        self.report(name, values, [group.errors[column] for group in self.groups], unit)
+
+    def _single_rates(self) -> list[rates.Rate]:
+        """There is none where the decay slows or quickens too much, unless the job asks for one."""
+        is_asked = self.settings.fit_from is not None
+        return [
+            group.rate._replace(error=group.errors[RATE])
+            if is_asked or rates.has_one_rate(group.times, group.reacted, group.start)
+            else group.rate._replace(value=np.nan, error=np.nan)
+            for group in self.groups
+        ]
+
+    def _add_intervals(self, unit: str) -> None:
+        ends, found = zip(
+            *(rates.by_interval(g.times, g.reacted) for g in self.groups), strict=True
+        )
+        values, errors, _ = np.moveaxis(np.array(found), 2, 0) * self.time
+        self.report("rate_by_interval", values, errors, unit)
+        self.report("interval_ends", np.divide(ends, self.time), None, self.time_unit)
+
     def add_rates(self) -> None:
         groups = self.groups
         settings = self.settings
         warnings = self.analysis.warnings
         unit = "natural" if self.job.natural else "1/ps"
-        values, errors, events = np.array([group.rate for group in groups]).T
+        single = self._single_rates()
+        values, errors, events = np.array(single).T
         self.report("rate", values * self.time, errors * self.time, unit)
+        self._add_intervals(unit)
         grid = np.linspace(0, settings.duration, _TIMES + 1)
         self.analysis.data["decay"] = {
             "time": grid / self.time,
@@ -87,14 +83,15 @@ class _QctAnalysis:
                     "few-reactions", f"A rate rests on only {events.min():.0f} reactions: too few."
                 )
             )
-        if any(rates.is_curved(group.times, group.reacted, group.start) for group in groups):
-            warnings.append(
-                explained(
-                    "not-exponential",
-                    "The decay is not one exponential, so the rate depends on fit_from and "
-                    "duration.",
-                )
+        if np.isnan(values[events > 0]).any():
+            text = (
+                "The decay is far from one exponential, so it has no rate. rate_by_interval has "
+                "its course. For the mean from some time on, set fit_from and run the same command."
             )
+            warnings.append(explained("not-exponential", text))
+        elif any(rates.is_curved(group.times, group.reacted, group.start) for group in groups):
+            text = "The decay is not one exponential, so the rate is its mean from fit_from on."
+            warnings.append(explained("not-exponential", text))
         size, energy_unit = units.shown("kcal/mol", self.job.natural)
         self.analysis.data["decay"] |= {
             "energies": np.array(settings.energy) / size,
@@ -102,9 +99,7 @@ class _QctAnalysis:
         }
         if settings.barrier:
             self.analysis.data["decay"]["barrier"] = settings.barrier / size
-            if fitted := rates.rrk(
-                np.array(settings.energy), settings.barrier, [g.rate for g in groups]
-            ):
+            if fitted := rates.rrk(np.array(settings.energy), settings.barrier, single):
                 (frequency, s), (frequency_error, s_error) = fitted
                 self.analysis.results["rrk_s"] = Value(s, s_error)
                 frequencies = frequency * self.time, frequency_error * self.time
@@ -117,12 +112,11 @@ class _QctAnalysis:
         job = self.job
         groups = self.groups
         count = len(self.job.coordinates)
-        means, errors = np.array([g.means for g in groups]), np.array([g.errors for g in groups])
         for index, name in enumerate(job.coordinates):
-            self.report(f"mean_{name}", means[:, index], errors[:, index], unit_of(job, name))
+            self.report_column(f"mean_{name}", MEANS + index, unit_of(job, name))
         size, unit = units.shown("1/cm", job.natural)
         if len(frequencies):
-            self.report("mode_actions", means[:, count:], errors[:, count:])
+            self.report_column("mode_actions", np.s_[MEANS + count :])
             self.analysis.results["frequencies"] = Value(frequencies / size, None, unit)
             self.analysis.results["equivalent_minima"] = Value(len(minima.positions))
         first = groups[0]
@@ -146,13 +140,9 @@ class _QctAnalysis:
         results = self.analysis.results
         warnings = self.analysis.warnings
         job = self.job
-        sound = np.array([np.sum(group.fates != dynamics.FAILED) for group in self.groups])
-        share = np.array([group.reacted.sum() for group in self.groups]) / sound
-        wilson = np.sqrt(share * (1 - share) * sound + 0.25) / (sound + 1)  # never zero
-        self.report("reacted", share, wilson)
-        results["failed"] = Value(
-            failed := len(self.states) - int(sound.sum()), None, "trajectories"
-        )
+        self.report_column("reacted", REACTED)
+        failed = sum(int(np.sum(group.fates == dynamics.FAILED)) for group in self.groups)
+        results["failed"] = Value(failed, None, "trajectories")
         observed = np.array([state.observed for state in self.states if state.samples.counts[0]]).T
         size, unit = units.shown("1/cm", job.natural)
         above = observed[dynamics.FIRST_ENERGY] - floor
@@ -179,7 +169,7 @@ class _QctAnalysis:
                     "soft-modes-free",
                     "Once a cluster's soft modes are free, its molecules turn, and the constraint "
                     "takes that for vibration. Zero-point energy then leaks although mode_actions "
-                    'stay near 0. Set modes_of = "molecules", and window = [0, 2].',
+                    'stay near 0. Set modes_of = "molecules".',
                 )
             )
         if drifted := np.sum(drifts > _DRIFT * above.mean()):
@@ -219,29 +209,17 @@ class _QctAnalysis:
             )
 
 
-@np.errstate(all="ignore")
-def _groups(settings: QctSettings, trajectories: Sequence[Trajectory]) -> list[_Group]:
-    count = max(1, len(settings.energy))
-    return [_Group(settings, trajectories[first::count]) for first in range(count)]
-
-
-def rates_of(settings: QctSettings, trajectories: Sequence[Trajectory]) -> list[rates.Rate]:
-    return [group.rate for group in _groups(settings, trajectories)]
-
-
-def add_passes(analysis: Analysis, passes: list[list[rates.Rate]], natural: bool) -> None:
-    """The rate at the first energy on each guide, as that was refined."""
+def add_passes(analysis: Analysis, passes: list[list[Group]], natural: bool) -> None:
+    """The rate at the first energy on each guide, as that was refined, and the last one's error."""
+    if "rate" not in analysis.results:
+        return
     size = units.shown("ps", natural)[0]
-    values, errors, _ = np.array(passes)[:, 0].T
-    unit = "natural" if natural else "1/ps"
+    unit = analysis.results["rate"].unit
+    values, errors, _ = np.transpose([groups[0].rate for groups in passes])
     analysis.results["rate_by_refinement"] = Value(values * size, errors * size, unit)
-    if not rates.has_settled(passes):
-        analysis.warnings.append(
-            explained(
-                "rate-unsettled",
-                "The rate was still changing as the guide grew. Raise refinements, and run again.",
-            )
-        )
+    of_surface = [size * group.surface_errors[RATE] for group in passes[-1]]
+    shown = of_surface if len(of_surface) > 1 else of_surface[0]
+    analysis.results["rate_error_from_guide"] = Value(shown, None, unit)
 
 
 @np.errstate(all="ignore")
@@ -250,11 +228,10 @@ def analyse(
     settings: QctSettings,
     rules: dynamics.TrajectorySetup,
     floor: float,
-    trajectories: Sequence[Trajectory],
+    groups: list[Group],
     scaled_to: float | None,
 ) -> Analysis:
     """`scaled_to` is the energy above the minimum, `floor`, that every start should have."""
-    groups = _groups(settings, trajectories)
     analyst = _QctAnalysis(job, settings, groups)
     if all(group.counts.any() for group in groups):
         if settings.stop_when and (settings.energy or any(g.reacted.any() for g in groups)):
@@ -264,7 +241,7 @@ def analyse(
         if scaled_to:
             analyst.check_starts(scaled_to, floor)
         warnings = analyst.analysis.warnings
-        warnings += dihedral_warnings(job, (one.state.x for one in trajectories))
+        warnings += dihedral_warnings(job, (state.x for state in analyst.states))
         if settings.zpe_constraint and np.isinf(rules.windows).all():
             text = "zpe_constraint holds no mode, since all lie below constrain_above."
             warnings.append(explained("unused-setting", text))

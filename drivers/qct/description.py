@@ -1,10 +1,10 @@
 """The answer and the methods, in words."""
 
+from farm.basics.advice import topic_of
 from farm.report.sentences import (
     amount,
     listed,
     mean_sentences,
-    on_the_guide_alone,
     subject,
     table_of,
 )
@@ -16,6 +16,17 @@ _STARTS = {
     "classical": "from the classical canonical ensemble",
     "microcanonical": "from the microcanonical ensemble, without rotation (Guo et al., 2004)",
 }
+
+
+def _course_of_the_decay(run: Stored) -> list[str]:
+    if not any(topic_of(warning) == "not-exponential" for warning in run.warnings):
+        return []
+    ends = run.results["interval_ends"]
+    parts = [
+        f"{amount(run.results['rate_by_interval'], index)} up to {end:.2g} {ends.unit}"
+        for index, end in enumerate(ends.value)
+    ]
+    return [f"{subject(run)} reacts at no single rate. It has {listed(parts)}."]
 
 
 def describe(run: Stored) -> Description:
@@ -35,6 +46,8 @@ def describe(run: Stored) -> Description:
     if "rate" in results:
         at = f" at {energies[0]}" if len(energies) == 1 else ""
         answers.append(f"The rate at which {subject(run)} reacts is {by_energy('rate')}{at}.")
+        if results["rate"].value is None and results["reacted"].value:
+            answers = _course_of_the_decay(run) or answers
     if "stop_when" in table:
         answers.append(
             f"The share that met '{table['stop_when']}' within {table['duration']} is "
@@ -55,4 +68,11 @@ def describe(run: Stored) -> Description:
         methods += " A mode's momentum was reversed where it would have lost its zero-point energy."
     if "rate" in results:
         methods += " The first-order rate was fitted to their lifetimes by maximum likelihood."
-    return Description(answers, methods + on_the_guide_alone(run))
+    if "refinements" in results:
+        methods += (
+            " They ran on a guide, and again on one of half the points. The error bars include "
+            "what that changed beyond chance."
+        )
+    elif "guide" in run.summary["job"]:
+        methods += " The results are those of a guide, whose own error no error bar includes."
+    return Description(answers, methods)

@@ -2,6 +2,7 @@
 
 import contextlib
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,13 +20,15 @@ from drivers.common.structure.coordinates import coordinates_of, margin, wall_of
 from drivers.common.structure.hessian import hessian_stage
 from drivers.common.structure.pairs import BINS, Pairs
 from drivers.common.structure.vibrations import Modes, internal_motions, moves_freely
-from drivers.qct import analysis, figures, rates, starts
+from drivers.qct import analysis, figures, starts
 from drivers.qct.description import describe
 from drivers.qct.dynamics import TrajectorySetup
+from drivers.qct.groups import Group, groups_of, is_limited_by_the_surface
 from drivers.qct.minima import Minima, relabellings
 from drivers.qct.molecules import Molecules
 from drivers.qct.settings import QctSettings
 from drivers.qct.walker import Trajectory, TrajectoryBatch
+from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.basics.papers import cite
@@ -35,9 +38,11 @@ from farm.chemistry.units import KELVIN, WAVENUMBER
 from farm.inputs.expressions import assemble
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.results import Analysis, GuideWork, Stage
+from farm.runs.results import Analysis, GuideWork, Stage, Value
 from farm.scheduling.surfaces import Surface
 
+_USUAL_REFINEMENTS = 2
+_NEGLIGIBLE = 1e-3  # a guide's error, as a share of the spread of the potential energy
 _WITH_PAIRS = 500  # the trajectories that count pair distances
 _SAMPLING = 300_000  # the most steps in a round of growing a guide
 # Of the energy in each such round. An early guide is trusted only a little beyond its data, and
@@ -55,6 +60,28 @@ class Qct(Driver[QctSettings]):
     citations: tuple[str, ...] = cite("czako2010")
     overlays = staticmethod(figures.overlays)
     figures = staticmethod(figures.figures)
+
+    @classmethod
+    def defaults(cls, job: Job) -> dict[str, Any]:
+        """A cluster's own modes take a molecule's turning for vibration, and so cannot hold it."""
+        settings = cast(QctSettings, job.settings)
+        molecules = [] if job.natural else Topology(job.system).molecules
+        is_cluster = len(molecules) > 1 and max(map(len, molecules)) > 1
+        frees_soft_modes = settings.zpe_constraint and settings.constrain_above
+        numbers_modes = settings.quanta or settings.constrained_modes
+        by_molecule = is_cluster and frees_soft_modes and not numbers_modes
+        modes_of = settings.modes_of or ("molecules" if by_molecule else "system")
+        grows = job.guide and job.guide.needs_fit and job.guide.knows_its_limits
+        return {
+            "modes_of": modes_of,
+            "window": [0.0, 2.0] if modes_of == "molecules" else [-0.1, 0.1],
+            "refinements": _USUAL_REFINEMENTS if grows else 0,
+        }
+
+    @classmethod
+    def state_point(cls, job: Job) -> list[float]:
+        settings = cast(QctSettings, job.settings)
+        return [settings.temperature, *settings.energy]
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)
@@ -100,7 +127,9 @@ class Qct(Driver[QctSettings]):
         scale = max(settings.energy, default=0) / modes or settings.temperature
         scale = max(scale, 1000 * KELVIN) if settings.initial == "normal-mode" else scale
         self._guide = Guide(job, scale, self._wall, for_trajectories=True)
-        self._passes: list[list[rates.Rate]] = []  # on each guide so far, at each energy
+        self._passes: list[list[Group]] = []  # on each guide so far, at each energy
+        self._poorer: list[Group] = []  # on a guide with half the points of the latest
+        self._refinements = settings.refinements or 0
         if settings.refinements and not self._guide.fits_itself:
             raise InputError("qct.refinements: that needs a [guide] that grows, with no file")
 
@@ -129,12 +158,13 @@ class Qct(Driver[QctSettings]):
     def plan(self) -> list[Stage]:
         if not self.job.guide:
             return self._stages()
-        further = [self._guide.further_stage() for _ in range(self.settings.refinements)]
+        further = [self._guide.further_stage(n + 1) for n in range(self._refinements)]
+        further = [stage._replace(name=f"{stage.name} (if needed)") for stage in further]
         return [*self._guide.stages(), CHECK, *further, *(CHECK for _ in further)]
 
     def guide_work(self) -> GuideWork | None:
         evaluations = sum(stage.evaluations for stage in self._stages())
-        return self._guide.work(evaluations * (1 + self.settings.refinements), self._count)
+        return self._guide.work(evaluations * (1 + self._guide.knows_its_limits), self._count)
 
     def _stages(self) -> list[Stage]:
         settings = self.settings
@@ -152,10 +182,11 @@ class Qct(Driver[QctSettings]):
     def run(self, run: Run) -> None:
         surface = self._guide.grow(run, self._explore)
         self._guide.audit(run, UNCORRECTED)
-        self._launch(run, surface, "", "trajectories")
         if self.job.guide:
             self._run_and_refine(run)
-        elif self.job.engine.is_costly:
+            return
+        self._trajectories = self._launched(run, surface, "", "trajectories")
+        if self.job.engine.is_costly:
             run.walk(
                 "trajectories", self._batches(self._trajectories, self.settings.steps, surface)
             )
@@ -168,34 +199,58 @@ class Qct(Driver[QctSettings]):
         takes_batches = bool(surface.potential and surface.potential.batch_address)
         return TrajectoryBatch.of(trajectories, self._rules, steps, takes_batches)
 
-    def _launch(self, run: Run, surface: Surface, prefix: str, folder: str) -> None:
-        """Find the minimum, and put each trajectory at its start. `prefix` names the stages."""
-        job = self.job
-        search = partial(minimum.optimise, surface, job, job.system.positions)
-        x = run.once(f"{prefix}optimisation", search)
-        found = run.once(f"{prefix}Hessian", partial(minimum.expansion, surface, job.system, x))
-        lowest, minima = self._adopt_minimum(x, minimum.Expansion(**found), is_trial=False)
+    def _launched(self, run: Run, surface: Surface, prefix: str, folder: str) -> list[Trajectory]:
+        """Find the minimum, and put each trajectory at its start. `prefix` names the stages.
+
+        With no `folder` they only test a guide, and write no frames.
+        """
+        x, found = self._minimum(run, surface, prefix)
+        lowest, minima = self._adopt_minimum(x, found, is_trial=not folder)
         if self.settings.initial == "normal-mode" and self.settings.rescale:
             self._scaled_to = starts.mode_energies(self.settings, minima.frequencies).sum()
         begun = self._starts(run, surface, prefix, lowest, minima, self._count)
-        self._trajectories = [
-            self._trajectory(run, index, start, folder) for index, start in enumerate(begun)
-        ]
+        return [self._trajectory(run, index, start, folder) for index, start in enumerate(begun)]
+
+    def _minimum(self, run: Run, surface: Surface, prefix: str) -> tuple[Floats, minimum.Expansion]:
+        """A saddle point, on which a symmetric start ends, is left along its imaginary mode."""
+        job = self.job
+        start = job.system.positions
+        for _ in range(minimum.SADDLES + 1):
+            x = run.once(f"{prefix}optimisation", partial(minimum.optimise, surface, job, start))
+            expand = partial(minimum.expansion, surface, job.system, x)
+            found = minimum.Expansion(**run.once(f"{prefix}Hessian", expand))
+            if (further := minimum.off_the_saddle(job, x, found.hessian)) is None:
+                break
+            start = further
+            prefix += "further "
+        return x, found
 
     def _run_and_refine(self, run: Run) -> None:
         """Each refinement grows the guide along the trajectories, and then runs them again."""
-        prefix = ""
-        for number in range(1, self.settings.refinements + 2):
+        if poorer := self._guide.with_half_the_points(run):
+            trajectories = self._launched(run, poorer, "half the points: ", "")
+            batches = self._batches(trajectories, self.settings.steps, poorer)
+            run.walk("half the points: trajectories", batches, on=poorer)
+            self._poorer = groups_of(self.settings, trajectories)
+        for number in range(self._refinements + 1):
+            prefix = f"refinement {number}: " if number else ""
+            folder = f"trajectories-refined-{number}" if number else "trajectories"
             assert self._guide.surface is not None
+            self._trajectories = self._launched(run, self._guide.surface, prefix, folder)
             batches = self._batches(self._trajectories, self.settings.steps, self._guide.surface)
             seen = self._guide.walk_and_check(run, f"{prefix}trajectories", batches, True)
-            self._passes.append(analysis.rates_of(self.settings, self._trajectories))
-            is_settled = rates.has_settled(self._passes) and seen.strayed <= STRAYING_TRAJECTORIES
-            if is_settled or number > self.settings.refinements:
+            self._passes.append(groups_of(self.settings, self._trajectories, self._poorer))
+            is_settled = (
+                not self._is_limited_by_the_guide() and seen.strayed <= STRAYING_TRAJECTORIES
+            )
+            if is_settled or number == self._refinements:
                 return
-            self._guide.refine_along(run, seen, number)
-            prefix = f"refinement {number}: "
-            self._launch(run, self._guide.surface, prefix, f"trajectories-refined-{number}")
+            self._guide.refine_along(run, seen, number + 1)
+            self._trajectories = []
+            self._poorer = self._passes[-1]
+
+    def _is_limited_by_the_guide(self) -> bool:
+        return is_limited_by_the_surface(self._passes[-1], len(self.job.coordinates))
 
     def _explore(self, run: Run, request: Round) -> Floats:
         """A few trajectories like the job's own, which run longer as the guide improves."""
@@ -323,7 +378,7 @@ class Qct(Driver[QctSettings]):
             run,
             f"{folder}/{index + 1}.xyz",
             self.job.system,
-            self.settings.trajectory_every,
+            self.settings.trajectory_every if folder else 0,
             rounds_per_step=trajectory.rounds_per_step,
         )
         return trajectory
@@ -331,9 +386,29 @@ class Qct(Driver[QctSettings]):
     def analyse(self) -> Analysis:
         if not self._trajectories:
             return Analysis()
+        # Trajectories that are still under way cannot be compared with finished ones.
+        is_whole = all(trajectory.is_finished() for trajectory in self._trajectories)
+        groups = groups_of(self.settings, self._trajectories, self._poorer if is_whole else ())
         found = analysis.analyse(
-            self.job, self.settings, self._rules, self._floor, self._trajectories, self._scaled_to
+            self.job, self.settings, self._rules, self._floor, groups, self._scaled_to
         )
-        if self._passes and self.settings.refinements and found.results:
-            analysis.add_passes(found, self._passes, self.job.natural)
+        if self._passes and found.results:
+            self._add_the_guides_error(found)
         return self._guide.add_to(found)
+
+    def _add_the_guides_error(self, found: Analysis) -> None:
+        if not self._poorer:
+            text = (
+                "These are the guide's results, and its error cannot be estimated, so no error bar "
+                'includes it. Write name = "learned" in [guide].'
+            )
+            if self._guide.relative_error > _NEGLIGIBLE:
+                found.warnings.append(explained("uncorrected-guide", text))
+            return
+        analysis.add_passes(found, self._passes, self.job.natural)
+        found.results["refinements"] = Value(len(self._passes) - 1)
+        if self._is_limited_by_the_guide():
+            remedy = "Raise refinements, and run the same command"
+            remedy = remedy if self._guide.fits_itself else "Let it grow, by guide.start"
+            text = f"The guide's error is the larger part of the error bar. {remedy}."
+            found.warnings.append(explained("rate-unsettled", text))

@@ -7,8 +7,7 @@ import numpy as np
 
 from drivers.common.sampling.trajectory import kick_and_drift
 from drivers.common.statistics.blocks import Blocks, add_sample
-from drivers.common.structure.cluster import widest_gap
-from drivers.common.structure.coordinates import evaluate, margin
+from drivers.common.structure.coordinates import evaluate, margin, widest_gap
 from drivers.common.structure.pairs import count_pairs
 from drivers.common.structure.rigid import angular_momentum
 from drivers.qct.actions import actions, flip, frame_of

@@ -1,11 +1,19 @@
 """First-order rates from lifetimes, and their dependence on energy (Guo et al., 2004)."""
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from farm.basics.arrays import Floats
+
+_FEWEST = 8  # reactions, for any trend
+_SLICES = 400  # of the time
+_POWERS = np.linspace(-4, 4, 161)
+_SIGNIFICANT, _LIKELY = 3.0, 1.5  # standard errors
+_MOST_CHANGE = 2.5  # of a rate over its fit, beyond which a mean of it says little
 
 
 class Rate(NamedTuple):
@@ -32,21 +40,47 @@ def slow_part(times: Floats, reacted: Floats, duration: float) -> float:
     return min(duration / 10, lifetimes[len(lifetimes) // 3 - 1]) if len(lifetimes) >= 3 else 0.0
 
 
-def is_curved(times: Floats, reacted: Floats, start: float) -> bool:
-    """Whether the rate in the first half of the reactions differs from that in the second."""
+class Trend(NamedTuple):
+    """Of a rate that goes as a power of the time."""
+
+    score: float  # in standard errors. It is negative if the rate falls
+    change: float  # the factor from the first tenth of the reactions to the last tenth
+
+
+def trend(times: Floats, reacted: Floats, start: float) -> Trend:
+    """From the most likely power after the `start`, and the score test of it (Cox, 1955)."""
     lifetimes = times[(reacted > 0) & (times > start)]
-    middle = float(np.median(lifetimes)) if len(lifetimes) else start
-    early = first_order(times, reacted, start, middle)
-    late = first_order(times, reacted, middle)
-    return abs(early.value - late.value) > 3.5 * math.hypot(early.error, late.error)
+    if len(lifetimes) < _FEWEST or not np.ptp(lifetimes):
+        return Trend(0.0, 1.0)
+    edges = np.linspace(start, times.max(), _SLICES + 1)
+    logs = np.log((edges[1:] + edges[:-1]) / 2)
+    at_risk = -np.diff([np.maximum(times - edge, 0).sum() for edge in edges])
+    seen = logs[np.searchsorted(edges[1:-1], lifetimes)].mean()
+    expected = softmax(np.outer(_POWERS, logs), axis=1) * at_risk
+    expected = expected @ logs / expected.sum(axis=1)  # the mean log lifetime, for each power
+    steady = np.average(logs, weights=at_risk)
+    spread = math.sqrt(np.average((logs - steady) ** 2, weights=at_risk) / len(lifetimes))
+    early, late = np.quantile(lifetimes, [0.1, 0.9])
+    power = np.interp(seen, expected, _POWERS)
+    return Trend((seen - steady) / spread, float((late / early) ** abs(power)))
 
 
-def has_settled(passes: list[list[Rate]]) -> bool:
-    """Whether the last two surfaces' rates agree within two standard errors, at each energy."""
-    return len(passes) > 1 and all(
-        abs(one.value - two.value) < 2 * math.hypot(one.error, two.error)
-        for one, two in zip(*passes[-2:], strict=True)
-    )
+def is_curved(times: Floats, reacted: Floats, start: float) -> bool:
+    return abs(trend(times, reacted, start).score) > _SIGNIFICANT
+
+
+def has_one_rate(times: Floats, reacted: Floats, start: float) -> bool:
+    """A faster decay before the `start` does no harm, unless that slowing is seen to go on."""
+    whole, fitted = trend(times, reacted, 0.0), trend(times, reacted, start)
+    goes_on = abs(whole.score) > _SIGNIFICANT and np.sign(whole.score) * fitted.score > _LIKELY
+    return fitted.change < _MOST_CHANGE or not (goes_on or abs(fitted.score) > _SIGNIFICANT)
+
+
+def by_interval(times: Floats, reacted: Floats) -> tuple[Floats, list[Rate]]:
+    """The ends of four intervals that have as many reactions each, and the rate in each."""
+    lifetimes = times[reacted > 0] if reacted.any() else times
+    ends = np.append(np.quantile(lifetimes, [0.25, 0.5, 0.75]), times.max())
+    return ends, [first_order(times, reacted, *span) for span in itertools.pairwise([0, *ends])]
 
 
 def survival(times: Floats, reacted: Floats, grid: Floats) -> Floats:
@@ -58,11 +92,11 @@ def survival(times: Floats, reacted: Floats, grid: Floats) -> Floats:
 
 def rrk(energies: Floats, barrier: float, rates: list[Rate]) -> tuple[Floats, Floats] | None:
     """The frequency factor and s in k = nu (1 - barrier / E)^(s - 1), and their errors."""
-    values, _, events = np.array(rates).T
-    if len(np.unique(energies[(known := events > 0)])) < 2:
+    values, errors, _ = np.array(rates).T
+    if len(np.unique(energies[(known := np.isfinite(values))])) < 2:
         return None
     x = np.log(1 - barrier / energies[known])
     y = np.log(values[known])
-    (slope, level), covariance = np.polyfit(x, y, 1, w=np.sqrt(events[known]), cov="unscaled")
+    (slope, level), covariance = np.polyfit(x, y, 1, w=(values / errors)[known], cov="unscaled")
     errors = np.sqrt(np.diag(covariance))
     return np.array([np.exp(level), slope + 1]), np.array([np.exp(level) * errors[1], errors[0]])

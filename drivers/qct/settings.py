@@ -65,13 +65,14 @@ class QctSettings(Settings):
     """Follow the modes' energies. By default on for a normal-mode start."""
     equivalent_minima: StrictBool = True
     """Analyse against the nearest of all equivalent minima, and not only the starting one."""
-    modes_of: Annotated[Literal["system", "molecules"], any_case] = "system"
+    modes_of: Annotated[Literal["system", "molecules"], any_case] | None = None
     """Follow and constrain the whole system's modes, or only each molecule's own, in a frame that
-    turns with it. The molecules of a cluster then move freely against each other."""
+    turns with it. The molecules of a cluster then move freely against each other. By default
+    "molecules" for a cluster with `constrain_above`, and otherwise "system"."""
     zpe_constraint: StrictBool = False
     """Reverse a mode's momentum when its action is outside the window, and moving away."""
-    window: Annotated[list[Number], Field(min_length=2, max_length=2)] = Field(default=[-0.1, 0.1])
-    """The lowest and the highest action."""
+    window: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    """The lowest and the highest action. By default [-0.1, 0.1], or for molecules' modes [0, 2]."""
     widening: Annotated[Number, Field(ge=0)] = 1.0
     """The top of the window rises by this times a mode's thermal quanta, and by its `quanta`."""
     flip: Annotated[Literal["conserving", "published"], any_case] = "conserving"
@@ -82,12 +83,14 @@ class QctSettings(Settings):
     """Constrain only the modes above this frequency, such as "1000 1/cm"."""
     fit_from: Annotated[float, quantity("time", may_be_zero=True)] | None = None
     """The start of the rate's fit. By default the earlier of a tenth of the duration, and the time
-    by which a third of the reactions have happened."""
+    by which a third of the reactions have happened. Setting it asks for the mean rate from then
+    on, even where the decay has no single rate."""
     barrier: Energy | None = None
     """The reaction's threshold, for the RRK fit of rates at several energies."""
-    refinements: Annotated[CountOrZero, Field(le=20)] = 0
+    refinements: Annotated[CountOrZero, Field(le=20)] | None = None
     """At most so many times, grow the guide along the trajectories and run them again. That ends
-    once the rate agrees with the one before, and few trajectories extrapolate."""
+    once its error is the smaller part of the first result's error bar, and few trajectories
+    extrapolate. By default 2 for a learned or IMLS guide that grows."""
     trajectory_every: CountOrZero = 0
     """Write a frame to trajectories/ every so many steps. 0 writes none."""
 
@@ -105,7 +108,6 @@ class QctSettings(Settings):
                 not by_modes and (self.quanta or self.zpe_constraint),
                 "quanta and zpe_constraint need a normal-mode start",
             ),
-            (self.refinements and not self.stop_when, "refinements needs a rate, so a stop_when"),
             (
                 self.modes_of == "molecules" and (self.quanta or not self.follows_modes),
                 'modes_of = "molecules" needs the mode analysis, and takes no quanta',
@@ -116,7 +118,7 @@ class QctSettings(Settings):
                 "zpe_constraint needs the mode analysis",
             ),
             (
-                not self.window[0] <= 0 <= self.window[1],
+                self.window and not self.window[0] <= 0 <= self.window[1],
                 "window must enclose 0, as [-0.1, 0.1] does",
             ),
             (self.duration < self.timestep / 2, "duration is shorter than timestep"),

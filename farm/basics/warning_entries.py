@@ -34,17 +34,17 @@ SECTIONS["Sampling"] = {
     ),
     "drifting": Entry(
         meaning="The start of the run differs from its second half by over five standard errors. "
-        "The system had not reached equilibrium when the samples began to count, or it "
-        "has since moved to another conformer or phase.",
+        "The system had not reached equilibrium by the end of the given `equilibration`, or else "
+        "by the middle of the run. Or it has since moved to another conformer or phase.",
         trust="No. The mean depends on where the run began.",
-        remedy="Look at the running average in the report. Set `equilibration` to more steps "
-        "than the drift lasted, and run again with a new `--out`.",
+        remedy="Raise `steps`, and run the same command. If the job gives an `equilibration`, "
+        "leave that out, and use a new `--out`.",
     ),
     "cluster-broke-up": Entry(
         meaning="Two parts of the system came far apart, so the averages mix the bound cluster "
         "with its fragments. A free cluster always evaporates in the end.",
         trust="No, unless you meant it to dissociate.",
-        remedy='Add a `wall` that names every part, such as `wall = "distance(1, 4) < 5"`. In '
+        remedy='Add a `wall` that names every part, such as `wall = "gap() < 4"`. In '
         "`qct`, end such trajectories with `stop_when`.",
     ),
     "energy-drift": Entry(
@@ -54,12 +54,6 @@ SECTIONS["Sampling"] = {
         trust="No.",
         remedy="Halve `timestep`. If that does not help, tighten the engine's convergence, or "
         "give a fitted surface more points.",
-    ),
-    "shared-seed": Entry(
-        meaning="Two runs that are compared drew the same random numbers, so their errors may be "
-        "correlated.",
-        trust="In part. The value is right, but its error bar assumes independent runs.",
-        remedy="Give each job its own `seed`.",
     ),
 }
 
@@ -109,28 +103,25 @@ SECTIONS["Path integrals and isotopes"] = {
         "the guide's `start`, so that its points are not paid for again. If another "
         "warning names a fault of the engine, mend that instead.",
     ),
-    "large-cell": Entry(
-        meaning="The guide's error in the energy of a path grows as the root of the number of "
-        "atoms, and here it is too large for reweighting. The engine's correction is "
-        "taken to first order in that error instead. The message estimates what the "
-        "second order would add.",
-        trust="In part. `beta` includes the estimate in its error bars, and `pimd` does not.",
-        remedy="Nothing, if the estimate is small enough for you. Otherwise give the guide more "
-        "`training_points`, or use a smaller cell.",
-    ),
     "small-cell": Entry(
         meaning="The cell is so small that it lacks most of the crystal's phonons, and a "
-        "substituted atom feels its own images. For copper, 1000 ln β is 52% too low with "
-        "2 atoms, 18% with 4 and 1% with 8.",
-        trust="Not yet. No error bar includes the size of the cell.",
-        remedy="Give a `supercell` in `[system]`, and enlarge it until the result stays the same.",
+        "substituted atom feels its own images.",
+        trust="Not yet. `delta_a` is that of the cell, and `delta_a_infinite_crystal` is rough.",
+        remedy="Give a `supercell` in `[system]`, and enlarge it until the error bar of "
+        "`delta_a_infinite_crystal` is small enough for you.",
     ),
     "no-minimum": Entry(
-        meaning="`beta` found no minimum near the starting geometry: the optimisation did not "
-        "end, or it ended on a saddle point. That is common for a liquid.",
+        meaning="`beta` found no minimum near the starting geometry. That is common for a liquid.",
         trust="In part. The path-integral values are right, but the harmonic ones, and the "
         "curve between the temperatures, mean little.",
-        remedy="Start from a minimum, or move an atom by 0.05 Å to break the symmetry.",
+        remedy="Start from a minimum.",
+    ),
+    "conformers-missing": Entry(
+        meaning="Some of the geometries from which conformers were sought led to no minimum, "
+        "because the engine failed on the way or its forces are noisy.",
+        trust="In part. The result lacks any conformer that only those searches would have found.",
+        remedy="Mend the cause that `run.log` shows, or converge the engine more tightly. Compare "
+        "the report's list of conformers with those that you know of.",
     ),
     "imaginary-frequency": Entry(
         meaning="The optimisation ended on a saddle point, which a symmetric start cannot leave.",
@@ -172,7 +163,7 @@ SECTIONS["Monte Carlo and rates"] = {
         "guide thinks far less likely than the engine does.",
         trust="Not yet. That geometry has too much weight, and the error bars may be too small.",
         remedy="Improve the guide, or set `plain_fraction = 0.2`. Without a guide, give the "
-        "chain an `equilibration`, in which its moves are tuned.",
+        "chain a long `equilibration`, in which its moves are tuned.",
     ),
     "dihedral-jumps": Entry(
         meaning="A dihedral passed through 180° or came near it, where it jumps to -180°. Its "
@@ -185,6 +176,13 @@ SECTIONS["Monte Carlo and rates"] = {
         meaning="Few samples lie near a rate's dividing surface.",
         trust="Not yet. The rate or its transmission coefficient is rough, or missing.",
         remedy="Add a window whose `center` is the dividing surface, or raise `steps`.",
+    ),
+    "no-barrier-top": Entry(
+        meaning="The free-energy profile still rises where the samples end, so the barrier's top "
+        "lies further on. The flux through any surface before it would be far above the rate.",
+        trust="Not yet. The rate is missing. `flux_NAME` is an upper bound to it.",
+        remedy="Add windows until the profile falls again, and use a new `--out`. If it never "
+        "does, there is no product along this coordinate.",
     ),
     "no-plateau": Entry(
         meaning="The reactive flux was still changing at the end of the trajectories, or they had "
@@ -241,21 +239,21 @@ SECTIONS["Trajectories"] = {
     "not-exponential": Entry(
         meaning="The number of survivors does not fall as one exponential. Energy does not flow "
         "freely among the modes, so some trajectories react early and others late.",
-        trust="In part. The rate is a mean over the time from `fit_from` to `duration`, so "
-        "state both with it.",
-        remedy="Look at the decay in the report. `fit_from` can be changed in a finished run's "
-        "folder.",
+        trust="In part. `rate_by_interval` is sound. A `rate` is a mean over the time from "
+        "`fit_from` to `duration`, and by default there is none if it changes over 2.5-fold.",
+        remedy="Look at the decay in the report. `fit_from` can be set in a finished run's folder.",
     ),
     "rate-unsettled": Entry(
-        meaning="The last two rates differed by over two standard errors as the guide was refined.",
-        trust="Not yet.",
+        meaning="The guide's error, as a guide of half the points shows it, is larger than the "
+        "sampling error, and no refinement is left.",
+        trust="Not yet. The error bar includes the guide's error, but knows it only roughly.",
         remedy="Raise `refinements`, and run the same command.",
     ),
     "soft-modes-free": Entry(
-        meaning="The zero-point constraint holds only some modes of a cluster. Its molecules then "
-        "turn, and the analysis takes that for vibration.",
+        meaning="The zero-point constraint holds only some of a cluster's own modes. Its "
+        "molecules then turn, and the analysis takes that for vibration.",
         trust="No. Zero-point energy leaks, although the actions seem to stay near 0.",
-        remedy='Set `modes_of = "molecules"` and `window = [0, 2]`.',
+        remedy='Set `modes_of = "molecules"`.',
     ),
 }
 
@@ -269,9 +267,9 @@ SECTIONS["Guides and fitted surfaces"] = {
         "that it came from.",
     ),
     "uncorrected-guide": Entry(
-        meaning="`qct` and `pimc` run on the guide alone, and the engine found its error to be "
-        "over 5% of the spread of the potential energy.",
-        trust="No. No error bar includes the guide's error.",
+        meaning="Trajectories ran on a guide whose error is over 5% of the spread of the potential "
+        "energy. Or in `qct` it is over 0.1%, and the guide has no points to leave out.",
+        trust="No. The error bars may lack the guide's error.",
         remedy="Use a `learned` guide with more `training_points`.",
     ),
     "false-valley": Entry(

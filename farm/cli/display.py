@@ -44,14 +44,15 @@ def show_run(run: Stored, shown: Sequence[str] = ()) -> None:
         show_warnings(warnings)
     if topics := [*filter(None, map(advice.topic_of, warnings))]:
         print(f"To read more: pesfarm explain {' '.join(dict.fromkeys(topics))}")
-    for heading, rows in (
-        ("The guide", wording.guide_rows(run.summary)),
-        ("Cost", wording.cost_rows(run.summary)),
-        ("All results", wording.result_rows(run.summary)),
+    for heading, columns, rows in (
+        *described.tables,
+        ("The guide", (), wording.guide_rows(run.summary)),
+        ("Cost", (), wording.cost_rows(run.summary)),
+        ("All results", (), wording.result_rows(run.summary)),
     ):
         if rows:
             print(f"\n{heading}")
-            show_table(rows)
+            show_table(rows, columns)
     print()
 
 

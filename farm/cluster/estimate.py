@@ -3,18 +3,25 @@
 import contextlib
 import time
 from collections.abc import Sequence
+from functools import partial
 
 from farm.backends.machine import local_workers
+from farm.basics import plugins
 from farm.basics.arrays import Floats
+from farm.chemistry.points import Points
 from farm.chemistry.units import duration_text
+from farm.inputs.tables import FarmSettings
 from farm.runs.checked import Checked
+from farm.runs.driver import Job
 from farm.runs.results import GuideWork, Stage, uses_gradients
 from farm.runs.spin_check import in_doubt
 from farm.scheduling.coordinator import Coordinator
 from farm.scheduling.differences import energies_for_a_gradient
+from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Request
 
 _QUICK = 20.0  # seconds: `check` evaluates a slower engine only once
+_START = 3.0  # seconds, for loading the program and writing the report
 
 
 def farmed_plan(checked: Checked) -> list[Stage]:
@@ -52,8 +59,13 @@ def seconds_per_evaluation(coordinator: Coordinator, gradients: bool) -> float:
     return evaluate(start * 1.01 + 1e-3) if seconds < _QUICK else seconds
 
 
-def _guide_rows(work: GuideWork, coordinator: Coordinator) -> list[tuple[str, str]]:
+def _guide_rows(
+    work: GuideWork, coordinator: Coordinator, on_the_engine: float
+) -> list[tuple[str, str]]:
+    """`on_the_engine` is the seconds that this machine's workers take."""
     rows = []
+    cores = min(work.walkers, coordinator.cores)
+    sampling = work.own_seconds / cores
     if work.evaluations:
         from farm.kernels.potential import predict
 
@@ -61,11 +73,11 @@ def _guide_rows(work: GuideWork, coordinator: Coordinator) -> list[tuple[str, st
         assert guide is not None
         batch = coordinator.system.positions[None].repeat(64, 0)
         predict(guide, batch[:2])
-        started = time.perf_counter()
+        started = time.thread_time()
         predict(guide, batch)
         coordinator.check_guides()
-        each = (time.perf_counter() - started) / len(batch)
-        cores = min(work.walkers, coordinator.cores)
+        each = (time.thread_time() - started) / len(batch)
+        sampling += each * work.evaluations / cores
         total = duration_text(each * work.evaluations / cores)
         rows.append(
             ("guide", f"{work.evaluations:,} evaluations of {duration_text(each)}: {total} here")
@@ -73,7 +85,19 @@ def _guide_rows(work: GuideWork, coordinator: Coordinator) -> list[tuple[str, st
     if work.fit_seconds:
         memory = f"{work.fit_bytes / 1e9:.1f} GB of memory"
         rows.append(("fitting", f"up to {duration_text(work.fit_seconds)}, in {memory}"))
+    if work.own_seconds:
+        whole = duration_text(_START + on_the_engine + work.fit_seconds + sampling)
+        rows.append(("time in all", f"about {whole} here, by a short trial"))
     return rows
+
+
+def _seconds_on(workers: int, plan: Sequence[Stage], each: float) -> float:
+    return each * sum(stage.rounds * -(-stage.walkers * stage.batch // workers) for stage in plan)
+
+
+def _workers_here(checked: Checked) -> int:
+    farm = checked.driver.job.farm
+    return min(useful_workers(farmed_plan(checked)), farm.workers or local_workers(farm))
 
 
 def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tuple[str, str]]:
@@ -88,19 +112,25 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
     total = seconds * sum(stage.evaluations for stage in plan)
     if plan and checked.engine.launch:
         useful = useful_workers(plan)
-        here = min(useful, job.farm.workers or local_workers(job.farm))
         rows += [
             ("cost", f"{total * job.farm.cores / 3600:,.3g} core-hours"),
             ("useful workers", f"up to {useful:,}"),
         ]
-        for count in sorted({here, useful}):
-            turns = sum(s.rounds * -(-s.walkers * s.batch // count) for s in plan)
-            rows.append((f"time on {count:,}", duration_text(seconds * turns)))
+        for count in sorted({_workers_here(checked), useful}):
+            rows.append((f"time on {count:,}", duration_text(_seconds_on(count, plan, seconds))))
     elif plan:
         rows.append(("cost", f"{total / 3600:.2g} core-hours in the engine, plus the method's own"))
         walkers = max(plan, key=lambda stage: stage.evaluations).walkers
         rows.append(("useful cores", f"up to {walkers:,}: one for each chain, path or trajectory"))
     return rows
+
+
+def _on_xtb(job: Job, positions: Floats) -> Points:
+    """Rough results for a driver's trial, which cost nothing beside the engine's."""
+    xtb = Prepared.of(plugins.load("engine", "xtb")(name="xtb"), [job.system], FarmSettings())
+    with contextlib.closing(Coordinator.serial(job.system, xtb, FarmSettings())) as coordinator:
+        found = coordinator.wait(coordinator.submit(Request(positions, may_fail=True)))
+    return Points(positions, found.energies, found.gradients).without_failures()
 
 
 def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
@@ -115,7 +145,10 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
     with contextlib.closing(
         Coordinator.serial(job.system, checked.engine, job.farm, checked.guide)
     ) as coordinator:
+        seconds = 0.0
         if driver.uses_engine:
+            compiled = coordinator.guide if job.guide else coordinator.potential
+            warnings += driver.try_out(compiled, partial(_on_xtb, job))
             seconds = seconds_per_evaluation(coordinator, gradients)
             rows = _engine_rows(checked, seconds, gradients)
             if seconds * len(in_doubt(job.systems, checked.engine)) < _QUICK:
@@ -123,5 +156,6 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
             if job.farm.check_gradient and uses_gradients(driver.plan()) and seconds < _QUICK:
                 warnings += [*checked.check_gradients(coordinator), *coordinator.warnings()]
         if work := driver.guide_work():
-            rows += _guide_rows(work, coordinator)
+            farmed = _seconds_on(_workers_here(checked), plan, seconds) if job.guide else 0.0
+            rows += _guide_rows(work, coordinator, farmed)
     return rows, warnings

@@ -31,16 +31,17 @@ class Op(enum.IntEnum):
     ANGLE = 2
     DIHEDRAL = 3
     COMPONENT = 4
-    NEGATE = 5
-    ABS = 6
-    SQRT = 7
-    ADD = 8
-    SUBTRACT = 9
-    MULTIPLY = 10
-    DIVIDE = 11
-    POWER = 12
-    MIN = 13
-    MAX = 14
+    GAP = 5
+    NEGATE = 6
+    ABS = 7
+    SQRT = 8
+    ADD = 9
+    SUBTRACT = 10
+    MULTIPLY = 11
+    DIVIDE = 12
+    POWER = 13
+    MIN = 14
+    MAX = 15
 
 
 class Instruction(NamedTuple):
@@ -65,7 +66,7 @@ _OF_ATOMS = {"distance": (Op.DISTANCE, 2), "angle": (Op.ANGLE, 3), "dihedral": (
 _AXES = ("x", "y", "z")
 _OF_ONE = {"abs": Op.ABS, "sqrt": Op.SQRT}
 _OF_MANY = {"min": Op.MIN, "max": Op.MAX}
-FUNCTIONS = (*_OF_ATOMS, *_AXES, *_OF_ONE, *_OF_MANY)
+FUNCTIONS = (*_OF_ATOMS, *_AXES, *_OF_ONE, *_OF_MANY, "gap")
 _BINARY = {
     ast.Add: Op.ADD,
     ast.Sub: Op.SUBTRACT,
@@ -106,6 +107,7 @@ class _Compiler:
     def __init__(self, system: System, names: Mapping[str, Expression]) -> None:
         self.atoms, self.dimensions = system.positions.shape
         self.per_length = 1.0 if system.is_model else 1 / ANGSTROM
+        self.is_periodic = system.cell is not None
         self.names = names
         self.code: list[Instruction] = []
 
@@ -168,6 +170,10 @@ class _Compiler:
             if op is not Op.DISTANCE and self.dimensions < 3:
                 raise ValueError(f"{name} needs three dimensions")
             self.code.append(Instruction(op, self._atoms(name, arguments, count), self.per_length))
+        elif name == "gap":
+            if arguments or self.is_periodic:
+                raise ValueError("gap() takes no atoms, and is for a cluster, not a cell")
+            self.code.append(Instruction(Op.GAP, number=self.per_length))
         elif name in _AXES[: self.dimensions]:
             where = (*self._atoms(name, arguments, 1), _AXES.index(name))
             self.code.append(Instruction(Op.COMPONENT, where, self.per_length))

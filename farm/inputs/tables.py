@@ -35,7 +35,8 @@ class TopLevel(Settings):
     """Keys before the first table."""
 
     seed: Annotated[Whole, Field(ge=0)] = 0
-    """The root of every random stream. Independent runs need different seeds."""
+    """The root of every random stream. Repeats of one job need different seeds. Jobs for different
+    systems, temperatures or substitutions draw different numbers from one seed."""
     units: Annotated[Literal["physical", "natural"], any_case] = "physical"
     """With "natural", values are bare numbers and hbar = kB = 1."""
 
@@ -45,6 +46,9 @@ class SystemSettings(Settings):
 
     geometry: Location | None = None
     """A geometry file. Drivers other than `evaluate` start from its first frame."""
+    smiles: Annotated[str, Field(min_length=1, max_length=2000)] | None = None
+    """The molecule as SMILES, such as "CCO", in the place of `geometry`. Its atoms are numbered as
+    they are written, and then come the hydrogens that it leaves out."""
     charge: Whole | None = None
     """The total charge. By default what the file states, or 0."""
     multiplicity: Count | None = None

@@ -108,6 +108,7 @@ def write_report(
         verdict=sentences.verdict(run, described),
         warnings=[*filter(None, [summary.get("message")]), *run.warnings],
         tables=[
+            *described.tables,
             ("The guide", (), wording.guide_rows(summary)),
             ("Cost", (), wording.cost_rows(summary)),
         ],

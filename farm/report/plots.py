@@ -1,10 +1,11 @@
 """The look of every plot, and the plots that every run has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.chemistry.units import ANGSTROM
 from farm.runs.stored import Stored
 
@@ -13,7 +14,13 @@ if TYPE_CHECKING:
 else:
     Figure = Any  # Matplotlib takes a second to import, so a run starts without it
 
-_NUMBERED = 40  # atoms
+NUMBERED = 40  # atoms
+_NOTE: Any = {
+    "ha": "center",
+    "va": "top",
+    "fontsize": 8,
+    "bbox": {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5},
+}
 # A slight turn about two axes, so that no atom hides behind another in a symmetric structure.
 _TILT = np.array([[0.94, -0.088, -0.33], [0.0, 0.966, -0.259], [0.342, 0.243, 0.908]])
 STYLE: Any = {
@@ -76,18 +83,33 @@ def logarithmic(axis: Any) -> None:
 
 
 def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
-    """Balls and sticks, with the numbers by which a job names the atoms."""
+    """With the numbers by which a job names the atoms."""
+    if not (start := run.data.get("start")) or not run.summary["system"]:
+        return
+    figure, (axes,) = panels()
+    extent = draw_atoms(axes, start["symbols"], start["positions"], start.get("cell"))
+    figure.set_size_inches(*(extent + 0.1))
+    numbered = ", with the atoms' numbers" if len(start["symbols"]) <= NUMBERED else ""
+    yield f"The starting geometry of {run.summary['system']}{numbered}.", figure
+
+
+def draw_atoms(
+    axes: Any,
+    symbols: Sequence[str],
+    positions: Floats,
+    cell: Floats | None = None,
+    notes: Sequence[str] = (),
+    room: tuple[float, float] = (5.0, 3.2),
+) -> Floats:
+    """Balls and sticks, with any notes beside the atoms. Returns the inches of `room` it takes."""
     from ase.data import atomic_numbers, covalent_radii
     from ase.data.colors import jmol_colors
     from matplotlib.collections import LineCollection
     from scipy.spatial import KDTree
 
-    if not (start := run.data.get("start")) or not run.summary["system"]:
-        return
-    numbers = [atomic_numbers[str(symbol)] for symbol in start["symbols"]]
-    x = start["positions"] / ANGSTROM
+    numbers = [atomic_numbers[str(symbol)] for symbol in symbols]
+    x = positions / ANGSTROM
     radii = covalent_radii[numbers]
-    cell = start.get("cell")
     centre = x.mean(axis=0)
     view = np.linalg.eigh((x - centre).T @ (x - centre))[1][:, ::-1] if cell is None else np.eye(3)
     view = view @ _TILT
@@ -96,7 +118,6 @@ def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
     pairs = pairs[
         np.linalg.norm(np.diff(x[pairs], axis=1)[:, 0], axis=1) < 1.25 * radii[pairs].sum(1)
     ]
-    figure, (axes,) = panels()
     x = x @ view
     axes.add_collection(LineCollection(list(x[pairs, :2]), colors="0.45", zorder=0))
     extremes = x[:, :2]
@@ -106,15 +127,16 @@ def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
         axes.add_collection(LineCollection(edges, colors="0.75", linewidths=0.8, zorder=0))
         extremes = np.vstack([extremes, corners])
     low, high = extremes.min(axis=0) - 0.7, extremes.max(axis=0) + 0.7
-    scale = min(0.6, *(np.array([5.0, 3.2]) / (high - low)))  # inches for an angstrom
-    figure.set_size_inches(*(scale * (high - low) + 0.1))
+    scale = min(1.0 if notes else 0.6, *(room / (high - low)))  # inches for an angstrom
     order = np.argsort(x[:, 2])
-    sizes = (72 * scale * (0.3 + 0.55 * radii)) ** 2
+    diameters = 72 * min(scale, 0.6) * (0.3 + 0.55 * radii)  # in points
     colours = jmol_colors[numbers][order] * 0.7 + 0.3
-    axes.scatter(*x[order, :2].T, sizes[order], colours, edgecolors="0.25", linewidths=0.6)
-    for atom in range(len(x) if len(x) <= _NUMBERED else 0):
+    axes.scatter(*x[order, :2].T, diameters[order] ** 2, colours, edgecolors="0.25", linewidths=0.6)
+    for atom in range(len(x) if len(x) <= NUMBERED else 0):
         axes.text(*x[atom, :2], atom + 1, ha="center", va="center_baseline", fontsize=8)
+    for atom, note in enumerate(notes):
+        below = 0, -diameters[atom] / 2 - 2
+        axes.annotate(note, x[atom, :2], below, textcoords="offset points", **_NOTE)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     axes.set_axis_off()
-    numbered = ", with the atoms' numbers" if len(x) <= _NUMBERED else ""
-    yield f"The starting geometry of {run.summary['system']}{numbered}.", figure
+    return np.asarray(scale * (high - low))

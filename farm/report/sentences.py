@@ -61,6 +61,18 @@ def count_of(run: Stored, key: str, noun: str, default: int = 0) -> str:
     return counted(int(table_of(run).get(key, default)), noun)
 
 
+def length_of(run: Stored, noun: str) -> str:
+    """How long each walker ran, and how much of that was its equilibration."""
+    steps = count_of(run, "steps", noun)
+    if found := run.results.get("equilibration"):
+        return f"{steps}, of which up to {found.value:,} were left out as equilibration"
+    return f"{steps} after {count_of(run, 'equilibration', noun)} of equilibration"
+
+
+def wall_sentences(run: Stored) -> list[str]:
+    return [f"It is held by the wall {run.results['wall'].value}."] if "wall" in run.results else []
+
+
 def subject(run: Stored) -> str:
     """The system's name, with any charge and spin."""
     name = str(run.summary["system"] or "the system")
@@ -155,9 +167,3 @@ def methods(run: Stored, driver_methods: str) -> str:
         parts.append("Error bars are one standard error.")
     parts.append(f"The calculation was run with pesfarm {versions['pesfarm']}.")
     return " ".join(filter(None, parts))
-
-
-def on_the_guide_alone(run: Stored) -> str:
-    if "guide" not in run.summary["job"]:
-        return ""
-    return " The results are those of a guide, whose own error no error bar includes."

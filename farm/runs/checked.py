@@ -1,5 +1,6 @@
 """A job that is ready to run, and what a run folder must agree with before it is resumed."""
 
+import fnmatch
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +12,7 @@ from farm.basics.arrays import Floats
 from farm.basics.digests import file_digest
 from farm.basics.errors import InputError
 from farm.basics.files import plain
-from farm.runs.defaults import tables_of
+from farm.runs.defaults import tables_of, without_gradient
 from farm.runs.driver import Driver, Job
 from farm.runs.gradient_check import check_gradient
 from farm.runs.results import uses_gradients
@@ -58,6 +59,7 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
     return {
         "driver": job.driver_name,
         "seed": job.seed,
+        "system.smiles": job.tables.get("system", {}).get("smiles"),
         f"system.{where}": _digest(*(part for f in frames for part in (f.symbols, f.positions))),
         **({"system.cell (or system.periodic)": _digest(*cells)} if cells else {}),
         "system.charge": sorted({frame.charge for frame in frames}),
@@ -72,8 +74,15 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
         **(_of_engine("guide", guide) if guide else {}),
         **_flat("coordinates", job.tables.get("coordinates", {})),
         "coordinates (their order)": list(job.coordinates),
-        **_flat(job.driver_name, job.settings.model_dump(exclude={*job.driver_type.adjustable})),
+        **_flat(job.driver_name, job.settings.model_dump()),
     }
+
+
+def _is_as_written(value: Any) -> bool:
+    """Whether the user would know it again. A float is in atomic units."""
+    if isinstance(value, list):
+        return all(map(_is_as_written, value))
+    return not isinstance(value, float) and not str(value).startswith(_CONTENT)
 
 
 def _changed(what: str, folder: Path) -> InputError:
@@ -95,6 +104,9 @@ class Checked(NamedTuple):
     def of(cls, job: Job) -> "Checked":
         driver = job.driver_type(job)
         engine = Prepared.of(job.engine, job.systems, job.farm)
+        if job.has_gradient and not engine.traits(job.system.molecule).has_gradient:
+            job = without_gradient(job)
+            driver = job.driver_type(job)
         guide = Prepared.of(job.guide, [job.system], job.farm, "guide") if job.guide else None
         return cls(driver, engine, guide, plain(_describe(job, engine, guide)))
 
@@ -178,6 +190,7 @@ class Checked(NamedTuple):
             key
             for key in self.physics | record["physics"]
             if not (but_the_engine and key.startswith("engine."))
+            and not self._is_adjustable(key)
             and not self._is_exempt(key, record)
         ]
         self._compare(keys, record["physics"], folder)
@@ -193,6 +206,12 @@ class Checked(NamedTuple):
                     f"{program.role} may be wrong; CHANGELOG.md says why. It can still be read, "
                     "but not continued; choose a new --out"
                 )
+
+    def _is_adjustable(self, key: str) -> bool:
+        """A table that may change has keys that may change."""
+        job = self.driver.job
+        patterns = (f"{job.driver_name}.{name}.*" for name in job.driver_type.adjustable)
+        return any(fnmatch.fnmatchcase(f"{key}.", pattern) for pattern in patterns)
 
     def _is_exempt(self, key: str, record: dict[str, Any]) -> bool:
         """Whether the job leaves a key out, and the run has no value to compare that with.
@@ -212,6 +231,7 @@ class Checked(NamedTuple):
         job = self.driver.job
         tables = tables_of(job)
         extendable = {f"{job.driver_name}.{key}" for key in job.driver_type.extendable}
+        growable = {f"{job.driver_name}.{key}" for key in job.driver_type.growable}
         for key in keys:
             old = before.get(key)
             new = self.physics.get(key)
@@ -223,7 +243,13 @@ class Checked(NamedTuple):
                 raise InputError(
                     f"{key} can be raised in {folder}, but not lowered; choose a new --out"
                 )
-            if any(isinstance(v, float) or str(v).startswith(_CONTENT) for v in (old, new)):
+            if key in growable and old and new:
+                if all(entry in new for entry in old):
+                    continue
+                raise InputError(
+                    f"{key} can gain entries in {folder}, but not lose any; choose a new --out"
+                )
+            if not _is_as_written([old, new]):
                 table, _, field = key.partition(".")
                 path = getattr(tables.get(table), field, None)
                 raise _changed(f"{key} ({path.name})" if isinstance(path, Path) else key, folder)

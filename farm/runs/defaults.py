@@ -29,8 +29,8 @@ def keys_left_out(job: Job) -> tuple[str, ...]:
 
 
 def defaults_of(job: Job) -> dict[str, Any]:
-    """As run.json holds them. Keys that only limit a run, or its analysis, are not among them."""
-    free = *job.driver_type.adjustable, *job.driver_type.extendable
+    """As run.json holds them. Keys that a finished run may change freely are not among them."""
+    free = job.driver_type.adjustable
     return {
         f"{name}.{key}": plain(value)
         for name, table in tables_of(job).items()
@@ -48,6 +48,14 @@ def with_defaults(job: Job, stored: Mapping[str, Any]) -> Job:
     chosen = job.driver_type.defaults(job)
     still_open = [key for key in chosen if getattr(job.settings, key) is None]
     return _changed(job, {f"{job.driver_name}.{key}": chosen[key] for key in still_open})
+
+
+def without_gradient(job: Job) -> Job:
+    """The job, with the defaults that suit an engine which has energies alone."""
+    plain_job = replace(job, has_gradient=False)
+    usual, chosen = map(job.driver_type.defaults, (job, plain_job))
+    keys = {f"{job.driver_name}.{key}": key for key in chosen if chosen[key] != usual[key]}
+    return _changed(plain_job, {name: chosen[keys[name]] for name in keys.keys() & job.left_out})
 
 
 def _changed(job: Job, values: Mapping[str, Any]) -> Job:

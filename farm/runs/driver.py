@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
@@ -20,6 +20,9 @@ from farm.runs.results import Analysis, Description, GuideWork, Stage
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from farm.basics.arrays import Floats
+    from farm.chemistry.points import Points
+    from farm.kernels.potential import Potential
     from farm.runs.live import Run
     from farm.runs.stored import Stored
 
@@ -45,6 +48,10 @@ class Job:
     settings: Settings  # the driver's table
     notes: list[str]
     left_out: tuple[str, ...] = ()  # the keys that take their defaults, such as "mc.chains"
+    stream: int = 0  # sets its random numbers apart from those of other jobs with the same seed
+    has_gradient: bool = True  # the engine has an analytic one
+    # For each of the driver's growable lists, its first entries, and those that were added later.
+    additions: dict[str, list[list[Any]]] = field(default_factory=dict)
 
     @property
     def system(self) -> System:
@@ -64,7 +71,8 @@ class Job:
 
     def rng(self, *index: int) -> np.random.Generator:
         """The random stream of the walker with this index."""
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=index))
+        seeds = np.random.SeedSequence([self.seed, self.stream], spawn_key=index)
+        return np.random.default_rng(seeds)
 
     def condition(self, key: str, text: str) -> Expression:
         """Parse the condition that the driver's setting `key` holds."""
@@ -79,7 +87,8 @@ class Driver(Generic[Table]):
 
     settings_type: ClassVar[type[Settings]] = Settings
     extendable: ClassVar[tuple[str, ...]] = ("steps",)  # keys that may be raised in a run folder
-    adjustable: ClassVar[tuple[str, ...]] = ()  # keys that only the analysis reads
+    adjustable: ClassVar[tuple[str, ...]] = ()  # keys that may change, with * for any name
+    growable: ClassVar[tuple[str, ...]] = ()  # lists that may gain entries in a run folder
     copies: ClassVar[str | None] = None  # the key that counts independent walkers
     uses_engine: ClassVar[bool] = True  # or else a job has no [engine] and no [system]
     uses_guide: ClassVar[bool] = False
@@ -95,6 +104,19 @@ class Driver(Generic[Table]):
     def defaults(cls, job: Job) -> dict[str, Any]:
         """The values of keys that are None if they are left out, since they depend on the job."""
         return {}
+
+    @classmethod
+    def state_point(cls, job: Job) -> list[float]:
+        """The temperature, or the like. Jobs that differ in it draw different random numbers."""
+        return []
+
+    def try_out(self, potential: Potential | None, on_xtb: Callable[[Floats], Points]) -> list[str]:
+        """Make a brief trial that sharpens the two estimates below. Returns any warnings.
+
+        `potential` is the guide's or the engine's, if that is compiled and needs no fit.
+        `on_xtb` gives rough energies and gradients of any geometries.
+        """
+        return []
 
     def plan(self) -> list[Stage]:
         """The work ahead, for `pesfarm check` and `pesfarm scale`."""

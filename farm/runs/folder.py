@@ -14,6 +14,7 @@ from farm.runs import checkpoint
 from farm.runs.checked import Checked
 from farm.runs.defaults import defaults_of, with_defaults
 from farm.runs.driver import Job
+from farm.runs.origins import origins_of, with_origins
 from farm.runs.record import RECORD, read_record
 from farm.runs.saved import Saved
 from farm.runs.stored import DATA, SUMMARY, Stored
@@ -72,8 +73,9 @@ def inspect(folder: Path, checked: Checked) -> tuple[Checked, Earlier]:
     for role, table in tables.items():  # the defaults of one engine say nothing of another's
         if table and earlier.record["physics"].get(f"{role}.name") != table.name:
             stored = {key: value for key, value in stored.items() if not key.startswith(role)}
-    resumed = with_defaults(job, stored)
-    as_begun = checked if defaults_of(resumed) == defaults_of(job) else Checked.of(resumed)
+    resumed = with_origins(with_defaults(job, stored), earlier.record["origins"])
+    is_same = defaults_of(resumed) == defaults_of(job) and origins_of(resumed) == origins_of(job)
+    as_begun = checked if is_same else Checked.of(resumed)
     earlier = _what_still_holds(earlier, as_begun, folder)
     return as_begun if earlier.record else checked, earlier
 

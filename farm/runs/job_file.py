@@ -26,6 +26,7 @@ from farm.inputs.settings import Context, Settings, label
 from farm.inputs.tables import FarmSettings, SlurmSettings, SystemSettings, TopLevel
 from farm.runs.defaults import keys_left_out, with_defaults
 from farm.runs.driver import Driver, Job
+from farm.runs.origins import begun_now
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -154,7 +155,7 @@ def _validate(
         settings=settings,
         notes=notes,
     )
-    return with_defaults(replace(job, left_out=keys_left_out(job)), {})
+    return begun_now(with_defaults(replace(job, left_out=keys_left_out(job)), {}))
 
 
 def _unused_keys(name: str, settings: Settings, tables: Mapping[str, Any]) -> list[str]:
@@ -184,18 +185,35 @@ def _frames(table: SystemSettings, context: Context, notes: list[str]) -> list[S
             raise InputError(f"system: {error}") from None
     if table.model_fields_set & model_keys:
         raise InputError('system: masses and positions need units = "natural" at the top')
-    if table.geometry is None:
-        raise InputError('system.geometry: this key is required, as in geometry = "water.xyz"')
-    unit = UNITS["length"][table.length_unit] if table.length_unit else None
-    state = table.charge, table.multiplicity
-    boundaries = _boundaries(table)
-    frames = read_systems(table.geometry, *state, notes, unit, boundaries, table.magnetic_moments)
+    if table.smiles:
+        frames = [_built(table.smiles, table)]
+    elif table.geometry:
+        unit = UNITS["length"][table.length_unit] if table.length_unit else None
+        state = table.charge, table.multiplicity
+        frames = read_systems(
+            table.geometry, *state, notes, unit, _boundaries(table), table.magnetic_moments
+        )
+    else:
+        raise InputError(
+            'system.geometry: this key is required, as in geometry = "water.xyz", or smiles = "O"'
+        )
     try:
         for atom, mass in assign_isotopes(frames[0].symbols, table.isotopes).items():
             frames[0].masses[atom] = mass
     except ValueError as error:
         raise InputError(f"system.isotopes: {error}") from None
     return frames
+
+
+def _built(smiles: str, table: SystemSettings) -> System:
+    from farm.chemistry.smiles import system_of  # late, since RDKit is slow to import
+
+    for key in sorted(table.model_fields_set - {"smiles", "charge", "multiplicity", "isotopes"}):
+        raise InputError(f"system.{key}: that is for a geometry file, and cannot go with smiles")
+    try:
+        return system_of(smiles, table.charge, table.multiplicity)
+    except ValueError as error:
+        raise InputError(f"system.smiles: {error}") from None
 
 
 def _boundaries(table: SystemSettings) -> Boundaries:

@@ -21,6 +21,7 @@ from farm.runs.defaults import defaults_of
 from farm.runs.folder import CHECKPOINT, Earlier
 from farm.runs.live import Run
 from farm.runs.lock import Lock
+from farm.runs.origins import origins_of
 from farm.runs.record import write_record
 from farm.runs.results import Analysis, Value
 from farm.runs.stored import DATA, SUMMARY, write_json
@@ -72,6 +73,7 @@ def _record(checked: Checked, earlier: Earlier) -> dict[str, Any]:
         "version": version,
         "revision": revisions.LATEST,
         "defaults": defaults_of(checked.driver.job),
+        "origins": origins_of(checked.driver.job),
         "unrecorded": [],
         **{
             name: earlier.has_results if before.get(name) is None else before[name]

@@ -35,6 +35,7 @@ class GuideWork(NamedTuple):
     stand_in: Any = None  # a potential as costly as the guide, if that has yet to be fitted
     fit_seconds: float = 0.0
     fit_bytes: float = 0.0
+    own_seconds: float = 0.0  # of the sampling beside those evaluations, on one core
 
 
 def uses_gradients(plan: Sequence[Stage]) -> bool:
@@ -57,3 +58,4 @@ class Description(NamedTuple):
     answers: list[str]  # whole sentences, the main one first
     methods: str = ""  # what the driver did, as the methods section of a paper would say it
     is_sampled: bool = True  # its error bars are those of a run, which can converge
+    tables: Sequence[tuple[str, Sequence[str], Sequence[Sequence[str]]]] = ()  # title, head, rows

@@ -84,10 +84,6 @@ class CompiledSurface(Surface):
         if self._pause:
             self._pause()
 
-    def __reduce__(self) -> tuple[type[CompiledSurface], tuple[Potential]]:
-        """A copy on a worker has no run to pause."""
-        return CompiledSurface, (self.potential,)
-
 
 class _Sum(Surface):
     """Of two surfaces, each with its sign. One that uses the engine leads, and so is farmed."""

@@ -35,19 +35,27 @@ def computed(stored):
 
 
 def assert_as_before(found, results):
-    """But for the error of a correction, which is now never below that of independent paths."""
-    if "guide_mismatch" not in results:
-        assert_same(found, results)
+    """But for what CHANGELOG.md lists, such as a guided run's error bars, which may have grown."""
+    now = found.results
+    if "delta_a_virial_ti" in now:
+        now = now | {"delta_a": now["delta_a_virial_ti"]}
+        results = {key: one for key, one in results.items() if not key.startswith("delta_a_by_")}
+    if "guide" not in found.summary["job"]:
+        assert_same(SimpleNamespace(results=now), results)
         return
-    values = {name: result._replace(error=None) for name, result in found.results.items()}
     for name, result in results.items():
-        if name == "stopped_by":
-            assert found.results[name] == result
+        if isinstance(result.value, str):
+            assert now[name] == result
+        elif "stopped_by" in results and result.error is not None:  # it is extrapolated otherwise
+            change = np.array(now[name].value, dtype=float) - np.array(result.value, dtype=float)
+            assert not np.any(np.abs(change) > 0.1 * np.array(result.error, dtype=float)), name
         elif name != "unguided_evaluations":
-            assert_same(SimpleNamespace(results=values), {name: result._replace(error=None)})
+            values = SimpleNamespace(results={name: now[name]._replace(error=None)})
+            assert_same(values, {name: result._replace(error=None)})
         if result.error is not None:
-            now, before = np.array([found.results[name].error, result.error], dtype=float)
-            assert not np.any((now < 0.95 * before - 1e-9) | (now > 2.5 * before + 1e-9)), name
+            ours, before = np.array([now[name].error, result.error], dtype=float)
+            most = np.inf if "refinements" in now else 2.5  # qct's had none of the guide's error
+            assert not np.any((ours < 0.95 * before - 1e-9) | (ours / most > before + 1e-9)), name
 
 
 def grows_otherwise(name):

@@ -14,12 +14,11 @@ def test_two_thirds_of_runs_fall_within_one_error_bar_in_spite_of_the_stopping_r
     """The first round falls short of these precisions, so the rule decides every length."""
     precision = {"O": "0.016 permil", "H": "0.3 permil", "OD": "0.02 permil"}
     job = diatomic.beta_job(temperatures="1000 K", clumped={"OD": [1, 2]}, precision=precision)
-    exact, seeds, runs, steps, beads = diatomic.exact(1000), 80, [], [], []
+    exact, seeds, runs, steps = diatomic.exact(1000), 80, [], []
     for seed in range(seeds):
         found = run(job, seed=seed)
         runs.append([np.ravel(found.results[name][:2]) for name in exact])
         steps.append([found.data["targets"][name]["steps"][0] for name in exact])
-        beads.append([found.data["targets"][name]["errors"]["beads"][0] for name in exact])
         shutil.rmtree("run")
     values, errors = np.array(runs).T
     deviations = (values - np.array([*exact.values()])[:, None]) / errors
@@ -30,15 +29,16 @@ def test_two_thirds_of_runs_fall_within_one_error_bar_in_spite_of_the_stopping_r
         0.683, abs=3 * np.sqrt(0.217 / deviations.size)
     )
     assert len(np.unique(steps, axis=0)) > seeds / 4
-    # The beads' part of the error bar is systematic, and the mean may be off by so much.
-    allowed = (np.transpose(beads) / errors).mean(axis=1) + 3 / np.sqrt(seeds)
-    assert np.all(np.abs(deviations.mean(axis=1)) < allowed)
+    assert np.all(np.abs(deviations.mean(axis=1)) < 3 / np.sqrt(seeds))
 
 
 def test_a_shared_proton_has_no_bias():
     """Its Hessian is a poor guide. The comparison is with the paper's estimators."""
     results = example("pimd-hydroxide-water-surface", pimd__beads=16, pimd__steps=100_000).results
-    for plain, quiet in ("delta_a_virial", "delta_a_quiet_virial"), ("delta_a", "delta_a_quiet"):
+    for plain, quiet in (
+        ("delta_a_virial", "delta_a_quiet_virial"),
+        ("delta_a_virial_ti", "delta_a"),
+    ):
         assert_within(results[plain], results[quiet].value, errors=3, precision=0.025)
 
 

@@ -115,8 +115,10 @@ def test_diamonds_harmonic_values_from_ase():
 
 def test_diamond():
     program = from_conda_forge("dftb", "dftb+")
-    found = example("beta-diamond", engine__command=[program]).results
-    assert found["ln_beta_harmonic_C"].value == pytest.approx([165.048, 51.401, 13.869], abs=0.03)
+    found = example("beta-diamond", engine__command=[program]).data["targets"]["ln_beta_C"]
+    assert found["harmonic_in_cell"] == pytest.approx([165.048, 51.401, 13.869], abs=0.03)
+    assert found["harmonic"][0] == pytest.approx(165.12, abs=0.03)
+    in_the_cell = found["value"] - found["harmonic"] + found["harmonic_in_cell"]
     stated_values = (164.73, 0.09), (51.37, 0.04), (13.845, 0.015)
-    for value, error, stated in zip(*found["ln_beta_C"][:2], stated_values, strict=True):
+    for value, error, stated in zip(in_the_cell, found["error"], stated_values, strict=True):
         assert_as_stated(farm.Value(value, error), *stated)

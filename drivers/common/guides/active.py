@@ -11,6 +11,7 @@ from drivers.common.guides.loop import check_engine
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.chemistry.points import Points
+from farm.chemistry.system import System
 from farm.engines.fitted import FittedSurface
 from farm.kernels.extrapolation import ExtrapolationMonitor
 from farm.kernels.potential import Potential, predict
@@ -25,6 +26,14 @@ _CANDIDATES = 12  # frames that are sampled for each one that is farmed
 _UNCHOSEN = 4  # every so manyth point is taken as it comes, so that common frames have weight too
 _FURTHEST = 10.0  # bohr, by which a new point may be wider than twice any earlier one
 SAMPLING = 60_000  # about so many evaluations of the guide go into a round
+
+
+def shaken(system: System, count: int, rng: np.random.Generator) -> Floats:
+    """So many geometries, whose atoms are moved ever further, by up to 0.1 angstrom."""
+    widths = np.outer(np.linspace(0, 0.12, count), np.where(system.masses < 8000, 1.5, 1.0))
+    return np.asarray(
+        system.positions + widths[..., None] * rng.standard_normal((*widths.shape, 3))
+    )
 
 
 class ActiveLearner:
@@ -70,11 +79,8 @@ class ActiveLearner:
         system = self._job.system
         count = self.batches[number]
         rng = self._job.rng(0, number, 0, 0, 0)
-        if not self._parts:  # there is no guide yet, so the atoms are shaken, by up to 0.1 angstrom
-            widths = np.outer(np.linspace(0, 0.12, count), np.where(system.masses < 8000, 1.5, 1.0))
-            return np.asarray(
-                system.positions + widths[..., None] * rng.standard_normal((*widths.shape, 3))
-            )
+        if not self._parts:  # there is no guide yet
+            return shaken(system, count, rng)
         positions, energies, _ = Points.concatenated(self._parts)
         calm = positions[energies <= np.quantile(energies, 0.7)]
         starts = np.concatenate([system.positions[None], rng.permutation(calm)])

@@ -152,5 +152,8 @@ class ForceFieldLearner:
     def freeze(self, run: Run) -> Potential:
         return self._model.potential(self._parameters)
 
+    def with_half_the_points(self, run: Run) -> None:
+        return None
+
     def work(self, evaluations: int, walkers: int) -> GuideWork:
         return GuideWork(evaluations, walkers, self._model.potential())

@@ -32,7 +32,8 @@ _INSPECTED = 4000  # frames
 _BLOWN_UP = 1e4  # bohr
 _STRAYING = 0.005  # the share of frames that may lie where the guide extrapolates
 STRAYING_TRAJECTORIES = 0.03
-_FURTHER = 4  # a refinement along the production takes this share of the training points: 1 in 4
+_MOST_DOUBLINGS = 1  # of a refinement's points, since the production leaves only so many frames
+_REPEATED = 3  # rounds, when a guide grows further
 _ADVICE = "Grow it further in a new run, with this one's surface in guide.start."
 _TOO_LARGE = 0.05  # of the spread of the energies
 
@@ -65,6 +66,7 @@ class Guide:
     ) -> None:
         self.surface: CompiledSurface | None = None  # once it is grown
         self.farmed = 0  # the points that it has had the engine evaluate
+        self.relative_error = 0.0  # along trajectories, as a share of the energies' spread
         self._job = job
         self._temperature = temperature
         self._learner = _learner_for(job, temperature, wall, for_trajectories)
@@ -98,16 +100,29 @@ class Guide:
         Rounds depend on the seed, and never on the workers.
         """
         self.surface = run.guide
-        if learner := self._learner:
-            count = len(learner.batches)
-            rounds = [
-                Candidates(f"training {n + 1} of {count}", partial(learner.frames, run, explore, n))
-                for n in range(learner.begin(run), count)
-            ]
-            self._training = learn(run, run.engine, rounds, partial(learner.add, run))
-            self.farmed += sum(len(points.energies) for points in self._training)
-            self.surface = run.surface(learner.freeze(run))
+        if self._learner:
+            self._learn(run, explore, self._learner.begin(run))
         return self.surface or run.engine
+
+    def grow_further(self, run: Run, explore: Explorer) -> None:
+        """Repeat the last rounds, for another temperature."""
+        assert self._learner is not None
+        first = len(self._learner.batches)
+        self._learner.batches += self._learner.batches[-_REPEATED:]
+        self._learn(run, explore, first)
+
+    def _learn(self, run: Run, explore: Explorer, first: int) -> None:
+        learner = self._learner
+        assert learner is not None
+        count = len(learner.batches)
+        rounds = [
+            Candidates(f"training {n + 1} of {count}", partial(learner.frames, run, explore, n))
+            for n in range(first, count)
+        ]
+        batches = learn(run, run.engine, rounds, partial(learner.add, run))
+        self._training += batches
+        self.farmed += sum(len(points.energies) for points in batches)
+        self.surface = run.surface(learner.freeze(run))
 
     def audit(
         self, run: Run, tolerance: float = np.inf, points: Callable[[], Points] | None = None
@@ -150,18 +165,32 @@ class Guide:
         self._learner.add(run, points)
         self.surface = run.surface(self._learner.freeze(run))
 
-    def further_stage(self) -> Stage:
+    def further_stage(self, number: int) -> Stage:
+        """The first two refinements along the production each double the points."""
         assert self._learner is not None
-        return Stage("refining the guide", 1, max(10, sum(self._learner.batches) // _FURTHER), 1)
+        points = max(10, sum(self._learner.batches)) * 2 ** min(number - 1, _MOST_DOUBLINGS)
+        return Stage("refining the guide", 1, points, 1)
 
     def refine_along(self, run: Run, seen: Seen, number: int) -> None:
         """Fit again, with the least certain frames of a production that is then to be repeated."""
-        stage = self.further_stage()
+        stage = self.further_stage(number)
         assert self._learner is not None
         frames = self._job.rng(0, number, 0, 0, 2).permutation(seen.all_frames())
         choose = partial(self._learner.choose, run, frames, stage.batch)
         self.refine(run, label(run, run.engine, Candidates(f"{stage.name} {number}", choose)))
         self._warnings.clear()
+
+    def with_half_the_points(self, run: Run) -> CompiledSurface | None:
+        """What that changes in a result shows this guide's error. None if it has no points."""
+        if self._learner:
+            potential = self._learner.with_half_the_points(run)
+        elif isinstance(guide := self._job.guide, Learned):
+            from drivers.common.guides.learned import halved
+
+            potential = halved(run, guide.surface).potential(self._job.system)
+        else:
+            potential = None
+        return run.surface(potential) if potential else None
 
     def inspect(self, frames: Floats) -> None:
         """Warn if the production's frames lie where a fitted guide extrapolates."""
@@ -208,18 +237,24 @@ class Guide:
         name = f"{CHECK.name} ({short_digest(chosen)})"
         points = label(run, run.engine, Candidates(name, lambda: chosen))
         points = points.without_failures()
-        natural = self._job.natural
-        self._results = errors_on(self.surface.potential, points, is_shifted=True, natural=natural)
-        error = self._results["guide_rms_energy"].value * units.shown("kcal/mol", natural)[0]
-        if not (share := error / points.energies.std()) < _TOO_LARGE:
+        self.compare(points)
+        size = units.shown("kcal/mol", self._job.natural)[0]
+        error = self._results["guide_rms_energy"].value * size
+        self.relative_error = share = error / points.energies.std()
+        if not share < _TOO_LARGE:
             self._warnings.append(
                 explained(
                     "uncorrected-guide",
                     f"The guide's error is {share:.0%} of the spread of the potential energy. "
-                    "These are the guide's results, and no error bar includes that. Use a learned "
-                    "guide with more training_points.",
+                    "The trajectories ran on it, so use a learned guide with more training_points.",
                 )
             )
+
+    def compare(self, points: Points) -> None:
+        """Report its errors on points of the production."""
+        assert self.surface is not None
+        potential = self.surface.potential
+        self._results = errors_on(potential, points, is_shifted=True, natural=self._job.natural)
 
     def add_to(self, analysis: Analysis) -> Analysis:
         analysis.results |= (self._learner.results if self._learner else {}) | self._results

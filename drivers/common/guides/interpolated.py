@@ -1,5 +1,7 @@
 """An IMLS surface as a guide that grows, with the settings of the job that made it."""
 
+import numpy as np
+
 from drivers.common.guides.active import SAMPLING, ActiveLearner
 from drivers.common.interpolation.choice import choose
 from drivers.common.interpolation.fit import Fitter
@@ -43,6 +45,10 @@ class ImlsLearner(ActiveLearner):
     def freeze(self, run: Run) -> Potential:
         file.save(run.folder / file.FILE, self._fitted())
         return self._potential(run)
+
+    def with_half_the_points(self, run: Run) -> Potential:
+        points = self._fitter.usable(Points.concatenated(self._parts))
+        return self._fitter.fit(points.where(np.s_[::2]), None).potential()
 
     def work(self, evaluations: int, walkers: int) -> GuideWork:
         evaluations += SAMPLING * sum(map(bool, self.batches))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,27 @@ def _misfit(surface: LearnedSurface) -> float:
     misses = predict(without_wall, points.positions)[1] - points.gradients
     errors, sizes = np.linalg.norm([misses, points.gradients], axis=(2, 3))
     return float(np.quantile(errors, 0.9) / np.median(sizes))
+
+
+def halved(run: Run, surface: LearnedSurface) -> LearnedSurface:
+    """The fit to every second one of a surface's points, which keeps about half as many terms."""
+
+    def content() -> Any:
+        datasets = [
+            dataset._replace(points=dataset.points.where(np.s_[::2]))
+            for dataset in surface.datasets
+        ]
+        terms = max(100, len(surface.weights))  # a fit keeps 42% of those that it tries
+        return fitting.fit_datasets(
+            datasets,
+            surface.about,
+            terms,
+            surface.cutoff,
+            pause=run.pause,
+            leniency=fitting.FOR_THE_COMMON,
+        ).content()
+
+    return LearnedSurface.of(run.once("fit to half the points", content))
 
 
 class SurfaceLearner(ActiveLearner):
@@ -113,6 +135,9 @@ class SurfaceLearner(ActiveLearner):
         if surface.tells_apart:
             self.results["guide_symmetry"] = Value("none: the engine tells like atoms apart")
         return surface.potential()
+
+    def with_half_the_points(self, run: Run) -> Potential:
+        return halved(run, self._fitted(run)).potential()
 
     def work(self, evaluations: int, walkers: int) -> GuideWork:
         system = self._job.system

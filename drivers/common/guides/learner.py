@@ -46,6 +46,9 @@ class Learner(Protocol):
     def freeze(self, run: Run) -> Potential:
         """The guide as it stands, which is saved and stays the same in a resumed run."""
 
+    def with_half_the_points(self, run: Run) -> Potential | None:
+        """A poorer fit than the frozen one. None if the form of the fit is what limits it."""
+
     def work(self, evaluations: int, walkers: int) -> GuideWork:
         """With the fits' cost added to that of so many evaluations."""
 

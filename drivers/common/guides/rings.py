@@ -42,10 +42,13 @@ def _beads(
         yield last
 
 
-def ring_explorer(job: Job, rings: Sequence[tuple[RingSettings, Ring]]) -> Explorer:
+def ring_explorer(
+    job: Job, rings: Sequence[tuple[RingSettings, Ring]], conformers: Sequence[Floats] = ()
+) -> Explorer:
     """Beads of ring polymers on the guide so far, which run longer as that improves.
 
-    `rings` are like those of the production: one, or the coldest and the hottest.
+    `rings` are like those of the production: one, or the coldest and the hottest. Most of them
+    start from the `conformers` by turns, if there are several.
     """
 
     def frames(request: Round, copy: int) -> list[Floats]:
@@ -69,11 +72,14 @@ def ring_explorer(job: Job, rings: Sequence[tuple[RingSettings, Ring]]) -> Explo
 
         beads = len(ring.times)
         centre = job.system.positions
+        if request.starts is not None:
+            centre = request.starts[copy % len(request.starts)]
+        if len(conformers) > 1 and (copy or request.starts is None):
+            centre = conformers[(number * (len(_HEAT) - 1) + copy) % len(conformers)]
         if request.starts is None:
             begin = maker(beads, hessian(CompiledSurface(guide), job.system, centre), centre)
             return [*_beads(begin, guide, 32 * min(number, 4) ** 2, count)]
         # A single bead gets further in the same time, so it finds the slow motions first.
-        centre = request.starts[copy % len(request.starts)]
         fewer = 1 if job.system.cell is None else 3  # each frame of a cell has many like atoms
         found = [*_beads(maker(1, None, centre), guide, _CLASSICAL_LEGS * number // 6 // fewer, 3)]
         beads = min(max(min(beads, 8), beads // 2), _MOST_BEADS)

@@ -41,8 +41,8 @@ class ImlsSettings(Settings):
     `max_energy`. A lower value brings the surface's walls closer."""
     limits: str | None = None
     """A condition that bounds the surface, such as "distance(2, 3) < 3.3"."""
-    gradients: StrictBool = False
-    """Fit gradients too."""
+    gradients: StrictBool | None = None
+    """Fit gradients too. By default it does so if the engine has analytic ones."""
     adaptive: StrictBool = True
     """Put points where fits of different degree disagree, and far from the data. Otherwise they
     are random."""

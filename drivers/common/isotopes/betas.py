@@ -22,14 +22,6 @@ def own_warnings(runs: Sequence[Stored]) -> list[str]:
     return [*dict.fromkeys(f"{run.folder}: {text}" for run in runs for text in run.warnings)]
 
 
-def seed_warnings(runs: Sequence[Stored]) -> list[str]:
-    if len({run.summary["job"].get("seed", 0) for run in runs}) > 1:
-        return []
-    return [
-        explained("shared-seed", "The runs share a seed, so their errors may not be independent.")
-    ]
-
-
 def check_isotopes(masses: tuple[float, float], others: tuple[float, float]) -> None:
     if not np.allclose(masses, others):
         raise InputError("the runs do not substitute the same isotopes, in the same direction")
@@ -102,8 +94,6 @@ def between_betas(
         error *= one[1] != two[1]  # like sites share one path integral
         if not all(numbers):
             raise InputError("within one run, compare two sites, and not a site with its element")
-    else:
-        warnings += seed_warnings(runs)
     alpha = np.exp(logarithm / 1000)
     results = {
         "alpha": Value(alpha.tolist(), (alpha * error / 1000).tolist()),

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from drivers.common.isotopes.crystal import InfiniteCrystal
 from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.chemistry.elements import assign_isotopes
 from farm.chemistry.system import System
-from farm.chemistry.units import ANGSTROM
+from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL
 from farm.inputs.settings import Positive, Settings
 from farm.report.sentences import amount, at_temperature, listed, subject, table_of
 from farm.runs.driver import Job
@@ -23,6 +24,10 @@ class ExchangeSettings(Settings):
     """The final isotopes, by element or atom number: `{ H = "D" }`, `{ 2 = "D" }`."""
     final_masses: list[Positive] | None = None
     """In natural units, the final mass of each particle."""
+
+    def substituted_masses(self, job: Job) -> list[float]:
+        final = self.masses_after(job)
+        return [] if final is None else [*final]
 
     def masses_after(self, job: Job) -> Floats | None:
         """None if nothing is substituted."""
@@ -64,6 +69,18 @@ def per_atom(job: Job, final: Floats, delta: Value) -> dict[str, Value]:
     return {"delta_a_per_atom": Value(delta.value / len(pairs), error, delta.unit)}
 
 
+def in_the_infinite_crystal(
+    crystal: InfiniteCrystal | None, final: Floats, temperature: float, delta: Value
+) -> dict[str, Value]:
+    """The free energy of a cell's substitution, with the phonons that the cell lacks."""
+    if crystal is None:
+        return {}
+    scale = temperature / KCAL_PER_MOL
+    change, error = (scale * part.sum() for part in crystal.ln_beta_change(final, temperature))
+    whole = Value(delta.value - change, np.hypot(delta.error or 0.0, error), delta.unit)
+    return {"delta_a_infinite_crystal": whole}
+
+
 def substitution_sentences(run: Stored, delta: Value, adjective: str = "") -> list[str]:
     """The free energy of a job's substitution, in words."""
     table = table_of(run)
@@ -77,16 +94,17 @@ def substitution_sentences(run: Stored, delta: Value, adjective: str = "") -> li
         f"{at_temperature(table['temperature'])} is {amount(delta)}."
     ]
     if (each := run.results.get("delta_a_per_atom")) and each.value != delta.value:
-        sentences.append(f"That is {amount(each)} for each atom that is replaced.")
+        sentences.append(f"The cell alone gives {amount(each)} for each atom that is replaced.")
+    if whole := run.results.get("delta_a_infinite_crystal"):
+        sentences.insert(1, f"As a part of the infinite crystal, the cell gives {amount(whole)}.")
     return sentences
 
 
-def cell_warnings(system: System, least: float = 5 * ANGSTROM) -> list[str]:
-    """Of a cell that repeats within so short a distance."""
-    if system.cell is None or (shortest := np.linalg.norm(system.lattice[0])) >= least:
+def cell_warnings(system: System) -> list[str]:
+    if system.cell is None or (shortest := np.linalg.norm(system.lattice[0])) >= 5 * ANGSTROM:
         return []
     text = (
-        f"The cell repeats after only {shortest / ANGSTROM:.2g} angstrom, so an isotope effect in "
-        "it is too small. Take a supercell."
+        f"The cell repeats after only {shortest / ANGSTROM:.2g} angstrom, so delta_a is too small. "
+        "Use delta_a_infinite_crystal, or take a supercell."
     )
     return [explained("small-cell", text)]

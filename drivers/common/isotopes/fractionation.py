@@ -9,13 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.isotopes.betas import (
-    between_betas,
-    check_isotopes,
-    level_of,
-    own_warnings,
-    seed_warnings,
-)
+from drivers.common.isotopes.betas import between_betas, check_isotopes, level_of, own_warnings
 from farm.basics.advice import explained
 from farm.basics.errors import InputError
 from farm.chemistry import units
@@ -36,10 +30,9 @@ def _medium(run: Stored) -> _Medium:
         raise InputError(
             f"{run.folder} has no delta_a; run beta, or pimd or harmonic with substitute"
         )
-    exchange = run.data["exchange"]  # and of two estimators, the more precise comes first
-    delta = next(
-        result for name, result in run.results.items() if name in ("delta_a", "delta_a_quiet")
-    )
+    exchange = run.data["exchange"]
+    # The most precise estimator is the first result.
+    delta = run.results.get("delta_a_infinite_crystal") or next(iter(run.results.values()))
     pairs = np.column_stack([exchange["initial_masses"], exchange["final_masses"]])
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     if not np.allclose(pairs, pairs[0]):
@@ -103,8 +96,6 @@ def fractionation(
                 "mean for one atom. For a trace isotope at one site, substitute that atom alone.",
             )
         )
-    if one.error and two.error:
-        warnings += seed_warnings([first, second])
     if differences := [
         key for key, value in _method(first).items() if value != _method(second)[key]
     ]:

@@ -1,17 +1,21 @@
 """The harmonic molecule: its exact beta, its path integral, and the beads that this needs."""
 
+import copy
 import math
 
 import numpy as np
 
 from drivers.common.rings.local import fourth_order_factor
 from drivers.common.rings.modes import spring_frequencies
+from drivers.common.structure import thermochemistry
 from drivers.common.structure.vibrations import internal_motions, mass_weighted
-from farm.basics.arrays import Floats
+from farm.basics.arrays import Floats, Integers
+from farm.chemistry.units import WAVENUMBER
 
 _BEADS_FOR_EACH_QUANTUM = 1.8  # times the fastest frequency over kT
 _WIDEST_WEIGHTS = 0.8  # the spread of the fourth order's log weights, with half the beads
 _RADIANS = 0.35  # that the fastest vibration turns by in a time step
+_SOFTEST = 40 * WAVENUMBER
 
 
 def usual_timestep(fastest: float) -> float:
@@ -57,6 +61,21 @@ class Reference:
     def longest_period(self, masses: Floats) -> float:
         """Of the vibrations, which leaves out the rigid motions."""
         return float(2 * np.pi / np.sqrt(self._squares(masses)[self._rigid] + 1e-30))
+
+    def free_energy(self, masses: Floats, temperature: float) -> float:
+        """Of vibration and rotation. A mode's share stops growing as it comes to turn freely."""
+        frequencies = np.sqrt(self._squares(masses)[self._rigid :])
+        vibrations = thermochemistry.vibrational(np.maximum(frequencies, _SOFTEST), temperature)
+        return vibrations + thermochemistry.rotational(self.positions, masses, temperature)
+
+    def image(self, order: Integers, sign: float) -> "Reference":
+        """The same minimum at sign * positions[order]."""
+        image = copy.copy(self)
+        coordinates = (3 * order[:, None] + np.arange(3)).ravel()
+        image.positions = sign * self.positions[order]
+        image.hessian = self.hessian[np.ix_(coordinates, coordinates)]
+        image._known = {}
+        return image
 
     def ln_beta(self, initial: Floats, final: Floats, temperatures: Floats) -> Floats:
         """Bigeleisen and Mayer (1947): the change of the sum of ln(u / sinh u), u = w / (2 kT)."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from drivers.common.rates.barrier_top import Profile
 from drivers.common.rates.dividing_surface import DividingSurface
 from drivers.common.rates.settings import RateSettings, WindowSettings
 from drivers.common.sampling.restraints import Restraint, umbrella
@@ -87,13 +88,25 @@ class Layout:
         return restraint
 
     def surface(
-        self, name: str, mbar: Mbar, samples: Floats, factors: Any = 1.0
+        self, name: str, mbar: Mbar, samples: Floats, factors: Any = 1.0, at: float | None = None
     ) -> DividingSurface:
-        """That of a rate. The samples count with these further factors."""
+        """That of a rate, or one that is parallel to it. The samples count with these factors."""
         rate = self.rates[name]
+        rate = rate if at is None else rate.model_copy(update={"surface": at})
         holds = self.holds(samples, f"rates.{name}.only_if")
         q, speeds = self.values(samples, rate.coordinate), self.speeds(samples, rate.coordinate)
         return DividingSurface(mbar, rate, q, speeds, holds * factors)
+
+    def barrier_top(self, name: str, mbar: Mbar, samples: Floats) -> float | None:
+        """The coordinate's value at the top of a rate's profile. None if that is still rising."""
+        rate = self.rates[name]
+        forwards = 1 if rate.reactant == "below" else -1
+        offsets = forwards * (self.values(samples, rate.coordinate) - rate.surface)
+        fluxes = self.speeds(samples, rate.coordinate) * self.holds(
+            samples, f"rates.{name}.only_if"
+        )
+        top = Profile(mbar, offsets, fluxes).top()
+        return None if top is None else rate.surface + forwards * top
 
     def values(self, samples: Floats, name: str) -> Floats:
         return samples[:, 1 + self.names.index(name)]

@@ -84,9 +84,10 @@ class Transmission:
         if (flux := layout.surface(self._name, mbar, samples).flux()) is None:
             return None
         index = layout.transmitted.index(self._name)
-        kept = [one.nearest[index] for one in every_chain(ensembles)]
-        # Up to here, no chain has had to let a frame go.
-        reach = min(flux.flat, *(frames_of_chain[:, DISTANCE].max() for frames_of_chain in kept))
+        kept, reaches = zip(
+            *(one.frames_near(index) for one in every_chain(ensembles)), strict=True
+        )
+        reach = min(flux.flat, *reaches)
         rows = np.concatenate(
             [of_chain[np.argsort(of_chain[:, WHEN], kind="stable")] for of_chain in kept]
         )
@@ -121,8 +122,12 @@ class Transmission:
         self._trajectories = [
             FluxTrajectory(self._setup, x, sign * v) for x, v in pairs for sign in (1, -1)
         ]
-        # Longer chains give other starts.
-        name = f"{self.stage.name} ({short_digest(starts.x)})"
+        # Longer chains give other starts, and a finished run may be given other trajectories.
+        setup = self._setup
+        digest = short_digest(
+            np.append(starts.v, [setup.timestep, setup.marks[-1], self.is_on_guide])
+        )
+        name = f"{self.stage.name} ({short_digest(starts.x)}, {digest})"
         if self.is_on_guide:
             guide.walk_and_check(run, name, self._trajectories, are_trajectories=True)
         else:

@@ -19,12 +19,11 @@ class Sampled(Protocol):
     def series(self) -> Floats:
         """A row for each sample."""
 
-    @property
-    def nearest(self) -> Floats:
-        """For each dividing surface, the rows that `keep_if_near` has kept."""
+    def frames_near(self, surface: int) -> tuple[Floats, float]:
+        """The rows that `keep_if_near` has kept, and the distance within which it lost none."""
 
 
-Chain = TypeVar("Chain", bound=Sampled)
+Chain = TypeVar("Chain")
 Ensembles = Mapping[str, Sequence[Sampled]]  # by the name of their window
 
 

@@ -36,7 +36,8 @@ class RateSettings(Settings):
     coordinate: str
     """The name of the reaction coordinate."""
     surface: Number
-    """Its value on the dividing surface."""
+    """Its value on the dividing surface. Without `transmission`, the rate is taken at the top of
+    the barrier that this lies on."""
     reactant: Annotated[Literal["below", "above"], any_case]
     """The reactant's side of that."""
     only_if: str | None = None

@@ -158,8 +158,11 @@ def combined(columns: list[Floats], coefficients: list[Floats]) -> Floats:
     )
 
 
-def add_batch(ring: Ring, pairs: Neighbourhoods, potential: Potential, sums: Sums) -> None:
-    """Take in the paths of a full log. Those of the equilibration only teach the regressions."""
+def add_batch(ring: Ring, pairs: Neighbourhoods, potential: Potential, sums: Sums) -> Floats:
+    """Take in the paths of a full log. Those of the equilibration only teach the regressions.
+
+    Returns a row for each path, in the columns of the samples, with the logarithm of its weight.
+    """
     paths = sums.log.paths
     gradients = sums.log.gradients
     steps = sums.log.steps
@@ -181,6 +184,7 @@ def add_batch(ring: Ring, pairs: Neighbourhoods, potential: Potential, sums: Sum
     if steps[0] >= ring.equilibration // 3:
         weights = np.exp(log_weights - log_weights.max())
         sums.learn([second, fourth], [np.ones(len(paths)), weights / weights.mean()])
+    return rows
 
 
 def kinetic_energies(means: Floats) -> Floats:

@@ -30,26 +30,25 @@ _EARLY = 10  # failures, from which the paths so far are enough to give up on
 
 
 class Correction:
-    """The paths of one ring polymer, or of several that share their random numbers.
+    """A row of `width` columns for each path, each of so many `rings`, and each surface."""
 
-    The engine evaluates so many `beads` of each, or all. `estimators` give `width` columns.
-    """
+    needs_gradients = True
 
-    def __init__(
-        self,
-        polymers: Sequence[RingPolymer],
-        guide: Potential,
-        beads: int | None,
-        estimators: Estimators,
-        width: int,
-    ) -> None:
-        self.polymers = polymers
-        self.state: Floats = np.empty((0, len(polymers), 2, width))  # by path, ring and surface
-        self._guide = guide
-        self._beads = beads
-        self._estimators = estimators
+    def __init__(self, rings: int, width: int) -> None:
+        self.state: Floats = np.empty((0, rings, 2, width))
         self._handed_out = 0
         self._cause = ""
+
+    def _paths_so_far(self) -> int:
+        raise NotImplementedError
+
+    def geometries(self, path: int) -> Floats:
+        """Those that the engine evaluates."""
+        raise NotImplementedError
+
+    def _rows_of(self, path: int, excess: Results) -> Floats:
+        """From the engine's results less the guide's, on those geometries."""
+        raise NotImplementedError
 
     @property
     def is_answered(self) -> Any:
@@ -67,7 +66,7 @@ class Correction:
 
     def new_walkers(self) -> list[Walker]:
         """One for each path that still needs the engine. They run on the engine less the guide."""
-        count = min(len(polymer.state.snapshots) for polymer in self.polymers)
+        count = self._paths_so_far()
         if count > len(self.state):
             more = np.full((count - len(self.state), *self.state.shape[1:]), _WAITING)
             self.state = np.concatenate([self.state, more])
@@ -78,8 +77,47 @@ class Correction:
     def is_waiting(self, path: int) -> bool:
         return bool(self.state[path].flat[0] == _WAITING)
 
+    def take(self, path: int, excess: Results) -> None:
+        if excess.errors:
+            self.state[path] = _FAILED
+            self._cause = min(excess.errors.values())
+            if self.failed >= _EARLY:
+                self.check_failures()
+            return
+        self.state[path] = self._rows_of(path, excess)
+
+    def check_failures(self) -> None:
+        failed = self.failed
+        tried = failed + len(self.rows)
+        if 3 * failed > max(tried, 3):
+            self.state[~self.is_answered] = _WAITING
+            raise EvaluationError(f"the engine failed on {failed} of {tried} paths. {self._cause}")
+
+
+class RingCorrection(Correction):
+    """The paths of one ring polymer, or of several that share their random numbers.
+
+    The engine evaluates so many `beads` of each, or all. `estimators` give `width` columns.
+    """
+
+    def __init__(
+        self,
+        polymers: Sequence[RingPolymer],
+        guide: Potential,
+        beads: int | None,
+        estimators: Estimators,
+        width: int,
+    ) -> None:
+        super().__init__(len(polymers), width)
+        self.polymers = polymers
+        self._guide = guide
+        self._beads = beads
+        self._estimators = estimators
+
+    def _paths_so_far(self) -> int:
+        return min(len(polymer.state.snapshots) for polymer in self.polymers)
+
     def geometries(self, path: int) -> Floats:
-        """Those that the engine evaluates."""
         return np.concatenate([snapshot.geometries for snapshot in self._snapshots(path)])
 
     def _snapshots(self, path: int) -> list[Snapshot]:
@@ -94,28 +132,11 @@ class Correction:
             for polymer in self.polymers
         ]
 
-    def take(self, path: int, excess: Results) -> None:
-        if excess.errors:
-            self.state[path] = _FAILED
-            self._cause = min(excess.errors.values())
-            if self.failed >= _EARLY:
-                self.check_failures()
-            return
+    def _rows_of(self, path: int, excess: Results) -> Floats:
         count = len(self.polymers)
         parts = map(Results, np.split(excess.energies, count), np.split(excess.gradients, count))
-        self.state[path] = [
-            self._estimators(polymer, path, Corrected(snapshot, part))
-            for polymer, snapshot, part in zip(
-                self.polymers, self._snapshots(path), parts, strict=True
-            )
-        ]
-
-    def check_failures(self) -> None:
-        failed = self.failed
-        tried = failed + len(self.rows)
-        if 3 * failed > max(tried, 3):
-            self.state[~self.is_answered] = _WAITING
-            raise EvaluationError(f"the engine failed on {failed} of {tried} paths. {self._cause}")
+        corrected = map(Corrected, self._snapshots(path), parts)
+        return np.array([*map(self._estimators, self.polymers, [path] * count, corrected)])
 
 
 class _PathOnEngine(Walker):
@@ -131,7 +152,8 @@ class _PathOnEngine(Walker):
     def ask(self) -> Request | None:
         if not self._correction.is_waiting(self._path):
             return None
-        return Request(self._correction.geometries(self._path), may_fail=True)
+        geometries = self._correction.geometries(self._path)
+        return Request(geometries, self._correction.needs_gradients, may_fail=True)
 
     def tell(self, results: Results) -> None:
         self._correction.take(self._path, results)
@@ -148,8 +170,10 @@ def new_walkers(corrections: Sequence[Correction]) -> list[Walker]:
 
 
 def correct(run: Run, corrections: Sequence[Correction], excess: Surface) -> None:
-    """Evaluate the paths that are waiting. `excess` is the engine less the guide."""
-    run.keep(STORED_AS, corrections)
+    """Evaluate the paths that are waiting. `excess` is the engine less the guide.
+
+    The run must already keep the corrections.
+    """
     if walkers := new_walkers(corrections):
         run.walk("corrections", walkers, on=excess)
     for correction in corrections:

@@ -13,8 +13,7 @@ from drivers.common.rings.modes import Variables, mode_forces, to_path
 from drivers.common.rings.switch import Masses
 from drivers.common.rings.thermostats import chain_energy, chain_step, langevin_step, spring_steps
 from drivers.common.statistics.blocks import Blocks, add_sample
-from drivers.common.structure.cluster import widest_gap
-from drivers.common.structure.coordinates import add_path_means, margin
+from drivers.common.structure.coordinates import add_path_means, margin, widest_gap
 from drivers.common.structure.pairs import count_path
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code

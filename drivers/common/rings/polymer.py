@@ -31,6 +31,10 @@ SOFTEST = 660 * WAVENUMBER
 _WORTH_SHARING = 4000  # coordinates in a path, whose forces then take a millisecond or more
 
 
+class BlownUp(RunError):
+    """The time step is too long for the surface."""
+
+
 class State(NamedTuple):
     motion: Motion
     rng: np.random.Generator
@@ -49,7 +53,7 @@ def make_ring(job: Job, settings: RingSettings, beads: int, masses: Masses, wall
     return Ring(
         beta=beta,
         timestep=settings.timestep,
-        equilibration=settings.equilibration,
+        equilibration=settings.equilibration or 0,
         masses=masses,
         variables=variables,
         mode_masses=np.outer(masses.values.repeat(dimensions), variables.mass_factors),
@@ -71,6 +75,7 @@ class RingPolymer(Sampler):
     """
 
     state: State
+    latest_batch: Floats  # of those estimators, until the next step
 
     def __init__(
         self,
@@ -85,7 +90,7 @@ class RingPolymer(Sampler):
     ) -> None:
         self.ring = ring
         self.system = job.system
-        self.end = settings.equilibration + settings.steps
+        self.end = settings.all_steps
         self._job = job
         centre = job.system.positions if centre is None else centre
         count, beads = ring.mode_masses.shape
@@ -154,7 +159,7 @@ class RingPolymer(Sampler):
             count = min(count, batch - self.rounds % batch)
         self._propagate(potential, count)
         if self.pairs and count and self.rounds % batch == 0:
-            add_batch(self.ring, self.pairs, potential, sums)
+            self.latest_batch = add_batch(self.ring, self.pairs, potential, sums)
         return count * len(self.ring.times)
 
     def _propagate(self, potential: Potential, count: int) -> None:
@@ -174,7 +179,7 @@ class RingPolymer(Sampler):
     def _check(self) -> None:
         if not math.isfinite(self.state.motion.observed[dynamics.LATEST]):
             other = f", or {self._job.guide.how_to_improve}" if self._job.guide else ""
-            raise RunError(
+            raise BlownUp(
                 f"the dynamics blew up at step {self.rounds}; shorten "
                 f"{self._job.driver_name}.timestep{other}"
             )

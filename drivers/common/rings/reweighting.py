@@ -5,6 +5,7 @@ nearly the same, so their difference is precise, and is added to the long run's 
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def path_weights(logs: Floats, to_first_order: bool) -> Floats:
     return np.asarray(weights)
 
 
-def second_order(relative_error: float, correction: float, quantum: float) -> float:
+def second_order(relative_error: float, correction: Any, quantum: Any) -> Any:
     """The error that a correction to first order leaves: e |correction| + e^2 |quantum| / 8.
 
     The second term is the next order of a frequency, which goes as the root of the force constant.
@@ -95,16 +96,21 @@ class Reweighting:
         correlated = variance_of_sum(np.split(influences, np.cumsum(self._lengths)[:-1]))
         return difference(means)[0], np.sqrt(np.maximum(independent, correlated))
 
-    def correct(self, on_guide: Estimate, function: OfMeans) -> Estimate:
-        """The long run's estimate plus the correction, with the errors of both."""
+    def correct(self, on_guide: Estimate, function: OfMeans, quantum: Any = 0.0) -> Estimate:
+        """The long run's estimate plus the correction, with the errors of both.
+
+        `quantum` is the part of the estimate that comes from the quantum nature of the nuclei.
+        """
         change, error = self.correction(function)
+        remainder = second_order(self.relative_error, change, quantum)
         return on_guide._replace(
-            value=on_guide.value + change, error=np.hypot(on_guide.error, error)
+            value=on_guide.value + change,
+            error=np.sqrt(on_guide.error**2 + error**2 + remainder**2),
         )
 
     def warnings(self, is_partial: bool, alike: int = 1) -> list[str]:
         """`is_partial` says that only some beads were evaluated. `alike` such runs are averaged."""
-        if found := mismatch_warnings(self.mismatch, is_partial, self.relative_error, False):
+        if found := mismatch_warnings(self.mismatch, is_partial, self.relative_error):
             return found
         if alike * self.effective < _FEW:
             return [
@@ -117,22 +123,9 @@ class Reweighting:
         return []
 
 
-def mismatch_warnings(
-    mismatch: float, is_partial: bool, relative_error: float, is_counted: bool
-) -> list[str]:
-    """`is_counted` says that the error bars include what a `relative_error` leaves."""
-    if relative_error:
-        return [
-            explained(
-                "large-cell",
-                "The cell is too large to reweight: the guide's error in a path's energy varies "
-                f"by {mismatch:.2g} kT. So the engine's correction is taken to first order in "
-                f"that error. What remains is about {relative_error:.0%} of the correction, and "
-                f"{1000 * second_order(relative_error, 0, 1):.2g} thousandths of the quantum "
-                f"effect. The error bars {'include' if is_counted else 'leave out'} that. More "
-                "training points lower it.",
-            )
-        ]
+def mismatch_warnings(mismatch: float, is_partial: bool, relative_error: float) -> list[str]:
+    if relative_error:  # then the error bars include what the correction leaves
+        return []
     if is_partial and mismatch > _PARTIAL_MISMATCH:
         return [
             explained(

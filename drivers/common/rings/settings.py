@@ -13,9 +13,10 @@ class RingSettings(Settings):
     timestep: Time
     """The time step, such as "0.5 fs"."""
     steps: Count
-    """The steps that are counted, for each ring polymer."""
-    equilibration: CountOrZero = 0
-    """The steps before those."""
+    """The steps of each ring polymer."""
+    equilibration: CountOrZero | None = None
+    """Steps before those, which do not count. By default there are none, and the part of `steps`
+    that is not yet in equilibrium is found and left out."""
     replicas: Annotated[Count, Field(le=100_000)] = 1
     """Independent ring polymers at each point."""
     thermostat: Annotated[Literal["langevin", "nose-hoover"], any_case] = "langevin"
@@ -29,7 +30,8 @@ class RingSettings(Settings):
     chain_substeps: Annotated[Count, Field(le=100)] = 2
     """The steps of the chains in each time step, each of fourth order (Suzuki-Yoshida)."""
     wall: str | None = None
-    """A condition that confines the centroids, such as "distance(1, 4) < 5"."""
+    """A condition that confines the centroids, such as "distance(1, 4) < 5". By default a cluster
+    gets "gap() < 4", or 1.5 angstrom more than its first gap. An empty text gives it none."""
     wall_width: Positive = 0.1
     """The wall is harmonic, and reaches kT/2 this far outside, in the condition's own unit."""
     trajectory_every: CountOrZero = 0
@@ -40,3 +42,7 @@ class RingSettings(Settings):
     @property
     def relaxation(self) -> float:
         return self.thermostat_time or 40 * self.timestep
+
+    @property
+    def all_steps(self) -> int:
+        return (self.equilibration or 0) + self.steps

@@ -235,7 +235,7 @@ def sampling_warnings(
             explained(
                 "drifting",
                 f"Still drifting: the start of the run differs from its second half in "
-                f"{', '.join(drifting)}. Run again with a longer equilibration.",
+                f"{', '.join(drifting)}. {advice}",
             )
         )
     return warnings

@@ -1,39 +1,31 @@
-"""Noticing that a cluster has come apart."""
+"""Holding a cluster together, and noticing that it has come apart."""
 
+import math
 from collections.abc import Iterable
 
-import numpy as np
-
-from drivers.common.structure.coordinates import distance
+from drivers.common.structure.coordinates import widest_gap
 from farm.basics.advice import explained
-from farm.basics.arrays import Floats
 from farm.chemistry.system import System
+from farm.chemistry.topology import Topology
 from farm.chemistry.units import ANGSTROM
-from farm.kernels.compiled import kernel
+from farm.runs.results import Value
 
-_WALL = 'Confine every part with a wall, such as wall = "distance(1, 4) < 5"'
+_WALL = 'Confine every part with a wall, such as wall = "gap() < 4"'
+_NARROWEST_WALL, _ROOM = 4 * ANGSTROM, 1.5 * ANGSTROM  # the second is beyond the starting gap
 _BROKEN = 5 * ANGSTROM
 _ESCAPED = 15 * ANGSTROM  # beyond any usual wall, so a part that the wall leaves out
 
 
-@kernel
-def widest_gap(x: Floats) -> float:
-    """The longest edge of the minimum spanning tree: how far apart the two furthest parts are."""
-    reach = np.empty(len(x))  # from the tree; negative once inside it
-    for atom in range(len(x)):
-        reach[atom] = np.inf
-    newest = 0
-    widest = 0.0
-    for _ in range(len(x) - 1):
-        reach[newest], nearest = -1.0, -1
-        for atom in range(len(x)):
-            if reach[atom] >= 0:
-                reach[atom] = min(reach[atom], distance(x, atom, newest))
-                if nearest < 0 or reach[atom] < reach[nearest]:
-                    nearest = atom
-        newest = nearest
-        widest = max(widest, reach[nearest])
-    return widest
+def usual_wall(system: System) -> str:
+    """The condition that holds a cluster together. It is empty for any other system."""
+    if system.is_model or system.cell is not None or len(Topology(system).molecules) == 1:
+        return ""
+    gap = max(_NARROWEST_WALL, widest_gap(system.positions) + _ROOM)
+    return f"gap() < {math.ceil(2 * round(gap / ANGSTROM, 6)) / 2:g}"
+
+
+def wall_results(wall: str | None) -> dict[str, Value]:
+    return {"wall": Value(wall)} if wall else {}
 
 
 def cluster_warnings(

@@ -27,6 +27,26 @@ def distance(x: Floats, i: int, j: int) -> float:
 
 
 @kernel
+def widest_gap(x: Floats) -> float:
+    """The longest edge of the minimum spanning tree: how far apart the two furthest parts are."""
+    reach = np.empty(len(x))  # from the tree; negative once inside it
+    for atom in range(len(x)):
+        reach[atom] = np.inf
+    newest = 0
+    widest = 0.0
+    for _ in range(len(x) - 1):
+        reach[newest], nearest = -1.0, -1
+        for atom in range(len(x)):
+            if reach[atom] >= 0:
+                reach[atom] = min(reach[atom], distance(x, atom, newest))
+                if nearest < 0 or reach[atom] < reach[nearest]:
+                    nearest = atom
+        newest = nearest
+        widest = max(widest, reach[nearest])
+    return widest
+
+
+@kernel
 def nearest_distance(lattice: Floats, x: Floats, i: int, j: int) -> float:
     if not len(lattice):
         return distance(x, i, j)
@@ -84,6 +104,8 @@ def evaluate(code: Code, x: Floats) -> Floats:
             value = numbers[n]
             if op == Op.DISTANCE:
                 value *= nearest_distance(lattice, x, i, j)
+            elif op == Op.GAP:
+                value *= widest_gap(x)
             elif op == Op.COMPONENT:
                 value *= x[i, j]
             elif op == Op.ANGLE:

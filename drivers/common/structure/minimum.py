@@ -18,6 +18,9 @@ from farm.scheduling.surfaces import Surface
 
 MAX_FORCE = 1e-5  # hartree/bohr
 _SOFTEST = 0.004  # hartree/bohr^2: no mode is trusted to be softer when steps are chosen
+_FLAT = 1e-4  # hartree/bohr^2: a curvature that is no more negative than this may be noise
+_OFF_THE_SADDLE = 0.4  # bohr
+SADDLES = 3  # the most that a search passes through
 
 
 class NoMinimum(RunError):
@@ -115,3 +118,14 @@ def optimise(
         if scaled.largest_force < max_force:
             return scaled.positions
     raise NoMinimum(max_steps, scaled.positions, scaled.largest_force)
+
+
+def off_the_saddle(job: Job, x: Floats, curvature: Floats) -> Floats | None:
+    """A step along the imaginary mode, which a symmetric start cannot take. None at a minimum."""
+    basis = internal_motions(x, np.ones(len(x)), moves_freely(job, curvature))
+    stiffness, vectors = np.linalg.eigh(basis.T @ curvature @ basis)
+    if job.system.cell is not None or not stiffness.min(initial=0) < -_FLAT:
+        return None
+    mode = basis @ vectors[:, 0]
+    sign = np.sign(mode @ np.random.default_rng(0).standard_normal(len(mode)))
+    return np.asarray(x + _OFF_THE_SADDLE * sign * mode.reshape(x.shape))

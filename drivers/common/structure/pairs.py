@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drivers.common.statistics.blocks import Blocks, blocks_each, next_row
+from drivers.common.statistics.equilibration import without_start
 from drivers.common.statistics.estimates import Samples
 from drivers.common.structure.coordinates import nearest_distance
 from farm.basics.arrays import Floats, Integers
@@ -77,8 +78,11 @@ def pair_data(system: System, mean: Floats, error: Floats) -> dict[str, Any]:
     return {"pairs": {"r": BIN * (np.arange(BINS) + 0.5), **curves}}
 
 
-def pooled_pair_data(system: System, histograms: Sequence[Blocks]) -> dict[str, Any]:
-    samples = Samples(histogram for histogram in histograms if histogram.sums.size)
+def pooled_pair_data(
+    system: System, histograms: Sequence[Blocks], left_out: float = 0.0
+) -> dict[str, Any]:
+    """`left_out` is the share of each walker's samples that was its equilibration."""
+    samples = Samples(without_start(blocks, left_out) for blocks in histograms if blocks.sums.size)
     return pair_data(system, *samples.estimate()[:2]) if samples.count else {}
 
 

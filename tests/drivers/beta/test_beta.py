@@ -1,14 +1,16 @@
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support import diatomic
-from support.jobs import assert_within, model_job, python_engine, run
+from support.jobs import assert_within, model_job, python_engine, run, write_job
 from support.programs import command
 
 import drivers
 import farm
+from drivers.beta import polynomial
 from drivers.common.rings import exact
 from farm.chemistry import units
 from farm.runs.job_file import load_job
@@ -145,3 +147,51 @@ def test_a_program_can_be_the_guide():
     found = run(job, guide=python_engine(depth=1.05 * diatomic.DEPTH))
     assert_within(found.results["ln_beta_H"], diatomic.exact(500)["ln_beta_H"], precision=12)
     assert found.data["targets"]["ln_beta_H"]["corrections"]["engine"] < -15
+
+
+def test_a_control_run_that_would_blow_up_takes_a_shorter_step():
+    """With 2.5 times this step, the bond's vibration would turn by 1.6 radians in each."""
+    job = diatomic.beta_job(substitute={"H": "D"}, precision="8 permil", timestep="1 fs")
+    found = run(job)
+    assert_within(found.results["ln_beta_H"], diatomic.exact(500)["ln_beta_H"], precision=8)
+    assert abs(found.data["targets"]["ln_beta_H"]["corrections"]["timestep"][0]) < 20
+
+
+def test_a_finished_run_takes_another_temperature_and_keeps_what_it_has():
+    job = diatomic.beta_job(diatomic.DEPTH, substitute={"O": "O18"}, precision="0.5 permil")
+    first = run(job, beta__temperatures=["900 K"])
+    both = run(job, beta__temperatures=["700 K", "900 K"])
+    assert both.results["ln_beta_O"].value[1] == first.results["ln_beta_O"].value[0]
+    exact = [diatomic.exact(kelvin)["ln_beta_O"] for kelvin in (700, 900)]
+    assert_within(both.results["ln_beta_O"], exact, precision=0.5)
+    assert both.summary["farm"]["computed"] < first.summary["farm"]["computed"]
+    with pytest.raises(farm.InputError, match="can gain entries"):
+        run(job, beta__temperatures=["700 K"])
+
+
+def test_a_polynomial_keeps_to_the_error_bars_or_is_not_given():
+    def harmonic(temperature):
+        u = np.array([4400, 3800]) * units.WAVENUMBER / temperature / 2
+        return 1000 * np.diff(np.log(u / np.sinh(u)))[0]
+
+    def fitted(kelvins):
+        temperatures = np.array(kelvins) * units.KELVIN
+        values = 0.97 * np.array([*map(harmonic, temperatures)])
+        curve = polynomial.curve(temperatures, values, np.ones(len(values)), harmonic)
+        if "polynomial" not in curve:
+            return None
+        x = 1e6 / np.square(kelvins)
+        return np.polynomial.polynomial.polyval(x, curve["polynomial"]) - values
+
+    assert np.abs(fitted([273, 373, 473, 673])).max() < 0.5
+    misses = fitted([50, 100, 200, 300, 600, 1500])
+    assert misses is None or np.abs(misses).max() < 2
+
+
+def test_check_foresees_the_length_of_a_run_and_a_precision_that_is_out_of_reach():
+    job = diatomic.beta_job(temperatures="700 K", substitute={"H": "D"}, precision="0.7 permil")
+    shown = command("check", write_job(job))
+    foreseen = int(re.search(r"path integrals +([\d,]+)", shown)[1].replace(",", ""))
+    assert "time in all" in shown and "out of reach" not in shown
+    assert 1 / 3 < foreseen / run(job).summary["farm"]["computed"] < 3
+    assert "out of reach" in command("check", "job.toml", "--set", 'beta.precision="1e-9 permil"')

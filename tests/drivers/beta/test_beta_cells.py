@@ -48,15 +48,16 @@ def copper(size, **table):
 
 
 def test_a_crystals_beta_agrees_with_the_plain_estimators():
-    found = run(crystal := copper((2, 2, 2))).results
+    found = run(crystal := copper((2, 2, 2))).data["targets"]["ln_beta_Cu"]
     pimd = {"temperature": "150 K", "beads": 8, "timestep": "4 fs", "steps": 12_000}
     pimd |= {"equilibration": 500, "substitute": {"Cu": "Cu65"}, "quiet_every": 0}
     del crystal["beta"]
     delta = run(crystal | {"pimd": pimd}, "plain").results["delta_a_per_atom"]
     value, error = 1000 * np.array([-delta.value, delta.error]) / (150 * 1.987204e-3)
     value -= 1500 * np.log(64.927790 / 62.929597)
-    assert found["ln_beta_Cu"].value[0] == pytest.approx(value, abs=4 * error)
-    assert found["ln_beta_harmonic_Cu"].value[0] != pytest.approx(value, abs=4 * error)
+    in_the_cell = found["value"] - found["harmonic"] + found["harmonic_in_cell"]
+    assert in_the_cell[0] == pytest.approx(value, abs=4 * error)
+    assert found["harmonic_in_cell"][0] != pytest.approx(value, abs=4 * error)
 
 
 @pytest.mark.validate
@@ -67,13 +68,13 @@ def test_a_larger_cell_has_a_smaller_error_after_as_many_steps():
 
 
 @pytest.mark.validate
-def test_a_cell_too_large_to_reweight_says_so_and_its_error_bar_covers_the_truth():
+def test_a_cell_too_large_to_reweight_has_an_error_bar_that_covers_the_truth():
     crystal = copper((3, 2, 2), precision="0.1 permil")
     exact = run(crystal, "exact").results["ln_beta_Cu"]
     found = run(crystal | {"guide": copper_surface(1.25)}, beta__max_evaluations=1000)
     value, correction = found.results["ln_beta_Cu"], found.data["targets"]["ln_beta_Cu"]
     print(f"\n{value} against {exact}", *found.warnings)
-    assert any("too large to reweight" in warning for warning in found.warnings)
+    assert found.results["guide_mismatch"].value > 0.5
     assert abs(value.value[0] - exact.value[0]) < 3 * value.error[0]
     assert 3 * value.error[0] < abs(correction["corrections"]["engine"][0])
 
@@ -99,7 +100,7 @@ def test_molecules_across_the_faces_of_a_large_cell_are_as_if_they_were_alone():
     boxed = job(atoms, engine={"name": "qtip4pf"}, pimd=pimd | {"harmonic_start": False})
     alone = boxed | {"system": {"geometry": "alone.xyz"}}
     one, two = (run(own, name).results for own, name in ((boxed, "boxed"), (alone, "alone")))
-    one, plain, two = one["delta_a_quiet"], one["delta_a"], two["delta_a_quiet"]
+    one, plain, two = one["delta_a_quiet"], one["delta_a_virial_ti"], two["delta_a_quiet"]
     assert np.ptp(atoms.positions, axis=0).max() > 25
     assert one.value == pytest.approx(two.value, abs=4 * np.hypot(one.error, two.error))
     assert one.error < plain.error / 3
@@ -134,6 +135,21 @@ def test_a_hot_crystal_that_drifts_and_a_molecule_that_turns_in_a_box_have_not_f
     atoms.wrap()
     boxed = system_of(atoms)
     assert not has_flowed(boxed, boxed.positions + moved)
+
+
+def test_small_cells_give_the_infinite_crystals_harmonic_value_within_their_error_bars():
+    def exponent(size, name):
+        table = {"temperature": "100 K", "substitute": {"Cu": "Cu65"}}
+        delta = run(job(COPPER, supercell=size, harmonic=table), str(size)).results[name]
+        each = np.array([-delta.value, delta.error or 0]) / (np.prod(size) * 100 * 1.987204e-3)
+        return 1000 * (each - [1.5 * np.log(64.927790 / 62.929597), 0])
+
+    large, _ = exponent((4, 4, 4), "delta_a")
+    assert exponent((2, 2, 1), "delta_a")[0] < 0.9 * large
+    for size in (2, 2, 1), (2, 2, 2), (3, 3, 3):
+        value, error = exponent(size, "delta_a_infinite_crystal")
+        assert abs(value - large) < 2 * error
+    assert error < 0.02 * large
 
 
 def test_a_small_cell_brings_a_warning():

@@ -211,6 +211,7 @@ def molecule_and_quadrature(mc):
     Path("chain.xyz").write_text(toys.CHAIN_XYZ)
     rates = {"out": RATE | {"coordinate": "r", "surface": 4.5, "only_if": "abs(phi) > 90"}}
     usual = {"temperature": "300 K", "chains": 2, "equilibration": 200, "steps": 12_000}
+    usual |= {"steps": 36_000} if mc.get("groups") else {}  # each step moves one of three groups
     job = {
         "system": {"geometry": "chain.xyz"},
         "engine": {"name": "xtb"},
@@ -236,7 +237,8 @@ def test_every_move_on_a_molecule_with_its_jacobians_and_masses(mc):
     found, r, turn, rate = molecule_and_quadrature(mc)
     assert_within(found["mean_r"], r, precision=0.04)
     assert_within(found["mean_turn"], turn, precision=4)
-    assert_within(found["rate_out"], rate, precision=0.1 * rate)
+    assert_within(found["flux_out"], rate, precision=0.1 * rate)
+    assert found["rate_out"].value is None  # a spring has no barrier
 
 
 @pytest.mark.slow_for(*map(str, MOVES[2:]))

@@ -82,3 +82,16 @@ def test_a_farmed_and_extended_run_equals_a_compiled_one():
     run(job, engine=engine, pimc__steps=10)
     expected = run(job, "compiled").results["kinetic_energy"][:2]
     assert run(job, engine=engine).results["kinetic_energy"][:2] == pytest.approx(expected)
+
+
+@pytest.mark.slow_for("primitive")
+@pytest.mark.parametrize("estimator", ["virial", "primitive"])
+def test_the_engine_corrects_a_wrong_guide(estimator):
+    job = model("double-well", 1.0, 16, estimator=estimator, corrected_paths=2000)
+    job["guide"] = {"name": "double-well", "minimum": 0.53}
+    found = run(job)
+    square = paths.density("double-well", 1.0, 16) @ paths.GRID**2
+    assert_within(found.results["mean_square"], square, precision=0.015 * square)
+    assert_within(found.results["kinetic_energy"], paths.kinetic_energy("double-well", 1.0, 16))
+    on_the_guide = run(model("double-well", 1.0, 16) | {"engine": job["guide"]}, "guide").results
+    assert abs(on_the_guide["mean_square"].value - square) > 5 * found.results["mean_square"].error

@@ -49,7 +49,7 @@ def test_a_ring_that_is_not_contracted_samples_the_engine_and_needs_no_weights()
 
 def test_the_centroid_feels_the_engines_whole_force():
     """The guide is twice too stiff, and at this temperature the centroid is most of the spread."""
-    job = well(guided="contract", beads=4, timestep=0.1, steps=20_000, correct_every=20)
+    job = well(guided="contract", beads=4, timestep=0.1, steps=50_000, correct_every=20)
     found = run(job | {"engine": {"name": "harmonic"}, "guide": {"name": "harmonic", "k": 2.0}})
     mass = 2 / (1 + (np.sqrt(2) - 1) / 2) ** 2
     exact = np.sum(1 / (1 + mass * (8 * np.sin(np.pi * np.arange(4) / 4)) ** 2))

@@ -31,11 +31,12 @@ def model(name, **pimd):
     [("harmonic", -0.12926, -0.14543, -0.14653), ("double-well", -0.63424, -0.67815, -0.68503)],
 )
 def test_all_four_estimators_give_the_finite_bead_values(thermostat, name, second, fourth, exact):
-    found = run(model(name, thermostat=thermostat, lambdas=5, steps=200_000)).results
+    found = run(model(name, thermostat=thermostat, lambdas=5, steps=260_000)).results
     for key, value in {
         "_primitive": second,
         "_virial": second,
         "_primitive_ti": fourth,
+        "_virial_ti": fourth,
         "": fourth,
     }.items():
         assert_within(found[f"delta_a{key}"], value, precision=abs(fourth - second) / 6)
@@ -107,7 +108,7 @@ def test_water_in_three_dimensions_is_near_its_harmonic_value():
         ({"beads": 4, "steps": 3000, "substitute": {}}, "Too few beads"),
         ({"switch": "linear"}, "three lambda points"),
         ({"lambdas": [0, 0.2]}, "extrapolation"),
-        (HOT, "broke up"),
+        (HOT | {"wall": ""}, "broke up"),
         (HOT | {"thermostat_time": "1 ps", "wall": "distance(1, 2) < 5"}, "broke up"),
         ({"timestep": "1.5 fs", "steps": 3000, "beads": 16}, "conserved quantity"),
     ],

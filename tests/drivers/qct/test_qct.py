@@ -95,7 +95,7 @@ def test_the_constraint_stops_the_leak_and_the_published_flip_spins_the_dimer():
     assert max(run(dimer(), "free").results["mode_actions"].value) > 1
     published = run(dimer(zpe_constraint=True, flip="published"), "published").results
     assert published["angular_momentum"].value > 10
-    stiff = run(dimer(zpe_constraint=True, constrain_above="1000 1/cm"), "stiff")
+    stiff = run(dimer(zpe_constraint=True, constrain_above="1000 1/cm", modes_of="system"), "stiff")
     assert any('modes_of = "molecules"' in text for text in stiff.warnings)
     stiff = stiff.results
     listed = run(dimer(zpe_constraint=True, constrained_modes=[*range(7, 13)]), "listed").results
@@ -104,7 +104,7 @@ def test_the_constraint_stops_the_leak_and_the_published_flip_spins_the_dimer():
 
 
 def test_each_molecules_own_modes_keep_their_energy_while_the_molecules_turn():
-    own = {"modes_of": "molecules", "window": [0, 2], "zpe_constraint": True, "duration": "1 ps"}
+    own = {"constrain_above": "1000 1/cm", "zpe_constraint": True, "duration": "1 ps"}
     found = run(dimer(**own)).results
     assert found["angular_momentum"].value < 1e-6 and found["energy_drift"].value < 50
     assert min(found["mode_actions"].value) > -0.03

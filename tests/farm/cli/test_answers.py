@@ -48,7 +48,7 @@ def test_the_worst_warning_decides_the_verdict():
         ("A plug-in's own.", "In part"),
         (explained("short-run", "Short."), "Not yet"),
         (explained("drifting", "Drifts."), "No"),
-        (explained("shared-seed", "Shared."), "No"),
+        (explained("geometric-mean", "Several."), "No"),
     ):
         found.warnings.append(warning)
         assert verdict(found, Description([]))[0] == level

@@ -71,7 +71,7 @@ def test_a_job_of_windows_alone_has_no_weak_scaling():
 
 def test_weak_scaling_counts_the_windows_that_it_does_not_multiply():
     windows = {"w": {"inside": "r < 2", "chains": 5}}
-    mc = {"temperature": "300 K", "steps": 3, "windows": windows}
+    mc = {"temperature": "300 K", "equilibration": 0, "steps": 3, "windows": windows}
     job = {"system": {"geometry": "water.xyz"}, "engine": python_engine(), "mc": mc}
     job = write_job(job | {"coordinates": {"r": "distance(1, 2)"}})
     command("scale", job, "--workers", "1", "--mode", "weak")

@@ -56,7 +56,8 @@ def test_a_gradient_that_is_slightly_wrong_ends_the_run(guide, flaw, message):
     "flaw", [{"jumps": 0.01}, {"step": 2.25}], ids=["at random", "in a region"]
 )
 def test_jumps_are_named_and_not_averaged_away(flaw):
-    found = run(job(**flaw))
+    """The guide takes all its points, so that some of them meet a jump."""
+    found = run(job(LEARNED | {"training_points": 400, "tolerance": "1e-9 kcal/mol"}, **flaw))
     assert "jumps by 0.02 hartree" in found.warnings[0]
     assert not any("guide's error" in warning for warning in found.warnings)
     assert found.summary["farm"]["computed"] < 1000

@@ -50,7 +50,7 @@ def test_a_free_rotor_has_no_bias_and_far_less_noise():
     ratio = np.log(diatomic.isotope("D")[1] / diatomic.isotope("H")[1])
     exact = -500 * units.KELVIN * (diatomic.exact(500)["ln_beta_H"] / 1000 + 1.5 * ratio)
     assert_within(found["delta_a_quiet"], exact / units.KCAL_PER_MOL, precision=0.002)
-    assert found["delta_a_quiet"].error < found["delta_a"].error / np.sqrt(10)
+    assert found["delta_a_quiet"].error < found["delta_a_virial_ti"].error / np.sqrt(10)
 
 
 def test_each_variate_is_a_field_times_the_gradient_less_its_divergence():
@@ -91,7 +91,10 @@ def test_they_are_the_same_in_an_extended_run_and_leave_the_other_estimators_alo
     run(job, pimd__steps=777)
     found, without = run(job).results, run(job, "without", pimd__quiet_every=0).results
     assert found == run(job, "long").results and "delta_a_quiet" in found
-    assert without == {key: value for key, value in found.items() if "quiet" not in key}
+    best = {"delta_a", "delta_a_by_atom"}
+    assert all(found[key] == without[key] for key in without.keys() - best)
+    assert found["delta_a"] == found["delta_a_quiet"]
+    assert without["delta_a"] == without["delta_a_virial_ti"]
 
 
 def test_they_are_refused_on_a_farmed_engine():

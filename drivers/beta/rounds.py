@@ -1,0 +1,64 @@
+"""The choice of what each round adds to a job's path integrals, and of when to end."""
+
+import math
+from collections.abc import Sequence
+
+from drivers.beta import stopping
+from drivers.beta.costs import FIRST_PATHS
+from drivers.beta.integrals import PathIntegrals
+from drivers.beta.outcome import Outcome
+from drivers.beta.terms import ENGINE, SOURCES, Term
+
+
+def plan_next(parts: Sequence[PathIntegrals], allowed: float) -> str:
+    """Lengthen or refine what is short of its precision, or else say why the run ends.
+
+    `allowed` is the engine's evaluations for all rounds together.
+    """
+
+    def left() -> float:
+        return allowed - sum(part.evaluations() for part in parts)
+
+    def has_work() -> bool:
+        return not all(series.is_finished() for part in parts for series in part.series)
+
+    most_steps = parts[0].problem.settings.max_steps
+    outcomes = [outcome for part in parts for outcome in part.outcomes()]
+    if left() > 0 or parts[0].corrections:
+        stopping.lengthen_rough(outcomes, most_steps)
+    if has_work():
+        return ""
+    if not (short := [outcome for outcome in outcomes if not outcome.is_precise]):
+        return "precision"
+    coarse = _too_coarse(short)
+    for part in parts:
+        for term in [term for term in part.terms if term in coarse]:
+            cost = FIRST_PATHS * term.correction.cost if term.correction else 1
+            if cost <= left() and (finer := part.refine(term, coarse[term])):
+                finer.begin(FIRST_PATHS)
+    if not has_work():
+        stopping.lengthen(short, left(), most_steps)
+    if has_work():
+        return ""
+    return "max_evaluations" if coarse else _why_short(short, allowed, most_steps)
+
+
+def _too_coarse(short: list[Outcome]) -> dict[Term, str]:
+    """The terms whose beads or time step stand in the way, and can be refined."""
+    limiting = (pair for outcome in short for pair in stopping.limiting(outcome))
+    return {term: source for term, source in limiting if term.refined(source)}
+
+
+def _why_short(short: list[Outcome], allowed: float, most_steps: int) -> str:
+    worst = max(short, key=lambda outcome: outcome.error / outcome.target.precision)
+    if worst.errors.argmax() == ENGINE:
+        is_floor = worst.systematic[ENGINE] ** 2 > worst.errors[ENGINE] ** 2 / 2
+        return "guide" if is_floor else "max_evaluations"
+    is_floor = worst.systematic @ worst.systematic > worst.error**2 / 2
+    longest = max(series.counted for term in worst.terms for series in term.series)
+    if longest >= most_steps and not is_floor:
+        return "max_steps"
+    if not is_floor and allowed < math.inf:
+        return "max_evaluations"
+    source = int(worst.systematic.argmax())
+    return "guide" if source == ENGINE else SOURCES[source]

@@ -1,0 +1,49 @@
+"""Whether a decay has one rate, and what a guide's error adds to the error bars."""
+
+import numpy as np
+import pytest
+from support.jobs import run
+
+from drivers.qct import rates
+
+
+def lifetimes(rng, count, edges, hazards):
+    """From a rate that is constant between these times. The last one ends the trajectories."""
+    exposures = np.append(0, np.cumsum(np.diff(edges) * hazards))
+    times = np.interp(rng.exponential(size=count), exposures, edges)
+    return times, (times < edges[-1]) * 1.0
+
+
+def verdicts(count, edges, hazards):
+    rng = np.random.default_rng(0)
+    samples = [lifetimes(rng, count, edges, hazards) for _ in range(100)]
+    return np.mean([rates.has_one_rate(*one, rates.slow_part(*one, edges[-1])) for one in samples])
+
+
+def test_a_decay_that_slows_twentyfold_has_no_rate_and_a_steady_one_has():
+    assert verdicts(260, [0, 0.15, 0.5, 1, 2], [0.54, 0.185, 0.090, 0.028]) < 0.12
+    assert verdicts(260, [0, 2], [0.1]) > 0.97
+    assert verdicts(2000, [0, 0.03, 2], [15.0, 3.0]) > 0.97  # after a first burst
+
+
+HOOH = {
+    "system": {"geometry": "hooh.xyz"},
+    "engine": {"name": "hooh"},
+    "qct": {
+        "trajectories": 200,
+        "initial": "microcanonical",
+        "energy": "77.625 kcal/mol",
+        "timestep": "0.2 fs",
+        "duration": "0.3 ps",
+        "stop_when": "distance(2, 3) > 3.2",
+    },
+}
+
+
+@pytest.mark.slow
+def test_a_poor_guide_is_refined_until_its_error_bar_covers_the_engines_rate():
+    exact = run(HOOH, "exact", qct__trajectories=4000).results["rate"]
+    found = run(HOOH | {"guide": {"name": "learned", "training_points": 60}}).results
+    assert found["refinements"].value > 0
+    error = np.hypot(found["rate"].error, exact.error)
+    assert found["rate"].value == pytest.approx(exact.value, abs=3 * error)
