@@ -90,6 +90,7 @@ class Beta(Driver[BetaSettings]):
         self._conformers = Conformers(job, settings, self._wall)
         self._guide = self._guide_with(self._costs.training_points())
         self._parts: list[PathIntegrals] = []  # one for each addition of temperatures
+        self._discarded = 0  # evaluations, which corrected a guide that has grown since
         self._ending = ""  # why the run has stopped
         self._forecast: trial.Forecast | None = None
         self._has_stand_in = False  # the trial ran on a force field, and not on the guide
@@ -127,10 +128,13 @@ class Beta(Driver[BetaSettings]):
         for temperatures in self.job.additions["temperatures"]:
             self._conformers.find(run, max(temperatures), self._costs.limit / 2)
             surface = self._grow_the_guide(run, temperatures)
-            self._parts.append(self._about_the_minima(run, temperatures, surface))
+            suffix = f", addition {len(self._parts)}" if self._parts else ""
+            self._parts.append(self._about_the_minima(run, temperatures, surface, suffix))
             if len(self._parts) == 1:
                 self._guide.audit(run, self._parts[0].gradient_tolerance())
             self._begin(run, self._parts[-1])
+            if self._guide.fits_itself:
+                self._improve_a_poor_guide(run)
         while not self._ending:
             for part in self._parts:
                 part.sample(run)
@@ -146,7 +150,8 @@ class Beta(Driver[BetaSettings]):
     @property
     def _allowed(self) -> float:
         """The engine's evaluations that are left for the path integrals, all rounds together."""
-        return self._costs.limit - FIRST_CHECKS - self._guide.farmed - self._conformers.cost
+        spent = FIRST_CHECKS + self._guide.farmed + self._conformers.cost + self._discarded
+        return self._costs.limit - spent
 
     def _guide_with(self, points: int) -> Guide:
         job = job_at(self.job, self._conformers.geometries[0])
@@ -185,14 +190,13 @@ class Beta(Driver[BetaSettings]):
         return ring_explorer(job, rings, geometries)
 
     def _about_the_minima(
-        self, run: Run, temperatures: list[float], surface: Surface
+        self, run: Run, temperatures: list[float], surface: Surface, suffix: str
     ) -> PathIntegrals:
         """The minima decide which atoms are alike, and the beads and time steps."""
         guide = self._guide.surface
         mixture = self._conformers.mixture(run, guide, temperatures)
         problem = self._problem(temperatures, mixture, guide.potential if guide else None)
         targets = targets_of(self.job, self.settings, self._final, mixture)
-        suffix = f", addition {len(self._parts)}" if self._parts else ""
         return PathIntegrals(problem, targets, surface, suffix)
 
     def _problem(
@@ -216,6 +220,26 @@ class Beta(Driver[BetaSettings]):
         each_path = sum(shift.cost for shift in integrals.corrections)
         for term in integrals.finest:
             term.begin(int(np.clip(left / max(each_path, 1), FEWEST_PATHS, FIRST_PATHS)))
+
+    def _improve_a_poor_guide(self, run: Run) -> None:
+        """If the first round shows it too poor to correct, it grows, and the round is repeated."""
+        first = self._parts[-1]
+        first.sample(run)
+        first.correct(run)
+
+        def is_worthwhile() -> bool:
+            left = self._allowed - sum(part.evaluations() for part in self._parts)
+            can_pay = left > self._guide.farmed + 2 * first.evaluations()
+            return first.has_a_poor_guide() and can_pay and not self._engine_jumps(run)
+
+        if run.once(f"whether to improve the guide{first.suffix}", is_worthwhile):
+            temperatures = first.problem.temperatures
+            self._discarded += first.evaluations()
+            self._guide.grow_further(run, self._explorer(temperatures), times=2)
+            assert self._guide.surface is not None
+            suffix = f"{first.suffix}, on a better guide"
+            self._parts[-1] = self._about_the_minima(run, temperatures, self._guide.surface, suffix)
+            self._begin(run, self._parts[-1])
 
     def _engine_jumps(self, run: Run) -> bool:
         """Test the engine on the paths. More of them cannot average a jump of its energy away."""

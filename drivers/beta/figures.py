@@ -58,7 +58,7 @@ def _sites(run: Stored) -> Iterator[tuple[str, Figure]]:
     if not (is_molecule and "positions" in atoms and len(atoms["symbols"]) <= NUMBERED):
         return
     notes = [
-        number_text(float(value), float(error)) if np.isfinite(value) else ""
+        number_text(float(value), float(error)).replace(" ", "\n", 1) if np.isfinite(value) else ""
         for value, error in zip(atoms["value"][0], atoms["error"][0], strict=True)
     ]
     figure, (axes,) = panels()

@@ -11,6 +11,7 @@ from drivers.beta.series import Series
 from drivers.beta.targets import Target
 from drivers.beta.terms import Problem, Term
 from drivers.common.rings import correction
+from drivers.common.rings.reweighting import FEWEST, mismatch_warnings
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.runs.live import Run
@@ -100,6 +101,10 @@ class PathIntegrals:
 
     def correct(self, run: Run) -> None:
         correction.correct(run, self.corrections, run.engine - self.surface)
+
+    def has_a_poor_guide(self) -> bool:
+        known = [shift.reweighting() for shift in self.corrections if len(shift.rows) >= FEWEST]
+        return any(mismatch_warnings(one.mismatch, True, one.relative_error) for one in known)
 
     def corrected_beads(self) -> Floats:
         """Those of every path that has gone to the engine."""

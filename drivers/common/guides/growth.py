@@ -104,11 +104,11 @@ class Guide:
             self._learn(run, explore, self._learner.begin(run))
         return self.surface or run.engine
 
-    def grow_further(self, run: Run, explore: Explorer) -> None:
-        """Repeat the last rounds, for another temperature."""
+    def grow_further(self, run: Run, explore: Explorer, times: int = 1) -> None:
+        """Repeat the last rounds, which have nearly half of the points, so many times."""
         assert self._learner is not None
         first = len(self._learner.batches)
-        self._learner.batches += self._learner.batches[-_REPEATED:]
+        self._learner.batches += times * self._learner.batches[-_REPEATED:]
         self._learn(run, explore, first)
 
     def _learn(self, run: Run, explore: Explorer, first: int) -> None:

@@ -11,7 +11,7 @@ from support.programs import command
 import drivers
 import farm
 from drivers.beta import polynomial
-from drivers.common.rings import exact
+from drivers.common.rings import exact, reweighting
 from farm.chemistry import units
 from farm.runs.job_file import load_job
 
@@ -195,3 +195,14 @@ def test_check_foresees_the_length_of_a_run_and_a_precision_that_is_out_of_reach
     assert "time in all" in shown and "out of reach" not in shown
     assert 1 / 3 < foreseen / run(job).summary["farm"]["computed"] < 3
     assert "out of reach" in command("check", "job.toml", "--set", 'beta.precision="1e-9 permil"')
+
+
+def test_a_guide_that_turns_out_too_poor_grows_once_more(monkeypatch):
+    monkeypatch.setattr(reweighting, "_PARTIAL_MISMATCH", 1e-12)  # which no guide can meet
+    job = diatomic.beta_job(diatomic.DEPTH, substitute={"O": "O18"}, precision="1 permil")
+    job["guide"] = {"name": "learned", "training_points": 24, "tolerance": "1e-12 kcal/mol"}
+    found = run(job, beta__temperatures="900 K")
+    assert found.results["training_points"].value > 40
+    assert_within(found.results["ln_beta_O"], diatomic.exact(900)["ln_beta_O"], precision=1)
+    again = run(job, beta__temperatures="900 K")
+    assert (again.results, again.summary["farm"]["computed"]) == (found.results, 0)

@@ -110,7 +110,7 @@ def test_each_molecules_own_modes_keep_their_energy_while_the_molecules_turn():
     assert min(found["mode_actions"].value) > -0.03
     # One water alone has 1,580, 3,853 and 3,920 per cm.
     assert found["frequencies"].value == pytest.approx([1580, 3853, 3920] * 2, rel=0.07)
-    brief = own | {"zpe_constraint": False, "duration": "0.1 fs", "rescale": False}
+    brief = {"modes_of": "molecules", "duration": "0.1 fs", "rescale": False}
     begun = run(dimer(**brief, trajectories=200), "start").results["mode_actions"]
     assert begun.value == pytest.approx(np.zeros(6), abs=0.02)
 
