@@ -3,15 +3,18 @@
 import csv
 import io
 import itertools
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from drivers.beta import breakdown, polynomial
+from drivers.beta import breakdown, laboratory, polynomial
 from drivers.beta.breakdown import PERMIL
-from drivers.beta.outcome import Outcome, harmonic
+from drivers.beta.levels import results_by_level
+from drivers.beta.outcome import Outcome, harmonic, without_paths
 from drivers.beta.terms import ENGINE, MASS, SOURCES
+from drivers.common.isotopes.levels import share_left
 from drivers.common.rings import dynamics
 from drivers.common.rings.correction import Correction, failure_warnings
 from drivers.common.rings.liquids import liquid_warnings
@@ -26,6 +29,7 @@ from farm.runs.results import Analysis, Value
 TABLE = "beta.csv"
 _CORRECTED = slice(ENGINE, MASS + 1)  # the sources whose leading error is removed
 _FEW_PATHS = 12
+_NOTICEABLE = 0.01  # of the precision
 _ADVICE = {
     "max_evaluations": "max_evaluations ran out. Raise it, and run the same command to go on",
     "max_steps": "max_steps ran out. Raise it, and run the same command to go on",
@@ -35,6 +39,7 @@ _ADVICE = {
     "jumps": "more evaluations cannot average the jumps of the engine's energy away",
     "mass": "the integration over the mass is no more exact than that",
     "conformers": "the conformers' shares are no better known than that",
+    "exchange": "the exchange of identical nuclei is no better known than that",
     "cell": "the cell is too small. Take a larger supercell, with a new --out",
 }
 _NO_MINIMUM = explained(
@@ -57,6 +62,8 @@ def _record(row: Sequence[Outcome]) -> dict[str, Any]:
         "value": of_each("value"),
         "error": of_each("error"),
         "harmonic": of_each("harmonic"),
+        "dboc": of_each("dboc"),
+        "exchange": of_each("exchange"),
         "precision": PERMIL * hottest.target.precision,
         "errors": dict(zip(SOURCES, of_each("errors").T, strict=True)),
         "corrections": dict(zip(SOURCES[_CORRECTED], of_each("shifts").T[_CORRECTED], strict=True)),
@@ -64,6 +71,10 @@ def _record(row: Sequence[Outcome]) -> dict[str, Any]:
         "timestep": [min(term.timestep for term in outcome.terms) / size for outcome in row],
         "steps": [sum(term.series[0].counted for term in outcome.terms) for outcome in row],
     }
+    if third := hottest.target.third:
+        record["slope"] = third.slope
+    if job.system.cell is None and not job.natural:
+        record["places"] = sum(laboratory.places(hottest.problem, g) for g in hottest.target.groups)
     if job.system.cell is not None:
         record["harmonic_in_cell"] = [PERMIL * outcome.harmonic_of(()) for outcome in row]
     if len(row) > 1 and not job.natural:
@@ -72,6 +83,9 @@ def _record(row: Sequence[Outcome]) -> dict[str, Any]:
             of_each("value"),
             of_each("error"),
             lambda temperature: PERMIL * harmonic(hottest.problem, hottest.target, temperature),
+            lambda temperature: (
+                PERMIL * without_paths(hottest.problem, hottest.target, temperature)
+            ),
         )
     return record
 
@@ -79,7 +93,7 @@ def _record(row: Sequence[Outcome]) -> dict[str, Any]:
 def _by_atom(rows: Sequence[Sequence[Outcome]]) -> dict[str, Floats]:
     found = np.full((3, len(rows[0]), len(rows[0][0].problem.final)), np.nan)
     for row in rows:
-        for index, whole in enumerate(row if row[0].target.sites[0].partner is None else ()):
+        for index, whole in enumerate(row if row[0].target.sites[0].is_single else ()):
             for outcome in whole.by_group():
                 (group,) = outcome.target.groups
                 error = np.hypot(outcome.error, _spread_in_a_cell(outcome))
@@ -156,14 +170,18 @@ def _results(
     results["temperatures"] = Value(data["temperatures"], None, unit)
     results["ln_beta_by_atom"] = Value(atoms["value"], atoms["error"], "permil")
     for name, record in records.items():
-        prefix = "clumped_" if name.startswith("clumped_") else "ln_beta_"
-        results[f"{prefix}harmonic_{name[len(prefix) :]}"] = Value(
-            record["harmonic"], None, "permil"
-        )
+        harmonic_name = re.sub("^(ln_beta|clumped|excess)_", r"\1_harmonic_", name)
+        results[harmonic_name] = Value(record["harmonic"], None, "permil")
+        for part in "dboc", "exchange":
+            if np.abs(record[part]).max() > _NOTICEABLE * record["precision"]:
+                results[f"{part}_{name}"] = Value(record[part], None, "permil")
     results["ln_beta_harmonic_by_atom"] = Value(atoms["harmonic"], None, "permil")
     for name, record in records.items():
         if "polynomial" in record.get("curve", ()):
             results[f"polynomial_{name}"] = Value(record["curve"]["polynomial"], None, "permil")
+    for row in rows if rows[0][0].problem.by_level else ():
+        results |= results_by_level(row)
+    results |= laboratory.results(rows)
     if wall := rows[0][0].problem.settings.wall:
         results["wall"] = Value(wall)
         for row in rows:
@@ -192,6 +210,9 @@ def analyse(outcomes: Sequence[Outcome], final: Floats, ending: str) -> Analysis
             "positions": outcomes[0].problem.mixture.leader(0).positions,
         },
     }
+    if job.system.cell is None and not job.natural:
+        data["atoms"]["places"] = laboratory.places_by_atom(outcomes[0].problem)
+    data |= {"share_left": share} if (share := share_left(job)) else {}
     analysis = Analysis(_results(rows, data, unit), _warnings(rows, ending), data)
     if any(
         len(one.problem.mixture.conformers) + len(one.problem.mixture.minor) > 1 for one in outcomes
@@ -215,7 +236,7 @@ def table(analysis: Analysis) -> str:
     """A row for each result and each atom at each temperature, in permil."""
     text = io.StringIO()
     data = analysis.data
-    columns = ["result", "temperature", "value", "error", "harmonic"]
+    columns = ["result", "temperature", "value", "error", "harmonic", "dboc", "exchange"]
     columns += [f"error_{source}" for source in SOURCES]
     columns += [f"correction_{source}" for source in SOURCES[_CORRECTED]] + [
         "beads",

@@ -20,7 +20,7 @@ def _within(terms: Sequence[Term], weights: Floats, region: int) -> tuple[float,
     for term in terms:
         main = term.series[0]
         seen = main.by_region()
-        if not seen or seen.visits[region] < _ENOUGH_VISITS or term.site.partner is not None:
+        if not seen or seen.visits[region] < _ENOUGH_VISITS or not term.site.is_single:
             return np.nan, np.nan
         changes.append(main.factors[0] * np.array(seen.kinetic.part(region)[:2]))
     values, errors = np.transpose(changes)
@@ -62,6 +62,7 @@ def _by_conformer(outcome: Outcome) -> Floats:
         weights = outcome.weights[places] / outcome.weights[places].sum()
         members = mixture.families[family].members
         value = outcome.harmonic_of(members) + weights @ [one.shifts.sum() for one in budgets]
+        value += outcome.dboc + outcome.exchange
         variance = weights**2 @ [np.sum(one.noise + one.systematic**2) for one in budgets]
         for region, member in enumerate(members):
             change, error = _within(terms, weights, region) if len(members) > 1 else (0.0, 0.0)

@@ -1,8 +1,5 @@
 """Which conformers a job's molecule has, and the harmonic limits of those that can matter."""
 
-import copy
-import dataclasses
-
 import numpy as np
 
 from drivers.beta.harmonic import HarmonicLimit, harmonic_limit, rough_limit
@@ -13,7 +10,7 @@ from drivers.common.conformers.flexibility import Flexibility
 from drivers.common.conformers.symmetry import Symmetry
 from drivers.common.structure.coordinates import margin
 from farm.basics.arrays import Floats
-from farm.basics.errors import InputError, RunError
+from farm.basics.errors import RunError
 from farm.chemistry.units import KCAL_PER_MOL
 from farm.inputs.expressions import Code
 from farm.runs.driver import Job
@@ -21,18 +18,11 @@ from farm.runs.live import Run
 from farm.runs.results import Stage
 from farm.scheduling.surfaces import Surface
 
-_MAX_ROTORS = 8
 # The highest minima cannot matter while their shares add up to less than this, even if vibrations
 # were to lower their free energies by so much.
 _NEGLIGIBLE, _BY_VIBRATIONS = 0.003, 1 * KCAL_PER_MOL
 _WINDOW = 7  # kT, beyond that allowance, within which all minima are sought
 _OR_GIVEN = 'write conformers = "given" in [beta] for this geometry\'s conformer alone'
-
-
-def job_at(job: Job, positions: Floats) -> Job:
-    system = copy.copy(job.system)
-    system.positions = positions
-    return dataclasses.replace(job, frames=[system])
 
 
 class Conformers:
@@ -52,12 +42,7 @@ class Conformers:
         if self._is_mixed:
             self._flexibility = Flexibility(job.system)
             self._is_searched = self._flexibility.may_have_conformers
-            if (rotors := len(self._flexibility.rotors)) > _MAX_ROTORS:
-                raise InputError(
-                    f"beta.conformers: the molecule has {rotors} bonds that turn, and conformers "
-                    f"are sought for up to {_MAX_ROTORS}; {_OR_GIVEN}"
-                )
-            Symmetry(self._flexibility)  # which refuses too many exchanges
+            search.check_size(self._flexibility, "beta")
 
     def stages(self) -> list[Stage]:
         return [search.search_stage(self._flexibility)] if self._is_searched else []
@@ -65,6 +50,8 @@ class Conformers:
     @property
     def cost(self) -> int:
         """The engine's evaluations so far."""
+        if self._job.ladder:
+            return len(self._limits)
         searching = self._found.evaluations if self._found else 0
         return searching + sum(limit.cost for limit in self._limits.values())
 
@@ -80,15 +67,15 @@ class Conformers:
         if not self._is_searched:
             return
         before = self._found or run.once(
-            "the first conformer", lambda: search.begin(run.engine, self._job.system)
+            "the first conformer", lambda: search.begin(run.levels[0], self._job.system)
         )
-        self._flexibility = Flexibility(job_at(self._job, before.minima[0].positions).system)
+        self._flexibility = Flexibility(self._job.at(before.minima[0].positions).system)
         self._searches += 1
         window = _BY_VIBRATIONS + _WINDOW * temperature
         try:
             self._found = run.once(
                 f"conformers {self._searches}",
-                lambda: search.search(run.engine, self._flexibility, before, window, allowed),
+                lambda: search.search(run.levels[0], self._flexibility, before, window, allowed),
             )
         except search.TooManyConformers as error:
             raise RunError(f"{error}; raise beta.max_evaluations, or {_OR_GIVEN}") from None
@@ -119,20 +106,23 @@ class Conformers:
         }
         return {index: weight / sum(weights.values()) for index, weight in weights.items()}
 
-    def mixture(self, run: Run, guide: Surface | None, temperatures: list[float]) -> Mixture:
+    def mixture(
+        self, run: Run, engine: Surface, guide: Surface | None, temperatures: list[float]
+    ) -> Mixture:
         """Take the Hessian of each conformer that can matter."""
         job = self._job
         conformers = []
         for index, start in zip(self._mattering or [0], self.geometries, strict=True):
             name = f"the harmonic reference {index + 1}" if index else "the harmonic reference"
-            limit = self._limits[index] = harmonic_limit(run, name, job, guide, self._wall, start)
+            limit = harmonic_limit(run, name, job, engine, guide, self._wall, start)
+            self._limits[index] = limit
             conformers.append(Conformer(limit, self._energy(run, name, limit)))
         if not (inside := [one for one in conformers if margin(self._wall, one.positions) > 0]):
             raise RunError("the nearest minimum lies outside beta.wall")
         if not (self._is_mixed and inside[0].limit.is_free):
             return Mixture(job, inside[:1], temperatures)
         if not self._found:
-            flexibility = Flexibility(job_at(job, inside[0].positions).system)
+            flexibility = Flexibility(job.at(inside[0].positions).system)
             return Mixture(job, inside, temperatures, flexibility)
         left_out = self._shares_by_energy(max(temperatures)).keys() - self._mattering
         minor = [self._found.minima[index] for index in sorted(left_out)]
@@ -143,6 +133,14 @@ class Conformers:
         limit = rough_limit(self._job, surface, self._wall)
         flexibility = self._flexibility if self._is_mixed and limit.is_free else None
         return Mixture(self._job, [Conformer(limit, 0.0)], temperatures, flexibility)
+
+    def relaxed_on(self, surface: Surface, mixture: Mixture, temperatures: list[float]) -> Mixture:
+        """The same conformers with the same energies, and with another surface's vibrations."""
+        conformers = [
+            one._replace(limit=rough_limit(self._job.at(one.positions), surface, self._wall))
+            for one in mixture.conformers
+        ]
+        return Mixture(self._job, conformers, temperatures, mixture.flexibility)
 
     def _energy(self, run: Run, name: str, limit: HarmonicLimit) -> float:
         """It is in the cache, and is needed only to compare conformers."""

@@ -31,7 +31,7 @@ class Costs:
         self.limit = settings.max_evaluations or (_USUAL_EVALUATIONS if job.guide else math.inf)
         self.fastest = (3800 if "H" in job.system.symbols else 2400) * WAVENUMBER  # a first guess
         # The ring polymers of all main series, and the evaluations for one path of each.
-        self._rings = len(settings.temperatures) * sum(1 + (s.partner is not None) for s in sites)
+        self._rings = len(settings.temperatures) * sum(2 - site.is_single for site in sites)
         self.of_paths = FOR_EACH_PATH * self._rings
 
     def first_beads(self, temperature: float) -> int:
@@ -43,6 +43,25 @@ class Costs:
         steps = 4 * EQUILIBRATION + MAIN_STEPS + 3 * CONTROL_STEPS
         return int(steps * beads * self._rings)
 
+    @property
+    def for_searching(self) -> float:
+        """The evaluations that the search for conformers may take."""
+        return (_USUAL_EVALUATIONS if self._job.ladder else self.limit) / 2
+
+    @property
+    def reserve(self) -> int:
+        """For the first checks. With a ladder, for one more path of each ring at the engine."""
+        return 2 * self.of_paths if self._job.ladder else FIRST_CHECKS
+
+    @property
+    def _least_for_paths(self) -> int:
+        return self.reserve + FEWEST_PATHS * self.of_paths
+
+    @property
+    def for_the_ladder(self) -> float:
+        """The engine's energies for learning its difference from the level below."""
+        return max(_FEWEST_TRAINING, 0.6 * (self.limit - self._least_for_paths))
+
     def training_points(self, conformers: int = 1, spent: int = 0) -> int:
         """A guide that fits itself leaves a part of the evaluations for all that follows."""
         if not (guide := self._job.guide):
@@ -50,6 +69,10 @@ class Costs:
         wanted = int(getattr(guide, "training_points", 0)) * guide.needs_fit
         if "guide.training_points" in self._job.left_out:  # each conformer has more to learn
             wanted = round(wanted * min(math.sqrt(conformers), _MOST_FOR_CONFORMERS))
+        if self._job.ladder:  # then the points are those of the cheapest level
+            if self.limit < (fewest := _FEWEST_TRAINING + conformers + self._least_for_paths):
+                raise InputError(f"beta.max_evaluations: this job needs at least {fewest:,}")
+            return wanted
         others = spent + FIRST_CHECKS + audit.USUAL_COST + FEWEST_PATHS * self.of_paths
         others += conformers * (OPTIMISATION + hessian_stage(self._job).evaluations)
         if self.limit < (fewest := others + min(wanted, _FEWEST_TRAINING)):

@@ -1,37 +1,48 @@
 """The answer and the methods, in words."""
 
-import itertools
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from drivers.beta.regions import NEARER_WALL
 from drivers.beta.settings import BetaSettings
-from farm.report.sentences import amount, at_temperature, listed, subject, table_of, wall_sentences
+from drivers.common.isotopes.levels import level_sentences
+from farm.report.sentences import against_temperature, listed, subject, table_of, wall_sentences
 from farm.report.wording import number_text
 from farm.runs.results import Description
 from farm.runs.stored import Stored
 
-
-def _against_temperature(run: Stored, name: str) -> str:
-    temperatures = run.results["temperatures"]
-    places = [
-        at_temperature(f"{temperature:g} K" if temperatures.unit == "K" else temperature)
-        for temperature in temperatures.value
-    ]
-    indices = range(len(places)) if len(places) <= 4 else (0, len(places) - 1)
-    return listed([f"{amount(run.results[name], index)} {places[index]}" for index in indices])
+_NAMES = re.compile(
+    r"(ln_beta|clumped|exponent|site_preference|delta)_(?!harmonic_|by_)(.+?)(?<!_by_level)"
+)
+_HEAVY = 48  # from cadmium on, the size of the nucleus matters
 
 
 def _wall_sentences(run: Stored) -> list[str]:
     width = table_of(run).get("wall_width", BetaSettings.model_fields["wall_width"].default)
     shifts = [
-        f"{name.removeprefix('wall_shift_')} by {_against_temperature(run, name)}"
+        f"{name.removeprefix('wall_shift_')} by {against_temperature(run, name)}"
         for name in run.results
         if name.startswith("wall_shift_")
     ]
     nearer = f"Moving that in by {NEARER_WALL * width:g} would change {listed(shifts or [''])}."
     return wall_sentences(run) + ([nearer] if shifts else [])
+
+
+def _lengths_sentence(run: Stored) -> str:
+    def span(key: str, digits: str) -> str:
+        numbers = np.concatenate([record[key] for record in run.data["targets"].values()])
+        return " to ".join(
+            dict.fromkeys(f"{end:{digits}}" for end in (numbers.min(), numbers.max()))
+        )
+
+    unit = " fs" if run.results["temperatures"].unit == "K" else ""
+    return (
+        f" The main runs had {span('beads', ',')} beads and a time step of "
+        f"{span('timestep', '.2g')}{unit}, and lasted {span('steps', ',')} steps for each result."
+    )
 
 
 def _cell(value: float, error: float = np.nan) -> str:
@@ -63,19 +74,52 @@ def _conformer_tables(run: Stored) -> Iterator[tuple[str, Sequence[str], list[li
         yield f"Conformers at {temperature:g} K", head, rows
 
 
+def _result_sentences(run: Stored) -> Iterator[str]:
+    table = table_of(run)
+    isotopes, thirds = (
+        {key.strip().capitalize(): isotope for key, isotope in table.get(name, {}).items()}
+        for name in ("substitute", "third_isotope")
+    )
+    for name in run.results:
+        if not (found := _NAMES.fullmatch(name)):
+            continue
+        kind, key = found.groups()
+        isotope = isotopes.get(key, f"the substituted {key}")
+        what = {
+            "ln_beta": f"1000 ln beta of {isotope} in {subject(run)}",
+            "clumped": f"The clumping of the pair {key}, as 1000 ln(R / R*),",
+            "exponent": f"ln beta of {thirds.get(key)} over that of {isotope}",
+            "site_preference": f"The preference of {isotope} for the more central of its two sites",
+            "delta": "Delta 47",
+        }[kind]
+        yield f"{what} is {against_temperature(run, name)}."
+
+
+def _beyond_the_surface(run: Stored) -> Iterator[str]:
+    for part, words in (
+        ("dboc", "The diagonal Born-Oppenheimer correction"),
+        ("exchange", "The exchange of identical nuclei"),
+    ):
+        shares = [
+            f"{result.value[0]:.3g} permil of {name.removeprefix(f'{part}_')}"
+            for name, result in run.results.items()
+            if name.startswith((f"{part}_ln_beta", f"{part}_clumped"))
+        ]
+        if shares:
+            first = run.results["temperatures"].value[0]
+            yield f"{words} makes up {listed(shares)} at {first:g} K."
+    elements = [name.removeprefix("ln_beta_") for name in run.results]
+    if heavy := [name for name in elements if atomic_numbers.get(name, 0) >= _HEAVY]:
+        yield (
+            f"For {listed(heavy)} that is the vibrational part alone. It leaves out the nuclear "
+            "volume effect, which may be the larger part."
+        )
+
+
 def describe(run: Stored) -> Description:
     table = table_of(run)
-    answers = []
-    isotopes = {
-        key.strip().capitalize(): isotope for key, isotope in table.get("substitute", {}).items()
-    }
-    for name in itertools.takewhile(lambda key: key != "temperatures", run.results):
-        if (element := name.removeprefix("ln_beta_")) != name:
-            isotope = isotopes.get(element, f"the substituted {element}")
-            what = f"1000 ln beta of {isotope} in {subject(run)}"
-        else:
-            what = f"The clumping of the pair {name.removeprefix('clumped_')}"
-        answers.append(f"{what} is {_against_temperature(run, name)}.")
+    answers = [*_result_sentences(run), *_beyond_the_surface(run)]
+    answers += level_sentences(run)
     if conformers := run.results.get("conformers"):
         answers.append(f"That is for the equilibrium mixture of its {conformers.value} conformers.")
     elif table.get("conformers", "").strip().lower() == "given":
@@ -89,6 +133,15 @@ def describe(run: Stored) -> Description:
         "(Ceriotti et al., 2010). The results were extrapolated in the number of beads and in the "
         "time step, and their error bars include the uncertainty of that."
     )
+    if "targets" in run.data:
+        methods += _lengths_sentence(run)
+    if any(name.startswith("dboc_") for name in run.results):
+        level = table.get("dboc", True)
+        how = f"by {level}" if isinstance(level, str) else "in the engine's basis"
+        methods += (
+            " The diagonal Born-Oppenheimer correction (Handy et al., 1986) was computed at the "
+            f"minimum, {how}, relative to that of the free atoms."
+        )
     if conformers:
         methods += (
             f" The {conformers.value} conformers were found by a systematic search. Monte Carlo "

@@ -9,8 +9,8 @@ from typing import Any, cast
 import numpy as np
 
 from drivers.beta import analysis, figures, rounds, trial
-from drivers.beta.conformers import Conformers, job_at
-from drivers.beta.costs import FEWEST_PATHS, FIRST_CHECKS, FIRST_PATHS, Costs
+from drivers.beta.conformers import Conformers
+from drivers.beta.costs import FEWEST_PATHS, FIRST_PATHS, Costs
 from drivers.beta.description import describe
 from drivers.beta.integrals import PathIntegrals
 from drivers.beta.mixture import Mixture
@@ -21,6 +21,8 @@ from drivers.common.guides import audit
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Explorer
 from drivers.common.guides.rings import ring_explorer
+from drivers.common.isotopes import adiabatic
+from drivers.common.isotopes.nuclear_spin import Rotor
 from drivers.common.isotopes.reference import usual_timestep
 from drivers.common.rings.control_variates import MAX_ATOMS
 from drivers.common.rings.correction import Correction
@@ -35,6 +37,8 @@ from farm.basics.files import replace_text
 from farm.basics.papers import cite
 from farm.chemistry.points import Points
 from farm.chemistry.units import KELVIN
+from farm.engines.base import Engine
+from farm.engines.dboc import Dboc, best_wavefunction
 from farm.kernels.potential import Potential
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
@@ -48,16 +52,17 @@ class Beta(Driver[BetaSettings]):
     settings_type = BetaSettings
     describe = staticmethod(describe)
     extendable = ()
-    adjustable = ("precision", "max_evaluations", "max_steps")
+    adjustable = ("precision", "max_evaluations", "max_steps", "dboc")
     growable = ("temperatures",)
     uses_guide = True
+    uses_ladder = True
     for_cells = True
     citations = cite("marsalek2014", "takahashi1984", "ceriotti2010", "bigeleisen1947")
     figures = staticmethod(figures.figures)
 
     @classmethod
     def defaults(cls, job: Job) -> dict[str, Any]:
-        return {"wall": usual_wall(job.system)}
+        return {"wall": usual_wall(job.system), "dboc": bool(best_wavefunction(job.engine))}
 
     @classmethod
     def state_point(cls, job: Job) -> list[float]:
@@ -87,13 +92,28 @@ class Beta(Driver[BetaSettings]):
             raise InputError(
                 f"beta.temperatures: {coldest / KELVIN:g} K needs over {MAX_BEADS} beads"
             )
+        self.side_program = self._dboc_program()
         self._conformers = Conformers(job, settings, self._wall)
         self._guide = self._guide_with(self._costs.training_points())
         self._parts: list[PathIntegrals] = []  # one for each addition of temperatures
-        self._discarded = 0  # evaluations, which corrected a guide that has grown since
+        self._discarded = 0.0  # evaluations, which corrected a guide that has grown since
+        self._dboc_tasks = 0
         self._ending = ""  # why the run has stopped
         self._forecast: trial.Forecast | None = None
         self._has_stand_in = False  # the trial ran on a force field, and not on the guide
+
+    def _dboc_program(self) -> Engine | None:
+        system = self.job.system
+        if not self.settings.dboc:
+            return None
+        if system.cell is not None or self.job.natural:
+            raise InputError("beta.dboc: it is for molecules, and not for a cell or a model")
+        try:
+            program = Dboc.of(self.settings.dboc, self.job.engine)
+        except InputError as error:
+            raise InputError(f"beta.{error}") from None
+        changed = np.flatnonzero(self._final != system.masses).tolist()
+        return program if adiabatic.takes_correction(system, changed) else None
 
     def try_out(self, potential: Potential | None, on_xtb: Callable[[Floats], Points]) -> list[str]:
         self._has_stand_in = potential is None
@@ -102,7 +122,7 @@ class Beta(Driver[BetaSettings]):
             potential = potential or trial.stand_in_for(self.job, on_xtb)
             mixture = self._conformers.rough_mixture(CompiledSurface(potential), temperatures)
             targets = targets_of(self.job, self.settings, self._final, mixture)
-            problem = self._problem(temperatures, mixture, None)
+            problem = self._problem(temperatures, mixture)
             self._forecast = trial.forecast(problem, targets, potential)
         return self._forecast.warnings if self._forecast else []
 
@@ -111,7 +131,12 @@ class Beta(Driver[BetaSettings]):
         harmonic = [Stage("optimisation (a guess)", 1, 1, 8), hessian_stage(self.job)]
         if self.job.guide:
             first = Stage("the first corrections", FIRST_PATHS, self._costs.of_paths, 1)
-            return [*search, *self._guide.stages(), *harmonic, first]
+            return [
+                *search,
+                *self._guide.stages(),
+                *harmonic,
+                *self._guide.ladder.with_upper_levels(first),
+            ]
         if self._forecast:
             return [*search, *harmonic, Stage("path integrals", 1, self._forecast.evaluations, 1)]
         return [*search, *harmonic, Stage("the first round", 1, self._costs.first_round(), 1)]
@@ -126,7 +151,7 @@ class Beta(Driver[BetaSettings]):
 
     def run(self, run: Run) -> None:
         for temperatures in self.job.additions["temperatures"]:
-            self._conformers.find(run, max(temperatures), self._costs.limit / 2)
+            self._conformers.find(run, max(temperatures), self._costs.for_searching)
             surface = self._grow_the_guide(run, temperatures)
             suffix = f", addition {len(self._parts)}" if self._parts else ""
             self._parts.append(self._about_the_minima(run, temperatures, surface, suffix))
@@ -150,15 +175,17 @@ class Beta(Driver[BetaSettings]):
     @property
     def _allowed(self) -> float:
         """The engine's evaluations that are left for the path integrals, all rounds together."""
-        spent = FIRST_CHECKS + self._guide.farmed + self._conformers.cost + self._discarded
-        return self._costs.limit - spent
+        spent = self._costs.reserve + self._guide.farmed + self._conformers.cost + self._discarded
+        return self._costs.limit - spent - (0 if self.job.ladder else self._dboc_tasks)
 
     def _guide_with(self, points: int) -> Guide:
-        job = job_at(self.job, self._conformers.geometries[0])
+        job = self.job.at(self._conformers.geometries[0])
         if job.guide and points:
-            guide = job.guide.model_copy(update={"training_points": points})
-            job = dataclasses.replace(job, guide=guide)
-        return Guide(job, max(job.additions["temperatures"][0]), self._wall)
+            settings = job.guide.model_copy(update={"training_points": points})
+            job = dataclasses.replace(job, guide=settings)
+        guide = Guide(job, max(job.additions["temperatures"][0]), self._wall)
+        guide.ladder.allowed = self._costs.for_the_ladder
+        return guide
 
     def _grow_the_guide(self, run: Run, temperatures: list[float]) -> Surface:
         """It grows further for temperatures that are added outside the range that it knows."""
@@ -178,7 +205,7 @@ class Beta(Driver[BetaSettings]):
     def _explorer(self, temperatures: list[float]) -> Explorer:
         """One guide serves all these temperatures, so it grows on the coldest and the hottest."""
         geometries = self._conformers.geometries
-        job = job_at(self.job, geometries[0])
+        job = self.job.at(geometries[0])
         masses = linear(job.system.masses, self._final, 1.0)
         rings = []
         for temperature in min(temperatures), max(temperatures):
@@ -194,14 +221,42 @@ class Beta(Driver[BetaSettings]):
     ) -> PathIntegrals:
         """The minima decide which atoms are alike, and the beads and time steps."""
         guide = self._guide.surface
-        mixture = self._conformers.mixture(run, guide, temperatures)
-        problem = self._problem(temperatures, mixture, guide.potential if guide else None)
+        ladder = self._guide.ladder
+        mixture = self._conformers.mixture(run, ladder.teacher(run), guide, temperatures)
+        problem = self._beyond_the_surface(run, self._problem(temperatures, mixture), surface)
+        if guide:
+            is_tight = self._allowed < 2 * FEWEST_PATHS * self._costs.of_paths
+            places = range(len(run.levels) if self.job.ladder else 0)
+            problem = dataclasses.replace(
+                problem,
+                guide=guide.potential,
+                excess=self._guide.excess(run, FIRST_PATHS, 2 if is_tight else 1),
+                by_level=[
+                    self._conformers.relaxed_on(ladder.lowered(guide, at), mixture, temperatures)
+                    for at in places
+                ],
+            )
         targets = targets_of(self.job, self.settings, self._final, mixture)
         return PathIntegrals(problem, targets, surface, suffix)
 
-    def _problem(
-        self, temperatures: list[float], mixture: Mixture, guide: Potential | None
-    ) -> Problem:
+    def _beyond_the_surface(self, run: Run, problem: Problem, surface: Surface) -> Problem:
+        """Add the DBOC and the exchange of nuclei, for the lowest minimum."""
+        limit = problem.mixture.leader(0).limit
+        system = self.job.at(limit.reference.positions).system
+        if self.side_program:
+            changed = np.flatnonzero(problem.final != system.masses).tolist()
+            atoms = adiabatic.takes_correction(system, changed)
+            found = partial(adiabatic.coefficients, run, system, atoms)
+            dboc, self._dboc_tasks = run.once(
+                f"the DBOC by {self.settings.dboc}".removesuffix(" by True"), found
+            )
+            problem = dataclasses.replace(problem, dboc=dboc)
+        is_singlet = system.multiplicity == 1 and not self.job.natural
+        if is_singlet and limit.turns_freely and limit.is_minimum:
+            problem = dataclasses.replace(problem, rotor=Rotor(system, surface))
+        return problem
+
+    def _problem(self, temperatures: list[float], mixture: Mixture) -> Problem:
         return Problem(
             job=self.job,
             settings=self.settings,
@@ -209,7 +264,6 @@ class Beta(Driver[BetaSettings]):
             final=spread_over_like_atoms(self.job.system.masses, self._final, mixture),
             wall=self._wall,
             mixture=mixture,
-            guide=guide,
         )
 
     def _begin(self, run: Run, integrals: PathIntegrals) -> None:
@@ -218,8 +272,10 @@ class Beta(Driver[BetaSettings]):
         for_the_audit = 0 if self._guide.fits_itself else audit.USUAL_COST  # which needs the paths
         left = self._allowed - for_the_audit - sum(part.evaluations() for part in self._parts[:-1])
         each_path = sum(shift.cost for shift in integrals.corrections)
+        excess = integrals.problem.excess
+        fewest = max(FEWEST_PATHS, 2 * excess.stride if excess else 0)
         for term in integrals.finest:
-            term.begin(int(np.clip(left / max(each_path, 1), FEWEST_PATHS, FIRST_PATHS)))
+            term.begin(int(np.clip(left / max(each_path, 1), fewest, FIRST_PATHS)))
 
     def _improve_a_poor_guide(self, run: Run) -> None:
         """If the first round shows it too poor to correct, it grows, and the round is repeated."""
@@ -246,7 +302,7 @@ class Beta(Driver[BetaSettings]):
 
         def points(paths: Correction, *suspects: int) -> Points:
             positions = [paths.geometries(path) for path in (*suspects, *range(FEWEST_PATHS))]
-            return run.engine.points(np.concatenate(positions)).without_failures()  # cached
+            return run.levels[0].points(np.concatenate(positions)).without_failures()  # cached
 
         first = self._parts[0]
         if paths := first.finest[0].correction:

@@ -27,9 +27,11 @@ def _estimators(atoms: Integers, polymer: RingPolymer, path: int, corrected: Cor
 
 
 class EngineShift(RingCorrection):
-    def __init__(self, series: Series, guide: Potential) -> None:
+    """`share` is the engine's evaluations for each geometry, which a ladder lowers."""
+
+    def __init__(self, series: Series, guide: Potential, share: float) -> None:
         super().__init__(series.polymers, guide, _BEADS, partial(_estimators, series.atoms), 3)
-        self.cost = FOR_EACH_PATH * len(series.polymers)  # the evaluations for each path
+        self.cost = share * FOR_EACH_PATH * len(series.polymers)  # the evaluations for each path
         self._factors = series.factors
 
     def reweighting(self) -> Reweighting:

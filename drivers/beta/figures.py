@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from drivers.common.isotopes.levels import by_level_figure
 from farm.basics.arrays import Floats
 from farm.report.plots import NUMBERED, Figure, draw_atoms, panels
 from farm.report.wording import number_text
@@ -18,6 +19,7 @@ _SOURCES = {
     "mass": "integration over mass",
     "conformers": "conformers' shares",
     "cell": "size of the cell",
+    "exchange": "exchange of nuclei",
 }
 _DRAWN = 9  # conformers
 
@@ -93,9 +95,12 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
         row[0].set(xlabel=label, ylabel=f"{name} (permil)")
         row[1].set(xlabel=label, ylabel="less the harmonic value (permil)")
         row[2].set(xlabel=f"temperature ({unit})", ylabel="error (permil)")
-        caption = f"{name} against temperature, its anharmonic part, and its error budget."
+        caption = f"{name} against temperature, what the harmonic value lacks, and the errors."
         if "polynomial" in (curve := record.get("curve", {})):
             caption += f" The polynomial is within {curve['misfit']:.2g} permil of the results."
         elif curve:
             caption += " No polynomial keeps to the error bars over so wide a range."
         yield caption, figure
+        if f"{name}_by_level" in run.results:
+            labels = [f"{temperature:g} K" for temperature in temperatures]
+            yield f"{name} at each level of theory.", by_level_figure(run, name, labels)

@@ -50,7 +50,9 @@ def _downhill(
     return found
 
 
-def _expanded(run: Run, job: Job, guide: Surface | None, x: Floats) -> dict[str, Any]:
+def _expanded(
+    run: Run, job: Job, engine: Surface, guide: Surface | None, x: Floats
+) -> dict[str, Any]:
     """The guide's minimum and Hessian spare the engine most of its search."""
     before = run.requested
     steps = _STEPS_DOWNHILL * (1 if job.system.cell is None else 10)  # a liquid has far to go
@@ -61,17 +63,18 @@ def _expanded(run: Run, job: Job, guide: Surface | None, x: Floats) -> dict[str,
             x = on_guide["x"] if on_guide["is_minimum"] else x
         curvature = hessian(guide, job.system, x)
         steps = OPTIMISATION
-    return _downhill(run.engine, job, x, steps, curvature) | {"spent": run.requested - before}
+    return _downhill(engine, job, x, steps, curvature) | {"spent": run.requested - before}
 
 
 def harmonic_limit(
-    run: Run, name: str, job: Job, guide: Surface | None, wall: Code, start: Floats
+    run: Run, name: str, job: Job, engine: Surface, guide: Surface | None, wall: Code, start: Floats
 ) -> HarmonicLimit:
-    return _limit_of(job, wall, run.once(name, lambda: _expanded(run, job, guide, start)))
+    """With a ladder, `engine` is the likeness of that which has gradients."""
+    return _limit_of(job, wall, run.once(name, lambda: _expanded(run, job, engine, guide, start)))
 
 
 def rough_limit(job: Job, surface: Surface, wall: Code) -> HarmonicLimit:
-    """On a compiled surface, for a trial."""
+    """On a guide or a fit, from the job's geometry."""
     found = _downhill(surface, job, job.system.positions, OPTIMISATION)
     return _limit_of(job, wall, found | {"spent": 0})
 

@@ -100,7 +100,8 @@ class PathIntegrals:
         )
 
     def correct(self, run: Run) -> None:
-        correction.correct(run, self.corrections, run.engine - self.surface)
+        if self.problem.excess:
+            correction.correct(run, self.corrections, self.problem.excess)
 
     def has_a_poor_guide(self) -> bool:
         known = [shift.reweighting() for shift in self.corrections if len(shift.rows) >= FEWEST]
@@ -130,7 +131,7 @@ class PathIntegrals:
             for target in self._targets
         )
 
-    def evaluations(self) -> int:
+    def evaluations(self) -> float:
         """The engine's so far, and those that are decided on."""
         if self.corrections:
             corrected = [(term.correction, term.series[0]) for term in self.terms]

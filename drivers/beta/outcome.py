@@ -1,13 +1,14 @@
 """A result at one temperature: its harmonic value, what its terms add to that, and its errors."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from drivers.beta.sites import Site
 from drivers.beta.targets import Target
-from drivers.beta.terms import CELL, CONFORMERS, Budget, Problem, Term
+from drivers.beta.terms import CELL, CONFORMERS, EXCHANGE, Budget, Problem, Term
+from drivers.common.isotopes import adiabatic
 from farm.basics.arrays import Floats
 
 _OF_FREE_ENERGY = 0.3  # kT: the error of a family's harmonic free energy
@@ -21,20 +22,62 @@ def harmonic(problem: Problem, target: Target, temperature: float) -> float:
     return in_cell + _beyond_the_cell(problem, target, temperature)[0]
 
 
+def without_paths(problem: Problem, target: Target, temperature: float) -> float:
+    """All that is known at any temperature."""
+    parts = harmonic, _dboc, _exchange
+    return sum(part(problem, target, temperature) for part in parts)
+
+
 def _mean(
     problem: Problem, target: Target, temperature: float, members: Sequence[int] = ()
 ) -> float:
-    values = [problem.harmonic(group.labels, temperature, members) for group in target.groups]
+    values = [
+        problem.harmonic(group.labels, temperature, members, target.third)
+        for group in target.groups
+    ]
     return float(target.group_weights @ values)
 
 
+def _over_atoms(problem: Problem, target: Target, of_each: Callable[[Floats], Floats]) -> float:
+    """Of a part of ln beta that each atom has by itself, given the final masses."""
+    if target.sites[0].partner is not None:
+        return 0.0
+    values = sum(weight * of_each(final) for weight, final in problem.finals(target.third))
+    means = [np.take(values, group.labels).mean() for group in target.groups]
+    return float(target.group_weights @ means)
+
+
 def _beyond_the_cell(problem: Problem, target: Target, temperature: float) -> tuple[float, float]:
-    crystal = problem.mixture.crystal
-    if not crystal or target.sites[0].partner is not None:
+    """The change, and its error."""
+    if not (crystal := problem.mixture.crystal):
         return 0.0, 0.0
-    atoms = [atom for group in target.groups for atom in group.atoms]
-    change, error = crystal.ln_beta_change(problem.final, temperature)
-    return float(change[atoms].mean()), float(error[atoms].mean())
+    change, error = (
+        _over_atoms(problem, target, lambda final: crystal.ln_beta_change(final, temperature)[at])  # noqa: B023
+        for at in (0, 1)
+    )
+    return change, abs(error)
+
+
+def _dboc(problem: Problem, target: Target, temperature: float) -> float:
+    if problem.dboc is None:
+        return 0.0
+    system = problem.job.system
+    of_each = functools.partial(adiabatic.ln_beta, system, problem.dboc, temperature=temperature)
+    return _over_atoms(problem, target, of_each)
+
+
+def _exchange(problem: Problem, target: Target, temperature: float) -> float:
+    """What the exchange of identical nuclei adds."""
+    if not (rotor := problem.rotor):
+        return 0.0
+    values = [
+        sum(
+            weight * (rotor.ln_factor(final, temperature) - rotor.ln_factor(initial, temperature))
+            for weight, initial, final in problem.switches(group.sites[0])
+        )
+        for group in target.groups
+    ]
+    return float(target.group_weights @ values)
 
 
 class Outcome:
@@ -76,9 +119,17 @@ class Outcome:
         """In these conformers alone."""
         return _mean(self.problem, self.target, self.temperature, members)
 
+    @functools.cached_property
+    def dboc(self) -> float:
+        return _dboc(self.problem, self.target, self.temperature)
+
+    @functools.cached_property
+    def exchange(self) -> float:
+        return _exchange(self.problem, self.target, self.temperature)
+
     @property
     def value(self) -> float:
-        return self.harmonic + float(self.shifts.sum())
+        return self.harmonic + float(self.shifts.sum()) + self.dboc + self.exchange
 
     @functools.cached_property
     def systematic(self) -> Floats:
@@ -88,6 +139,8 @@ class Outcome:
         if self.problem.mixture.crystal:  # the whole cell's motion lacks the anharmonic part too
             remainder = _beyond_the_cell(self.problem, self.target, self.temperature)[1]
             errors[CELL] = np.hypot(remainder, self.shifts.sum() / len(self.problem.final))
+        if self.problem.rotor:
+            errors[EXCHANGE] = self.problem.rotor.relative_error * abs(self.exchange)
         return errors
 
     def _error_from_shares(self) -> float:

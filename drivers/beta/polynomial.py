@@ -17,9 +17,13 @@ _FAITHFUL = 0.25  # of an error bar: how closely the polynomial must follow the 
 
 
 def curve(
-    temperatures: Floats, values: Floats, errors: Floats, harmonic: Callable[[float], float]
+    temperatures: Floats,
+    values: Floats,
+    errors: Floats,
+    harmonic: Callable[[float], float],
+    known: Callable[[float], float],
 ) -> dict[str, Any]:
-    """The harmonic value is known everywhere, and the small rest is a low polynomial in 1 / T.
+    """Most of it is `known` everywhere, and the small rest is a low polynomial in 1 / T.
 
     There is no `polynomial` if none keeps to the error bars, as over too wide a range.
     """
@@ -29,16 +33,15 @@ def curve(
         np.linspace(given[0], given[-1], 40), np.geomspace(given[0], given[-1], 40)
     )
     x = 1e6 * (KELVIN * between) ** 2
-    harmonics = np.array([harmonic(1 / inverse) for inverse in between])
-    found = {"x": x, "harmonic": harmonics}
-    rests = values - [harmonic(1 / inverse) for inverse in given]
+    found = {"x": x, "harmonic": np.array([harmonic(1 / inverse) for inverse in between])}
+    rests = values - [known(1 / inverse) for inverse in given]
     for degree in sorted({min(degree, len(given) - 1) for degree in _DEGREES_OF_THE_REST}):
         rest = Polynomial.fit(given, rests, degree, w=1 / errors)
         if _agrees((rest(given) - rests) / errors, degree):
             break
     else:
         return found
-    smooth = harmonics + rest(between)
+    smooth = [known(1 / inverse) for inverse in between] + rest(between)
     bars = np.interp(between, given, errors)
     for degree in _DEGREES:
         fitted = Polynomial.fit(x, smooth, degree, w=1 / bars).convert()

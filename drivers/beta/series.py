@@ -46,13 +46,15 @@ def _turn_onto(first: RingPolymer, second: RingPolymer) -> None:
 class Series(CompiledWalker):
     """A run that samples the anharmonic part of d ln beta / d lambda, m'/m (K - K_harmonic) / kT.
 
-    That is averaged over the atoms. A clumped pair has two rings, and gives their difference.
+    That is averaged over the atoms. A clumped pair or a third isotope has two rings, and gives
+    their sum with these `weights`.
     `harmonic` has each ring's K_harmonic. The rings make these `jumps` among so many `conformers`.
     """
 
     def __init__(
         self,
         polymers: Sequence[RingPolymer],
+        weights: Floats,
         atoms: Integers,
         harmonic: Floats,
         turns_freely: bool,
@@ -69,8 +71,8 @@ class Series(CompiledWalker):
         log = polymers[0].state.control_variates.log
         self._goals = np.zeros(3, np.int64)
         self._batch = len(log.steps) * log.every
-        rate = ring.beta * ring.masses.log_derivatives[atoms[0]]
-        self.factors = rate * np.array([-1.0, 1.0])[-len(polymers) :]
+        rates = [polymer.ring.masses.log_derivatives[atoms[0]] for polymer in polymers]
+        self.factors = ring.beta * weights * rates
         self._harmonic = self.factors @ harmonic
         self.beads = len(ring.times) * len(polymers)  # in each step
 
@@ -92,6 +94,10 @@ class Series(CompiledWalker):
     @property
     def counted(self) -> int:
         return self.polymers[0].counted
+
+    @property
+    def duration(self) -> float:
+        return self.counted * self.polymers[0].ring.timestep
 
     @property
     def paths(self) -> int:

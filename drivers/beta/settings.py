@@ -2,20 +2,14 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, StrictStr
 
 from drivers.common.isotopes.exchange import ExchangeSettings
 from farm.chemistry import units
-from farm.inputs.settings import Count, Label, Positive, Temperature, Time, any_case, one_or_more
+from farm.inputs.settings import Count, Label, Positive, Temperatures, Time, any_case
 
 MAX_BEADS = 2048
 EVERY = "*"  # the key of a precision that holds for all results
-
-
-def _distinct(temperatures: list[float]) -> list[float]:
-    if len(set(temperatures)) < len(temperatures):
-        raise ValueError("a temperature is listed twice")
-    return temperatures
 
 
 def _own_names(pairs: dict[str, list[int]]) -> dict[str, list[int]]:
@@ -39,12 +33,7 @@ def _precisions(value: object) -> dict[str, float]:
 class BetaSettings(ExchangeSettings):
     """1000 ln beta of each substituted atom, by path integrals that run to a stated precision."""
 
-    temperatures: Annotated[
-        list[Temperature],
-        Field(min_length=1, max_length=50),
-        one_or_more,
-        AfterValidator(_distinct),
-    ]
+    temperatures: Temperatures
     """One or a list. Each result has an entry for each, in this order. A finished run can be given
     more."""
     conformers: Annotated[Literal["all", "given"], any_case] = "all"
@@ -54,12 +43,20 @@ class BetaSettings(ExchangeSettings):
         AfterValidator(_own_names),
     ] = Field(default_factory=dict)
     """Pairs of substituted atoms, by name: `{ CD = [2, 1] }`."""
+    third_isotope: dict[str, str] = Field(default_factory=dict)
+    """For the exponent between two isotopes of an element, such as `{ O = "O17" }` beside
+    `substitute = { O = "O18" }`."""
+    dboc: StrictBool | StrictStr | None = None
+    """The [diagonal Born-Oppenheimer correction](beta.md#beyond-the-potential-energy-surface). By
+    default it is true if the engine has a wavefunction. A level such as "CCSD/cc-pVTZ" serves with
+    any engine."""
     precision: Annotated[dict[str, float], BeforeValidator(_precisions)] = Field(
         default_factory=dict
     )
     """The standard error to reach, such as "0.1 permil": one value, or a table by element and by
-    the names in `clumped`. By default 1 permil for H, 0.1 for other elements, 0.5 for a pair of H
-    and 0.05 for other pairs."""
+    the names in `clumped` and `third_isotope`. By default 1 permil for H, 0.1 for other elements,
+    0.5 for a pair of H and 0.05 for other pairs. A third isotope has 0.002, or 0.2 for T, unless
+    the table names it."""
     max_evaluations: Count | None = None
     """Of the engine, the guide's training included. By default 10,000 with a guide, and no limit
     without."""

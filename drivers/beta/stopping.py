@@ -99,10 +99,14 @@ def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -
 
 
 def lengthen_rough(outcomes: Sequence[Outcome], most_steps: int) -> None:
-    """An error bar from few independent samples is too rough to stop by, or to plan by."""
+    """An error bar from few independent samples is too rough to stop by, or to plan by.
+
+    The main series shows how long a sample takes, in the others too.
+    """
     for term in (term for outcome in outcomes for term in outcome.terms):
+        rate = term.series[0].estimate().independent[0] / term.series[0].duration
         for number, series in enumerate(term.series):
-            is_rough = series.estimate().independent[0] < FEW_SAMPLES / (3 if number else 1)
+            is_rough = rate * series.duration < FEW_SAMPLES / (3 if number else 1)
             if is_rough or (not number and is_brief_liquid(series.polymers[0])):
                 series.lengthen(min(2 * series.counted, most_steps), 0)
     for outcome in outcomes:

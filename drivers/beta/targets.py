@@ -5,12 +5,14 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from drivers.beta.conformers import job_at
 from drivers.beta.mixture import Labels, Mixture
 from drivers.beta.settings import EVERY, BetaSettings
-from drivers.beta.sites import Site, sites_of, symmetry_classes
+from drivers.beta.sites import Site, ThirdIsotope, sites_of
+from drivers.common.isotopes.exchange import atoms_by_element
+from drivers.common.structure.like_atoms import symmetry_classes
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, suggest
+from farm.chemistry.elements import assign_isotopes
 from farm.chemistry.topology import Atoms
 from farm.runs.driver import Job
 
@@ -33,6 +35,10 @@ class Target(NamedTuple):
     @property
     def sites(self) -> list[Site]:
         return [site for group in self.groups for site in group.sites]
+
+    @property
+    def third(self) -> ThirdIsotope | None:
+        return self.sites[0].third
 
     @property
     def group_weights(self) -> Floats:
@@ -78,7 +84,7 @@ def _exchanged(job: Job, mixture: Mixture, asked: list[Atoms]) -> list[Group]:
             alike = nx.Graph()
             alike.add_edges_from((one, mixture.alike(one, family)[0]) for one in labels)
             if len(labels[0]) == 1:
-                system = job_at(job, mixture.leader(family).positions).system
+                system = job.at(mixture.leader(family).positions).system
                 for atoms in symmetry_classes(system, [atom for (atom,) in labels]):
                     nx.add_path(alike, [(atom,) for atom in atoms])
             parts = sorted(map(sorted, nx.connected_components(alike)))
@@ -94,11 +100,35 @@ def _groups(job: Job, final: Floats, mixture: Mixture | None, asked: list[Atoms]
         sites = [Site.of(asked)]
     else:
         lowest = mixture.leader(0) if mixture else None
-        system = job_at(job, lowest.positions).system if lowest else job.system
+        system = job.at(lowest.positions).system if lowest else job.system
         sites = sites_of(
             system, final, [atom for (atom,) in asked], not lowest or lowest.limit.is_free
         )
     return [Group(site.atoms, site.labels, [site]) for site in sites]
+
+
+def _excess(
+    job: Job, settings: BetaSettings, final: Floats, known: list[Target], element: str, name: str
+) -> Target:
+    """Of a third isotope, at the sites of its element."""
+    of_element = next((one for one in known if one.name == f"ln_beta_{element}"), None)
+    if not of_element or job.natural:
+        raise InputError(f"beta.third_isotope: substitute gives no isotope for {element}")
+    atom = of_element.groups[0].atoms[0]
+    try:
+        mass = assign_isotopes(job.system.symbols, {element: name})[atom]
+    except ValueError as error:
+        raise InputError(f"beta.third_isotope: {error}") from None
+    light, heavy = job.system.masses[atom], final[atom]
+    if mass in (light, heavy):
+        raise InputError(f"beta.third_isotope: {name} is one of the other two isotopes")
+    third = ThirdIsotope(mass, (1 / light - 1 / mass) / (1 / light - 1 / heavy))
+    groups = [
+        group._replace(sites=[site._replace(third=third) for site in group.sites])
+        for group in of_element.groups
+    ]
+    precision = settings.precision.get(name, 2e-4 if element == "H" else 2e-6)
+    return Target(f"excess_{element}", precision, groups)
 
 
 def targets_of(
@@ -107,26 +137,22 @@ def targets_of(
     """Until the mixture is known, the job's own geometry decides which atoms are alike."""
     system = job.system
     symbols = system.symbols
-    changed = np.flatnonzero(final != system.masses).tolist()
-    elements = list(dict.fromkeys(symbols[atom] for atom in changed))
+    elements = atoms_by_element(job, final)
     found = []
-    for key in settings.precision.keys() - {EVERY, *elements, *settings.clumped}:
-        hint = suggest(key, [*elements, *settings.clumped])
+    keys = [*elements, *settings.clumped, *settings.third_isotope.values()]
+    for key in settings.precision.keys() - {EVERY, *keys}:
+        hint = suggest(key, keys)
         raise InputError(f"beta.precision: {key} is no substituted element and no pair; {hint}")
 
     def precision(key: str, usual: float) -> float:
         return settings.precision.get(key, settings.precision.get(EVERY, usual))
 
-    for element in elements:
-        atoms = [atom for atom in changed if symbols[atom] == element]
-        if len({(system.masses[atom], final[atom]) for atom in atoms}) > 1:
-            raise InputError(
-                f"beta.substitute: the atoms of {element} have different substitutions, which "
-                "cannot be averaged; give each a run of its own"
-            )
+    for element, atoms in elements.items():
         groups = _groups(job, final, mixture, [(atom,) for atom in atoms])
         usual = 1e-3 if element == "H" else 1e-4
         found.append(Target(f"ln_beta_{element}", precision(element, usual), groups))
+    for element, name in settings.third_isotope.items():
+        found.append(_excess(job, settings, final, found, element.capitalize(), name))
     for name, numbers in settings.clumped.items():
         pair = _pair(name, numbers, system.masses, final)
         groups = _groups(job, final, mixture, [pair])

@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.beta.conformers import job_at
 from drivers.beta.costs import CONTROL_STEPS, EQUILIBRATION, MAIN_STEPS
 from drivers.beta.engine_shift import EngineShift
 from drivers.beta.mixture import Labels, Mixture
 from drivers.beta.series import Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
-from drivers.beta.sites import SMALL_CHANGE, Site
+from drivers.beta.sites import SMALL_CHANGE, Site, ThirdIsotope
+from drivers.common.guides.ladder import EngineLessGuide
+from drivers.common.isotopes.nuclear_spin import Rotor
 from drivers.common.isotopes.reference import usual_timestep
 from drivers.common.rings.control_variates import spacing_in_a_cell
 from drivers.common.rings.polymer import RingPolymer, make_ring
@@ -34,8 +35,8 @@ from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 
-SOURCES = ("sampling", "engine", "beads", "timestep", "mass", "conformers", "cell")
-SAMPLING, ENGINE, BEADS, TIMESTEP, MASS, CONFORMERS, CELL = range(len(SOURCES))
+SOURCES = ("sampling", "engine", "beads", "timestep", "mass", "conformers", "cell", "exchange")
+SAMPLING, ENGINE, BEADS, TIMESTEP, MASS, CONFORMERS, CELL, EXCHANGE = range(len(SOURCES))
 # The shortest equilibration, main series and other series, in periods of the slowest vibration.
 _EQUILIBRATION_PERIODS, _MAIN_PERIODS, _CONTROL_PERIODS = 10, 60, 15
 # A softer mode counts as one of 100 per cm. In a cell, whose long waves are slow but hardly change
@@ -51,6 +52,7 @@ _ANHARMONIC_BEND, _MOST_HARMONIC_BEND = 7.0, 0.1
 # What atoms that are substituted together do to each other is removed with the harmonic value. This
 # share of it counts as an error, for its anharmonic part.
 _OF_MUTUAL = 0.25
+_CLEARLY_NOISIER = 4  # times the other series' variance
 _FEW_VISITS = 5  # independent samples of a conformer
 
 
@@ -82,16 +84,46 @@ class Problem:
     final: Floats
     wall: Code
     mixture: Mixture
-    guide: Potential | None
+    guide: Potential | None = None
+    excess: EngineLessGuide | None = None
+    by_level: Sequence[Mixture] = ()  # on the guide of each level of a ladder, and of the engine
+    dboc: Floats | None = None  # each atom's coefficient, less the free atom's
+    rotor: Rotor | None = None  # if identical nuclei may be exchanged
 
     def masses(self, *atoms: int | None) -> Floats:
         """With these atoms substituted."""
         is_heavy = np.isin(range(len(self.final)), [atom for atom in atoms if atom is not None])
         return np.where(is_heavy, self.final, self.job.system.masses)
 
-    def harmonic(self, labels: Labels, temperature: float, members: Sequence[int] = ()) -> float:
+    def finals(self, third: ThirdIsotope | None) -> list[tuple[float, Floats]]:
+        """A result is the sum of ln beta for these final masses, times their weights."""
+        if not third:
+            return [(1.0, self.final)]
+        return [(-third.slope, self.final), (1.0, np.full(len(self.final), third.mass))]
+
+    def switches(self, site: Site) -> list[tuple[float, Floats, Floats]]:
+        """For each of a site's ring polymers, its weight and its masses at both ends."""
+        light = self.masses()
+        if site.partner is not None:
+            other = self.masses(site.partner), self.masses(site.partner, *site.heavy)
+            return [(-1.0, light, self.masses(*site.heavy)), (1.0, *other)]
+        is_heavy = np.isin(range(len(light)), site.heavy)
+        return [
+            (w, light, np.where(is_heavy, final, light)) for w, final in self.finals(site.third)
+        ]
+
+    def harmonic(
+        self,
+        labels: Labels,
+        temperature: float,
+        members: Sequence[int] = (),
+        third: ThirdIsotope | None = None,
+    ) -> float:
         """Of the whole mixture, or of these conformers. In a cell, of the cell as it is."""
-        return self.mixture.ln_beta(self.final, labels, temperature, members)
+        return sum(
+            weight * self.mixture.ln_beta(final, labels, temperature, members)
+            for weight, final in self.finals(third)
+        )
 
 
 def ring_settings(
@@ -112,7 +144,7 @@ class Budget(NamedTuple):
     shifts: Floats  # that add up to the anharmonic part of ln beta
     noise: Floats  # the variances that more samples would lower
     systematic: Floats  # the errors that they would not
-    runs: Floats  # the share of that noise which each series has
+    runs: Floats  # the share of that noise which each series is expected to have
 
 
 class Term:
@@ -156,7 +188,9 @@ class Term:
         self._controls = [self._fewer_beads(), _other_timestep(self._step_factors[0])]
         self._controls += _ENDS_OF_THE_SWITCH if self._change > SMALL_CHANGE else ()
         self.series += [self._series(*pair) for pair in enumerate(self._controls, start=1)]
-        self.correction = EngineShift(self.series[0], problem.guide) if problem.guide else None
+        self.correction = None
+        if problem.guide and problem.excess:
+            self.correction = EngineShift(self.series[0], problem.guide, problem.excess.share)
 
     def _harmonic_kinetic(self, masses: Floats, beads: int) -> float:
         by_atom = self._conformer.reference.kinetic_energies(masses, self.temperature, beads)
@@ -184,7 +218,7 @@ class Term:
         reference = self._conformer.reference
         job = problem.job
         if problem.mixture.symmetry:
-            job = job_at(job, reference.positions)
+            job = job.at(reference.positions)
         beads = int(self.beads * control.bead_share)
         timestep = self.timestep * control.step_factor
         equilibration = max(EQUILIBRATION, int(_EQUILIBRATION_PERIODS * self._period / timestep))
@@ -193,13 +227,15 @@ class Term:
         if job.system.cell is not None:  # the usual friction would slow a liquid's diffusion
             relaxation = max(self._period, settings.relaxation)
             settings = settings.model_copy(update={"thermostat_time": relaxation})
-        place = self.site.family, heavy[0], 0 if partner is None else partner + 1
+        other = len(problem.final) if self.site.third else partner
+        place = self.site.family, heavy[0], 0 if other is None else other + 1
         key = 1, round(1e9 * self.temperature), *place, number, *self.refinements
         every = _SAMPLE_EVERY if job.system.cell is None else spacing_in_a_cell(job.system, beads)
         polymers = []
         harmonic = []
-        for other in dict.fromkeys([None, partner]):
-            masses = inverse_sqrt(problem.masses(other), problem.masses(other, *heavy), control.at)
+        weights, *ends = zip(*problem.switches(self.site), strict=True)
+        for initial, final in zip(*ends, strict=True):
+            masses = inverse_sqrt(initial, final, control.at)
             ring = make_ring(job, settings, beads, masses, problem.wall)
             polymers.append(
                 RingPolymer(
@@ -215,6 +251,7 @@ class Term:
             harmonic.append(self._harmonic_kinetic(masses.values, beads))
         return Series(
             polymers,
+            np.array(weights),
             np.array(heavy),
             np.array(harmonic),
             self._conformer.limit.turns_freely,
@@ -248,7 +285,8 @@ class Term:
 
     def harmonic(self, members: Sequence[int] = ()) -> float:
         """Of the site in its family, or in these conformers."""
-        return self._problem.harmonic(self.site.labels, self.temperature, members or self._members)
+        members = members or self._members
+        return self._problem.harmonic(self.site.labels, self.temperature, members, self.site.third)
 
     def budget(self) -> Budget:
         values, errors = np.array([series.estimate()[:2] for series in self.series])[..., 0].T
@@ -260,9 +298,11 @@ class Term:
             matrix[control.source, [0, number]] += -control.weight, control.weight
             residual_shares[control.source] = control.residual_share
         shifts = matrix @ values
-        runs = (matrix.sum(axis=0) * errors) ** 2
+        variances = (matrix.sum(axis=0) * errors) ** 2
         noise = np.zeros(len(SOURCES))
-        np.add.at(noise, [SAMPLING, *(control.source for control in self._controls)], runs)
+        np.add.at(noise, [SAMPLING, *(control.source for control in self._controls)], variances)
+        expected = matrix.sum(axis=0) ** 2 * self._pooled(errors**2)
+        runs = expected * variances.sum() / (expected.sum() + 1e-300)
         # Only so much of a shift as its own noise cannot explain is evidence of the higher orders.
         systematic = residual_shares * np.sqrt(np.maximum(shifts**2 - matrix**2 @ errors**2, 0))
         if self._change <= SMALL_CHANGE:
@@ -272,7 +312,8 @@ class Term:
         if self._problem.mixture.symmetry:
             # The runs are measured against one label in one conformer, and not against the mixture.
             label = self.site.labels[:1]
-            in_leader = self._problem.harmonic(label, self.temperature, self._members[:1])
+            leader = self._members[:1]
+            in_leader = self._problem.harmonic(label, self.temperature, leader, self.site.third)
             shifts[SAMPLING] += in_leader - self.harmonic()
         if self.correction:
             shifts[ENGINE], error, relative_error = self.correction.estimate()
@@ -280,10 +321,20 @@ class Term:
             systematic[ENGINE] = second_order(relative_error, shifts[ENGINE], self.harmonic())
         return Budget(shifts, noise, systematic, runs)
 
+    def _pooled(self, variances: Floats) -> Floats:
+        """Those that the series would have if all were as noisy for their durations.
+
+        A series that was lengthened for its own noise would dilute each rare excursion that it had
+        seen, and none that it had missed. That is a bias.
+        """
+        durations = np.array([series.duration for series in self.series])
+        pooled = np.average(variances * durations, weights=durations) / durations
+        return np.asarray(np.maximum(pooled, variances / _CLEARLY_NOISIER))
+
     def _mutual(self) -> float:
         """What substituting several atoms together adds to the harmonic ln beta of each."""
         heavy = self.site.heavy
-        if len(heavy) == 1:
+        if len(heavy) == 1 or self.site.third:
             return 0.0
         problem = self._problem
         ends = problem.masses(), problem.masses(*heavy)

@@ -1,7 +1,9 @@
 """The answer and the methods, in words."""
 
 from drivers.common.isotopes.exchange import substitution_sentences
-from farm.report.sentences import amount, subject, table_of
+from drivers.common.isotopes.levels import level_sentences
+from farm.chemistry.elements import is_element
+from farm.report.sentences import against_temperature, amount, ladder_of, subject, table_of
 from farm.runs.results import Description
 from farm.runs.stored import Stored
 
@@ -12,6 +14,12 @@ def describe(run: Stored) -> Description:
     answers = (
         substitution_sentences(run, results["delta_a"], "harmonic ") if "delta_a" in results else []
     )
+    answers += [
+        f"The harmonic 1000 ln beta of the substituted {name.removeprefix('ln_beta_')} in "
+        f"{subject(run)} is {against_temperature(run, name)}."
+        for name in results
+        if is_element(name.removeprefix("ln_beta_"))
+    ]
     zero_point = f"The harmonic zero-point energy of {subject(run)} is "
     zero_point += amount(results["zero_point_energy"])
     if frequencies := results["frequencies"].value:
@@ -25,4 +33,10 @@ def describe(run: Stored) -> Description:
     methods = (
         f"The Hessian of {subject(run)} was computed {where}, by central differences of gradients."
     )
+    if ladder_of(run):
+        answers += level_sentences(run)
+        methods = (
+            f"The Hessian of {subject(run)} was computed {where}, by central differences of a "
+            "cheaper level's gradients, and of the energy's difference from that level."
+        )
     return Description(answers, methods)

@@ -1,22 +1,26 @@
 """The [harmonic] table."""
 
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import StrictBool, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from drivers.common.isotopes.exchange import ExchangeSettings
 from drivers.common.structure.hessian import DISPLACEMENT
 from drivers.common.structure.minimum import MAX_FORCE
-from farm.inputs.settings import Count, Force, Length, Temperature
+from farm.inputs.settings import Count, Force, Length, Temperature, one_or_more
 
 
 class HarmonicSettings(ExchangeSettings):
-    """A minimum, its frequencies, and the harmonic free energy of a substitution."""
+    """A minimum, its frequencies, and the harmonic isotope effects of a substitution."""
 
     optimize: StrictBool = True
     """Find the nearest minimum first."""
     temperature: Temperature | None = None
     """For the free energy of the substitution."""
+    temperatures: Annotated[list[Temperature], Field(max_length=200), one_or_more] = Field(
+        default_factory=list
+    )
+    """For the harmonic 1000 ln beta of each substituted atom: one or a list."""
     max_force: Force = MAX_FORCE
     """The largest force at a minimum. By default "1e-5 hartree/bohr"."""
     max_steps: Count = 300
@@ -26,10 +30,11 @@ class HarmonicSettings(ExchangeSettings):
 
     @model_validator(mode="after")
     def _has_a_temperature(self) -> Self:
-        if (self.substitute or self.final_masses) and self.temperature is None:
+        if (self.substitute or self.final_masses) and not (self.temperature or self.temperatures):
             raise ValueError('a substitution needs a temperature, such as temperature = "300 K"')
         return self
 
     def _idle_keys(self) -> dict[str, str]:
         has_substitution = self.substitute or self.final_masses
-        return {} if has_substitution else {"temperature": "without a substitution"}
+        keys = () if has_substitution else ("temperature", "temperatures")
+        return dict.fromkeys(keys, "without a substitution")

@@ -44,6 +44,7 @@ class Mc(Driver[McSettings]):
     adjustable = tuple(f"rates.*.{key}" for key in RateSettings.model_fields if key != "only_if")
     copies = "chains"
     uses_guide = True
+    uses_ladder = True
     citations: tuple[str, ...] = cite("iftimie2000")
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)

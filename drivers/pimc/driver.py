@@ -40,6 +40,7 @@ class Pimc(Driver[PimcSettings]):
     describe = staticmethod(describe)
     copies = "chains"
     uses_guide = True
+    uses_ladder = True
     citations = cite("sprik1985", "czako2010")
     figures = staticmethod(figures.figures)
     overlays = staticmethod(pair_figures)
@@ -81,7 +82,7 @@ class Pimc(Driver[PimcSettings]):
         settings = self.settings
         beads = guided.corrected_beads(settings.beads)
         paths = Stage("corrections", settings.corrected_paths, beads, 1, self._rules.is_virial)
-        return [*self._guide.stages(), paths]
+        return [*self._guide.stages(), *self._guide.ladder.with_upper_levels(paths)]
 
     def guide_work(self) -> GuideWork | None:
         evaluations = sum(stage.evaluations for stage in self._sweeps())
@@ -124,10 +125,10 @@ class Pimc(Driver[PimcSettings]):
         left_out = analysis.left_out(settings, self._chains)
         paths = guided.PathCorrection(self._rules, keepers, left_out, settings.corrected_paths)
         run.keep(f"{correction.STORED_AS} after {settings.steps} sweeps", [paths])
-        correction.correct(run, [paths], run.engine - guide)
+        correction.correct(run, [paths], self._guide.excess(run, len(paths.snapshots)))
         self._correction = paths
         self._guide.inspect(np.concatenate([snapshot.beads for snapshot in paths.snapshots]))
-        self._guide.compare(paths.first_beads(run.engine))
+        self._guide.compare(paths.first_beads(self._guide.ladder.teacher(run)))
 
     def _explore(self, run: Run, request: Round) -> Floats:
         """Short chains, some of them hotter. A long path is shortened with the same time slice."""

@@ -59,6 +59,7 @@ class Pimd(Driver[PimdSettings]):
     describe = staticmethod(describe)
     copies = "replicas"
     uses_guide = True
+    uses_ladder = True
     for_cells = True
     citations: tuple[str, ...] = cite("marsalek2014", "takahashi1984")
     figures = staticmethod(figures.figures)
@@ -100,6 +101,8 @@ class Pimd(Driver[PimdSettings]):
             raise InputError(
                 f"pimd.steps: with a guide, take {_FEWEST_PATHS} times correct_every or more"
             )
+        if job.ladder and settings.guided == "contract":
+            raise InputError('pimd.guided: "contract" needs the engine\'s gradients, so no ladder')
         for key in _NEED_A_GUIDE:
             if not job.guide and f"pimd.{key}" not in job.left_out:
                 raise InputError(f"pimd.{key} needs a [guide]")
@@ -123,8 +126,8 @@ class Pimd(Driver[PimdSettings]):
         some = settings.corrected_beads or beads
         paths = walkers * (settings.steps // settings.correct_every)
         whole = Stage("corrections", paths, min(beads, some + bool(settings.quiet_every)), 1)
-        on_engine = [contracted, whole] if settings.guided == "contract" else [whole]
-        return self._guide.stages() + on_engine
+        on_engine = [contracted] if settings.guided == "contract" else []
+        return self._guide.stages() + on_engine + self._guide.ladder.with_upper_levels(whole)
 
     def guide_work(self) -> GuideWork | None:
         settings = self.settings
@@ -161,10 +164,11 @@ class Pimd(Driver[PimdSettings]):
             )
         corrections = list(self._corrections.values())
         run.keep(correction.STORED_AS, corrections)
-        excess = run.engine - guide
-        moves_on = guide if self.settings.guided == "reweight" else excess
-        ready = partial(correction.new_walkers, corrections)
-        run.walk_and_correct("dynamics", polymers, moves_on, ready, by=excess)
+        settings = self.settings
+        excess = self._guide.excess(run, settings.steps // settings.correct_every)
+        moves_on = guide if settings.guided == "reweight" else run.engine - guide
+        ready = partial(correction.new_walkers, corrections, excess)
+        run.walk_and_correct("dynamics", polymers, moves_on, ready)
         correction.correct(run, corrections, excess)
         paths = [path for polymer in polymers for path in polymer.state.snapshots]
         self._guide.inspect(np.concatenate(paths))

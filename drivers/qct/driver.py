@@ -34,6 +34,7 @@ class Qct(Driver[QctSettings]):
     adjustable = ("fit_from", "barrier")
     copies = "trajectories"
     uses_guide = True
+    uses_ladder = True
     citations: tuple[str, ...] = cite("czako2010")
     overlays = staticmethod(figures.overlays)
     figures = staticmethod(figures.figures)
@@ -82,7 +83,8 @@ class Qct(Driver[QctSettings]):
             return self._launcher.stages()
         further = [self._guide.further_stage(n + 1) for n in range(self._refinements)]
         further = [stage._replace(name=f"{stage.name} (if needed)") for stage in further]
-        return [*self._guide.stages(), CHECK, *further, *(CHECK for _ in further)]
+        check = CHECK._replace(gradients=not self.job.ladder)
+        return [*self._guide.stages(), check, *further, *(check for _ in further)]
 
     def guide_work(self) -> GuideWork | None:
         evaluations = sum(stage.evaluations for stage in self._launcher.stages())

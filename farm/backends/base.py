@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from farm.chemistry.molecule import Molecule
 from farm.engines.base import Program
 
-# A molecule, its positions, whether the gradient is wanted, and orbitals; or packed walkers.
-Task = tuple[tuple[Any, ...], bytes, bool, bytes | None] | bytes
+# A molecule, its positions, whether the gradient is wanted, orbitals, and the program's number.
+# Or packed walkers. All tasks of a chunk are for one program.
+Task = tuple[tuple[Any, ...], bytes, bool, bytes | None, int] | bytes
 Outcome = tuple[Any, ...]  # a kind from farm.child.wire, and its fields
 
 
@@ -51,6 +52,11 @@ class Launch(NamedTuple):
     molecules: tuple[Molecule, ...] = ()  # checked at the start
     ranks: Ranks | None = None
     share: Share = Share()
+    others: tuple[tuple[Program, Identity], ...] = ()  # each gets a process when it is first needed
+
+    def of_program(self, number: int) -> "Launch":
+        program, expected = ((self.program, self.expected), *self.others)[number]
+        return self._replace(program=program, expected=expected)
 
 
 class Arrival(NamedTuple):
@@ -58,6 +64,7 @@ class Arrival(NamedTuple):
     host: str
     cores: frozenset[int] = frozenset()  # that it may run on, if those are known
     gpus: Gpus = Gpus()
+    memory: int = 0  # the bytes that all workers on its host may use together
 
 
 class Report(NamedTuple):

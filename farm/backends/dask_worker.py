@@ -17,7 +17,7 @@ import distributed
 from distributed.utils import sync
 
 from farm.backends.base import Gpus, Launch, Outcome, Task
-from farm.backends.machine import own_cores, own_gpus
+from farm.backends.machine import own_cores, own_gpus, own_memory
 from farm.backends.process import EngineProcess
 
 # Dask's HTTP servers have no TLS, so they get no pages, and stay on loopback.
@@ -39,6 +39,7 @@ _idle: dict[tuple[str, int, str], EngineProcess] = {}
 class Hardware(NamedTuple):
     cores: frozenset[int] = frozenset()
     gpus: Gpus = Gpus()
+    memory: int = 0
 
 
 @dataclass
@@ -70,7 +71,9 @@ def run(chunk: Chunk) -> list[Outcome]:
 
 def describe(dask_worker: Any) -> tuple[Hardware, list[str]]:
     """What it sees, and the keys of the tasks that it has begun. Dask passes the worker by name."""
-    return Hardware(own_cores(), own_gpus()), [task.key for task in dask_worker.state.executing]
+    return Hardware(own_cores(), own_gpus(), own_memory()), [
+        task.key for task in dask_worker.state.executing
+    ]
 
 
 def forget(farm: str) -> None:

@@ -9,7 +9,7 @@ import time
 
 from farm.backends.base import Arrival, Event, Launch, Report, Share, Task
 from farm.backends.forks import ForkServer
-from farm.backends.machine import environment_for_engines, own_cores, own_gpus
+from farm.backends.machine import environment_for_engines, own_cores, own_gpus, own_memory
 from farm.backends.process import EngineProcess
 
 _DEADLINE_CHECK = 0.1  # seconds
@@ -34,7 +34,7 @@ class Local:
         self._processes = [
             EngineProcess(launch, self._selector, self._forks) for _ in range(workers)
         ]
-        here = (socket.gethostname(), own_cores(), own_gpus())
+        here = (socket.gethostname(), own_cores(), own_gpus(), own_memory())
         self.expected = workers
         self._arrivals: list[Event] = [Arrival(process, *here) for process in self._processes]
         self._next_check = 0.0

@@ -70,6 +70,19 @@ def allowed_cores() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def own_memory() -> int:
+    """The bytes that this host has, or that a batch job's control group may use."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, kind, name = line.split(":", 2)
+            for group in (Path(name), *Path(name).parents):
+                file = "memory.limit_in_bytes" if kind else "memory.max"
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int(Path(f"/sys/fs/cgroup/{kind}{group}", file).read_text()))
+    return min(limits)
+
+
 def own_gpus() -> Gpus:
     """Those that the environment names, or else this machine's NVIDIA devices."""
     for variable in _GPU_VARIABLES:

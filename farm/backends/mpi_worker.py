@@ -7,7 +7,7 @@ from collections import deque
 from typing import Any
 
 from farm.backends.base import Arrival, Launch, Outcome, Task
-from farm.backends.machine import own_cores, own_gpus
+from farm.backends.machine import own_cores, own_gpus, own_memory
 from farm.backends.mpi_world import (
     CHUNK_SECONDS,
     CLOSE,
@@ -87,7 +87,7 @@ def work() -> None:
             engines[farm].begin(*arguments)
         elif kind == LAUNCH:
             engines[farm] = _Engine(arguments[0], selector)
-            post(farm, Arrival(rank, socket.gethostname(), own_cores(), own_gpus()))
+            post(farm, Arrival(rank, socket.gethostname(), own_cores(), own_gpus(), own_memory()))
         elif kind == SHARE:
             engines[farm].own.assign(*arguments)
         elif kind == CLOSE:

@@ -1,4 +1,4 @@
-"""The supervisor of one engine process. Every backend's workers are made of these."""
+"""The supervisor of one worker's engine processes, on every backend."""
 
 import contextlib
 import fcntl
@@ -126,6 +126,8 @@ class EngineProcess:
         self.deadline = 0.0
         self._selector = selector or selectors.PollSelector()
         self._child: _Child | None = None
+        self._number = 0  # of that child's program
+        self._resting: dict[int, tuple[_Child, Identity]] = {}  # the other programs' processes
         self._buffer = bytearray()
         self._tasks: list[Task] = []
         self._left = 0
@@ -135,9 +137,21 @@ class EngineProcess:
     def assign(self, share: Share) -> None:
         if share != self.launch.share:
             self.launch = self.launch._replace(share=share)
-            self._end_child()
+            self._end_children()
+
+    def _turn_to(self, number: int) -> None:
+        if self._child and self.identity:
+            self._selector.unregister(self._child.channel)
+            self._resting[self._number] = self._child, self.identity
+        self._child, self.identity = self._resting.pop(number, (None, None))
+        self._number = number
+        if self._child:
+            self._selector.register(self._child.channel, selectors.EVENT_READ, self)
 
     def begin(self, tasks: list[Task], timeout: float) -> None:
+        if tasks and not isinstance(tasks[0], bytes) and tasks[0][4] != self._number:
+            self._turn_to(tasks[0][4])
+        launch = self.launch.of_program(self._number)
         self._tasks = tasks
         self._left = len(tasks)
         self._timeout = timeout
@@ -147,14 +161,14 @@ class EngineProcess:
             return
         self._end_child()
         try:
-            self._child = _Child(self.launch, self._forks)
+            self._child = _Child(launch, None if launch.program.python else self._forks)
         except (OSError, InputError) as error:
             self._cannot_spawn = f"its process could not be made: {error}"
             self.deadline = 0.0
             return
         self._selector.register(self._child.channel, selectors.EVENT_READ, self)
         self._set_deadline(max(timeout, _START_SECONDS) if timeout < math.inf else 3600.0)
-        program = self.launch.program
+        program = launch.program
         molecules = [tuple(molecule) for molecule in self.launch.molecules]
         options = program.options | program.setup
         self._child.send(
@@ -206,7 +220,7 @@ class EngineProcess:
 
     def close(self) -> None:
         self.busy = False
-        self._end_child()
+        self._end_children()
 
     def __enter__(self) -> Self:
         return self
@@ -228,7 +242,9 @@ class EngineProcess:
     ) -> str | None:
         assert self._child is not None
         self._child.engine_pid = pid
-        expected = self.launch.expected or Identity(version, content, files)
+        expected = self.launch.of_program(self._number).expected or Identity(
+            version, content, files
+        )
         if version != expected.version:
             return f"it runs {version}, but the run began with {expected.version}"
         if content != expected.content:
@@ -237,6 +253,11 @@ class EngineProcess:
         self.traits = [Traits(*fields) for fields in traits]
         self._send_tasks()
         return None
+
+    def _end_children(self) -> None:
+        self._end_child()
+        while self._resting:
+            self._resting.popitem()[1][0].end()
 
     def _end_child(self) -> tuple[int, str]:
         child = self._child

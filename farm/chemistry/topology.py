@@ -28,10 +28,16 @@ def links_of(system: System) -> Floats:
 
 
 class Topology:
-    """With `free_ions`, a metal that forms ions is a molecule of its own."""
+    """With `free_ions`, a metal that forms ions is a molecule of its own.
 
-    def __init__(self, system: System, free_ions: bool = True) -> None:
+    The `partial` bonds count however long they are, as those of a saddle point should.
+    """
+
+    def __init__(
+        self, system: System, free_ions: bool = True, partial: Sequence[Atoms] = ()
+    ) -> None:
         self.system = system
+        self.partial = partial
         self.graph: Any = nx.Graph()
         self.graph.add_nodes_from((i, {"symbol": s}) for i, s in enumerate(system.symbols))
         self.reach = np.zeros((len(system.symbols),) * 2)  # each pair is bonded within this
@@ -44,7 +50,7 @@ class Topology:
             shared = np.outer(np.isin(system.symbols, "H"), np.isin(system.symbols, _SHARERS))
             self.reach[shared | shared.T] = _SHARED
             bonded = np.triu(apart < self.reach, 1)
-            self.graph.add_edges_from(np.argwhere(bonded).tolist())
+            self.graph.add_edges_from([*np.argwhere(bonded).tolist(), *partial])
         self.molecules: list[list[int]] = sorted(map(sorted, nx.connected_components(self.graph)))
         self.bonds: list[Atoms] = sorted(self.graph.edges)
 

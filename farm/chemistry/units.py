@@ -52,6 +52,7 @@ UNITS: dict[str, dict[str, float]] = {
         "permille": 1e-3,
         "\N{PER MILLE SIGN}": 1e-3,
         "ppm": 1e-6,
+        "%": 1e-2,
     },
     # Wall-clock time is kept in seconds.
     "duration": {"min": 60.0, "ms": 1e-3, "s": 1.0, "h": 3600.0, "d": 86400.0},

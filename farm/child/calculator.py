@@ -29,6 +29,7 @@ class Traits(NamedTuple):
     gradient_error: float = 2e-5  # how far a sound gradient may be from the energy's derivative
     takes_batches: bool = False
     tells_spins_apart: bool = False  # so that a singlet can be compared with its triplet
+    memory: float = 0.0  # about the most bytes that one task takes, if that is known
 
 
 class Refusal(Exception):

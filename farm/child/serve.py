@@ -50,7 +50,9 @@ def serve(descriptor: int) -> None:
                     channel.sendall(wire.pack((wire.UNFINISHED,)))
                     break
                 are_walkers = isinstance(task, bytes)
-                result = (calculator.take(task),) if are_walkers else _compute(calculator, *task)
+                result = (
+                    (calculator.take(task),) if are_walkers else _compute(calculator, *task[:4])
+                )
                 channel.sendall(wire.pack((wire.RESULT, *result, time.perf_counter() - started)))
     except BaseException as error:
         if not isinstance(error, Refusal):
@@ -79,7 +81,7 @@ def _at_once(calculator: Calculator, tasks: list[Any]) -> list[tuple[Any, ...]]:
 
     If that fails there are none, so that the tasks go one by one and the guilty one is blamed.
     """
-    fields, _, wants_gradient, _ = tasks[0]
+    fields, _, wants_gradient = tasks[0][:3]
     alike = itertools.takewhile(lambda task: (task[0], task[2]) == (fields, wants_gradient), tasks)
     molecule = Molecule(*fields)
     shape = -1, len(molecule.symbols), molecule.dimensions

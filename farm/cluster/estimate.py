@@ -28,7 +28,7 @@ def farmed_plan(checked: Checked) -> list[Stage]:
     """The driver's plan, with displaced energies for any gradients that the engine lacks."""
     system = checked.driver.job.system
     plan = checked.driver.plan()
-    if checked.engine.traits(system.molecule).has_gradient:
+    if checked.engine.cheapest.traits(system.molecule).has_gradient:
         return plan
     each = energies_for_a_gradient(system.positions)
     return [
@@ -43,13 +43,15 @@ def useful_workers(plan: Sequence[Stage]) -> int:
     return main.walkers * main.batch
 
 
-def seconds_per_evaluation(coordinator: Coordinator, gradients: bool) -> float:
+def seconds_per_evaluation(
+    coordinator: Coordinator, gradients: bool, level: int | None = None
+) -> float:
     """A quick engine is timed again nearby, since its first call includes loading it."""
     orbitals: dict[int, bytes] = {}
 
     def evaluate(positions: Floats) -> float:
         before = coordinator.meter.busy_seconds
-        coordinator.wait(coordinator.submit(Request(positions, gradients), orbitals))
+        coordinator.wait(coordinator.submit(Request(positions, gradients, level=level), orbitals))
         return coordinator.meter.busy_seconds - before
 
     start = coordinator.system.positions[None]
@@ -125,6 +127,25 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
     return rows
 
 
+def _ladder_rows(checked: Checked, coordinator: Coordinator) -> tuple[list[tuple[str, str]], float]:
+    """The cost of each level, and the seconds that all take on this machine's workers."""
+    job = checked.driver.job
+    plan = farmed_plan(checked)
+    rows = []
+    total = 0.0
+    for level in *range(len(job.ladder)), None:
+        seconds = seconds_per_evaluation(coordinator, level == 0, level)
+        count = sum(s.evaluations for s in plan if (0 if s.gradients else s.level) == level)
+        total += count * seconds
+        kind = "gradients" if level == 0 else "energies"
+        cost = f"{count * seconds * job.farm.cores / 3600:,.3g} core-hours"
+        name = "engine" if level is None else f"ladder[{level + 1}]"
+        rows.append((name, f"about {count:,} {kind} of {duration_text(seconds)}: {cost}"))
+    rows.append(("cost", f"{total * job.farm.cores / 3600:,.3g} core-hours"))
+    rows.append(("useful workers", f"up to {useful_workers(plan):,}"))
+    return rows, total / _workers_here(checked)
+
+
 def _on_xtb(job: Job, positions: Floats) -> Points:
     """Rough results for a driver's trial, which cost nothing beside the engine's."""
     xtb = Prepared.of(plugins.load("engine", "xtb")(name="xtb"), [job.system], FarmSettings())
@@ -140,22 +161,25 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
     plan = farmed_plan(checked)
     has_gradient = checked.engine.traits(job.system.molecule).has_gradient
     gradients = max(plan, key=lambda stage: stage.evaluations).gradients if plan else has_gradient
-    rows = []
+    rows: list[tuple[str, str]] = []
     warnings = []
     with contextlib.closing(
         Coordinator.serial(job.system, checked.engine, job.farm, checked.guide)
     ) as coordinator:
-        seconds = 0.0
+        farmed = 0.0  # the seconds of this machine's workers
         if driver.uses_engine:
             compiled = coordinator.guide if job.guide else coordinator.potential
             warnings += driver.try_out(compiled, partial(_on_xtb, job))
-            seconds = seconds_per_evaluation(coordinator, gradients)
-            rows = _engine_rows(checked, seconds, gradients)
+            seconds = seconds_per_evaluation(coordinator, gradients, checked.engine.lowest)
+            if job.ladder:
+                rows, farmed = _ladder_rows(checked, coordinator)
+            else:
+                rows = _engine_rows(checked, seconds, gradients)
+                farmed = _seconds_on(_workers_here(checked), plan, seconds)
             if seconds * len(in_doubt(job.systems, checked.engine)) < _QUICK:
                 warnings += checked.check_spins(coordinator)
             if job.farm.check_gradient and uses_gradients(driver.plan()) and seconds < _QUICK:
                 warnings += [*checked.check_gradients(coordinator), *coordinator.warnings()]
         if work := driver.guide_work():
-            farmed = _seconds_on(_workers_here(checked), plan, seconds) if job.guide else 0.0
-            rows += _guide_rows(work, coordinator, farmed)
+            rows += _guide_rows(work, coordinator, farmed if job.guide else 0.0)
     return rows, warnings

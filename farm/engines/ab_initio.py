@@ -11,7 +11,8 @@ from farm.basics.errors import InputError
 from farm.chemistry.elements import is_element
 from farm.chemistry.system import System
 from farm.engines.base import Engine
-from farm.engines.methods import Method, check_unambiguous
+from farm.engines.composite import cardinal_of, terms_of
+from farm.engines.methods import WAVEFUNCTIONS, Method, check_unambiguous
 from farm.engines.solvents import cavity_radii, dielectric_constant
 from farm.inputs.settings import Name
 
@@ -64,10 +65,11 @@ class AbInitio(Engine):
 
     method: Name
     """Such as "HF", "ROHF", "B3LYP-D3(BJ)", "B2PLYP", "MP2", "RI-MP2" or "CCSD(T)". Open shells
-    are unrestricted unless the name says otherwise."""
-    basis: Annotated[str | dict[str, str], BeforeValidator(_basis)]
+    are unrestricted unless the name says otherwise. A [composite](levels.md#composite-engines)
+    names its bases too, as in "MP2/cc-pV[TQ]Z + D:CCSD(T)/cc-pVDZ"."""
+    basis: Annotated[str | dict[str, str], BeforeValidator(_basis)] | None = None
     """The basis set, with its core potentials if it has any, or one for each element, as in
-    `{ O = "aug-cc-pVDZ", default = "cc-pVDZ" }`."""
+    `{ O = "aug-cc-pVDZ", default = "cc-pVDZ" }`. Only a composite needs none."""
     frozen_core: Annotated[bool | int, BeforeValidator(_switch_or_count)] = True
     """For MP2, double hybrids and coupled cluster: true freezes each atom's
     [core](engines.md#the-frozen-core), and a number freezes so many of the lowest orbitals."""
@@ -85,8 +87,64 @@ class AbInitio(Engine):
     def level(self) -> Method:
         return Method.of(self.method)
 
+    @property
+    def is_composite(self) -> bool:
+        return "/" in self.method
+
+    def summands(self) -> list[tuple[float, Engine]]:
+        """A term is density-fitted only if its name or `density_fit` says so, on any program."""
+        if not self.is_composite:
+            return []
+        terms = terms_of(self.method)
+        summands: list[tuple[float, Engine]] = []
+        for weight, method, basis in terms:
+            keys: dict[str, Any] = {"method": method, "basis": _basis(basis)}
+            if len(terms) > 1 and self.density_fit is None:
+                keys["density_fit"] = Method.of(method).is_fitted
+            summands.append((weight, self.model_copy(update=keys)))
+        return summands
+
+    def yields(self, other: Engine) -> bool:
+        if not isinstance(other, AbInitio) or self.density_fit is None or self.solvent:
+            return False
+        ours, theirs = self.level, other.level
+        if self.density_fit and theirs.base != "hf":  # the methods may use other fitting bases
+            return False
+        is_alike = dict(other) | {"method": self.method} == dict(self)
+        is_lower = ours.base in WAVEFUNCTIONS[1:] and theirs.base in WAVEFUNCTIONS
+        is_lower = is_lower and WAVEFUNCTIONS.index(theirs.base) < WAVEFUNCTIONS.index(ours.base)
+        return is_alike and is_lower and theirs._replace(base=ours.base) == ours
+
+    @property
+    def yielded_as(self) -> str:
+        return self.level.base
+
+    @property
+    def rung(self) -> tuple[int, int] | None:
+        """An extrapolation counts as one basis more."""
+        rungs = [engine.rung for _, engine in self.summands()]
+        if rungs:
+            methods, bases = zip(*(rung or (0, 0) for rung in rungs), strict=True)
+            return (max(methods), max(bases) + ("[" in self.method)) if all(rungs) else None
+        cardinal = cardinal_of(self.basis) if isinstance(self.basis, str) else None
+        base = self.level.base
+        return (WAVEFUNCTIONS.index(base), cardinal) if cardinal and base in WAVEFUNCTIONS else None
+
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _is_sound(self) -> Self:
+        if self.is_composite == bool(self.basis):
+            raise ValueError(
+                "the method names its bases, so remove basis"
+                if self.basis
+                else 'basis: this key is required, as in basis = "cc-pVDZ"'
+            )
+        for _, engine in self.summands() or [(1.0, self)]:
+            assert isinstance(engine, AbInitio)
+            engine._check_keys()
+        return self
+
+    def _check_keys(self) -> None:
+        """Of a single calculation. Raises ValueError."""
         level = self.level
         check_unambiguous(self.method)
         if level.is_fitted and self.density_fit is False:
@@ -104,7 +162,6 @@ class AbInitio(Engine):
             raise ValueError(f'{level.base} is defined in one basis; write basis = "{its_basis}"')
         if self.solvent and level.base.startswith("ccsd"):
             raise ValueError("solvent is for HF, DFT, double hybrids and MP2")
-        return self
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -115,8 +172,8 @@ class AbInitio(Engine):
                 f"engine.method: {self.method} is for closed shells; write {self.level.base} for "
                 "unrestricted orbitals, or rohf"
             )
-        is_table = isinstance(self.basis, dict) and "default" not in self.basis
-        if is_table and (missing := sorted(set(system.symbols) - set(self.basis))):
+        table = self.basis if isinstance(self.basis, dict) else {"default": ""}
+        if "default" not in table and (missing := sorted(set(system.symbols) - set(table))):
             raise InputError(
                 f"engine.basis: it has none for {', '.join(missing)}; name one for each element, "
                 'or add default = "..."'
@@ -124,6 +181,7 @@ class AbInitio(Engine):
 
     def _physics(self, fitted_by_default: bool) -> dict[str, Any]:
         """The part of the cache key. A key that came later is left out while it is not used."""
+        assert self.basis is not None
         level = self.level
         names = [self.basis] if isinstance(self.basis, str) else self.basis.values()
         is_631g = all(re.match(r"6-?31\+{0,2}g", name) for name in names)

@@ -68,6 +68,24 @@ class Engine(Settings):
     def program(self) -> Program:
         raise NotImplementedError
 
+    def summands(self) -> list[tuple[float, Engine]]:
+        """The weights and the single engines that this one is the sum of. Empty if it is no sum."""
+        return []
+
+    def yields(self, other: Engine) -> bool:
+        """Whether its answers hold that engine's energy too, in their details under "yields"."""
+        return False
+
+    @property
+    def yielded_as(self) -> str:
+        """Its energy's name there."""
+        return ""
+
+    @property
+    def rung(self) -> tuple[int, int] | None:
+        """The rank of its method and that of its basis, if both can be improved systematically."""
+        return None
+
     @property
     def needs_fit(self) -> bool:
         """Whether it can only be a guide, which a driver fits to the engine."""

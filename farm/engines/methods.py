@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-_WAVEFUNCTIONS = ("hf", "mp2", "ccsd", "ccsd(t)")
+WAVEFUNCTIONS = ("hf", "mp2", "ccsd", "ccsd(t)")
 _SYNONYMS = {"scf": "hf", "lda": "svwn5", "pbe1pbe": "pbe0", "pbepbe": "pbe", "tpsstpss": "tpss"}
 # Names that mean different things in different programs, and the spellings that do not.
 _AMBIGUOUS = {
@@ -69,7 +69,7 @@ class Method(NamedTuple):
         for prefix in ("ro", "r", "u"):
             rest = name.removeprefix(prefix).removeprefix("hf-" if "hf-" in name else "-")
             # Many functionals begin with an r, and none with a u.
-            if name.startswith(prefix) and (rest in _WAVEFUNCTIONS or prefix == "u"):
+            if name.startswith(prefix) and (rest in WAVEFUNCTIONS or prefix == "u"):
                 reference = prefix
                 name = rest
                 break
@@ -83,4 +83,4 @@ class Method(NamedTuple):
     @property
     def is_correlated(self) -> bool:
         """Whether it uses the virtual orbitals, so that there is a core to freeze."""
-        return self.base in _WAVEFUNCTIONS[1:] or self.is_double_hybrid
+        return self.base in WAVEFUNCTIONS[1:] or self.is_double_hybrid

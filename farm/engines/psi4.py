@@ -4,9 +4,8 @@ import re
 import shutil
 import subprocess
 from pathlib import Path
-from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from farm.basics.errors import InputError
 from farm.basics.papers import cite
@@ -56,9 +55,9 @@ class Psi4(AbInitio):
     python: Location | None = None
     """An interpreter that can import Psi4. By default the one that the program names."""
 
-    @model_validator(mode="after")
-    def _has_no_idle_option(self) -> Self:
-        """These would lose to the values that we set."""
+    def _check_keys(self) -> None:
+        """Also for options that would lose to the values that we set."""
+        super()._check_keys()
         options = {key.lower(): str(value).lower() for key, value in self.options.items()}
         is_off = {key for key, value in options.items() if value in ("false", "0", "no", "off")}
         if "freeze_core" in options and self.level.is_correlated:
@@ -82,7 +81,6 @@ class Psi4(AbInitio):
             raise ValueError("Psi4's double hybrids need density fitting; remove density_fit")
         if self.solvent and any(key.startswith(("ddx", "pcm")) for key in options):
             raise ValueError("give either solvent or Psi4's own solvent options, not both")
-        return self
 
     def program(self) -> Program:
         python, paths = _interpreter(self.executable, self.python)

@@ -109,10 +109,16 @@ def label(name: str) -> str:
     return name
 
 
-def _located(value: object, info: ValidationInfo) -> Path:
+def located(value: object, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path) or not str(value) or "\0" in str(value):
         raise ValueError(f"expected a path in quotes, not {value!r}")
     return (context_of(info).folder / Path(value).expanduser()).absolute()
+
+
+def _distinct(temperatures: list[float]) -> list[float]:
+    if len(set(temperatures)) < len(temperatures):
+        raise ValueError("a temperature is listed twice")
+    return temperatures
 
 
 def _existing(path: Path) -> Path:
@@ -122,7 +128,7 @@ def _existing(path: Path) -> Path:
 
 
 def _path_or_switch(value: object, info: ValidationInfo) -> Path | bool:
-    return value if isinstance(value, bool) else _located(value, info)
+    return value if isinstance(value, bool) else located(value, info)
 
 
 any_case = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
@@ -135,10 +141,13 @@ Number = Annotated[float, Field(strict=True)]
 Label = Annotated[str, AfterValidator(label)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
 Name = Annotated[str, any_case]
-Location = Annotated[Path, BeforeValidator(_located)]
+Location = Annotated[Path, BeforeValidator(located)]
 ExistingFile = Annotated[Location, AfterValidator(_existing)]
 LocationOrSwitch = Annotated[Path | bool, BeforeValidator(_path_or_switch)]
 Temperature = Annotated[float, quantity("temperature")]
+Temperatures = Annotated[
+    list[Temperature], Field(min_length=1, max_length=50), one_or_more, AfterValidator(_distinct)
+]
 Time = Annotated[float, quantity("time")]
 Energy = Annotated[float, quantity("energy")]
 Length = Annotated[float, quantity("length")]

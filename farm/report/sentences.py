@@ -17,6 +17,7 @@ _VERDICTS = {
     "In part": "This result comes with a caveat",
 }
 _BESIDE_THE_ANSWER = "guide_", "training_points", "s_squared_range"  # which may come before it
+_UNITS = {"natural": "in natural units", "1/s": "per second", "1/ps": "per ps", "1/cm": "per cm"}
 _SPINS = {2: "doublet", 3: "triplet", 4: "quartet", 5: "quintet", 6: "sextet", 7: "septet"}
 _PROGRAMS = {"pyscf": "PySCF (Sun et al., 2020)", "psi4": "Psi4 (Smith et al., 2020)"}
 _SURFACES = {
@@ -47,13 +48,19 @@ def amount(result: Value, index: int | None = None) -> str:
         error = error and error[index]
     if value is None:
         return "not known"
-    unit = {"natural": "in natural units", "1/s": "per second", "1/ps": "per ps"}.get(unit, unit)
+    unit = _UNITS.get(unit, unit)
     return f"{number_text(value, error, is_plain=unit != 'hartree')} {unit}".strip()
 
 
 def table_of(run: Stored) -> dict[str, Any]:
     """The driver's table, as the job wrote it."""
     return dict(run.summary["job"][run.summary["driver"]])
+
+
+def ladder_of(run: Stored) -> list[dict[str, Any]]:
+    """The tables of the job's ladder, as it wrote them."""
+    given = run.summary["job"].get("ladder", [])
+    return given if isinstance(given, list) else [given]
 
 
 def count_of(run: Stored, key: str, noun: str, default: int = 0) -> str:
@@ -84,6 +91,17 @@ def subject(run: Stored) -> str:
 
 def at_temperature(temperature: object) -> str:
     return f"at {temperature}" if isinstance(temperature, str) else f"at kT = {temperature}"
+
+
+def against_temperature(run: Stored, name: str) -> str:
+    """A result at each of the run's temperatures, or at the first and the last of many."""
+    temperatures = run.results["temperatures"]
+    places = [
+        at_temperature(f"{temperature:g} K" if temperatures.unit == "K" else temperature)
+        for temperature in temperatures.value
+    ]
+    indices = range(len(places)) if len(places) <= 4 else (0, len(places) - 1)
+    return listed([f"{amount(run.results[name], index)} {places[index]}" for index in indices])
 
 
 def mean_sentences(run: Stored, in_words: Callable[[str], str] | None = None) -> list[str]:
@@ -119,9 +137,23 @@ def verdict(run: Stored, described: Description) -> tuple[str, str]:
     return worst, "It passed every check that a run makes."
 
 
+def name_of_level(table: Mapping[str, Any]) -> str:
+    """A short one, for a table or a plot."""
+    name: str = table["name"].strip().lower()
+    if name not in _PROGRAMS:
+        return name
+    basis = table.get("basis")
+    return f"{table['method'].upper()}/{basis}" if isinstance(basis, str) else table["method"]
+
+
 def _surface(table: Mapping[str, Any]) -> str:
     name = table["name"].strip().lower()
     method = table.get("method", "")
+    if name == "sum":
+        terms = [f"{term.get('weight', 1):g} times {_surface(term)}" for term in table["terms"]]
+        return f"the sum of {listed(terms)}"
+    if name in _PROGRAMS and "/" in method:
+        return f"{method.strip()} in {_PROGRAMS[name]}"
     if name in _PROGRAMS:
         basis = table["basis"]
         if isinstance(basis, Mapping):
@@ -159,6 +191,9 @@ def methods(run: Stored, driver_methods: str) -> str:
             cached = (
                 f", and took {totals['cache_hits']:,} from a cache" if totals["cache_hits"] else ""
             )
+            if ladder := ladder_of(run):
+                lower = listed([*map(_surface, ladder)])
+                fitted = f", fitted to {lower} and to the differences between the levels"
             parts.append(f"The guide was {_surface(job['guide'])}{fitted}.")
             parts.append(
                 f"The run made {totals['computed']:,} evaluations of the potential{cached}."

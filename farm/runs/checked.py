@@ -42,6 +42,12 @@ def _flat(prefix: str, value: Any) -> dict[str, Any]:
 
 
 def _of_engine(key: str, prepared: Prepared) -> dict[str, Any]:
+    if prepared.terms:
+        described: dict[str, Any] = {f"{key}.name": prepared.engine.name}
+        for number, (weight, term) in enumerate(prepared.terms, start=1):
+            name = f"{key}.term {number}"
+            described |= _of_engine(name, term) | {f"{name}.weight": round(weight, 12)}
+        return described
     if prepared.launch is None:
         return _flat(key, prepared.engine.model_dump())
     options = {"name": prepared.engine.name} | prepared.launch.program.options
@@ -71,6 +77,7 @@ def _describe(job: Job, engine: Prepared, guide: Prepared | None) -> dict[str, A
             [(frame.charge, frame.multiplicity) for frame in frames]
         ),
         **_of_engine("engine", engine),
+        **{k: v for one in engine.ladder for k, v in _of_engine(one.role, one).items()},
         **(_of_engine("guide", guide) if guide else {}),
         **_flat("coordinates", job.tables.get("coordinates", {})),
         "coordinates (their order)": list(job.coordinates),
@@ -103,7 +110,13 @@ class Checked(NamedTuple):
     @classmethod
     def of(cls, job: Job) -> "Checked":
         driver = job.driver_type(job)
-        engine = Prepared.of(job.engine, job.systems, job.farm)
+        side = driver.side_program
+        engine = Prepared.of(job.engine, job.systems, job.farm, ladder=job.ladder, side=side)
+        if engine.ladder and not engine.cheapest.traits(job.system.molecule).has_gradient:
+            raise InputError(
+                "ladder[1]: it has no analytic gradient, which the cheapest level needs. Begin the "
+                "ladder with one that has, such as MP2 or a functional"
+            )
         if job.has_gradient and not engine.traits(job.system.molecule).has_gradient:
             job = without_gradient(job)
             driver = job.driver_type(job)
@@ -125,8 +138,8 @@ class Checked(NamedTuple):
             # The displaced geometries need no gradient, and only a batch of three has a centre.
             centre = positions[: len(positions) - 2]
             requests = (
-                Request(centre, may_fail=True),
-                Request(positions[-2:], gradients=False, may_fail=True),
+                Request(centre, may_fail=True, level=self.engine.lowest),
+                Request(positions[-2:], gradients=False, may_fail=True, level=self.engine.lowest),
             )
             batches = [coordinator.submit(request) for request in requests]
             here, ends = (coordinator.wait(batch, pause, is_watched=False) for batch in batches)
@@ -140,7 +153,7 @@ class Checked(NamedTuple):
             coordinator.check_guides()
             return found
 
-        for prepared, surface in ((self.guide, on_guide), (self.engine, on_workers)):
+        for prepared, surface in ((self.guide, on_guide), (self.engine.cheapest, on_workers)):
             if (
                 prepared
                 and prepared.launch

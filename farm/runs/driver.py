@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
@@ -47,6 +48,7 @@ class Job:
     driver_type: type[Driver[Any]]
     settings: Settings  # the driver's table
     notes: list[str]
+    ladder: tuple[Engine, ...] = ()  # cheaper levels than the engine, the cheapest first
     left_out: tuple[str, ...] = ()  # the keys that take their defaults, such as "mc.chains"
     stream: int = 0  # sets its random numbers apart from those of other jobs with the same seed
     has_gradient: bool = True  # the engine has an analytic one
@@ -68,6 +70,12 @@ class Job:
 
     def with_farm(self, **changes: Any) -> Job:
         return replace(self, farm=self.farm.model_copy(update=changes))
+
+    def at(self, positions: Floats) -> Job:
+        """The same job, with its atoms in other places."""
+        system = copy.copy(self.system)
+        system.positions = positions
+        return replace(self, frames=[system])
 
     def rng(self, *index: int) -> np.random.Generator:
         """The random stream of the walker with this index."""
@@ -92,9 +100,11 @@ class Driver(Generic[Table]):
     copies: ClassVar[str | None] = None  # the key that counts independent walkers
     uses_engine: ClassVar[bool] = True  # or else a job has no [engine] and no [system]
     uses_guide: ClassVar[bool] = False
+    uses_ladder: ClassVar[bool] = False
     uses_every_frame: ClassVar[bool] = False  # of the geometry file, and not the first alone
     for_cells: ClassVar[bool] = False  # it can treat a periodic system
     citations: tuple[str, ...] = ()
+    side_program: Engine | None = None  # for a property other than the energy
 
     def __init__(self, job: Job) -> None:
         self.job = job

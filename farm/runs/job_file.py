@@ -19,7 +19,7 @@ from farm.chemistry.elements import PARTICLE, assign_isotopes
 from farm.chemistry.formats.boundaries import Boundaries
 from farm.chemistry.system import System, read_systems
 from farm.chemistry.units import UNITS
-from farm.engines.base import NoEngine, parse_engine
+from farm.engines.base import Engine, NoEngine, parse_engine
 from farm.inputs import expressions
 from farm.inputs.expressions import Expression
 from farm.inputs.settings import Context, Settings, label
@@ -30,7 +30,8 @@ from farm.runs.origins import begun_now
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_TABLES = ("system", "engine", "guide", "coordinates", "farm", "slurm")
+_TABLES = ("system", "engine", "ladder", "guide", "coordinates", "farm", "slurm")
+_MOST_LEVELS = 6
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -147,6 +148,7 @@ def _validate(
         frames=frames,
         engine=engine,
         guide=guide,
+        ladder=_ladder(tables, context, driver_type, engine, guide),
         coordinates=_coordinates(tables.get("coordinates", {}), frames[0]),
         farm=FarmSettings.parse("farm", tables.get("farm", {}), context),
         slurm=SlurmSettings.parse("slurm", tables.get("slurm", {}), context),
@@ -156,6 +158,31 @@ def _validate(
         notes=notes,
     )
     return begun_now(with_defaults(replace(job, left_out=keys_left_out(job)), {}))
+
+
+def _ladder(
+    tables: Mapping[str, Any],
+    context: Context,
+    driver_type: type[Driver[Any]],
+    engine: Engine,
+    guide: Engine | None,
+) -> tuple[Engine, ...]:
+    given = tables.get("ladder", [])
+    levels = given if isinstance(given, list) else [given]
+    if not levels:
+        return ()
+    if not driver_type.uses_ladder:
+        raise InputError("ladder: this driver uses none; remove the table")
+    if engine.is_compiled:
+        raise InputError(f"ladder: {engine.name} costs too little to gain from one; remove it")
+    if driver_type.uses_guide and not (guide and guide.needs_fit and guide.is_faithful):
+        raise InputError('ladder: it serves a guide that grows; write name = "learned" in [guide]')
+    if len(levels) > _MOST_LEVELS:
+        raise InputError(f"ladder: it takes up to {_MOST_LEVELS} levels")
+    return tuple(
+        parse_engine(f"ladder[{number}]", table, context)
+        for number, table in enumerate(levels, start=1)
+    )
 
 
 def _unused_keys(name: str, settings: Settings, tables: Mapping[str, Any]) -> list[str]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.basics.growing_file import GrowingFile
+from farm.chemistry.system import System
 from farm.runs.checkpoint import revive
 from farm.runs.progress import Progress
 from farm.runs.saved import Saved
@@ -30,13 +31,17 @@ class _EngineSurface(Surface):
     uses_engine = True
 
     def __init__(
-        self, answer: Callable[[Request, Orbitals | None], Results], potential: "Potential | None"
+        self,
+        answer: Callable[[Request, Orbitals | None], Results],
+        potential: "Potential | None",
+        level: int | None = None,
     ) -> None:
         self._answer = answer
+        self._level = level
         self.potential = potential
 
     def answer(self, request: Request, orbitals: Orbitals | None = None) -> Results:
-        return self._answer(request, orbitals)
+        return self._answer(request._replace(level=self._level), orbitals)
 
 
 class Run:
@@ -54,6 +59,11 @@ class Run:
         self.folder = folder
         self._pause = pause
         self.engine: Surface = _EngineSurface(self._ask_the_engine, coordinator.potential)
+        # The levels of the job's ladder, the cheapest first, and then the engine.
+        self.levels: list[Surface] = [
+            *(_EngineSurface(self._ask_the_engine, None, at) for at in range(coordinator.rungs)),
+            self.engine,
+        ]
         # The job's guide, unless it has yet to be fitted.
         self.guide = self.surface(coordinator.guide) if coordinator.guide else None
         self.requested = 0  # the geometries that the engine was given, other than by walkers
@@ -88,6 +98,10 @@ class Run:
             positions, gradients=gradients, may_fail=may_fail, orbitals=orbitals
         )
 
+    def on_the_side(self, systems: Sequence[System]) -> list[Results]:
+        """What the driver's `side_program` gives for each, all at once. A failure is NaN."""
+        return self._coordinator.on_the_side(systems, self.pause)
+
     def _ask_the_engine(self, request: Request, orbitals: Orbitals | None) -> Results:
         if request.gradients:
             self._before_gradients()
@@ -96,7 +110,7 @@ class Run:
         batch = self._coordinator.submit(request, orbitals)
         if count > 1:
             name = self._computing or self._stage.name
-            self._stage = Progress(name, lambda: (count - batch.missing, count))
+            self._stage = Progress(name, lambda: (count - batch.missing + batch.partly, count))
         return self._coordinator.wait(batch, self.pause)
 
     @property
@@ -158,15 +172,14 @@ class Run:
         walkers: Sequence[Walker],
         on: Surface,
         corrections: Callable[[], Sequence[Walker]],
-        by: Surface,
     ) -> None:
         """As `walk`, while the workers already evaluate what the walkers leave behind.
 
         `corrections()` gives the walkers for that, those that are new since it was last called.
-        They run on the surface `by`, and store their results elsewhere than in their states.
+        They run on the engine, and store their results elsewhere than in their states.
         """
         self._begin(name, walkers, on)
-        followers = Followers(self._coordinator, by, corrections)
+        followers = Followers(self._coordinator, self.engine, corrections)
         walk(self._coordinator, walkers, on, self.pause, None if on.uses_engine else followers)
         followers.admit()
         self._show_progress("corrections", followers.admitted)

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
+import numpy as np
+
 from farm.basics import stopping
 from farm.basics.advice import explained
 from farm.basics.errors import InputError, RunError
@@ -265,6 +267,12 @@ class Recorder:
         spin = self._coordinator.spin.record
         if spin.lowest is not None and results and "s_squared" not in results:
             results["s_squared_range"] = Value([spin.lowest, spin.highest])
+        if job.ladder:
+            counts = [
+                self._coordinator.meter.by_level[at] for at in (*range(len(job.ladder)), None)
+            ]
+            totals["by_level"] = np.add(before.get("by_level", 0), counts).tolist()
+            results |= {"evaluations_by_level": Value(totals["by_level"])} if results else {}
         summary = {
             "driver": job.driver_name,
             "status": status,

@@ -21,6 +21,7 @@ class Stage(NamedTuple):
     batch: int
     rounds: int
     gradients: bool = True
+    level: int | None = None  # on a ladder. Gradients are always those of its first
 
     @property
     def evaluations(self) -> int:

@@ -18,7 +18,7 @@ def in_doubt(systems: Sequence[System], engine: Prepared) -> dict[int, System]:
     """The first frame of each molecule whose spin is only assumed, by its number."""
     first: dict[Molecule, tuple[int, System]] = {}
     for number, system in enumerate(systems, start=1):
-        if system.is_spin_assumed and engine.traits(system.molecule).tells_spins_apart:
+        if system.is_spin_assumed and engine.cheapest.traits(system.molecule).tells_spins_apart:
             first.setdefault(system.molecule, (number, system))
     return dict(first.values())
 
@@ -37,10 +37,12 @@ def check_spins(
     pairs = {}
     for number, system in in_doubt(systems, engine).items():
         x = system.positions[None]
-        has_gradient = engine.traits(system.molecule).has_gradient
+        has_gradient = engine.cheapest.traits(system.molecule).has_gradient
         singlet = Request(x, gradients and has_gradient, may_fail=True, system=system)
         triplet = Request(x, gradients=False, may_fail=True, system=system.trial_triplet())
-        pairs[number] = coordinator.submit(singlet), coordinator.submit(triplet)
+        pairs[number] = [
+            coordinator.submit(r._replace(level=engine.lowest)) for r in (singlet, triplet)
+        ]
     untried = []
     for number, batches in pairs.items():
         found = [coordinator.wait(batch, pause, is_watched=False) for batch in batches]

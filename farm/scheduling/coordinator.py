@@ -6,7 +6,7 @@ import contextlib
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,7 @@ from farm.engines.base import CompiledEngine
 from farm.inputs.tables import FarmSettings, SlurmSettings
 from farm.scheduling.meter import Meter
 from farm.scheduling.prepared import Prepared
-from farm.scheduling.requests import Batch, Request, Results, failure_at
+from farm.scheduling.requests import SIDE, Batch, Request, Results, failure_at
 from farm.scheduling.scheduler import Scheduler
 from farm.scheduling.spin import SpinRecord, SpinWatch
 
@@ -58,6 +58,7 @@ class Coordinator:
     ) -> None:
         self.system = system
         self.engine = prepared.engine
+        self.rungs = len(prepared.ladder)  # the levels below the engine
         self._cache = cache
         self.spin = SpinWatch(spin or SpinRecord())
         self._is_closed = False
@@ -115,7 +116,7 @@ class Coordinator:
 
     @property
     def gradient_error(self) -> float:
-        return self._prepared.traits(self.system.molecule).gradient_error
+        return self._prepared.cheapest.traits(self.system.molecule).gradient_error
 
     def close(self) -> None:
         self._is_closed = True
@@ -195,6 +196,16 @@ class Coordinator:
         else:
             self._compute_here(batch)
         return batch
+
+    def on_the_side(self, systems: Sequence[System], pause: Pause) -> list[Results]:
+        """The side program's results. A compiled engine has no workers, so it starts one here."""
+        if self.scheduler:
+            requests = [Request(s.positions[None], False, True, None, s, SIDE) for s in systems]
+            return [self.wait(batch, pause) for batch in [*map(self.submit, requests)]]
+        assert self._prepared.side is not None
+        settings = self._settings.for_one_process()
+        with contextlib.closing(self.serial(self.system, self._prepared.side, settings)) as helper:
+            return helper.on_the_side(systems, pause)
 
     def next_finished(self) -> Batch:
         while not (ready := self.finished(1)):

@@ -24,7 +24,7 @@ class Displacements(Batch):
         # All start from the walker's orbitals, but only the centre's go back to it.
         start = (whole.orbitals or {}).get(whole.slot(index))
         slots = [0] + [1] * (len(positions) - 1)
-        request = Request(positions, gradients=False, slots=slots)
+        request = Request(positions, gradients=False, slots=slots, level=whole.request.level)
         super().__init__(whole.molecule, request, dict.fromkeys((0, 1), start) if start else {})
         self.whole = whole
         self.index = index

@@ -3,6 +3,7 @@
 import contextlib
 import operator
 import time
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -47,6 +48,7 @@ class Meter:
         self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
         self.discarded = 0  # speculative requests that turned out not to be needed
         self.checks = 0  # the results, computed or cached, that went into the first checks
+        self.by_level: Counter[int | None] = Counter()  # the geometries of a job with a ladder
         self.busy_seconds = 0.0
         self.compiled_seconds_here = self.compiled_seconds_on_workers = 0.0  # of compiled walkers
         self._counts_threads = True  # the coordinator's threads are the workers

@@ -25,6 +25,7 @@ class Worker:
     host: str
     number: int
     cores: frozenset[int]
+    memory: int = 0  # of its host, in bytes
     tasks: deque[Any] = field(default_factory=deque)
     sent: float = 0.0
     chunk_seconds: float = 0.0
@@ -51,8 +52,8 @@ class Pool:
         self._empty_since: float | None = None
         self._last_fault = ""
 
-    def join(self, handle: Hashable, host: str, cores: frozenset[int]) -> Worker:
-        worker = self.present[handle] = Worker(handle, host, self._meter.join(), cores)
+    def join(self, handle: Hashable, host: str, cores: frozenset[int], memory: int) -> Worker:
+        worker = self.present[handle] = Worker(handle, host, self._meter.join(), cores, memory)
         self._masks[host][cores] += 1
         self._check_cores(worker)
         self.usable.add(worker)

@@ -12,6 +12,8 @@ from farm.chemistry.formats.extxyz import extxyz_frame, header
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.system import System
 
+SIDE = -1  # the level of a request for a driver's side program
+
 
 class Request(NamedTuple):
     """Geometries that can be computed at the same time."""
@@ -21,6 +23,7 @@ class Request(NamedTuple):
     may_fail: bool = False  # failures come back as NaN, and do not end the run
     slots: Sequence[int] | None = None  # whose orbitals each continues; by default 0, 1, 2, ...
     system: System | None = None  # another molecule than the job's own
+    level: int | None = None  # a place on the job's ladder or SIDE, and not its engine
 
 
 @dataclass
@@ -31,12 +34,16 @@ class Results:
     gradients: Floats  # empty unless they were asked for
     errors: dict[int, str] = field(default_factory=dict)
     details: dict[int, dict[str, Any]] = field(default_factory=dict)  # such as s_squared
+    seconds: float = 0.0  # that the workers took, now or for the cache
 
 
 class Batch:
     """A request on its way through the farm."""
 
-    __slots__ = ("missing", "molecule", "orbitals", "owner", "refusal", "request", "results")
+    __slots__ = (
+        "missing", "molecule", "orbitals", "owner", "partly", "program", "refusal", "request",
+        "results",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -54,6 +61,8 @@ class Batch:
         self.molecule = molecule
         self.orbitals = orbitals
         self.owner = owner
+        self.partly = 0.0  # the sum of the finished shares of the geometries that are missing
+        self.program = 0  # the number of the one that computes it
         self.request = request._replace(positions=positions)
         self.refusal: str | None = None  # why the engine can never do this job
         self.missing = count = len(positions)

@@ -1,5 +1,6 @@
 """Caching, chunking and retries, once for every backend."""
 
+import functools
 import logging
 import math
 import time
@@ -23,9 +24,11 @@ from farm.scheduling.differences import Displacements
 from farm.scheduling.meter import Meter
 from farm.scheduling.pool import Pool, Worker
 from farm.scheduling.prepared import Prepared
+from farm.scheduling.queues import Queue, next_for
 from farm.scheduling.remote_workers import RemoteWorkers
 from farm.scheduling.requests import Batch, failure_at, note_files
 from farm.scheduling.shares import NoRoom, Shares
+from farm.scheduling.sums import Sum, TermBatch
 
 _LARGEST_CHUNK = 512
 _LOSSES = 5  # of workers, after which a task is taken for their cause
@@ -36,7 +39,9 @@ log = logging.getLogger("pesfarm")
 class _Task:
     """One geometry to compute, and the batches that wait for it."""
 
-    __slots__ = ("context", "failures", "gradient", "key", "losses", "positions", "waiting")
+    __slots__ = (
+        "context", "failures", "gradient", "key", "losses", "positions", "program", "waiting"
+    )  # fmt: skip
 
     def __init__(
         self, key: bytes, context: Calculation, positions: bytes, batch: Batch, index: int
@@ -45,6 +50,7 @@ class _Task:
         self.context = context
         self.positions = positions
         self.gradient = batch.request.gradients
+        self.program = batch.program
         self.waiting = [(batch, index)]
         self.failures: tuple[tuple[Worker, str], ...] = ()
         self.losses = 0
@@ -59,7 +65,7 @@ class _Task:
         # A retry starts cold, in case the orbitals were the trouble.
         warm = batch.orbitals and not self.failures
         orbitals = (batch.orbitals or {}).get(batch.slot(index)) if warm else None
-        return tuple(batch.molecule), self.positions, self.gradient, orbitals
+        return tuple(batch.molecule), self.positions, self.gradient, orbitals, self.program
 
 
 class Scheduler:
@@ -89,22 +95,38 @@ class Scheduler:
         self._engine = engine
         self._settings = settings
         self._meter = meter
-        self._contexts: dict[Molecule, tuple[list[Calculation], Traits]] = {}
+        self._contexts: dict[tuple[int, Molecule], tuple[list[Calculation], Traits]] = {}
         self._whole_shares = whole_shares
-        self._takes_batches = False
+        self._is_plain = engine.is_one_program
+        self._weights = functools.cache(engine.weights)
+        self._programs = [engine] if self._is_plain else engine.calculations
         self._open: dict[tuple[bytes, bool], _Task] = {}
-        self._queue: deque[_Task] = deque()
+        self._queues = [Queue[_Task](sum(one.engine.rung or ())) for one in self._programs]
         self._retries: list[_Task] = []
-        self._cost = math.inf  # a running estimate of one task's seconds
         self._deadlines = deadlines.Deadlines(settings.timeout)
         self._unlimited: set[Worker] = set()  # busy with a task that has no time limit
         self._overdue: set[Worker] = set()  # those of them that have been warned of
         self._next_look = 0.0
 
     def submit(self, batch: Batch) -> None:
-        if batch.molecule not in self._contexts:
-            self._learn(batch.molecule)
-        (context, *earlier), traits = self._contexts[batch.molecule]
+        if self._is_plain:
+            self._submit(batch)
+            return
+        request = batch.request
+        has_gradient = self._engine.level(request.level).traits(batch.molecule).has_gradient
+        weights = self._weights(request.level)
+        if not batch.missing:
+            self._finish(batch)
+        for index in range(len(request.positions)):
+            if request.gradients and not has_gradient:
+                self.submit(Displacements(batch, index))
+                continue
+            for term in Sum(batch, index, weights, self._programs).first_terms():
+                self._submit(term)
+
+    def _submit(self, batch: Batch) -> None:
+        """To a single program."""
+        (context, *earlier), traits = self._context_of(batch)
         wanted = batch.request.gradients
         lacking = []
         for index, geometry in enumerate(batch.request.positions):
@@ -119,6 +141,7 @@ class Scheduler:
                 if record.details:
                     note_files(self.files, record.details.get("files", {}))
                 batch.fill(index, record.energy, record.gradient, record.details)
+                batch.results.seconds += record.seconds
                 self._meter.cache_hits += 1
             elif wanted and not traits.has_gradient:
                 lacking.append(index)
@@ -126,39 +149,66 @@ class Scheduler:
                 task.waiting.append((batch, index))
             else:
                 task = self._open[key, wanted] = _Task(key, context, positions, batch, index)
-                self._queue.append(task)
+                self._queues[task.program].tasks.append(task)
         self._meter.requests += len(batch.request.positions) - len(lacking)
         if not batch.missing:
             self._finish(batch)
         for index in lacking:
             self.submit(Displacements(batch, index))
 
-    def _learn(self, molecule: Molecule) -> None:
-        """Find a molecule's cache contexts, and how the engine treats it."""
-        traits = self._engine.traits(molecule)
-        self._contexts[molecule] = self._engine.contexts(molecule), traits
-        self._takes_batches |= traits.takes_batches
+    def _context_of(self, batch: Batch) -> tuple[list[Calculation], Traits]:
+        """A molecule's cache contexts, and how the program treats it."""
+        if (key := (batch.program, batch.molecule)) not in self._contexts:
+            program = self._programs[batch.program]
+            traits = program.traits(batch.molecule)
+            self._contexts[key] = program.contexts(batch.molecule), traits
+            queue = self._queues[batch.program]
+            queue.takes_batches |= traits.takes_batches
+            queue.memory = max(queue.memory, traits.memory)
+        return self._contexts[key]
+
+    def _store(self, batch: Batch, energy: float, gradient: bytes | None = None) -> None:
+        """Cache what follows from other results, for its first geometry. Its time is with those."""
+        if self._cache:
+            (context, *_), _ = self._context_of(batch)
+            positions = batch.request.positions[0].tobytes()
+            key = context.key(positions)
+            details = batch.results.details.get(0)
+            if not self._cache.get(key, gradient is not None):
+                record = Record(key, context.digest, energy, 0.0, positions, gradient, details)
+                self._cache.put(context, record)
 
     def _finish(self, batch: Batch) -> None:
-        if not isinstance(batch, Displacements):
+        if isinstance(batch, TermBatch):
+            self._finish_term(batch)
+        elif isinstance(batch, Displacements):
+            self._finish_gradient(batch)
+        else:
             self.finished.append(batch)
-            return
+
+    def _finish_term(self, term: TermBatch) -> None:
+        of_sum = term.sum
+        lacking = of_sum.settle(term, self._store)
+        if of_sum.is_whole:
+            of_sum.hand_over()
+            self._meter.by_level[of_sum.whole.request.level] += of_sum.is_fresh
+            if not of_sum.whole.missing:
+                self._finish(of_sum.whole)
+        for other in lacking:
+            self._submit(other)
+
+    def _finish_gradient(self, batch: Displacements) -> None:
         whole = batch.whole
         index = batch.index
-        (context, *_), _ = self._contexts[batch.molecule]
         if failure := batch.failure():
             whole.refusal = whole.refusal or batch.refusal
             whole.fail(index, failure)
         else:
             energy = batch.results.energies[0]
-            details = batch.results.details.get(0)
-            positions = batch.request.positions[0].tobytes()
             gradient = batch.gradient().tobytes()
-            if self._cache:  # its time is with the energies
-                key = context.key(positions)
-                record = Record(key, context.digest, energy, 0.0, positions, gradient, details)
-                self._cache.put(context, record)
-            whole.fill(index, energy, gradient, details)
+            if not self._engine.terms and whole.request.level is None:
+                self._store(batch, energy, gradient)
+            whole.fill(index, energy, gradient, batch.results.details.get(0))
             if whole.orbitals is not None and batch.orbitals and 0 in batch.orbitals:
                 whole.orbitals[whole.slot(index)] = batch.orbitals[0]
         if not whole.missing:
@@ -171,12 +221,13 @@ class Scheduler:
     @property
     def task_seconds(self) -> float:
         """Zero until a task has been timed."""
-        return self._cost if self._cost < math.inf else 0.0
+        return max((q.seconds for q in self._queues if q.seconds < math.inf), default=0.0)
 
     def is_due_within(self, share: float) -> bool:
         """Whether a busy worker should report within this share of a task's usual time."""
-        begun = time.monotonic() - self._cost
-        return any(w.tasks and abs(w.sent - begun) < share * self._cost for w in self.pool.usable)
+        usual = self.task_seconds
+        begun = time.monotonic() - usual
+        return any(w.tasks and abs(w.sent - begun) < share * usual for w in self.pool.usable)
 
     def step(self, seconds: float) -> None:
         """Hand out work, and take in what comes back within so many seconds."""
@@ -227,7 +278,6 @@ class Scheduler:
 
     def dispatch(self) -> None:
         idle = self.pool.idle
-        queue = self._queue
         if not idle:
             return
         for task in list(self._retries):
@@ -236,20 +286,28 @@ class Scheduler:
             if worker := self.pool.take_for_retry([w for w, _ in task.failures]):
                 self._retries.remove(task)
                 self._send(worker, [task])
-        if idle and queue:
-            by_cost = int(min(self._backend.chunk_seconds / self._cost, _LARGEST_CHUNK))
-            if self._whole_shares or self._takes_batches:
-                by_cost = _LARGEST_CHUNK
-            size = max(1, min(by_cost, -(-len(queue) // len(self.pool.usable))))
-            while idle and queue:
-                self._send(idle.pop(), [queue.popleft() for _ in range(min(size, len(queue)))])
+        sizes = {queue: self._chunk_size(queue) for queue in self._queues if idle and queue.tasks}
+        place = len(idle)
+        while place and any(queue.tasks for queue in sizes):
+            place -= 1
+            if queue := next_for(idle[place], self._queues):
+                count = min(sizes[queue], len(queue.tasks))
+                self._send(idle.pop(place), [queue.tasks.popleft() for _ in range(count)])
+
+    def _chunk_size(self, queue: Queue[_Task]) -> int:
+        by_cost = int(min(self._backend.chunk_seconds / queue.seconds, _LARGEST_CHUNK))
+        if self._whole_shares or queue.takes_batches:
+            by_cost = _LARGEST_CHUNK
+        return max(1, min(by_cost, -(-len(queue.tasks) // len(self.pool.usable))))
 
     def _send(self, worker: Worker, tasks: list[_Task]) -> None:
+        queue = self._queues[tasks[0].program]
+        queue.busy.add(worker)
         worker.tasks.extend(tasks)
         worker.sent = time.monotonic()
         worker.chunk_seconds = 0.0
         timeout = max(map(self._deadlines.limit, {task.kind for task in tasks}))
-        if self._takes_batches:  # their results all come at the end
+        if queue.takes_batches:  # their results all come at the end
             timeout *= len(tasks)
         if timeout == math.inf:
             self._unlimited.add(worker)
@@ -296,8 +354,11 @@ class Scheduler:
         if details:
             note_files(self.files, details.get("files", {}))
         del self._open[task.key, task.gradient]
+        if isinstance(first := task.waiting[0][0], TermBatch):
+            first.sum.is_fresh = True
         for batch, index in task.waiting:
             batch.fill(index, energy, gradient, details)
+            batch.results.seconds += seconds
             if orbitals and batch.orbitals is not None:
                 batch.orbitals[batch.slot(index)] = orbitals
             if not batch.missing:
@@ -305,8 +366,7 @@ class Scheduler:
         self._meter.computed += 1
         self._meter.cache_hits += len(task.waiting) - 1
         self._meter.task_seconds.add(seconds)
-        # Quick to rise and slow to fall, since a chunk that is too large leaves workers idle.
-        self._cost = max(seconds, 0.9 * self.task_seconds, 1e-7)
+        self._queues[task.program].note(seconds)
         self._deadlines.note(task.kind, seconds)
         worker.has_succeeded = True
         worker.failures = 0
@@ -327,8 +387,9 @@ class Scheduler:
 
     def _refuse(self, task: _Task, cause: str) -> None:
         """The others of its molecule would be refused too, so they are not kept waiting."""
-        alike = [queued for queued in self._queue if queued.context is task.context]
-        self._queue = deque(queued for queued in self._queue if queued.context is not task.context)
+        queue = self._queues[task.program]
+        alike = [queued for queued in queue.tasks if queued.context is task.context]
+        queue.tasks = deque(queued for queued in queue.tasks if queued.context is not task.context)
         log.info("The engine refuses this job: %s", cause)
         for one in task, *alike:
             for batch, _ in one.waiting:
@@ -352,7 +413,7 @@ class Scheduler:
                 self._finish(batch)
 
     def _join(self, arrival: Arrival) -> None:
-        worker = self.pool.join(arrival.worker, arrival.host, arrival.cores)
+        worker = self.pool.join(arrival.worker, arrival.host, arrival.cores, arrival.memory)
         if self._shares:
             try:
                 self._backend.assign(arrival.worker, self._shares.take(arrival))
@@ -375,5 +436,8 @@ class Scheduler:
     def _requeue(self, worker: Worker) -> None:
         self._unlimited.discard(worker)
         self._overdue.discard(worker)
+        for queue in self._queues:
+            queue.busy.discard(worker)
         while worker.tasks:
-            self._queue.appendleft(worker.tasks.pop())
+            task = worker.tasks.pop()
+            self._queues[task.program].tasks.appendleft(task)

@@ -15,8 +15,11 @@ from support.pes import morse
 DEPTH = 0.2  # hartree
 
 
-def ln_partition(first, second, kelvin):
-    """Of translation, rotation and vibration, over the classical factor of each atom's mass."""
+def ln_partition(first, second, kelvin, spin_weights=(1, 1)):
+    """Of translation, rotation and vibration, over the classical factor of each atom's mass.
+
+    The weights are for even and for odd J.
+    """
     m, n = isotope(first)[1], isotope(second)[1]
     reduced, (r, spacing) = m * n / (m + n), np.linspace(1.0, 4.2, 130, retstep=True)
     apart = np.subtract.outer(range(len(r)), range(len(r)))
@@ -25,7 +28,7 @@ def ln_partition(first, second, kelvin):
     total = 0.0
     for j in range(60):
         levels = np.linalg.eigvalsh(matrix + np.diag(j * (j + 1) / (2 * reduced * r**2)))
-        total += (2 * j + 1) * np.exp(-levels / (kelvin * KELVIN)).sum()
+        total += spin_weights[j % 2] * (2 * j + 1) * np.exp(-levels / (kelvin * KELVIN)).sum()
     return np.log(total) - 1.5 * np.log(reduced)
 
 
@@ -38,8 +41,8 @@ def exact(kelvin):
     return {"ln_beta_O": oxygen - plain, "ln_beta_H": hydrogen - plain, "clumped_OD": clumped}
 
 
-def surface(depth=DEPTH, name="oh.h5"):
-    Path("oh.xyz").write_text("2\ncharge=-1\nO 0 0 0\nH 0 0 1.06\n")
+def surface(depth=DEPTH, name="oh.h5", atoms="charge=-1\nO 0 0 0\nH 0 0 1.06"):
+    Path("oh.xyz").write_text(f"2\n{atoms}\n")
     system = farm.System.read("oh.xyz")
     x = np.array([[[0, 0, 0], [0, 0, r]] for r in np.linspace(1.3, 3.3, 40)])
     energies, gradients = map(np.array, zip(*(morse(None, own, depth) for own in x), strict=True))
@@ -55,3 +58,10 @@ def beta_job(guide_depth=None, **beta):
         tables = {"engine": python_engine(depth=DEPTH), "guide": surface(guide_depth, "guide.h5")}
     usual = {"temperatures": ["500 K"], "substitute": {"O": "O18", "H": "D"}}
     return {"seed": 1, "system": {"geometry": "oh.xyz"}, "beta": usual | beta} | tables
+
+
+def ladder_job(seed=1, **beta):
+    """The lower level's bond is 15% too stiff, and too long."""
+    job = beta_job(DEPTH, **beta) | {"seed": seed}
+    job["guide"] = {"name": "learned", "training_points": 36}
+    return job | {"ladder": [python_engine("stretched", depth=1.15 * DEPTH)]}

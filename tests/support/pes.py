@@ -21,6 +21,12 @@ def energy_alone(symbols, positions):
     return morse(symbols, positions)[0]
 
 
+def stretched(symbols, positions, depth=0.1):
+    """Its bonds are 3% longer."""
+    energy, gradient = morse(symbols, positions / 1.03, depth)
+    return energy, gradient / 1.03
+
+
 def stepped(symbols, positions, beyond):
     """The energy jumps by 0.005 hartree once the first bond is this long."""
     energy, gradient = morse(symbols, positions)

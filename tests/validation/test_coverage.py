@@ -55,7 +55,7 @@ def test_path_integral_monte_carlo_on_a_small_guide():
 
 
 def test_deuterium_in_hydrogen():
-    """1153.04 is from the rovibrational levels of xTB's curve."""
+    """The value is from the rovibrational levels of xTB's curve, with ortho and para weights."""
     Path("h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.76\n")
     job = {
         "system": {"geometry": "h2.xyz"},
@@ -63,4 +63,4 @@ def test_deuterium_in_hydrogen():
         "guide": {"name": "learned"},
     }
     job["beta"] = {"temperatures": "273.15 K", "substitute": {"H": "D"}, "precision": "3 permil"}
-    assert_covered(scores(job, 24, {"ln_beta_H": (1153.04, 0)}))
+    assert_covered(scores(job, 24, {"ln_beta_H": (1153.98, 0)}))

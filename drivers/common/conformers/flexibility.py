@@ -4,7 +4,7 @@ It all comes from the bonds and one geometry, so radicals and complexes are trea
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import networkx as nx
@@ -60,8 +60,8 @@ def volumes(x: Floats, atoms: Integers) -> Floats:
 class Flexibility:
     """A *top* is a rotor with three like atoms, such as a methyl group. It makes no conformers."""
 
-    def __init__(self, system: System) -> None:
-        self.topology = topology = Topology(system)
+    def __init__(self, system: System, partial_bonds: Sequence[Atoms] = ()) -> None:
+        self.topology = topology = Topology(system, partial=partial_bonds)
         self.system = system
         graph = topology.graph
         self.rotors: list[Rotor] = []
@@ -119,7 +119,8 @@ class Flexibility:
         return np.asarray(np.abs(change).max(axis=-1, initial=0) < _SAME_CONFIGURATION)
 
     def keeps_bonds(self, x: Floats) -> bool:
-        return Topology(System(self.system.symbols, x)).bonds == self.topology.bonds
+        moved = Topology(System(self.system.symbols, x), partial=self.topology.partial)
+        return moved.bonds == self.topology.bonds
 
     def neighbours_of(self, x: Floats) -> Iterator[Floats]:
         """Geometries with one bond turned, one ring puckered otherwise, or one atom inverted."""

@@ -13,7 +13,7 @@ from drivers.common.conformers.flexibility import Flexibility
 from drivers.common.conformers.internals import Relaxation
 from drivers.common.conformers.symmetry import Symmetry
 from farm.basics.arrays import Floats
-from farm.basics.errors import RunError
+from farm.basics.errors import InputError, RunError
 from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import KCAL_PER_MOL
@@ -21,6 +21,7 @@ from farm.runs.results import Stage
 from farm.scheduling.surfaces import Surface
 
 MAX_CONFORMERS = 300
+_MAX_ROTORS = 8
 _MAX_FORCE = 1.5e-4  # hartree/bohr
 _MOST_STEPS, _USUAL_STEPS = 80, 12
 _SHAKE = 0.06  # bohr, so that no start keeps to a symmetric saddle point
@@ -46,6 +47,17 @@ class Found(NamedTuple):
 
 class TooManyConformers(RunError):
     pass
+
+
+def check_size(flexibility: Flexibility, table: str) -> None:
+    """Refuse a molecule that has too many conformers to search through."""
+    if (rotors := len(flexibility.rotors)) > _MAX_ROTORS:
+        raise InputError(
+            f"{table}.conformers: the molecule has {rotors} bonds that turn, and conformers are "
+            f'sought for up to {_MAX_ROTORS}; write conformers = "given" in [{table}] for this '
+            "geometry's conformer alone"
+        )
+    Symmetry(flexibility)  # which refuses too many exchanges
 
 
 def search_stage(flexibility: Flexibility) -> Stage:

@@ -68,7 +68,8 @@ class ActiveLearner:
 
     def begin(self, run: Run) -> int:
         def checked() -> tuple[Floats, ...]:
-            check_engine(run.engine, "guide.start", zip(self._start, self._earlier, strict=True))
+            sources = zip(self._start, self._earlier, strict=True)
+            check_engine(run.levels[0], "guide.start", sources)
             return tuple(Points.concatenated(self._earlier))
 
         if self._start:

@@ -60,10 +60,10 @@ class _Slopes(NamedTuple):
 
 
 class Audit:
-    """`temperature` is the scale of the energies that matter."""
+    """Of the level that gives gradients. `temperature` is the scale of the energies that matter."""
 
     def __init__(self, run: Run, guide: Surface, temperature: float) -> None:
-        self._excess = run.engine - guide
+        self._excess = run.levels[0] - guide
         self._gradient_error = run.gradient_error
         self._guide = guide
         self._least = _NOTICEABLE * temperature

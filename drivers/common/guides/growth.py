@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from drivers.common.guides.audit import Audit, Findings
-from drivers.common.guides.learner import Explorer, Learner, errors_on, evenly, extents
+from drivers.common.guides.ladder import EngineLessGuide, Ladder
+from drivers.common.guides.learner import Explorer, Learner, errors_on, evenly, extents, rms_error
 from drivers.common.guides.loop import Candidates, label, learn
 from drivers.common.guides.sampling import Seen, Watchable, watch
 from farm.basics.advice import explained, topic_of
@@ -39,7 +40,7 @@ _TOO_LARGE = 0.05  # of the spread of the energies
 
 
 def _learner_for(
-    job: Job, temperature: float, wall: Code, for_trajectories: bool
+    job: Job, temperature: float, wall: Code, for_trajectories: bool, ladder: Ladder
 ) -> Learner | None:
     """Each is imported late, so that a job without one starts a second sooner."""
     match job.guide:
@@ -50,7 +51,7 @@ def _learner_for(
         case Learned(needs_fit=True):
             from drivers.common.guides.learned import SurfaceLearner
 
-            return SurfaceLearner(job, job.guide, for_trajectories)
+            return SurfaceLearner(job, job.guide, for_trajectories, ladder)
         case ImlsEngine(needs_fit=True):
             from drivers.common.guides.interpolated import ImlsLearner
 
@@ -65,15 +66,21 @@ class Guide:
         self, job: Job, temperature: float, wall: Code, for_trajectories: bool = False
     ) -> None:
         self.surface: CompiledSurface | None = None  # once it is grown
-        self.farmed = 0  # the points that it has had the engine evaluate
+        self.ladder = Ladder(job, temperature)
+        self._farmed = 0  # the points that it has had the cheapest level evaluate
         self.relative_error = 0.0  # along trajectories, as a share of the energies' spread
         self._job = job
         self._temperature = temperature
-        self._learner = _learner_for(job, temperature, wall, for_trajectories)
+        self._learner = _learner_for(job, temperature, wall, for_trajectories, self.ladder)
         self._training: list[Points] = []
         self._findings = Findings()
         self._results: dict[str, Value] = {}
         self._warnings: list[str] = []
+
+    @property
+    def farmed(self) -> int:
+        """The engine's evaluations for it."""
+        return self.ladder.farmed if self._job.ladder else self._farmed
 
     @property
     def fits_itself(self) -> bool:
@@ -87,7 +94,7 @@ class Guide:
         if not self._learner:
             return []
         batches = [count for count in self._learner.batches if count]
-        return [Stage("training", 1, round(np.mean(batches)), len(batches))]
+        return [Stage("training", 1, round(np.mean(batches)), len(batches)), *self.ladder.stages()]
 
     def work(self, evaluations: int, walkers: int) -> GuideWork | None:
         if self._learner:
@@ -119,10 +126,22 @@ class Guide:
             Candidates(f"training {n + 1} of {count}", partial(learner.frames, run, explore, n))
             for n in range(first, count)
         ]
-        batches = learn(run, run.engine, rounds, partial(learner.add, run))
+        batches = learn(run, self.ladder.teacher(run), rounds, partial(learner.add, run))
         self._training += batches
-        self.farmed += sum(len(points.energies) for points in batches)
+        self._farmed += sum(len(points.energies) for points in batches)
         self.surface = run.surface(learner.freeze(run))
+
+    def excess(self, run: Run, paths: int, narrowest: int = 1) -> EngineLessGuide:
+        """For corrections that have at least so many `paths` each.
+
+        With a ladder, the engine gets at most one path in the `narrowest`.
+        """
+        assert self.surface is not None
+        ladder = self.ladder
+        error = rms_error(self._learner.results if self._learner else {})
+        strides = ladder.strides(run, error, narrowest, paths // 2)
+        on_teacher = ladder.teacher(run) - self.surface
+        return EngineLessGuide(self._job, on_teacher, ladder.differences, strides)
 
     def audit(
         self, run: Run, tolerance: float = np.inf, points: Callable[[], Points] | None = None
@@ -149,13 +168,14 @@ class Guide:
         def tested() -> tuple[float, float, int]:
             assert self.surface is not None
             before = run.requested
-            return *test(Audit(run, self.surface, self._temperature)), run.requested - before
+            audit = Audit(run, self.ladder.lowered(self.surface, 0), self._temperature)
+            return *test(audit), run.requested - before
 
         job = self._job
         if not job.guide or job.engine.is_compiled or not job.farm.check_gradient:
             return Findings()
         noise, jump, cost = run.check(name, tested)
-        self.farmed += cost
+        self._farmed += cost
         self._findings = Findings(*map(max, self._findings, (noise, jump)))
         return Findings(noise, jump)
 
@@ -177,7 +197,8 @@ class Guide:
         assert self._learner is not None
         frames = self._job.rng(0, number, 0, 0, 2).permutation(seen.all_frames())
         choose = partial(self._learner.choose, run, frames, stage.batch)
-        self.refine(run, label(run, run.engine, Candidates(f"{stage.name} {number}", choose)))
+        candidates = Candidates(f"{stage.name} {number}", choose)
+        self.refine(run, label(run, self.ladder.teacher(run), candidates))
         self._warnings.clear()
 
     def with_half_the_points(self, run: Run) -> CompiledSurface | None:
@@ -235,7 +256,7 @@ class Guide:
         chosen = evenly(self._job.rng(0, 0, 0, 0, 1).permutation(frames), CHECK.batch)
         # A longer run has other frames, and so is checked again.
         name = f"{CHECK.name} ({short_digest(chosen)})"
-        points = label(run, run.engine, Candidates(name, lambda: chosen))
+        points = label(run, run.engine, Candidates(name, lambda: chosen), not self._job.ladder)
         points = points.without_failures()
         self.compare(points)
         size = units.shown("kcal/mol", self._job.natural)[0]
@@ -258,6 +279,7 @@ class Guide:
 
     def add_to(self, analysis: Analysis) -> Analysis:
         analysis.results |= (self._learner.results if self._learner else {}) | self._results
+        analysis.results |= self.ladder.results
         analysis.warnings += dict.fromkeys(self._warnings)
         if faults := self._findings.warnings():  # then the guide is not to blame
             spoiled = explained("poor-guide", "This fault of the engine spoils its own correction.")

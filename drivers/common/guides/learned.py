@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from drivers.common.guides.active import SAMPLING, ActiveLearner
+from drivers.common.guides.ladder import Ladder, moved_by
+from drivers.common.guides.learner import rms_error
 from farm.basics.arrays import Floats
 from farm.chemistry.points import Points
 from farm.engines.learned import fitting
@@ -74,11 +76,12 @@ def halved(run: Run, surface: LearnedSurface) -> LearnedSurface:
 class SurfaceLearner(ActiveLearner):
     """A surface `for_trajectories` has twice the terms, since a rate is sensitive to its errors."""
 
-    def __init__(self, job: Job, settings: Learned, for_trajectories: bool) -> None:
+    def __init__(self, job: Job, settings: Learned, for_trajectories: bool, ladder: Ladder) -> None:
         start = [path / FILE if (path / FILE).is_file() else path for path in settings.start]
         super().__init__(job, settings, start, _EARLIER)
         self._settings = settings
         self._for_trajectories = for_trajectories
+        self._ladder = ladder
         self._known = sum(len(points.energies) for points in self._earlier)
         total = self._known + settings.training_points
         check_growth(job.system, total, "guide.start")
@@ -129,6 +132,11 @@ class SurfaceLearner(ActiveLearner):
         return frames[least_certain(self._fitted(run).deviations(frames), count)]
 
     def freeze(self, run: Run) -> Potential:
+        """Nothing corrects a trajectory, so for those a ladder learns more each time."""
+        if self._job.ladder and (self._for_trajectories or not self._ladder.differences):
+            newest = self._parts[-1:] if self._ladder.differences else self._parts
+            change = self._ladder.learn(run, Points.concatenated(newest), rms_error(self.results))
+            self._parts = [moved_by(change, part) for part in self._parts]
         content = run.once(f"fit {len(self._parts)}", lambda: self._fit(run, True).content())
         self._fits = {len(self._parts): (surface := LearnedSurface.of(content))}
         surface.save(run.folder / FILE)
@@ -137,7 +145,12 @@ class SurfaceLearner(ActiveLearner):
         return surface.potential()
 
     def with_half_the_points(self, run: Run) -> Potential:
-        return halved(run, self._fitted(run)).potential()
+        surface = self._fitted(run)
+        if self._job.ladder:
+            points = moved_by(self._ladder.change_on_half_the_points(run), surface.points)
+            datasets = [surface.datasets[0]._replace(points=points)]
+            surface = dataclasses.replace(surface, datasets=datasets)
+        return halved(run, surface).potential()
 
     def work(self, evaluations: int, walkers: int) -> GuideWork:
         system = self._job.system

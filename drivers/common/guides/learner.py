@@ -78,3 +78,9 @@ def errors_on(
         size, unit = (size, unit) if natural else (size / units.ANGSTROM, "kcal/mol/angstrom")
         found["guide_rms_gradient"] = Value(error / size, None, unit)
     return found
+
+
+def rms_error(results: dict[str, Value]) -> float:
+    """The guide's, in hartree, from the results of `errors_on`. It is 0 until it is measured."""
+    error = results.get("guide_rms_energy")
+    return float(error.value * units.KCAL_PER_MOL) if error else 0.0

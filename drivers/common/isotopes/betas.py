@@ -5,17 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from drivers.common.isotopes.levels import error_left, level_names
 from farm.basics.advice import explained
+from farm.basics.arrays import Floats, Integers
 from farm.basics.errors import InputError
 from farm.runs.record import read_record
 from farm.runs.results import Analysis, Value
 from farm.runs.stored import Stored
 
+Columns = tuple[Integers, Integers]  # of the temperatures that two runs share, in each
+
 
 def level_of(run: Stored) -> dict[str, Any]:
     """The engine's settings with their defaults, however the job spelled them."""
     physics = read_record(run.folder)["physics"]
-    return {key: value for key, value in physics.items() if key.startswith("engine.")}
+    level = {key: value for key, value in physics.items() if key.startswith("engine.")}
+    return level | ({"beta.dboc": str(dboc).lower()} if (dboc := physics.get("beta.dboc")) else {})
 
 
 def own_warnings(runs: Sequence[Stored]) -> list[str]:
@@ -72,6 +77,42 @@ def _series(run: Stored, element: str, number: int) -> tuple[Any, tuple[float, f
     return rows, (atoms["initial_masses"][atom], atoms["final_masses"][atom])
 
 
+def _places(run: Stored, element: str, number: int) -> int:
+    """How many atoms of a molecule may be the substituted one. It is 0 if that is not known."""
+    if number:
+        return int(run.data["atoms"].get("places", [0] * number)[number - 1])
+    return int(run.data["targets"][f"ln_beta_{element}"].get("places", 0))
+
+
+def _exponent(
+    runs: Sequence[Stored], element: str, columns: Columns, logarithm: Floats, error: Floats
+) -> dict[str, Value]:
+    """The third isotope's ln alpha over the other's, if both runs have the same one."""
+    one, two = (run.data["targets"].get(f"excess_{element}") for run in runs)
+    if not (one and two and np.isclose(one["slope"], two["slope"])):
+        return {}
+    ratio = (one["value"][columns[0]] - two["value"][columns[1]]) / logarithm
+    errors = [one["error"][columns[0]], two["error"][columns[1]], ratio * error]
+    spread = np.linalg.norm(errors, axis=0) / np.abs(logarithm)
+    return {"exponent": Value((one["slope"] + ratio).tolist(), spread.tolist())}
+
+
+def _by_level(runs: Sequence[Stored], element: str, columns: Columns) -> dict[str, Value]:
+    """Most of the error of a level cancels, so it is judged from the fractionation's own steps."""
+    name = f"ln_beta_{element}_by_level"
+    if name not in runs[0].results or level_names(runs[0]) != level_names(runs[1]):
+        return {}
+    (one, first_errors), (two, second_errors) = (
+        np.array([found.value, found.error or np.zeros(np.shape(found.value))])[..., chosen]
+        for found, chosen in zip((run.results[name] for run in runs), columns, strict=True)
+    )
+    errors = np.hypot(first_errors, second_errors)
+    results = {"1000_ln_alpha_by_level": Value((one - two).tolist(), errors.tolist(), "per mil")}
+    if share := runs[0].data.get("share_left"):
+        results["level_error"] = Value(error_left(one - two, share).tolist(), None, "per mil")
+    return results
+
+
 def between_betas(
     first: Stored, second: Stored, element: str | None, atoms: Sequence[int] | None, mixed: bool
 ) -> Analysis:
@@ -101,4 +142,11 @@ def between_betas(
         "1000_ln_alpha_harmonic": Value((one[2] - two[2]).tolist(), None, "per mil"),
         "temperatures": temperatures._replace(value=np.take(temperatures.value, here).tolist()),
     }
+    places = [_places(run, element, number) for run, number in zip(runs, numbers, strict=True)]
+    if all(places):
+        constant = alpha * places[0] / places[1]
+        results["exchange_constant"] = Value(constant.tolist(), (constant * error / 1000).tolist())
+    if not any(numbers):
+        results |= _exponent(runs, element, (here, there), logarithm, error)
+        results |= _by_level(runs, element, (here, there))
     return Analysis(results, [*own_warnings(runs), *warnings])

@@ -55,6 +55,21 @@ class ExchangeSettings(Settings):
         return masses
 
 
+def atoms_by_element(job: Job, final: Floats) -> dict[str, list[int]]:
+    """Those that are substituted."""
+    system = job.system
+    found: dict[str, list[int]] = {}
+    for atom in np.flatnonzero(final != system.masses).tolist():
+        found.setdefault(system.symbols[atom], []).append(atom)
+    for element, atoms in found.items():
+        if len({(system.masses[atom], final[atom]) for atom in atoms}) > 1:
+            raise InputError(
+                f"{job.driver_name}.substitute: the atoms of {element} have different "
+                "substitutions, which cannot be averaged; give each a run of its own"
+            )
+    return found
+
+
 def exchange_data(job: Job, temperature: float, final: Floats) -> dict[str, Any]:
     """What a fractionation factor needs, in atomic units."""
     return {"temperature": temperature, "initial_masses": job.system.masses, "final_masses": final}

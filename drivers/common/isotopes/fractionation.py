@@ -75,10 +75,10 @@ def fractionation(
     for run in first, second:
         if run.status != "finished":
             raise InputError(f"{run.folder} is not finished: it is {run.status}")
-    are_beta = [run.summary["driver"] == "beta" for run in (first, second)]
-    if all(are_beta):
+    drivers = {run.summary["driver"] for run in (first, second)}
+    if len(drivers) == 1 and all("targets" in run.data for run in (first, second)):
         return between_betas(first, second, element, atoms, mixed_levels)
-    if any(are_beta) or element or atoms:
+    if "beta" in drivers or element or atoms:
         raise InputError("a run of beta, an element or a site needs two runs of beta")
     one, two = _medium(first), _medium(second)
     if not math.isclose(one.temperature, two.temperature):

@@ -65,6 +65,11 @@ class Transmission:
             raise InputError(
                 f"{job.driver_name}.rates.{name}.transmission.on: the job has no [guide]"
             )
+        if settings.on == "engine" and job.ladder:
+            raise InputError(
+                f"{job.driver_name}.rates.{name}.transmission.on: with a ladder the engine gives "
+                'no gradients, so write "guide"'
+            )
         is_faithful = job.guide is not None and job.guide.is_faithful
         self.is_on_guide = settings.on == "guide" if settings.on else is_faithful
         self.stage = Stage(

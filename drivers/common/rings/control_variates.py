@@ -21,11 +21,13 @@ from drivers.common.statistics.blocks import Blocks, add_sample
 from farm.basics.arrays import Floats, Integers
 from farm.chemistry.system import System
 from farm.chemistry.topology import Topology
+from farm.chemistry.units import ANGSTROM
 from farm.kernels.potential import Potential
 
 MAX_ATOMS = 400
 _EVERY_IN_A_CELL, _BATCH_IN_A_CELL = 8, 128  # steps
 _BEADS_AT_ONCE = 512
+_GAS = 150 * ANGSTROM**3  # for each atom: with more room, a cell holds a gas and no crystal
 _SCALES = 0.0, 0.8  # of the Hessian, in two more estimators whose differences are variates too
 
 
@@ -34,7 +36,7 @@ def has_one_hessian(system: System) -> bool:
 
     A Hessian for each path costs as the square of the atoms.
     """
-    if system.cell is None:
+    if system.cell is None or abs(np.linalg.det(system.cell)) > _GAS * len(system.symbols):
         return False
     return all(len(molecule) in (1, len(system.symbols)) for molecule in Topology(system).molecules)
 

@@ -4,8 +4,8 @@ A path on which the engine fails is left out, with a warning. If over a third fa
 and they are all tried again when it is resumed.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from farm.basics.errors import EvaluationError
 from farm.kernels.potential import Potential
 from farm.runs.live import Run
 from farm.scheduling.requests import Request, Results
-from farm.scheduling.surfaces import Surface
 from farm.scheduling.walkers import Walker
 
 # A ring's rows for the guide and for the engine, from its path with this number.
@@ -27,6 +26,15 @@ STORED_AS = "corrected paths"
 _WAITING = np.inf
 _FAILED = np.nan
 _EARLY = 10  # failures, from which the paths so far are enough to give up on
+
+
+class Excess(Protocol):
+    """The engine less the guide."""
+
+    def requests(
+        self, geometries: Floats, path: int, gradients: bool
+    ) -> Generator[Request, Results, Results]:
+        """What it asks of the workers for the path with this number, and then its results."""
 
 
 class Correction:
@@ -64,15 +72,15 @@ class Correction:
     def failed(self) -> int:
         return int(np.isnan(self.state).any(axis=(1, 2, 3)).sum())
 
-    def new_walkers(self) -> list[Walker]:
-        """One for each path that still needs the engine. They run on the engine less the guide."""
+    def new_walkers(self, excess: Excess) -> list[Walker]:
+        """One for each path that still needs the engine."""
         count = self._paths_so_far()
         if count > len(self.state):
             more = np.full((count - len(self.state), *self.state.shape[1:]), _WAITING)
             self.state = np.concatenate([self.state, more])
         new = range(self._handed_out, count)
         self._handed_out = count
-        return [_PathOnEngine(self, path) for path in new if self.is_waiting(path)]
+        return [_PathOnEngine(self, path, excess) for path in new if self.is_waiting(path)]
 
     def is_waiting(self, path: int) -> bool:
         return bool(self.state[path].flat[0] == _WAITING)
@@ -145,37 +153,39 @@ class _PathOnEngine(Walker):
     state = None
     keeps_orbitals = False
 
-    def __init__(self, correction: Correction, path: int) -> None:
+    def __init__(self, correction: Correction, path: int, excess: Excess) -> None:
         self._correction = correction
         self._path = path
+        self._requests = excess.requests(
+            correction.geometries(path), path, correction.needs_gradients
+        )
+        self._next: Request | None = next(self._requests)
 
     def ask(self) -> Request | None:
-        if not self._correction.is_waiting(self._path):
-            return None
-        geometries = self._correction.geometries(self._path)
-        return Request(geometries, self._correction.needs_gradients, may_fail=True)
+        return self._next
 
     def tell(self, results: Results) -> None:
-        self._correction.take(self._path, results)
+        try:
+            self._next = self._requests.send(results)
+        except StopIteration as end:
+            self._next = None
+            self._correction.take(self._path, end.value)
 
     def progress(self) -> tuple[float, float]:
         return not self._correction.is_waiting(self._path), 1
 
 
-def new_walkers(corrections: Sequence[Correction]) -> list[Walker]:
+def new_walkers(corrections: Sequence[Correction], excess: Excess) -> list[Walker]:
     """They take turns, so that every correction has results early."""
-    groups = [correction.new_walkers() for correction in corrections]
+    groups = [correction.new_walkers(excess) for correction in corrections]
     turns = range(max(map(len, groups), default=0))
     return [group[turn] for turn in turns for group in groups if turn < len(group)]
 
 
-def correct(run: Run, corrections: Sequence[Correction], excess: Surface) -> None:
-    """Evaluate the paths that are waiting. `excess` is the engine less the guide.
-
-    The run must already keep the corrections.
-    """
-    if walkers := new_walkers(corrections):
-        run.walk("corrections", walkers, on=excess)
+def correct(run: Run, corrections: Sequence[Correction], excess: Excess) -> None:
+    """Evaluate the paths that are waiting. The run must already keep the corrections."""
+    if walkers := new_walkers(corrections, excess):
+        run.walk("corrections", walkers)
     for correction in corrections:
         correction.check_failures()
 

@@ -19,7 +19,11 @@ def stand_in(molecule: Molecule) -> Molecule:
 
 
 def in_a_small_basis(options: dict[str, Any], without: tuple[str, ...]) -> dict[str, Any]:
-    """`without` names the program's own options that are about the real molecule."""
+    """`without` names the program's own options that are about the real molecule.
+
+    Psi4's density-fitted coupled cluster needs more empty orbitals than filled ones.
+    """
     kept = {key: value for key, value in options["options"].items() if key not in without}
     frozen = {"frozen_core": bool(options.get("frozen_core"))}
-    return {**options, **frozen, "basis": "sto-3g", "broken_symmetry": False, "options": kept}
+    basis = "3-21g" if options["density_fit"] else "sto-3g"
+    return {**options, **frozen, "basis": basis, "broken_symmetry": False, "options": kept}

@@ -39,7 +39,7 @@ def test_a_diatomic_agrees_with_rovibrational_sums_and_its_report_shows_that():
     assert float(row["value"]) == pytest.approx(results["ln_beta_H"].value[1])
     assert np.linalg.norm(budget) == pytest.approx(results["ln_beta_H"].error[1])
     command("report", "run")
-    assert Path("run/report.html").read_text().count("error budget") >= 3
+    assert Path("run/report.html").read_text().count("and the errors.") >= 3
 
 
 def test_the_engine_corrects_a_wrong_guide_and_more_evaluations_extend_the_run():
@@ -177,7 +177,7 @@ def test_a_polynomial_keeps_to_the_error_bars_or_is_not_given():
     def fitted(kelvins):
         temperatures = np.array(kelvins) * units.KELVIN
         values = 0.97 * np.array([*map(harmonic, temperatures)])
-        curve = polynomial.curve(temperatures, values, np.ones(len(values)), harmonic)
+        curve = polynomial.curve(temperatures, values, np.ones(len(values)), harmonic, harmonic)
         if "polynomial" not in curve:
             return None
         x = 1e6 / np.square(kelvins)

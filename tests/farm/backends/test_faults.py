@@ -202,7 +202,7 @@ def test_soak(here):
 def test_a_first_worker_that_cannot_run_the_engine_does_not_end_the_run():
     pool = Pool(Meter("dask", 1), patience=60, expected=2, threads=1)
     for number in (1, 2):
-        pool.join(number, f"n{number}", frozenset())
+        pool.join(number, f"n{number}", frozenset(), 0)
         for _ in range(3):
             pool.strike(pool.present[number], "no licence")
         if number == 1:

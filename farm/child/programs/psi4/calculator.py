@@ -33,6 +33,8 @@ _SAFER = (
 _TIGHT = {"e_convergence": 1e-10, "d_convergence": 1e-8}
 _SEARCH = {"e_convergence": 1e-8, "d_convergence": 1e-5, "maxiter": 100}
 _GRID = ("dft_radial_points", "dft_spherical_points")
+_LOADED = 3e8  # bytes, for the program itself
+_LOWER = {"hf": "SCF TOTAL ENERGY", "mp2": "MP2 TOTAL ENERGY", "ccsd": "CCSD TOTAL ENERGY"}
 _WRONG = 2e-3  # hartree/bohr: a gradient this far from the energy's derivative lacks a term
 
 
@@ -91,6 +93,7 @@ class Psi4Calculator(Calculator):
             has_gradient,
             gradient_error=3e-4 if self._is_dft else 2e-5,  # DFT's omits the movement of the grid
             tells_spins_apart=not (is_singlet_meant or self._stated.keys() & {"docc", "socc"}),
+            memory=_LOADED + psi4.get_memory(),
         )
 
     def __call__(
@@ -215,10 +218,15 @@ class Psi4Calculator(Calculator):
                 orbitals = saved.read()
             wave = wave.reference_wavefunction() or wave
             self._check_core(molecule, wave)
-            if molecule.multiplicity == 1 and not self._is_broken(molecule):
-                return Answer(energy, derivatives, orbitals)
-            spin = s_squared(*_occupied(wave), np.array(wave.S()))
-            return Answer(energy, derivatives, orbitals, {"s_squared": spin})
+            details: dict[str, Any] = {}
+            if self._method in WAVEFUNCTIONS and self._method != "hf":
+                known = psi4.core.scalar_variables()
+                details["yields"] = {
+                    key: known[name] for key, name in _LOWER.items() if name in known
+                }
+            if molecule.multiplicity > 1 or self._is_broken(molecule):
+                details["s_squared"] = s_squared(*_occupied(wave), np.array(wave.S()))
+            return Answer(energy, derivatives, orbitals, details)
         raise NotConverged("the SCF did not converge, even with damping and a second-order solver")
 
     def _check_core(self, molecule: Molecule, wave: Any) -> None:

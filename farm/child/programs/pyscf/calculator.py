@@ -15,6 +15,7 @@ from farm.child.orbitals.cores import core_size, frozen_count
 from farm.child.orbitals.history import History
 from farm.child.programs import trial
 from farm.child.programs.pyscf import basis, correlation, functional, solutions
+from farm.child.programs.pyscf.correlation import Energies
 from farm.child.programs.pyscf.options import configure, nested
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # Before version 2.15, a term of the unrestricted CCSD(T) gradient is counted twice.
 _HAS_WRONG_TRIPLES = [int(part) for part in pyscf.__version__.split(".")[:2]] < [2, 15]
+_LOADED = 2e8  # bytes, for the program itself
 
 
 class PySCFCalculator(Calculator):
@@ -69,32 +71,47 @@ class PySCFCalculator(Calculator):
         return Traits(
             has_gradient=not lacks_gradient,
             tells_spins_apart=not (is_singlet_meant or has_fixed_spin),
+            memory=self._memory(self._mole(molecule)),
         )
+
+    def _memory(self, mole: Any) -> float:
+        """PySCF keeps the integrals in memory, up to its `max_memory`."""
+        copies = 4.0 if self._level["base"].startswith("ccsd") else 1.5
+        allowed = 1e6 * self._attributes.get("max_memory", mole.max_memory)
+        return float(_LOADED + min(copies * float(mole.nao) ** 4, allowed))
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
     ) -> Answer:
-        mole = self._mole(molecule).set_geom_(positions, unit="bohr", inplace=False)
-        fresh = functools.partial(self._mean_field, mole)
-        if mole.spin:
-            field = solutions.open_shell(fresh)
-        elif self._is_broken(mole):
-            field = solutions.broken_symmetry(fresh, self.options["radii"])
-        else:
-            overlap = mole.intor_symmetric("int1e_ovlp")
-            history = History(orbitals, positions, overlap, mole.nelec[0])
-            field = solutions.converged(fresh, history.density())
-            orbitals = history.with_latest(field.mo_coeff[:, field.mo_occ > 0])
-        energy, derivatives = self._energy(field, gradient)
+        field, orbitals = self._solved(molecule, positions, orbitals)
+        mole = field.mol
+        energy, derivatives, lower = self._energy(field, gradient)
+        details: dict[str, Any] = {}
+        if self._is_post_hf:
+            details["yields"] = {"hf": float(field.e_tot), **lower}
         if self._functional.dispersion:
             attraction, its_gradient = self._functional.dispersion.of(mole)
             energy += attraction
             derivatives = derivatives + its_gradient if gradient else None
         if mole.spin or self._is_broken(mole):
-            return Answer(energy, derivatives, None, {"s_squared": float(field.spin_square()[0])})
-        return Answer(energy, derivatives, orbitals)
+            details["s_squared"] = float(field.spin_square()[0])
+        return Answer(energy, derivatives, orbitals, details)
 
-    def _energy(self, field: Any, gradient: bool) -> tuple[float, Any]:
+    def _solved(
+        self, molecule: Molecule, positions: Floats, orbitals: bytes | None
+    ) -> tuple[Any, bytes | None]:
+        """The converged SCF, and the orbitals that the next geometry may start from."""
+        mole = self._mole(molecule).set_geom_(positions, unit="bohr", inplace=False)
+        fresh = functools.partial(self._mean_field, mole)
+        if mole.spin:
+            return solutions.open_shell(fresh), None
+        if self._is_broken(mole):
+            return solutions.broken_symmetry(fresh, self.options["radii"]), None
+        history = History(orbitals, positions, mole.intor_symmetric("int1e_ovlp"), mole.nelec[0])
+        field = solutions.converged(fresh, history.density())
+        return field, history.with_latest(field.mo_coeff[:, field.mo_occ > 0])
+
+    def _energy(self, field: Any, gradient: bool) -> Energies:
         mole = field.mol
         method = self._level["base"]
         setting = self.options.get("frozen_core", 0)
@@ -114,13 +131,14 @@ class PySCFCalculator(Calculator):
             if method == "mp2" and not is_fitted and "solvent" not in self.options:
                 return correlation.mp2(field, frozen, gradient)
             share = self._functional.mp2_share or 1.0
-            return field.e_tot + share * correlation.mp2_correlation(field, frozen, is_fitted), None
+            correlated = share * correlation.mp2_correlation(field, frozen, is_fitted)
+            return Energies(field.e_tot + correlated, None, {})
         if not gradient:
-            return field.e_tot, None
+            return Energies(field.e_tot, None, {})
         derivative = field.nuc_grad_method()
         if self._functional.xc:
             derivative.grid_response = True  # or the force is not the energy's derivative
-        return field.e_tot, derivative.kernel()
+        return Energies(field.e_tot, derivative.kernel(), {})
 
     def _try_options(self, small: Molecule) -> None:
         if small in self._tried:

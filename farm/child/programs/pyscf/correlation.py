@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import lib, mp, scf
@@ -12,6 +12,12 @@ from farm.child.orbitals.cores import core_orbitals
 
 _RESPONSE_TOLERANCE = 1e-6
 _unchecked_krylov = lib.krylov
+
+
+class Energies(NamedTuple):
+    energy: float
+    gradient: Any
+    lower: dict[str, float]  # those of the correlated methods that it passed through
 
 
 def _checked_krylov(operator: Any, target: Any, *arguments: Any, **keywords: Any) -> Any:
@@ -58,12 +64,13 @@ def mp2_correlation(field: Any, frozen: Any, is_fitted: bool) -> float:
     return float(mp.MP2(plain, frozen=frozen or None).kernel(with_t2=False)[0])
 
 
-def mp2(field: Any, frozen: Any, gradient: bool) -> tuple[float, Any]:
-    solver = mp.MP2(field, frozen=frozen or None).run()
-    return solver.e_tot, solver.nuc_grad_method().kernel() if gradient else None
+def mp2(field: Any, frozen: Any, gradient: bool) -> Energies:
+    solver = mp.MP2(field, frozen=frozen or None)
+    solver.kernel(with_t2=gradient)
+    return Energies(solver.e_tot, solver.nuc_grad_method().kernel() if gradient else None, {})
 
 
-def coupled_cluster(field: Any, frozen: Any, triples: bool, gradient: bool) -> tuple[float, Any]:
+def coupled_cluster(field: Any, frozen: Any, triples: bool, gradient: bool) -> Energies:
     from pyscf import cc
     from pyscf.cc import ccsd_t_lambda, uccsd_t_lambda
     from pyscf.grad import ccsd_t, uccsd_t
@@ -75,8 +82,9 @@ def coupled_cluster(field: Any, frozen: Any, triples: bool, gradient: bool) -> t
     if not solver.converged:
         raise NotConverged("the coupled-cluster amplitudes did not converge")
     energy = solver.e_tot + (solver.ccsd_t(eris=integrals) if triples else 0.0)
+    lower = {"mp2": float(field.e_tot + solver.emp2), "ccsd": float(solver.e_tot)}
     if not gradient:
-        return energy, None
+        return Energies(energy, None, lower)
     is_unrestricted = np.ndim(field.mo_occ) == 2
     amplitudes = (solver.t1, solver.t2)
     if triples:
@@ -91,4 +99,4 @@ def coupled_cluster(field: Any, frozen: Any, triples: bool, gradient: bool) -> t
         derivative = solver.nuc_grad_method()
     if not converged:
         raise NotConverged("the coupled-cluster multipliers did not converge")
-    return energy, derivative.kernel(*amplitudes, *multipliers, eris=integrals)
+    return Energies(energy, derivative.kernel(*amplitudes, *multipliers, eris=integrals), lower)

@@ -1,0 +1,246 @@
+"""A ladder of levels of theory, by which a few of the engine's energies do the work of many.
+
+The guide is taught by the cheapest level, plus a fit to each difference between two levels. What
+those fits miss is measured on some of the corrected paths, as in multilevel Monte Carlo (Giles,
+2008). So the results are the engine's, however poor the ladder is.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from drivers.common.guides.loop import Candidates, label
+from drivers.common.structure.vibrations import internal_motions
+from farm.basics.arrays import Floats
+from farm.chemistry.points import Points
+from farm.chemistry.units import KCAL_PER_MOL
+from farm.runs.driver import Job
+from farm.runs.live import Run
+from farm.runs.results import Stage, Value
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.surfaces import Surface
+
+_FEWEST, _FOR_EACH_VIBRATION, _MOST = 40, 12, 200  # points, for the difference to the engine
+_FOR_LOWER_LEVELS = 1.5  # times as many
+_MOST_GROWTH = 3  # times as many, while a fit is poor
+_CLOSE_ENOUGH = 5e-4  # kT: a fit's error that changes 1000 ln beta of oxygen by about 0.01
+_HELD_OUT = 5  # every fifth point tests the fit to the others
+_HIGHEST = 0.9  # the share of the guide's points, by energy, that the differences are taken from
+_TERMS = 300
+_STEP = 0.01  # bohr
+_WIDEST_STRIDE, _USUAL_STRIDE = 8, 4  # paths, from one that a level corrects to the next
+_LINEAR = 0.1  # kT: the most that a path's weight may change by when it stands in for others
+
+
+def moved_by(change: Surface, points: Points) -> Points:
+    """The points as they would be on a surface that is higher by so much."""
+    found = change.evaluate(points.positions)
+    return Points(
+        points.positions, points.energies + found.energies, points.gradients + found.gradients
+    )
+
+
+def _total(surfaces: list[Surface]) -> Surface:
+    return functools.reduce(operator.add, surfaces)
+
+
+class Ladder:
+    """A job with no [[ladder]] has one level, and no differences."""
+
+    def __init__(self, job: Job, temperature: float) -> None:
+        self.differences: list[Surface] = []  # from each level to the next, once they are fitted
+        vibrations = 3 * len(job.system.symbols) - 6
+        self.allowed = math.inf  # the most of the engine's energies that one lesson may take
+        self._usual = int(np.clip(_FOR_EACH_VIBRATION * vibrations, _FEWEST, _MOST))
+        self._lessons = 0
+        self.results: dict[str, Value] = {}
+        self._job = job
+        self._temperature = temperature
+        self._points: list[list[Points]] = [[] for _ in job.ladder]
+        self._errors: list[float] = []  # of each fit
+
+    @property
+    def farmed(self) -> int:
+        """The engine's energies so far."""
+        return sum(len(part.energies) for parts in self._points[-1:] for part in parts)
+
+    def _count(self, place: int) -> int:
+        """The points that a difference is first fitted to."""
+        is_top = place == len(self._points) - 1
+        return int(min(self._usual, self.allowed) if is_top else _FOR_LOWER_LEVELS * self._usual)
+
+    def _level(self, place: int) -> int | None:
+        """As a request names it."""
+        return place if place < len(self._job.ladder) else None
+
+    def stages(self) -> list[Stage]:
+        return [
+            Stage(f"difference {at + 1}", 1, self._count(at), 1, False, self._level(at + 1))
+            for at in range(len(self._points))
+        ]
+
+    def with_upper_levels(self, corrections: Stage) -> list[Stage]:
+        """A stage of the cheapest level, and about what the others add to it."""
+        paths = -(-corrections.walkers // _USUAL_STRIDE)
+        upper = corrections._replace(walkers=paths, batch=2 * corrections.batch, gradients=False)
+        return [
+            corrections._replace(level=self._level(0)),
+            *(
+                upper._replace(name=f"{upper.name}, level {at + 1}", level=self._level(at))
+                for at in range(1, len(self._points) + 1)
+            ),
+        ]
+
+    def teacher(self, run: Run) -> Surface:
+        """The best likeness of the engine that has cheap gradients."""
+        return _total([run.levels[0], *self.differences])
+
+    def lowered(self, guide: Surface, place: int) -> Surface:
+        """What a guide of the engine would be for another level."""
+        return guide - _total(self.differences[place:]) if self.differences[place:] else guide
+
+    def learn(self, run: Run, known: Points, guide_error: float) -> Surface:
+        """From more energies, at some of these geometries. Returns the change of the teacher."""
+        self._lessons += 1
+        frames = known.positions[known.energies <= np.quantile(known.energies, _HIGHEST)]
+        frames = self._job.rng(0, self._lessons, 0, 0, 3).permutation(frames)
+        tolerance = max(guide_error / 2, _CLOSE_ENOUGH * self._temperature)
+        places = range(len(self._points))
+        self._errors = [self._learn_one(run, place, frames, tolerance) for place in places]
+        before = self.differences
+        self.differences = [self._fitted(run, place, "all", np.s_[:]) for place in places]
+        errors = np.divide(self._errors, KCAL_PER_MOL)
+        self.results["guide_rms_by_difference"] = Value(errors, None, "kcal/mol")
+        return _total(self.differences) - _total(before) if before else _total(self.differences)
+
+    def _learn_one(self, run: Run, place: int, frames: Floats, tolerance: float) -> float:
+        """Returns the fit's error. While that is large, a point there saves several corrections."""
+        parts = self._points[place]
+        first = self._count(place) * self._lessons
+        most = round(_MOST_GROWTH * first)
+        if place == len(self._points) - 1:
+            most = int(min(most, self.allowed))
+        for chosen in np.split(frames[:most], range(first, min(most, len(frames)), first // 2)):
+            name = f"difference {place + 1}, round {len(parts) + 1}"
+            lower, upper = (_energies(run, at, name, chosen) for at in (place, place + 1))
+            parts.append(upper._replace(energies=upper.energies - lower.energies))
+            if (error := self._error(run, place)) < tolerance:
+                break
+        return error
+
+    def change_on_half_the_points(self, run: Run) -> Surface:
+        halves = [self._fitted(run, at, "half", np.s_[::2]) for at in range(len(self._points))]
+        return _total(halves) - _total(self.differences)
+
+    def _labelled(self, place: int) -> Points:
+        return Points.concatenated(self._points[place]).without_failures()
+
+    def _fitted(self, run: Run, place: int, name: str, chosen: Any) -> Surface:
+        """A learned surface has a repulsive core, which is added to the data and then taken off."""
+        from farm.engines.learned import fitting  # late, so that a job with no guide starts sooner
+        from farm.engines.learned.surface import LearnedSurface, described
+
+        about = described(self._job.system)
+        core = run.surface(fitting.stand_in(about, _TERMS, None))
+
+        def content() -> Any:
+            points = moved_by(core, self._labelled(place).where(chosen))
+            return fitting.fit(points, about, _TERMS, pause=run.pause).content()
+
+        stage = f"fit to {name} of difference {place + 1}, round {len(self._points[place])}"
+        fit = dataclasses.replace(LearnedSurface.of(run.once(stage, content)), threshold=np.inf)
+        return run.surface(fit.potential()) - core
+
+    def _error(self, run: Run, place: int) -> float:
+        points = self._labelled(place)
+        is_held = np.arange(len(points.energies)) % _HELD_OUT == 0
+        found = self._fitted(run, place, "most", ~is_held).evaluate(points.positions[is_held])
+        return float(np.sqrt(np.mean((found.energies - points.energies[is_held]) ** 2)))
+
+    def strides(self, run: Run, guide_error: float, narrowest: int, widest: int) -> list[int]:
+        """For each difference, the paths from one that it is measured on to the next.
+
+        A level's samples go as the root of its variance over its cost. The costs are timed, so the
+        result is stored.
+        """
+
+        def chosen() -> list[int]:
+            x = self._labelled(-1).positions[:1]
+            costs = [
+                level.evaluate(x, gradients=not place).seconds + 1e-6
+                for place, level in enumerate(run.levels)
+            ]
+            errors = np.array(self._errors) + 1e-12
+            # Two energies give the slope along one random direction, which is so much noisier.
+            variances = errors**2 * max(1, x.size - 6)
+            best = np.sqrt(guide_error**2 / costs[0] * 2 * np.array(costs[1:]) / variances)
+            best = np.minimum(best, _LINEAR * self._temperature / errors)
+            limited = np.clip(best, narrowest, max(narrowest, min(widest, _WIDEST_STRIDE)))
+            return [2 ** math.floor(math.log2(stride)) for stride in limited]
+
+        return run.once("the levels' shares", chosen) if self.differences else []
+
+
+def _energies(run: Run, place: int, name: str, positions: Floats) -> Points:
+    candidates = Candidates(f"{name}, level {place + 1}", lambda: positions)
+    return label(run, run.levels[place], candidates, gradients=False)
+
+
+class EngineLessGuide:
+    """That difference on the beads of a path. Over the paths, its mean is exact.
+
+    Every so manyth path gets what the fit of a difference misses, times that stride.
+    """
+
+    def __init__(
+        self, job: Job, on_teacher: Surface, differences: list[Surface], strides: list[int]
+    ) -> None:
+        self.stride = strides[-1] if strides else 1  # that of the engine
+        self.share = 2 / self.stride if strides else 1  # its evaluations, for each geometry
+        self._job = job
+        self._on_teacher = on_teacher
+        self._steps = list(zip(differences, strides, strict=True))
+        self._levels = [*range(len(strides)), None]
+
+    def requests(
+        self, geometries: Floats, path: int, gradients: bool
+    ) -> Generator[Request, Results, Results]:
+        request = Request(geometries, gradients, may_fail=True, level=self._levels[0])
+        excess = self._on_teacher.completed(request, (yield request))
+        for place, (fit, stride) in enumerate(self._steps):
+            if excess.errors or path % stride != stride // 2:
+                continue
+            x = geometries
+            if gradients:
+                directions, freedom = self._directions(geometries, path)
+                x = np.concatenate([x + _STEP * directions, x - _STEP * directions])
+            lower = yield Request(x, False, may_fail=True, level=self._levels[place])
+            upper = yield Request(x, False, may_fail=True, level=self._levels[place + 1])
+            excess.errors |= lower.errors | upper.errors
+            fitted = fit.answer(Request(x, False)).energies
+            missed = stride * (upper.energies - lower.energies - fitted).reshape(
+                -1, len(geometries)
+            )
+            excess.energies += missed.mean(axis=0)
+            if gradients:
+                slopes = freedom * (missed[0] - missed[1]) / (2 * _STEP)
+                excess.gradients += slopes[:, None, None] * directions
+        return excess
+
+    def _directions(self, geometries: Floats, path: int) -> tuple[Floats, Floats]:
+        """A random internal motion u of each geometry, and the number n of those motions.
+
+        The mean of n (u . g) u is the gradient g. Geometries that are alike get like directions.
+        """
+        system = self._job.system
+        random = self._job.rng(6, path).standard_normal(system.positions.size)
+        ones = np.ones(len(system.symbols))
+        bases = [internal_motions(x, ones, True, system.cell is not None) for x in geometries]
+        vectors = np.array([basis @ (random @ basis) for basis in bases])
+        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+        return vectors.reshape(geometries.shape), np.array([basis.shape[1] for basis in bases])

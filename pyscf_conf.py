@@ -1,0 +1,1 @@
+scf_hf_SCF_mute_chkfile = True
