@@ -22,9 +22,9 @@ markdown_extensions:
 
 nav:
   - index.md
-  - Tutorials: [tutorial-fractionation.md, tutorial-rate.md, tutorial-slurm.md]
+  - Tutorials: [tutorial-fractionation.md, tutorial-rate.md, tutorial-profile.md, tutorial-slurm.md]
   - Running jobs: [jobs.md, engines.md, levels.md, sockets.md, guides.md, cells.md, cluster.md, warnings.md]
-  - Methods: [beta.md, isotopes.md, monte-carlo.md, trajectories.md, surfaces.md]
+  - Methods: [beta.md, isotopes.md, rates.md, monte-carlo.md, trajectories.md, surfaces.md]
   - Reference: [reference.md, python.md, formats.md]
   - Evidence: [validation.md, performance.md]
   - architecture.md

@@ -107,6 +107,6 @@ def test_every_citation_has_its_bibtex_and_the_manual_has_the_same_dois():
     assert citation.startswith("M. R. Shirts and J. D. Chodera, J. Chem. Phys. 129, 124105 (2008)")
     keys = re.findall(r"@article\{(\w+)", library)
     assert "\n\n".join(map(papers.bibtex, papers.cite(*keys))) == library.strip()
-    for page in "isotopes", "beta", "monte-carlo", "trajectories", "surfaces", "guides":
+    for page in "isotopes", "beta", "rates", "monte-carlo", "trajectories", "surfaces", "guides":
         dois = re.findall(r"doi\.org/(\S+?)\)", (ROOT / f"docs/{page}.md").read_text("utf-8"))
         assert dois and all(doi in library for doi in dois), page

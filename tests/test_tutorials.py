@@ -67,8 +67,15 @@ def test_fractionation(with_mp2):
 
 
 @pytest.mark.slow
+def test_a_rate_with_tunnelling():
+    follow("rate", {}, bash)
+    results = farm.load("inversion-run").results
+    assert results["splitting"].value == pytest.approx(0.725, rel=0.03)  # as on xTB itself
+
+
+@pytest.mark.slow
 def test_a_profile_and_a_rate():
-    follow("rate", SHORT_RATE, bash)
+    follow("profile", SHORT_RATE, bash)
     found = farm.load("ammonia-run")
     assert found.summary["totals"]["invocations"] == 2
     assert 1e7 < found.results["corrected_rate_inversion"].value < 1e11
@@ -78,7 +85,7 @@ def test_a_profile_and_a_rate():
 def test_on_slurm(monkeypatch):
     folder = Path(from_conda_forge("dftb", "dftb+")).parent
     monkeypatch.setenv("PATH", f"{os.environ['PATH']}{os.pathsep}{folder}")
-    follow("rate", SHORT_RATE, lambda block: None)
+    follow("profile", SHORT_RATE, lambda block: None)
     with private_cluster() as cluster:
 
         def on_the_login_node(block):

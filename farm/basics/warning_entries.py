@@ -152,6 +152,28 @@ SECTIONS["Path integrals and isotopes"] = {
 }
 
 SECTIONS["Monte Carlo and rates"] = {
+    "low-barrier": Entry(
+        meaning="With its zero-point energy, the saddle point is hardly above the reactant. The "
+        "molecule then passes to and fro within a few vibrations, and every theory of a rate "
+        "assumes that it does not.",
+        trust="In part. The numbers are what the theories give, but no experiment may see a rate.",
+        remedy="Check the barrier at a better level of theory, since cheap ones are often too low. "
+        "If it holds, use `pimd` for the distribution across the barrier.",
+    ),
+    "minimum-between": Entry(
+        meaning="The saddle point leads to the product's bonds, but not to the torsions that its "
+        "file has. It takes at least one more step to get there.",
+        trust="In part. The rate is right for the product in any conformer. That of the given "
+        "conformer may be far lower, if the torsion's barrier is high.",
+        remedy="If you need that conformer, give the second step a job of its own.",
+    ),
+    "doubtful-instanton": Entry(
+        meaning="The tunnelling path that was followed from the saddle point is not the one that "
+        "sets the rate. It may have split into two better ones, or it may start in a complex that "
+        "two reactants reach only at a high pressure.",
+        trust="No, at the lowest temperatures. The harmonic results hold.",
+        remedy='Leave out the lowest temperatures, or write `method = "rpmd"`.',
+    ),
     "low-acceptance": Entry(
         meaning="The engine accepts under 20% of the guide's proposals.",
         trust="Yes. The chain is exact however poor the guide is, but it wastes energies.",

@@ -100,8 +100,12 @@ def draw_atoms(
     cell: Floats | None = None,
     notes: Sequence[str] = (),
     room: tuple[float, float] = (5.0, 3.2),
+    trails: Sequence[Floats] = (),
 ) -> Floats:
-    """Balls and sticks, with any notes beside the atoms. Returns the inches of `room` it takes."""
+    """Balls and sticks, with any notes beside the atoms, and dots for any other geometries.
+
+    Returns the inches of `room` that it takes.
+    """
     from ase.data import atomic_numbers, covalent_radii
     from ase.data.colors import jmol_colors
     from matplotlib.collections import LineCollection
@@ -120,14 +124,16 @@ def draw_atoms(
     ]
     x = x @ view
     axes.add_collection(LineCollection(list(x[pairs, :2]), colors="0.45", zorder=0))
-    extremes = x[:, :2]
+    dots = np.reshape(trails, (-1, 3)) / ANGSTROM @ view[:, :2]
+    axes.scatter(*dots.T, 4, "C3", linewidths=0, zorder=2)
+    extremes = np.vstack([x[:, :2], dots])
     if cell is not None:
         corners = np.indices((2, 2, 2)).reshape(3, -1).T @ cell / ANGSTROM @ view[:, :2]
         edges = [corners[[a, a | b]] for a in range(8) for b in (1, 2, 4) if not a & b]
         axes.add_collection(LineCollection(edges, colors="0.75", linewidths=0.8, zorder=0))
         extremes = np.vstack([extremes, corners])
     low, high = extremes.min(axis=0) - 0.7, extremes.max(axis=0) + 0.7
-    scale = min(1.0 if notes else 0.6, *(room / (high - low)))  # inches for an angstrom
+    scale = min(1.0 if notes or trails else 0.6, *(room / (high - low)))  # inches for an angstrom
     order = np.argsort(x[:, 2])
     diameters = 72 * min(scale, 0.6) * (0.3 + 0.55 * radii)  # in points
     colours = jmol_colors[numbers][order] * 0.7 + 0.3

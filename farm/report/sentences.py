@@ -17,7 +17,13 @@ _VERDICTS = {
     "In part": "This result comes with a caveat",
 }
 _BESIDE_THE_ANSWER = "guide_", "training_points", "s_squared_range"  # which may come before it
-_UNITS = {"natural": "in natural units", "1/s": "per second", "1/ps": "per ps", "1/cm": "per cm"}
+_UNITS = {
+    "natural": "in natural units",
+    "1/s": "per second",
+    "1/ps": "per ps",
+    "1/cm": "per cm",
+    "cm3/molecule/s": "cm3 per molecule per second",
+}
 _SPINS = {2: "doublet", 3: "triplet", 4: "quartet", 5: "quintet", 6: "sextet", 7: "septet"}
 _PROGRAMS = {"pyscf": "PySCF (Sun et al., 2020)", "psi4": "Psi4 (Smith et al., 2020)"}
 _SURFACES = {

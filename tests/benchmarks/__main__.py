@@ -8,7 +8,17 @@ from pathlib import Path
 
 from support import pes
 
-from benchmarks import cells, coordinator, engines, kernels, learned, overhead, storage, whole_runs
+from benchmarks import (
+    cells,
+    coordinator,
+    engines,
+    kernels,
+    learned,
+    overhead,
+    rates,
+    storage,
+    whole_runs,
+)
 from drivers import examples
 
 BENCHMARKS = [
@@ -35,6 +45,7 @@ BENCHMARKS = [
     learned.busy_workers,
     cells.liquid_water,
     cells.learned_crystal,
+    rates.instantons,
     storage.million_results,
     storage.long_run,
 ]

@@ -26,7 +26,7 @@ _MOST_BEADS = 32
 _CLASSICAL_LEGS, _BEAD_LEGS = 200, 560  # on a costly guide. A leg is ten steps
 
 
-def _beads(
+def beads_of(
     begin: Callable[[], RingPolymer], guide: Potential, legs: int, count: int
 ) -> Iterator[Floats]:
     """So many beads, from evenly spaced times."""
@@ -78,13 +78,15 @@ def ring_explorer(
             centre = conformers[(number * (len(_HEAT) - 1) + copy) % len(conformers)]
         if request.starts is None:
             begin = maker(beads, hessian(CompiledSurface(guide), job.system, centre), centre)
-            return [*_beads(begin, guide, 32 * min(number, 4) ** 2, count)]
+            return [*beads_of(begin, guide, 32 * min(number, 4) ** 2, count)]
         # A single bead gets further in the same time, so it finds the slow motions first.
         fewer = 1 if job.system.cell is None else 3  # each frame of a cell has many like atoms
-        found = [*_beads(maker(1, None, centre), guide, _CLASSICAL_LEGS * number // 6 // fewer, 3)]
+        found = [
+            *beads_of(maker(1, None, centre), guide, _CLASSICAL_LEGS * number // 6 // fewer, 3)
+        ]
         beads = min(max(min(beads, 8), beads // 2), _MOST_BEADS)
         legs = _BEAD_LEGS // beads // fewer
-        return [*found, *_beads(maker(beads, None, found[-1]), guide, legs, count)]
+        return [*found, *beads_of(maker(beads, None, found[-1]), guide, legs, count)]
 
     def sample(run: Run, request: Round) -> Floats:
         shape = -1, *job.system.positions.shape

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import numerical_gradient, python_engine, run
-from support.programs import need
+from support.jobs import numerical_gradient, python_engine, run, write_job
+from support.programs import need, start_run
 
 import farm
 from farm.engines.composite import terms_of
@@ -123,3 +123,25 @@ def test_long_tasks_go_first_unless_their_host_has_no_memory_left():
     assert next_for(beside, queues) is short and next_for(there, queues) is long
     short.tasks.clear()
     assert next_for(beside, queues) is None
+
+
+@pytest.mark.slow_for("dask")
+@pytest.mark.parametrize("backend", ["mpich", "dask"])
+def test_a_sum_runs_on_other_workers_too(backend):
+    terms = [python_engine(depth=0.3), python_engine(depth=0.1) | {"weight": -2}]
+    job = {"system": {"geometry": "water.xyz"}, "engine": {"name": "sum", "terms": terms}}
+    start_run(write_job(job | {"harmonic": {}}), backend, 2).finish()
+    alone = run(job | {"engine": python_engine(depth=0.1), "harmonic": {}}).results["frequencies"]
+    assert farm.load("job-run").results["frequencies"].value == pytest.approx(alone.value, abs=0.05)
+
+
+@pytest.mark.slow
+def test_psi4_takes_a_density_fitted_coupled_cluster_stage(molecule):
+    need("psi4")
+    fitted, plain = (
+        evaluated({"name": "psi4", "method": f"{prefix}CCSD(T)/cc-pVDZ"}, molecule, f"run{prefix}")
+        for prefix in ("DF-", "")
+    )
+    assert fitted.results["energies"].value == pytest.approx(
+        plain.results["energies"].value, abs=1e-3
+    )

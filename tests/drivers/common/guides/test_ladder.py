@@ -105,6 +105,17 @@ def test_other_drivers_give_what_they_give_on_the_engine_alone(driver, poor_fits
     assert found.error < 0.005 * abs(found.value)
 
 
+@pytest.mark.slow
+def test_trajectories_follow_the_engine_and_not_the_lower_level():
+    qct = {"trajectories": 30, "timestep": "0.2 fs", "duration": "100 fs"}
+    job = hydrogen_job() | {"qct": qct, "coordinates": {"r": "distance(1, 2)"}}
+    del job["beta"]
+    found = run(job).results["mean_r"]
+    plain = {key: value for key, value in job.items() if key not in ("ladder", "guide")}
+    expected = run(plain, "plain", engine=diatomic.surface()).results["mean_r"]
+    assert found.value == pytest.approx(expected.value, rel=0.003)  # the lower level's is 3% longer
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

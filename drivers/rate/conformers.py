@@ -1,0 +1,72 @@
+"""The conformers of the reactant and of the saddle point that can matter to a rate."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from drivers.common.conformers import search
+from drivers.common.conformers.flexibility import Flexibility
+from drivers.common.conformers.symmetry import Symmetry
+from drivers.rate import stationary
+from drivers.rate.stationary import Point
+from farm.basics.arrays import Floats
+from farm.basics.errors import RunError
+from farm.chemistry.topology import Atoms
+from farm.chemistry.units import KCAL_PER_MOL
+from farm.runs.driver import Job
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.surfaces import Orbitals, Surface
+
+_WINDOW, _BY_VIBRATIONS = 5, 1 * KCAL_PER_MOL  # in kT, and what vibrations may lower a conformer by
+_HOLD = 1.0  # hartree/bohr^2
+_SAME_SADDLE = 0.6  # bohr, in each bond that changes
+
+
+class _HeldBonds(Surface):
+    """Springs on the bonds that change, which make a minimum of a saddle point."""
+
+    def __init__(self, bonds: Sequence[Atoms], x: Floats) -> None:
+        self._incidence = np.zeros((len(bonds), len(x)))
+        for row, bond in zip(self._incidence, bonds, strict=True):
+            row[list(bond)] = 1, -1
+        self._lengths = np.linalg.norm(self._incidence @ x, axis=-1)
+
+    def stretches(self, x: Floats) -> Floats:
+        return np.asarray(np.linalg.norm(self._incidence @ x, axis=-1) - self._lengths)
+
+    def answer(self, request: Request, orbitals: Orbitals | None = None) -> Results:
+        stretches = self.stretches(request.positions)
+        pulls = _HOLD * stretches / (stretches + self._lengths)
+        gradients = self._incidence.T @ (pulls[..., None] * (self._incidence @ request.positions))
+        return Results(_HOLD / 2 * np.sum(stretches**2, axis=1), gradients)
+
+
+def conformers_of(
+    surface: Surface, job: Job, first: Point, changing: Sequence[Atoms], temperature: float
+) -> tuple[list[Point], int]:
+    """The lowest first, and the searches that failed. A saddle point has `changing` bonds."""
+    flexibility = Flexibility(job.at(first.positions).system, changing)
+    if not flexibility.may_have_conformers:
+        return [first], 0
+    held = _HeldBonds(changing, first.positions)
+    window = _BY_VIBRATIONS + _WINDOW * temperature
+    begun = search.Found([search.Minimum(first.positions, first.energy)], [], [], 0, 0)
+    found = search.search(surface + held, flexibility, begun, window, math.inf)
+    ceiling = min(energy for _, energy in found.minima) + window
+    starts = [x for x, energy in found.minima[1:] if energy < ceiling]
+    symmetry = Symmetry(flexibility)
+    points = [first]
+    lost = found.lost + len(starts)
+    for x in starts:
+        with contextlib.suppress(RunError):
+            if changing:
+                point = stationary.saddle(surface, job, x)
+            else:
+                point = stationary.minimum(surface, job, stationary.relaxed(surface, job, x))
+            lost -= 1
+            is_known = any(symmetry.matches(point.positions, one.positions).any() for one in points)
+            if not is_known and np.all(np.abs(held.stretches(point.positions)) < _SAME_SADDLE):
+                points.append(point)
+    return sorted(points, key=lambda point: point.energy), lost

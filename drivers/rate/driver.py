@@ -1,0 +1,221 @@
+"""The `rate` driver: the path, harmonic theory, a guide, then the instanton or ring polymers."""
+
+from functools import partial
+
+import numpy as np
+
+from drivers.common.conformers import search
+from drivers.common.conformers.flexibility import Flexibility
+from drivers.common.guides.growth import Guide
+from drivers.common.structure.hessian import hessian
+from drivers.common.structure.vibrations import moves_freely
+from drivers.rate import analysis, figures, path, rpmd, stationary
+from drivers.rate.analysis import Findings
+from drivers.rate.conformers import conformers_of
+from drivers.rate.description import describe
+from drivers.rate.explorer import path_explorer
+from drivers.rate.harmonic import Harmonic
+from drivers.rate.reaction import Reaction
+from drivers.rate.settings import RateSettings
+from drivers.rate.stationary import Point
+from drivers.rate.tunnelling import CORRECTED_BEADS, Landscape, Tunnelling
+from drivers.rate.windows import Course
+from farm.basics.digests import short_digest
+from farm.basics.errors import InputError
+from farm.basics.papers import cite
+from farm.inputs.expressions import assemble
+from farm.runs.driver import Driver, Job
+from farm.runs.live import Run
+from farm.runs.results import Analysis, GuideWork, Stage
+from farm.scheduling.surfaces import Surface
+
+_GRADIENT_TOLERANCE = 0.005
+_SAME_MINIMUM = 0.05  # bohr
+_CHAINS, _RINGS = 40_000, 3_000_000  # beads: for each Cartesian coordinate, and in the windows
+
+
+class Rate(Driver[RateSettings]):
+    settings_type = RateSettings
+    describe = staticmethod(describe)
+    figures = staticmethod(figures.figures)
+    extendable = ()
+    adjustable = ("temperatures", "isotopes", "precision", "max_steps")
+    uses_guide = True
+    uses_ladder = True
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        settings = self.settings
+        self._reaction = Reaction(job, settings)
+        self._guide = Guide(job, max(settings.temperatures), assemble([]))
+        self._findings: Findings | None = None
+        self._has_rings = settings.method == "rpmd"
+        self.citations = cite("bigeleisen1947")
+        if settings.method != "harmonic":
+            self.citations += cite("richardson2009", "lawrence2024")
+            self.citations += cite("craig2005", "shirts2008") if self._has_rings else ()
+            is_cheap = job.engine.is_compiled or (job.engine.for_models and not self._has_rings)
+            if not (job.guide or is_cheap):
+                raise InputError(
+                    "rate: tunnelling takes a great many gradients, so it needs a cheaper surface. "
+                    'Write name = "learned" in a table [guide], or method = "harmonic" in [rate]'
+                )
+        formulas = {
+            tuple(sorted(np.take(job.system.symbols, at))) for at in self._reaction.molecules
+        }
+        if self._has_rings and len(formulas) < len(self._reaction.molecules):
+            raise InputError('rate.method: "rpmd" is not for two reactants of the same formula')
+        self._is_mixed = settings.conformers == "all" and not job.natural
+        if self._is_mixed:
+            search.check_size(Flexibility(job.system), "rate")
+
+    def plan(self) -> list[Stage]:
+        stages = path.stages(self._reaction)
+        if self._is_mixed and (flexibility := Flexibility(self.job.system)).may_have_conformers:
+            stages.append(search.search_stage(flexibility))
+        count = len(self._reaction.masses) * len(self.settings.temperatures)
+        if self.settings.method == "harmonic":
+            return stages + (self._guide.stages() if self.job.ladder else [])
+        if not self.job.guide:
+            return [*stages, Stage("tunnelling (a guess)", 1, self._sampling(), 1)]
+        stages += [
+            *self._guide.stages(),
+            Stage("correcting instantons", 1, CORRECTED_BEADS, count, False),
+        ]
+        if self._has_rings:
+            first = Stage("the first corrections", rpmd.FIRST_PATHS, 2 * rpmd.BEADS, count, False)
+            stages += self._guide.ladder.with_upper_levels(first)
+        return stages
+
+    def _sampling(self) -> int:
+        """Roughly, the evaluations of the surface that the chains and the rings move on."""
+        rings = _RINGS * len(self.settings.temperatures) * self._has_rings
+        return len(self._reaction.masses) * (_CHAINS * self.job.system.positions.size + rings)
+
+    def guide_work(self) -> GuideWork | None:
+        if self.settings.method == "harmonic":
+            return None
+        return self._guide.work(self._sampling(), 10 if self._has_rings else 1)
+
+    def run(self, run: Run) -> None:
+        found = self._path(run)
+        self._findings = None if self.job.ladder else found
+        if self.settings.method == "harmonic" and not self.job.ladder:
+            return
+        surface = self._grow_the_guide(run, found)
+        self._findings = found = self._up_the_ladder(run, found) if self.job.ladder else found
+        if self.settings.method != "harmonic":
+            self._tunnel(run, found, surface)
+        for temperature in self.settings.temperatures if self._has_rings else ():
+            course = Course(found.harmonic, found.path, temperature, self.settings.beads)
+            rings = rpmd.RingRate(found.harmonic, course, self.settings, self._guide, surface)
+            found.sampled.append(
+                run.once(f"ring polymers {rings.name}", partial(rings.sample, run))
+            )
+
+    def _path(self, run: Run) -> Findings:
+        """The stationary points and the path, on the cheapest level."""
+        reaction = self._reaction
+        surface = run.levels[0]
+        reactant = run.once("the reactant", partial(path.reactant_of, surface, reaction))
+        top = run.once(
+            "the saddle point", partial(path.saddle_of, run, surface, reaction, reactant)
+        )
+        descend = partial(path.joining, run, surface, reaction)
+        way = run.once("the path", partial(descend, reactant, top))
+        reactants, saddles, lost = [reactant], [top], 0
+        changing = way.formed + way.broken
+        if self._is_mixed and changing:  # or else the reaction is itself a change of conformer
+            hottest = max(self.settings.temperatures)
+            among = partial(conformers_of, surface, self.job, temperature=hottest)
+            reactants, lost = run.once("the reactant's conformers", partial(among, reactant, []))
+            saddles, more = run.once("the saddle point's conformers", partial(among, top, changing))
+            lost += more
+        if saddles[0].energy < top.energy:
+            way = run.once("the lowest path", partial(descend, reactants[0], saddles[0]))
+        harmonic = Harmonic(reaction, reactants, saddles)
+        well = run.once("the foot of the path", partial(self._foot, surface, harmonic, way))
+        path.write_frames(
+            run, reaction, "saddle.xyz", saddles[0].positions[None], np.array([saddles[0].energy])
+        )
+        return Findings(harmonic, way, Landscape(run.engine, saddles[0], well), lost)
+
+    def _foot(self, surface: Surface, harmonic: Harmonic, way: path.Path) -> Point | None:
+        """The well that the path leads back to. Free reactants have none."""
+        if harmonic.is_unbound or self.settings.method == "harmonic":
+            return None
+        x = stationary.relaxed(surface, self.job, way.positions[0])
+        is_free = moves_freely(self.job, harmonic.saddles[0].hessian)
+        for known in harmonic.reactants if is_free else ():
+            if self._reaction.is_same(known.positions, x, _SAME_MINIMUM):
+                return known
+        return stationary.minimum(surface, self.job, x)
+
+    def _grow_the_guide(self, run: Run, found: Findings) -> Surface:
+        temperatures = run.once("the guide's temperatures", lambda: self.settings.temperatures)
+        job = self.job.at(found.engine.top.positions)
+        self._guide = Guide(job, max(temperatures), assemble([]), for_trajectories=True)
+        explorer = path_explorer(
+            found.harmonic, found.path, found.engine, temperatures, self._has_rings
+        )
+        surface = self._guide.grow(run, explorer)
+        self._guide.audit(run, _GRADIENT_TOLERANCE)
+        return surface
+
+    def _up_the_ladder(self, run: Run, found: Findings) -> Findings:
+        """The geometries and Hessians come from the fitted differences, and the energies do not."""
+        job = self.job
+        ladder = self._guide.ladder
+        teacher = ladder.teacher(run)
+
+        def refined(point: Point, is_saddle: bool) -> Point:
+            new = (stationary.saddle if is_saddle else stationary.minimum)(
+                teacher, job, point.positions
+            )
+            return new._replace(
+                energy=run.engine.evaluate(new.positions[None], gradients=False).energies[0]
+            )
+
+        def points() -> tuple[list[Point], list[Point], Point | None]:
+            _, reactants, saddles = found.harmonic
+            well = found.engine.well and refined(found.engine.well, False)
+            return [refined(x, False) for x in reactants], [refined(x, True) for x in saddles], well
+
+        reactants, saddles, well = run.once("the engine's stationary points", points)
+        change = ladder.change_on_half_the_points(run)
+        rougher = [
+            [
+                one._replace(hessian=one.hessian + hessian(change, job.system, one.positions))
+                for one in group
+            ]
+            for group in (reactants, saddles)
+        ]
+        harmonic, doubtful = (
+            Harmonic(self._reaction, *groups) for groups in ((reactants, saddles), rougher)
+        )
+        return Findings(
+            harmonic, found.path, Landscape(run.engine, saddles[0], well), found.lost, doubtful
+        )
+
+    def _tunnel(self, run: Run, found: Findings, surface: Surface) -> None:
+        """Each isotopologue's instantons, and its splitting if its two wells are alike."""
+        harmonic, engine = found.harmonic, found.engine
+        temperatures = self.settings.temperatures
+        guide = engine.on(surface, harmonic) if self._guide.surface else engine
+        poorer = self._guide.with_half_the_points(run) if self._guide.surface else None
+        rougher = engine.on_or_none(poorer, harmonic)
+        for name, masses in self._reaction.masses.items():
+            tunnelling = Tunnelling(harmonic, masses, engine)
+            factors = partial(tunnelling.factors, guide, rougher, temperatures)
+            key = short_digest(np.append(masses, temperatures))
+            found.tunnelled.append(run.once(f"instantons ({key})", factors))
+            if engine.well and harmonic.paths(masses) == 1 and found.has_like_wells(masses):
+                splitting = partial(tunnelling.splitting, guide, rougher, found.path)
+                found.splittings[name] = run.once(
+                    f"the splitting ({short_digest(masses)})", splitting
+                )
+
+    def analyse(self) -> Analysis:
+        if not self._findings:
+            return Analysis()
+        return self._guide.add_to(analysis.analyse(self._findings, self.settings))

@@ -1,0 +1,48 @@
+"""The electronic states of a saddle point, over those of the reactants."""
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from drivers.rate.reaction import Reaction
+from farm.chemistry.system import formula_of
+from farm.chemistry.units import WAVENUMBER
+
+# The spin multiplicity, and each fine-structure level's degeneracy and energy per cm.
+_GROUND_TERMS = {
+    "C": (3, [(1, 0.0), (3, 16.4), (5, 43.4)]),
+    "N": (4, [(4, 0.0)]),
+    "O": (3, [(5, 0.0), (3, 158.3), (1, 227.0)]),
+    "S": (3, [(5, 0.0), (3, 396.1), (1, 573.6)]),
+    "F": (2, [(4, 0.0), (2, 404.1)]),
+    "Cl": (2, [(4, 0.0), (2, 882.4)]),
+    "Br": (2, [(4, 0.0), (2, 3685.2)]),
+    "I": (2, [(4, 0.0), (2, 7603.0)]),
+    "CH": (2, [(2, 0.0), (2, 27.9)]),
+    "HO": (2, [(2, 0.0), (2, 139.2)]),
+    "HS": (2, [(2, 0.0), (2, 376.8)]),
+    "NO": (2, [(2, 0.0), (2, 123.2)]),
+    "NH": (3, [(3, 0.0)]),
+    "O2": (3, [(3, 0.0)]),
+}
+
+
+def degeneracy_ratio(reaction: Reaction, temperature: float) -> float:
+    """It is 1 for one molecule, for ions, and for spins that ground states cannot add up to.
+
+    An engine with no spin-orbit coupling gives the mean of a term's levels, so that is their zero.
+    """
+    system = reaction.job.system
+    if not reaction.is_bimolecular or system.charge:
+        return 1.0
+    multiplicities = []
+    states = 1.0
+    for atoms in reaction.molecules:
+        symbols = [system.symbols[atom] for atom in atoms]
+        lowest = 1 + sum(atomic_numbers[symbol] for symbol in symbols) % 2
+        multiplicity, levels = _GROUND_TERMS.get(formula_of(symbols), (lowest, [(lowest, 0.0)]))
+        counts, energies = np.transpose(levels)
+        energies = (energies - np.average(energies, weights=counts)) * WAVENUMBER
+        states *= counts @ np.exp(-energies / temperature)
+        multiplicities.append(multiplicity)
+    one, two = multiplicities
+    return system.multiplicity / states if abs(one - two) < system.multiplicity < one + two else 1.0

@@ -1,0 +1,105 @@
+"""Ring-polymer trajectories from the top window, for the flux that goes on to the product.
+
+Each start is run with a velocity across the coordinate and with its opposite, until it has fallen
+well down one side. The flux is the same through every surface, so the window's own width is no
+approximation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.rings import dynamics
+from drivers.common.rings.polymer import RingPolymer
+from drivers.common.rings.switch import linear
+from drivers.common.structure.coordinates import differentiate, evaluate
+from drivers.rate.windows import Course
+from farm.basics.arrays import Floats
+from farm.inputs.expressions import assemble
+from farm.kernels.potential import Potential
+from farm.scheduling.walkers import CompiledWalker
+
+_STEPS, _LOOKS = 5, 400  # between two looks at the coordinate, and the most of those
+PAIRS, WEIGHT, SPEED, FLUX, UNDECIDED = range(5)  # the sums
+
+
+class Weighted(NamedTuple):
+    """Paths of one isotopologue in one window."""
+
+    paths: Floats
+    weights: Floats
+
+
+class Shots(CompiledWalker):
+    """A group of pairs of trajectories. Those of all isotopologues share their random numbers."""
+
+    state: Floats
+
+    def __init__(
+        self, course: Course, masses: Floats, starts: Weighted, key: tuple[int, ...]
+    ) -> None:
+        self.length = 0  # the pairs that it is to run
+        self.state = np.zeros(5)
+        self._course = course
+        self._masses = masses
+        self._starts = starts
+        self._key = key
+
+    def is_finished(self) -> bool:
+        return bool(self.state[PAIRS] >= self.length)
+
+    def progress(self) -> tuple[float, float]:
+        return self.state[PAIRS], max(self.length, self.state[PAIRS])
+
+    def _free_polymer(self, rng: np.random.Generator) -> RingPolymer:
+        """With no window and no bath."""
+        polymer = self._course.polymer(self._course.top, linear(self._masses, self._masses, 0), rng)
+        no_bath = np.full(self._course.beads, np.inf)
+        polymer.ring = polymer.ring._replace(wall=assemble([]), times=no_bath, equilibration=2**60)
+        return polymer
+
+    def advance(self, potential: Potential, rounds: int) -> int:
+        evaluations = 0
+        for _ in range(min(rounds, self.length - int(self.state[PAIRS]))):
+            evaluations += self._pair(potential, int(self.state[PAIRS]))
+        return evaluations
+
+    def _pair(self, potential: Potential, number: int) -> int:
+        """Maxwell's velocities, but Rayleigh's for the centroid's along the coordinate."""
+        rng = self._course.job.rng(*self._key, number)
+        polymer = self._free_polymer(rng)
+        ring = polymer.ring
+        place = int(number * (np.sqrt(5) - 1) / 2 % 1 * len(self._starts.paths))
+        path = self._starts.paths[place]
+        roots = np.sqrt(ring.beta * ring.mode_masses)
+        normal = differentiate(self._course.code, path.mean(axis=0))[0].ravel() / roots[:, 0]
+        speed = np.linalg.norm(normal)
+        scaled = rng.standard_normal(roots.shape)
+        scaled[:, 0] += (rng.rayleigh() - scaled[:, 0] @ normal / speed) * normal / speed
+        ends = [self._end_of(polymer, potential, path, sign * scaled / roots) for sign in (1, -1)]
+        (ahead, behind), steps = np.transpose(ends)
+        weight = self._starts.weights[place]
+        flux = weight * speed / np.sqrt(2 * np.pi)
+        undecided = np.mean(steps == _STEPS * _LOOKS)
+        self.state = np.add(self.state, [1, weight, flux, flux * (ahead - behind), undecided])
+        return int(steps.sum()) * len(path)
+
+    def _end_of(
+        self, polymer: RingPolymer, potential: Potential, path: Floats, velocities: Floats
+    ) -> tuple[float, int]:
+        """1 for the product and 0 for the reactant, and the steps that it took."""
+        course = self._course
+        state = polymer.state
+        motion = state.motion
+        motion.step[0] = 0
+        motion.path[:] = path
+        motion.modes[:] = polymer.ring.variables.from_path(path.reshape(len(path), -1))
+        motion.velocities[:] = velocities
+        for _ in range(_LOOKS):
+            dynamics.steps(
+                polymer.ring, motion, potential, _STEPS, state.rng, state.control_variates.log
+            )
+            value = evaluate(course.code, motion.centroids)[0]
+            if not course.commitments[0] < value < course.commitments[1]:
+                break
+        return float(value > course.top.low), polymer.rounds

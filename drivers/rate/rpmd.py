@@ -1,0 +1,332 @@
+"""The ring-polymer rate (Craig and Manolopoulos, 2005), and its isotope effects.
+
+    k = (Q_top / Q_reactant) x (the flux that reaches the product) / (the top window's width)
+
+The partition functions are those of two windows, which are joined by others. An isotope changes
+both by an integral over its mass. The engine corrects them, and nothing between them matters.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from drivers.common.guides.growth import Guide
+from drivers.common.rings import correction
+from drivers.common.rings.correction import Correction
+from drivers.common.rings.switch import inverse_sqrt
+from drivers.rate import recrossing, umbrella
+from drivers.rate.electronic import degeneracy_ratio
+from drivers.rate.harmonic import Harmonic
+from drivers.rate.recrossing import FLUX, PAIRS, SPEED, UNDECIDED, WEIGHT, Weighted
+from drivers.rate.settings import RateSettings
+from drivers.rate.umbrella import FreeEnergy, HeldRing
+from drivers.rate.windows import Course, Window
+from farm.basics.arrays import Floats
+from farm.basics.digests import short_digest
+from farm.runs.live import Run
+from farm.scheduling.requests import Results
+from farm.scheduling.surfaces import Surface
+
+FIRST_STEPS, FIRST_PATHS, BEADS = 4000, 16, 4  # and the beads of each path that the engine gets
+_PILOT_STEPS, _PILOTS = 1000, 4
+_MOST_PATHS = 256
+_GROUPS, _FIRST_PAIRS, _STEPS_FOR_A_PAIR = 16, 16, 20
+_SMALL_CHANGE = 0.25  # the sum of the logarithms of the masses' ratios
+_OF_HEAVY, _OF_LIGHT = 1 / 50, 1 / 2  # an isotope effect's precision, over the rate's
+_OF_WINDOWS, _OF_FLUX, _OF_ENGINE = 0.75, 0.55, 0.3  # each stage's share of an error
+_OF_BEADS, _OF_CONFORMERS = 0.1, 0.3  # the shares of those harmonic corrections that are errors
+_SAMPLE_EVERY = 4
+
+
+class Part(NamedTuple):
+    """A term of ln k for each isotopologue. The errors of all but the first are of their ratios."""
+
+    values: Floats
+    errors: Floats
+
+
+class Sampled(NamedTuple):
+    """The results at one temperature."""
+
+    ln_rates: Part
+    transmission: tuple[float, float]
+    profile: Floats
+    beads: int
+    windows: int
+    mismatch: float  # kT: the spread of the guide's error in a path's energy
+    undecided: float  # the share of the trajectories
+    is_precise: bool
+
+
+class _MeanExcess(Correction):
+    """The engine's energy on a few beads of each path, less the guide's.
+
+    Two reactants are taken apart for the engine, so that it removes their interaction too.
+    """
+
+    needs_gradients = False
+
+    def __init__(
+        self, sampled: Weighted, guide: Surface, apart: Callable[[Floats], Floats]
+    ) -> None:
+        super().__init__(1, 1)
+        self.length = 0
+        order = np.random.default_rng(0).permutation(len(sampled.paths))
+        beads = np.unique(np.arange(BEADS) * sampled.paths.shape[1] // BEADS)
+        self._beads = sampled.paths[order][:, beads]
+        self._weights = sampled.weights[order]
+        self._guide = guide
+        self._apart = apart
+
+    def _paths_so_far(self) -> int:
+        return min(self.length, len(self._beads))
+
+    def geometries(self, path: int) -> Floats:
+        return self._apart(self._beads[path])
+
+    def _rows_of(self, path: int, excess: Results) -> Floats:
+        there, here = map(self._guide.evaluate, (self.geometries(path), self._beads[path]))
+        return np.full((1, 2, 1), np.mean(excess.energies + there.energies - here.energies))
+
+    def influences(self) -> tuple[float, Floats]:
+        """The mean, and what each path adds to its error."""
+        weights = self._weights[: len(self.state)] * self.is_answered
+        excesses = np.where(self.is_answered, self.state[:, 0, 0, 0], 0.0)
+        mean = float(np.average(excesses, weights=weights))
+        return mean, weights / weights.sum() * (excesses - mean)
+
+
+class RingRate:
+    """At one temperature. The rings move on the `surface`, which is the guide if there is one."""
+
+    def __init__(
+        self,
+        harmonic: Harmonic,
+        course: Course,
+        settings: RateSettings,
+        guide: Guide,
+        surface: Surface,
+    ) -> None:
+        self._harmonic = harmonic
+        self._course = course
+        self._settings = settings
+        self._guide = guide
+        self._surface = surface
+        self._masses = [*harmonic.reaction.masses.values()]
+        changes = [np.abs(np.log(masses / self._masses[0])).sum() for masses in self._masses]
+        self._is_large = np.greater(changes, _SMALL_CHANGE)
+        self._goals = settings.precision * np.where(self._is_large, _OF_LIGHT, _OF_HEAVY)
+        self._goals[0] = settings.precision
+        asked = [course.temperature, settings.precision, settings.max_steps]
+        self.name = f"({short_digest(np.append(self._masses, asked))})"
+
+    def _key(self, *index: int) -> tuple[int, ...]:
+        return 1, round(1e9 * self._course.temperature), *index
+
+    def _ring(self, window: Window, key: Sequence[int], final: Floats, at: float = 0.0) -> HeldRing:
+        """On the way to the `final` masses. Only the top's and the reactant's paths are needed."""
+        course = self._course
+        masses = inverse_sqrt(self._masses[0], final, at)
+        every = _SAMPLE_EVERY if masses.log_derivatives.any() and course.beads > 1 else 0
+        polymer = course.polymer(window, masses, course.job.rng(*self._key(*key)), every)
+        return HeldRing(polymer, course.code, window is course.top or window is course.well)
+
+    def _until_precise(
+        self, run: Run, name: str, work: Callable[[int], float], length: int, most: int
+    ) -> None:
+        """`work` goes on to a length, and returns its error over the goal."""
+        for number in itertools.count(1):
+            ratio = run.once(f"{name} {self.name}, round {number}", partial(float, work(length)))
+            if not ratio > 1 or length >= most:
+                return
+            length = min(most, int(length * np.clip(1.2 * ratio**2, 1.5, 6) // 10 * 10) + 10)
+
+    def _walk(
+        self, run: Run, name: str, walkers: Sequence[HeldRing | recrossing.Shots], length: int
+    ) -> None:
+        for walker in walkers:
+            walker.length = length
+        run.walk(f"{name} {self.name}", walkers, on=self._surface)
+
+    def _joined(self, run: Run) -> tuple[FreeEnergy, list[HeldRing]]:
+        """Short runs show where the windows leave gaps. Then all run until they are precise."""
+        course = self._course
+        windows: list[Window] = []
+        rings: list[HeldRing] = []
+        new = course.first_windows()
+        for number in range(1, _PILOTS + 1):
+            rings += [
+                self._ring(one, (0, len(rings) + at), self._masses[0]) for at, one in enumerate(new)
+            ]
+            windows += new
+            self._walk(run, "windows", rings, _PILOT_STEPS)
+            gaps = partial(umbrella.filling, course, windows, rings)
+            if not (new := run.once(f"gaps {self.name}, round {number}", gaps)):
+                break
+
+        def work(length: int) -> float:
+            self._walk(run, "windows", rings, length)
+            return umbrella.free_energy(windows, rings).error / (
+                _OF_WINDOWS * float(self._goals[0])
+            )
+
+        self._until_precise(run, "windows", work, FIRST_STEPS, self._settings.max_steps // 10 * 10)
+        return umbrella.free_energy(windows, rings), rings
+
+    def _over_the_mass(
+        self, run: Run, number: int, ends: Sequence[HeldRing]
+    ) -> tuple[Part, list[Weighted]]:
+        """An isotopologue's change of ln (Q_top / Q_reactant), and its paths in those windows."""
+        final = self._masses[number]
+        is_large = self._is_large[number]
+        points, weights = ([0, 0.5, 1], [1 / 6, 4 / 6, 1 / 6]) if is_large else ([0.5], [1.0])
+        if self._course.beads == 1:  # classical nuclei have the same distribution at any mass
+            return Part(np.zeros(1), np.zeros(1)), [self._scaled(ring, final) for ring in ends]
+        places = itertools.product(
+            enumerate(points), enumerate((self._course.top, self._course.well))
+        )
+        rings = [self._ring(window, (number, n, k), final, at) for (n, at), (k, window) in places]
+        factors = np.outer(weights, [1, -1]).ravel()
+
+        def change() -> Part:
+            values, errors = np.transpose([ring.mass_derivative() for ring in rings])
+            return Part(np.array([factors @ values]), np.array([np.linalg.norm(factors * errors)]))
+
+        def work(length: int) -> float:
+            self._walk(run, f"isotope {number}", rings, length)
+            return float(change().errors[0] / (_OF_WINDOWS * self._goals[number]))
+
+        first = len(ends[0].paths) * 20 if is_large else FIRST_STEPS
+        self._until_precise(
+            run, f"isotope {number}", work, first, self._settings.max_steps // 10 * 10
+        )
+        if is_large:
+            return change(), [self._scaled(ring, final, final) for ring in rings[-2:]]
+        return change(), [self._scaled(ring, final) for ring in ends]
+
+    def _scaled(self, ring: HeldRing, final: Floats, sampled: Floats | None = None) -> Weighted:
+        """Paths that were `sampled` with other masses, shrunk about their centroids for these."""
+        paths = np.array(ring.paths)
+        centroids = paths.mean(axis=1, keepdims=True)
+        shrinking = np.sqrt((self._masses[0] if sampled is None else sampled) / final)
+        if (shrinking == 1).all() or paths.shape[1] == 1:
+            return Weighted(paths, np.ones(len(paths)))
+        scaled = centroids + shrinking[:, None] * (paths - centroids)
+        before, after = (
+            np.array([self._surface.evaluate(path).energies.mean() for path in each])
+            for each in (paths, scaled)
+        )
+        rises = (after - before) / self._course.temperature
+        return Weighted(scaled, np.exp(rises.mean() - rises))
+
+    def _flux(self, run: Run, tops: Sequence[Weighted]) -> tuple[Part, Floats]:
+        """Also the sums of the first isotopologue's groups, each of which has its own starts."""
+        groups = [
+            recrossing.Shots(self._course, masses, Weighted(*starts), self._key(0, 0, 0, 0, number))
+            for masses, top in zip(self._masses, tops, strict=True)
+            for number, starts in enumerate(
+                zip(*(np.array_split(a, _GROUPS) for a in top), strict=True)
+            )
+        ]
+
+        def found() -> Part:
+            sums = np.reshape([group.state for group in groups], (len(tops), _GROUPS, -1))
+            flux, weight = sums[..., FLUX], sums[..., WEIGHT]
+            totals = np.maximum(flux.sum(axis=1), 1e-300), weight.sum(axis=1)
+            influences = flux / totals[0][:, None] - weight / totals[1][:, None]
+            influences[1:] -= influences[0]
+            errors = np.sqrt(np.sum(influences**2, axis=1) * _GROUPS / (_GROUPS - 1))
+            errors[0] = max(
+                errors[0], sums[0, :, SPEED].sum() / totals[0][0] / sums[0, :, PAIRS].sum()
+            )
+            return Part(np.log(totals[0] / totals[1]), errors)
+
+        def work(length: int) -> float:
+            self._walk(run, "trajectories", groups, length)
+            return float(np.max(found().errors / (_OF_FLUX * self._goals)))
+
+        most = max(_FIRST_PAIRS, self._settings.max_steps // _STEPS_FOR_A_PAIR // _GROUPS)
+        self._until_precise(run, "trajectories", work, _FIRST_PAIRS, most)
+        return found(), np.sum([group.state for group in groups[:_GROUPS]], axis=0)
+
+    def _by_the_engine(self, run: Run, sampled: Sequence[Sequence[Weighted]]) -> tuple[Part, float]:
+        """To first order, with the second as an error. Also the spread of the guide's error."""
+        if not self._guide.surface:
+            return Part(*np.zeros((2, len(sampled)))), 0.0
+        reaction = self._harmonic.reaction
+        beta = 1 / self._course.temperature
+        moves = np.asarray, reaction.separated if reaction.is_bimolecular else np.asarray
+        pairs = [[*map(_MeanExcess, ends, [self._surface] * 2, moves)] for ends in sampled]
+        corrections = [*itertools.chain(*pairs)]
+        run.keep(f"corrected paths {self.name}", corrections)
+        excess = self._guide.excess(run, FIRST_PATHS)
+
+        def found() -> tuple[Part, float]:
+            means, influences = zip(*(one.influences() for one in corrections), strict=True)
+            count = min(map(len, influences))
+            each = beta * np.reshape([one[:count] for one in influences], (-1, 2, count))
+            variances = np.sum(each**2, axis=2) * count  # of one path
+            second = (variances[:, 0] - variances[:, 1]) / 2 / (excess.stride * BEADS)
+            each[1:] -= each[0]
+            second[1:] -= second[0]
+            errors = np.sqrt(np.sum(each**2, axis=(1, 2)) * count / (count - 1) + second**2)
+            part = Part(-beta * np.reshape(means, (-1, 2)) @ [1, -1], errors)
+            return part, float(np.sqrt(variances.max()))
+
+        def work(length: int) -> float:
+            for one in corrections:
+                one.length = min(length, *(len(one.paths) for ends in sampled for one in ends))
+            correction.correct(run, corrections, excess)
+            return float(np.max(found()[0].errors / (_OF_ENGINE * self._goals)))
+
+        self._until_precise(run, "corrections", work, FIRST_PATHS, _MOST_PATHS)
+        return found()
+
+    def _known(self) -> Part:
+        """What harmonic theory adds: the counts, the other conformers, and the missing beads."""
+        harmonic = self._harmonic
+        course = self._course
+        temperature = course.temperature
+        paths = np.array([*map(harmonic.paths, self._masses)])
+        counted = paths / (1 if course.coordinate.is_torsion else paths[0])
+        counted *= degeneracy_ratio(harmonic.reaction, temperature) / course.top.room
+        counted *= course.well.room if harmonic.is_unbound else 1.0
+        mixing = np.array([harmonic.ln_mixing(masses, temperature) for masses in self._masses])
+        beyond = partial(harmonic.beyond_the_beads, temperature=temperature, beads=course.beads)
+        beads = np.array(
+            [beyond(m, is_saddle=True) - beyond(m, is_saddle=False) for m in self._masses]
+        )
+        beads *= self._settings.beads is None
+        doubts = np.array([_OF_CONFORMERS * mixing, _OF_BEADS * beads])
+        doubts[:, 1:] -= doubts[:, :1]
+        return Part(np.log(counted) + mixing + beads, np.linalg.norm(doubts, axis=0))
+
+    def sample(self, run: Run) -> Sampled:
+        joined, rings = self._joined(run)
+        changes = [Part(np.zeros(1), np.array([joined.error]))]
+        sampled = [[self._scaled(ring, self._masses[0]) for ring in rings[:2]]]
+        for number in range(1, len(self._masses)):
+            change, paths = self._over_the_mass(run, number, rings[:2])
+            changes.append(change)
+            sampled.append(paths)
+        flux, sums = self._flux(run, [top for top, _ in sampled])
+        by_the_engine, mismatch = self._by_the_engine(run, sampled)
+        parts = [Part(*np.concatenate(changes, axis=1)), flux, by_the_engine]
+        noise = np.linalg.norm([part.errors for part in parts], axis=0)
+        known = self._known()
+        ln_rates = joined.ln_ratio + known.values + sum(part.values for part in parts)
+        self._guide.inspect(np.concatenate([one.paths[:, 0] for one in sampled[0]]))
+        transmission = sums[FLUX] / sums[SPEED]
+        return Sampled(
+            ln_rates=Part(ln_rates, np.hypot(noise, known.errors)),
+            transmission=(transmission, transmission * flux.errors[0]),
+            profile=joined.profile,
+            beads=self._course.beads,
+            windows=len(rings),
+            mismatch=mismatch,
+            undecided=sums[UNDECIDED] / sums[PAIRS],
+            is_precise=bool((noise <= self._goals).all()),
+        )
