@@ -14,8 +14,8 @@ _METHODS = {
     "2009), extrapolated to infinitely many beads, in the form that holds at any temperature "
     "(Lawrence, 2024).",
     "rpmd": " The final rates are those of ring-polymer molecular dynamics (Craig and "
-    "Manolopoulos, 2005): the centroid's free energy from umbrella windows, joined by MBAR (Shirts "
-    "and Chodera, 2008), times the flux of trajectories from the top. Isotope effects came from "
+    "Manolopoulos, 2005): the centroid's free energy by umbrella integration, times the flux of "
+    "trajectories from the top. Isotope effects came from "
     "thermodynamic integration over the mass.",
 }
 

@@ -53,7 +53,7 @@ class Rate(Driver[RateSettings]):
         self.citations = cite("bigeleisen1947")
         if settings.method != "harmonic":
             self.citations += cite("richardson2009", "lawrence2024")
-            self.citations += cite("craig2005", "shirts2008") if self._has_rings else ()
+            self.citations += cite("craig2005") if self._has_rings else ()
             is_cheap = job.engine.is_compiled or (job.engine.for_models and not self._has_rings)
             if not (job.guide or is_cheap):
                 raise InputError(
@@ -154,7 +154,8 @@ class Rate(Driver[RateSettings]):
     def _grow_the_guide(self, run: Run, found: Findings) -> Surface:
         temperatures = run.once("the guide's temperatures", lambda: self.settings.temperatures)
         job = self.job.at(found.engine.top.positions)
-        self._guide = Guide(job, max(temperatures), assemble([]), for_trajectories=True)
+        # An instanton needs the guide's curvature to be right, and rings need it to be quick.
+        self._guide = Guide(job, max(temperatures), assemble([]), not self._has_rings)
         explorer = path_explorer(
             found.harmonic, found.path, found.engine, temperatures, self._has_rings
         )

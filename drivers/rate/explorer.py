@@ -56,7 +56,7 @@ def _tunnelling_paths(
 def _in_windows(course: Course, run: Run, request: Round, count: int) -> Floats:
     """The top and the reactant get the most, since the engine is compared with the guide there."""
     windows = course.first_windows()
-    windows += 2 * windows[:2]
+    windows += 2 * [course.top, course.reactant]
     masses = course.job.system.masses
 
     def frames(number: int) -> Floats:

@@ -2,14 +2,14 @@
 
     k = (Q_top / Q_reactant) x (the flux that reaches the product) / (the top window's width)
 
-The partition functions are those of two windows, which are joined by others. An isotope changes
+The partition functions are joined by the windows between them. An isotope changes
 both by an integral over its mass. The engine corrects them, and nothing between them matters.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,12 @@ from drivers.common.guides.growth import Guide
 from drivers.common.rings import correction
 from drivers.common.rings.correction import Correction
 from drivers.common.rings.switch import inverse_sqrt
-from drivers.rate import recrossing, umbrella
+from drivers.rate import recrossing
 from drivers.rate.electronic import degeneracy_ratio
 from drivers.rate.harmonic import Harmonic
 from drivers.rate.recrossing import FLUX, PAIRS, SPEED, UNDECIDED, WEIGHT, Weighted
 from drivers.rate.settings import RateSettings
-from drivers.rate.umbrella import FreeEnergy, HeldRing
+from drivers.rate.umbrella import EVERY, FreeEnergy, HeldRing
 from drivers.rate.windows import Course, Window
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
@@ -30,8 +30,10 @@ from farm.runs.live import Run
 from farm.scheduling.requests import Results
 from farm.scheduling.surfaces import Surface
 
-FIRST_STEPS, FIRST_PATHS, BEADS = 4000, 16, 4  # and the beads of each path that the engine gets
-_PILOT_STEPS, _PILOTS = 1000, 4
+FIRST_STEPS, FIRST_PATHS, BEADS = 2000, 16, 4  # and the beads of each path that the engine gets
+_FOR_PATHS = 10_000  # steps of the rings whose paths start trajectories, and go to the engine
+_PILOTS = 12
+_LEAST_SHARE = 0.15  # of the longest window's steps
 _MOST_PATHS = 256
 _GROUPS, _FIRST_PAIRS, _STEPS_FOR_A_PAIR = 16, 16, 20
 _SMALL_CHANGE = 0.25  # the sum of the logarithms of the masses' ratios
@@ -120,6 +122,7 @@ class RingRate:
         self._is_large = np.greater(changes, _SMALL_CHANGE)
         self._goals = settings.precision * np.where(self._is_large, _OF_LIGHT, _OF_HEAVY)
         self._goals[0] = settings.precision
+        self._most_steps = settings.max_steps // EVERY * EVERY
         asked = [course.temperature, settings.precision, settings.max_steps]
         self.name = f"({short_digest(np.append(self._masses, asked))})"
 
@@ -130,9 +133,9 @@ class RingRate:
         """On the way to the `final` masses. Only the top's and the reactant's paths are needed."""
         course = self._course
         masses = inverse_sqrt(self._masses[0], final, at)
-        every = _SAMPLE_EVERY if masses.log_derivatives.any() and course.beads > 1 else 0
+        every = _SAMPLE_EVERY if masses.log_derivatives.any() else 0
         polymer = course.polymer(window, masses, course.job.rng(*self._key(*key)), every)
-        return HeldRing(polymer, course.code, window is course.top or window is course.well)
+        return HeldRing(course, window, polymer, window is course.top or window is course.reactant)
 
     def _until_precise(
         self, run: Run, name: str, work: Callable[[int], float], length: int, most: int
@@ -142,39 +145,53 @@ class RingRate:
             ratio = run.once(f"{name} {self.name}, round {number}", partial(float, work(length)))
             if not ratio > 1 or length >= most:
                 return
-            length = min(most, int(length * np.clip(1.2 * ratio**2, 1.5, 6) // 10 * 10) + 10)
+            length = min(most, int(length * np.clip(1.2 * ratio**2, 1.5, 6) // EVERY + 1) * EVERY)
 
     def _walk(
-        self, run: Run, name: str, walkers: Sequence[HeldRing | recrossing.Shots], length: int
+        self, run: Run, name: str, walkers: Sequence[HeldRing | recrossing.Shots], lengths: Any
     ) -> None:
-        for walker in walkers:
-            walker.length = length
+        for walker, length in zip(walkers, np.broadcast_to(lengths, len(walkers)), strict=True):
+            walker.length = int(length)
         run.walk(f"{name} {self.name}", walkers, on=self._surface)
 
-    def _joined(self, run: Run) -> tuple[FreeEnergy, list[HeldRing]]:
-        """Short runs show where the windows leave gaps. Then all run until they are precise."""
-        course = self._course
-        windows: list[Window] = []
-        rings: list[HeldRing] = []
-        new = course.first_windows()
-        for number in range(1, _PILOTS + 1):
-            rings += [
-                self._ring(one, (0, len(rings) + at), self._masses[0]) for at, one in enumerate(new)
-            ]
-            windows += new
-            self._walk(run, "windows", rings, _PILOT_STEPS)
-            gaps = partial(umbrella.filling, course, windows, rings)
-            if not (new := run.once(f"gaps {self.name}, round {number}", gaps)):
-                break
+    def _in_windows(self, run: Run) -> tuple[FreeEnergy, list[HeldRing]]:
+        """Short runs show where more windows are needed. Then the noisiest run the longest.
 
-        def work(length: int) -> float:
-            self._walk(run, "windows", rings, length)
-            return umbrella.free_energy(windows, rings).error / (
-                _OF_WINDOWS * float(self._goals[0])
+        Also returns the rings of the top and of the reactant.
+        """
+        course = self._course
+        parent = self._masses[0]
+        goal = _OF_WINDOWS * self._goals[0]
+        ends = [
+            self._ring(one, (0, at), parent) for at, one in enumerate((course.top, course.reactant))
+        ]
+        rings = list(ends)
+        new = course.first_windows()[1 : -1 if self._harmonic.is_unbound else None]
+
+        def found() -> FreeEnergy:
+            return FreeEnergy(
+                course, [ring for ring in rings if ring.window.low == ring.window.high]
             )
 
-        self._until_precise(run, "windows", work, FIRST_STEPS, self._settings.max_steps // 10 * 10)
-        return umbrella.free_energy(windows, rings), rings
+        for number in range(1, _PILOTS + 1):
+            rings += [self._ring(one, (0, len(rings) + at), parent) for at, one in enumerate(new)]
+            self._walk(run, "windows", rings, FIRST_STEPS)
+            name = f"more windows {self.name}, round {number}"
+            if not (new := run.once(name, lambda: found().more_windows(goal / 4))):
+                break
+        noises = run.once(f"the windows' noise {self.name}", lambda: found().noises)
+        shares = np.maximum(noises / noises.max(), _LEAST_SHARE)
+        if not self._harmonic.is_unbound:
+            shares = np.insert(shares, 1, 0.0)
+
+        def work(length: int) -> float:
+            lengths = np.maximum(shares * length, FIRST_STEPS)
+            lengths[:2] = np.maximum(lengths[:2], min(_FOR_PATHS, self._most_steps))
+            self._walk(run, "windows", rings, lengths // EVERY * EVERY)
+            return float(np.linalg.norm(found().noises) / goal)
+
+        self._until_precise(run, "windows", work, FIRST_STEPS, self._most_steps)
+        return found(), ends
 
     def _over_the_mass(
         self, run: Run, number: int, ends: Sequence[HeldRing]
@@ -186,7 +203,7 @@ class RingRate:
         if self._course.beads == 1:  # classical nuclei have the same distribution at any mass
             return Part(np.zeros(1), np.zeros(1)), [self._scaled(ring, final) for ring in ends]
         places = itertools.product(
-            enumerate(points), enumerate((self._course.top, self._course.well))
+            enumerate(points), enumerate((self._course.top, self._course.reactant))
         )
         rings = [self._ring(window, (number, n, k), final, at) for (n, at), (k, window) in places]
         factors = np.outer(weights, [1, -1]).ravel()
@@ -199,10 +216,8 @@ class RingRate:
             self._walk(run, f"isotope {number}", rings, length)
             return float(change().errors[0] / (_OF_WINDOWS * self._goals[number]))
 
-        first = len(ends[0].paths) * 20 if is_large else FIRST_STEPS
-        self._until_precise(
-            run, f"isotope {number}", work, first, self._settings.max_steps // 10 * 10
-        )
+        first = min(_FOR_PATHS, self._most_steps) if is_large else 2 * FIRST_STEPS
+        self._until_precise(run, f"isotope {number}", work, first, self._most_steps)
         if is_large:
             return change(), [self._scaled(ring, final, final) for ring in rings[-2:]]
         return change(), [self._scaled(ring, final) for ring in ends]
@@ -285,15 +300,15 @@ class RingRate:
         self._until_precise(run, "corrections", work, FIRST_PATHS, _MOST_PATHS)
         return found()
 
-    def _known(self) -> Part:
+    def _known(self, reactant: Weighted) -> Part:
         """What harmonic theory adds: the counts, the other conformers, and the missing beads."""
         harmonic = self._harmonic
         course = self._course
         temperature = course.temperature
         paths = np.array([*map(harmonic.paths, self._masses)])
         counted = paths / (1 if course.coordinate.is_torsion else paths[0])
-        counted *= degeneracy_ratio(harmonic.reaction, temperature) / course.top.room
-        counted *= course.well.room if harmonic.is_unbound else 1.0
+        counted *= degeneracy_ratio(harmonic.reaction, temperature) / course.room
+        counted *= course.volume(reactant.paths.mean(axis=1)) if harmonic.is_unbound else 1.0
         mixing = np.array([harmonic.ln_mixing(masses, temperature) for masses in self._masses])
         beyond = partial(harmonic.beyond_the_beads, temperature=temperature, beads=course.beads)
         beads = np.array(
@@ -305,27 +320,27 @@ class RingRate:
         return Part(np.log(counted) + mixing + beads, np.linalg.norm(doubts, axis=0))
 
     def sample(self, run: Run) -> Sampled:
-        joined, rings = self._joined(run)
-        changes = [Part(np.zeros(1), np.array([joined.error]))]
-        sampled = [[self._scaled(ring, self._masses[0]) for ring in rings[:2]]]
+        free, ends = self._in_windows(run)
+        changes = [Part(np.zeros(1), np.array([np.linalg.norm([*free.noises, free.misfit])]))]
+        sampled = [[self._scaled(ring, self._masses[0]) for ring in ends]]
         for number in range(1, len(self._masses)):
-            change, paths = self._over_the_mass(run, number, rings[:2])
+            change, paths = self._over_the_mass(run, number, ends)
             changes.append(change)
             sampled.append(paths)
         flux, sums = self._flux(run, [top for top, _ in sampled])
         by_the_engine, mismatch = self._by_the_engine(run, sampled)
         parts = [Part(*np.concatenate(changes, axis=1)), flux, by_the_engine]
         noise = np.linalg.norm([part.errors for part in parts], axis=0)
-        known = self._known()
-        ln_rates = joined.ln_ratio + known.values + sum(part.values for part in parts)
+        known = self._known(sampled[0][1])
+        ln_rates = free.ln_ratio + known.values + sum(part.values for part in parts)
         self._guide.inspect(np.concatenate([one.paths[:, 0] for one in sampled[0]]))
         transmission = sums[FLUX] / sums[SPEED]
         return Sampled(
             ln_rates=Part(ln_rates, np.hypot(noise, known.errors)),
             transmission=(transmission, transmission * flux.errors[0]),
-            profile=joined.profile,
+            profile=free.profile(),
             beads=self._course.beads,
-            windows=len(rings),
+            windows=len(free.noises),
             mismatch=mismatch,
             undecided=sums[UNDECIDED] / sums[PAIRS],
             is_precise=bool((noise <= self._goals).all()),

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from drivers.common.isotopes.reference import usual_beads, usual_timestep
 from drivers.common.rings.polymer import RingPolymer, make_ring
@@ -15,109 +16,78 @@ from drivers.rate.harmonic import Harmonic
 from drivers.rate.path import Path
 from farm.basics.arrays import Floats
 from farm.chemistry.units import ANGSTROM
-from farm.inputs.expressions import Code, Expression, Instruction, Op, assemble
+from farm.inputs.expressions import Op, assemble
 
 EQUILIBRATION = 500
-_HOLD = 6.0  # the narrowest window's stiffness, over that of the barrier's top
-_WIDENING = 6.0  # a window is this many widths from the top, or more
-_SPACING = 2.2  # widths
-_CLEAR, _SHELL = 3.5 * ANGSTROM, 1.0 * ANGSTROM  # the gap between two reactants, and its range
+_HOLD = 6.0  # a window's stiffness, over that of the barrier's top
+_SPACING, _WIDENING = 2.0, 0.3  # between windows: so many widths, or that share of the way so far
+_FEWEST = 7  # windows
+_CLEAR = 3.5 * ANGSTROM  # between two reactants, however they are turned
 _COMMITTED, _DEEP = 0.7, 15.0  # the share of either slope, or the kT, that a trajectory falls by
+_PLACINGS = 3000
 
 
 class Window(NamedTuple):
-    """It is flat from `low` to `high`, and harmonic beyond, with kT / 2 at one `width`.
-
-    It holds the reaction coordinate, or if `is_far` the distance between two reactants.
-    """
+    """It is flat from `low` to `high`, and harmonic beyond. Most have the two the same."""
 
     low: float
     high: float
-    width: float
     start: Floats
-    is_far: bool = False
-
-    def bias(self, samples: Floats) -> Floats:
-        """In kT. A sample has the coordinate and that distance."""
-        values = samples[:, int(self.is_far)]
-        outside = np.maximum(np.maximum(self.low - values, values - self.high), 0)
-        return np.asarray((outside / self.width) ** 2 / 2)
-
-    @property
-    def room(self) -> float:
-        """The integral of its Boltzmann factor: a length, or if it is far a volume."""
-        values = np.linspace(self.low - 6 * self.width, self.high + 6 * self.width, 2000)
-        factors = np.exp(-self.bias(np.column_stack([values, values])))
-        return float(np.trapezoid(factors * (4 * np.pi * values**2 if self.is_far else 1), values))
 
 
 class Course:
-    """The reaction coordinate at one temperature, from the reactant to the top of the barrier."""
+    """The reaction coordinate at one temperature, from the reactant to the top of the barrier.
+
+    Every window's spring reaches kT / 2 at one `width`.
+    """
 
     def __init__(
         self, harmonic: Harmonic, path: Path, temperature: float, beads: int | None
     ) -> None:
-        reaction = harmonic.reaction
-        self.job = job = reaction.job
+        self.job = job = harmonic.reaction.job
+        self.harmonic = harmonic
         self.temperature = temperature
         self.coordinate = coordinate_of(harmonic, path)
-        self._harmonic = harmonic
-        self._distance: Expression = constant(0.0)
-        lightest = np.min([*reaction.masses.values()], axis=0)
+        self.code = assemble([self.coordinate.expression])
+        lightest = np.min([*harmonic.reaction.masses.values()], axis=0)
         points = (harmonic.reactants[0], False), (harmonic.saddles[0], True)
         fastest = max(harmonic.frequencies(at, lightest, top).max(initial=0) for at, top in points)
         fastest = max(fastest, math.sqrt(_HOLD) * harmonic.barrier_frequency(lightest))
         self.beads = beads or usual_beads(fastest, temperature)
         self.timestep = usual_timestep(fastest)
-        frames, energies = path.positions[: path.top + 1], path.energies[: path.top + 1]
-        far = None
-        if reaction.is_bimolecular:
-            far = self._far_window(path)
-            way = np.linspace(far.start, frames[0], 12, endpoint=False)
-            frames = np.concatenate([way, frames])
-            energies = np.append(np.full(len(way), energies[0]), energies)
-        self._frames = frames
-        self._energies = energies
+        self._frames = frames = np.concatenate(
+            [self._approach(path), path.positions[: path.top + 1]]
+        )
         values = values_of(self.coordinate.expression, frames)
         self._values = np.minimum.accumulate(values[::-1])[::-1] + 1e-9 * np.arange(len(values))
-        self.code = assemble([self.coordinate.expression, self._distance])
         frequency, motion = harmonic.saddles[0].unstable_mode(job, job.system.masses)
         slope = abs(np.vdot(differentiate(self.code, frames[-1].copy())[0], motion))
-        width = slope / frequency * math.sqrt(temperature / _HOLD)
-        self.top = Window(values[-1], values[-1], width, frames[-1])
-        self.well = far or self._near_window()
+        self.width = slope / frequency * math.sqrt(temperature / _HOLD)
+        self.top = self.window_at(values[-1])
+        self.reactant = self._of_the_reactant()
         self.commitments = self._commitments(path)
 
-    def _far_window(self, path: Path) -> Window:
-        """The distance between two atoms of molecules that do not interact has a known density."""
-        reaction = self._harmonic.reaction
+    def _approach(self, path: Path) -> Floats:
+        """Geometries that lead up to the path, from where two reactants hardly interact."""
+        reaction = self.harmonic.reaction
         x = path.positions[0]
+        if self.harmonic.is_unbound and not reaction.is_bimolecular:
+            return self.harmonic.reactants[0].positions[None]
+        if not reaction.is_bimolecular:
+            return path.positions[:0]
         distances = np.linalg.norm(x[:, None] - x, axis=2)
-        pair = [
-            atoms[distances[np.ix_(atoms, atoms)].max(axis=1).argmin()]
-            for atoms in reaction.molecules
-        ]
-        radii = [
-            distances[atom, atoms].max()
-            for atom, atoms in zip(pair, reaction.molecules, strict=True)
-        ]
-        self._distance = (Instruction(Op.DISTANCE, tuple(pair), 1.0),)
-        low = max(_CLEAR + sum(radii), distances[pair[0], pair[1]])
-        start = reaction.separated(x, low + _SHELL / 2 - distances[pair[0], pair[1]])
-        return Window(low, low + _SHELL, _SHELL / 4, start, is_far=True)
+        sizes = sum(distances[np.ix_(atoms, atoms)].max() for atoms in reaction.molecules)
+        gap = distances[np.ix_(*reaction.molecules)].min()
+        further = np.linspace(max(_CLEAR + sizes - gap, 0.1), 0, 8, endpoint=False)
+        return np.array([reaction.separated(x, by) for by in further])
 
-    def _near_window(self) -> Window:
-        """All that lies before the top. A model's free reactant gets a stretch of its way."""
-        top = self.top
-        harmonic = self._harmonic
-        reach = top.low - self._values[0]
-        if harmonic.is_unbound:
-            start = harmonic.reactants[0].positions
-            high = min(values_of(self.coordinate.expression, start[None])[0], self._values[0])
-            high = max(high, self._values[0] - reach / 2)
-            return Window(high - reach / 2, high, reach / 8, self._frames[0])
-        low = self._values[0] - reach * (1 if self.coordinate.is_torsion else 1e3)
-        return Window(low, top.low - math.sqrt(np.pi / 2) * top.width, top.width, self._frames[0])
+    def _of_the_reactant(self) -> Window:
+        """The furthest window, or for a bound reactant all that lies before the top."""
+        foot = self.window_at(self._values[0])
+        if self.harmonic.is_unbound:
+            return foot
+        reach = (self.top.low - foot.low) * (1 if self.coordinate.is_torsion else 1e3)
+        return Window(foot.low - reach, self.top.low - self.room / 2, foot.start)
 
     def _commitments(self, path: Path) -> tuple[float, float]:
         """The values from which a trajectory counts as reactant, and as product."""
@@ -129,43 +99,62 @@ class Course:
             found.append(float(np.interp(enough, falls, values[side])))
         return found[0], found[1]
 
-    def window_at(self, value: float, narrowing: float = 1.0) -> Window:
-        """Its spring is set off, so that it balances the path's slope there."""
-        top = self.top
-        width = max(top.width, (top.low - value) / _WIDENING) / narrowing
-        ends = np.interp([value - width, value + width], self._values, self._energies)
-        centre = value + (ends[1] - ends[0]) * width / (2 * self.temperature)
+    @property
+    def room(self) -> float:
+        """The integral of a window's Boltzmann factor over the coordinate."""
+        return float(math.sqrt(2 * np.pi) * self.width)
+
+    def volume(self, centroids: Floats) -> float:
+        """That of the furthest window, if the reactants did not interact. A model's is a length."""
+        if not self.harmonic.reaction.is_bimolecular:
+            return self.room
+        first, second = self.harmonic.reaction.molecules
+        rng = np.random.default_rng(0)
+        turns = Rotation.random(2 * _PLACINGS, random_state=rng).as_matrix().reshape(2, -1, 3, 3)
+        x = rng.choice(centroids, _PLACINGS)
+        apart = np.linalg.norm(x[:, first].mean(axis=1) - x[:, second].mean(axis=1), axis=1)
+        for atoms, turn in zip((first, second), turns, strict=True):
+            x[:, atoms] = (x[:, atoms] - x[:, atoms].mean(axis=1, keepdims=True)) @ turn
+        margin = 5 * self.width + apart.std()
+        distances = np.arange(apart.min() - margin, apart.max() + margin, self.width / 2)
+        total = 0.0
+        for distance in distances:
+            placed = x.copy()
+            placed[:, second, 0] += distance
+            offsets = (
+                values_of(self.coordinate.expression, placed) - self.reactant.low
+            ) / self.width
+            total += 4 * np.pi * distance**2 * np.exp(-(offsets**2) / 2).mean()
+        return float(total * self.width / 2)
+
+    def window_at(self, value: float) -> Window:
+        """It starts on the path."""
         place = np.interp(value, self._values, range(len(self._values)))
         shares = np.maximum(1 - np.abs(place - np.arange(len(self._values))), 0)
-        return Window(centre, centre, width, np.tensordot(shares, self._frames, 1))
+        return Window(float(value), float(value), np.tensordot(shares, self._frames, 1))
 
     def first_windows(self) -> list[Window]:
-        """The top's, the reactant's, and then those between."""
-        windows = [self.top, self.well]
-        value = self.top.low - _SPACING * self.top.width
-        while value > self._values[0]:
-            windows.append(self.window_at(value))
-            value -= _SPACING * windows[-1].width
-        return windows
-
-    def _wall(self, window: Window) -> Code:
-        """A ring's harmonic wall serves as the window's spring."""
-        held = self._distance if window.is_far else self.coordinate.expression
-        above = joined(Op.SUBTRACT, [held, constant(window.low)])
-        below = joined(Op.SUBTRACT, [constant(window.high), held])
-        return assemble([joined(Op.MIN, [above, below])])
+        """From the top to the foot of the path. They are closest where the barrier is curved."""
+        whole = self.top.low - self._values[0]
+        falls = [0.0]
+        while falls[-1] < whole or len(falls) < _FEWEST:
+            falls.append(falls[-1] + max(_SPACING * self.width, _WIDENING * falls[-1]))
+        return [self.window_at(self.top.low - whole * fall / falls[-1]) for fall in falls]
 
     def polymer(
         self, window: Window, masses: Masses, rng: np.random.Generator, every: int = 0
     ) -> RingPolymer:
-        """The estimators of its kinetic energy take a sample `every` so many steps, or none."""
+        """Its harmonic wall is the window. Its kinetic energy is sampled `every` so many steps."""
         settings = RingSettings.model_construct(
             temperature=self.temperature,
             timestep=self.timestep,
             steps=2**60,
             equilibration=EQUILIBRATION,
-            wall_width=window.width,
+            wall_width=self.width,
         )
-        ring = make_ring(self.job, settings, self.beads, masses, self._wall(window))
+        above = joined(Op.SUBTRACT, [self.coordinate.expression, constant(window.low)])
+        below = joined(Op.SUBTRACT, [constant(window.high), self.coordinate.expression])
+        wall = assemble([joined(Op.MIN, [above, below])])
+        ring = make_ring(self.job, settings, self.beads, masses, wall)
         start = np.ascontiguousarray(window.start)
         return RingPolymer(self.job, settings, ring, None, rng, centre=start, every=every)
