@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from drivers.rate.reaction import aligned
-from farm.report.plots import Figure, draw_atoms, panels
+from farm.report.plots import Figure, draw_atoms, logarithmic, panels
 from farm.report.sentences import table_of
 from farm.runs.stored import Stored
 
 _THEORIES = {"": ("o", "result"), "_instanton": ("s", "instanton")}
+_WIDE = 8  # the ratio of the largest isotope effect to the smallest, for a logarithmic axis
 
 
 def _inverse(run: Stored, temperatures: Any) -> Any:
@@ -36,6 +37,9 @@ def _arrhenius(run: Stored) -> Figure:
             row[0].errorbar(x, np.log10(rate.value), errors, fmt=colour + marker, label=label)
             for axes, name in zip(row[1:], names, strict=True):
                 axes.errorbar(x, *results[f"kie{word}_{name}"][:2], fmt=colour + marker)
+    for axes in row[1:]:
+        if axes.dataLim.ymax > _WIDE * axes.dataLim.ymin:
+            logarithmic(axes.yaxis)
     crossover = _inverse(run, results["crossover_temperature"].value)
     for axes in row:
         axes.set_xlabel("1000 / T (1/K)" if results["temperatures"].unit == "K" else "1 / kT")

@@ -93,6 +93,15 @@ def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
     yield f"The starting geometry of {run.summary['system']}{numbered}.", figure
 
 
+def _best_view(positions: Floats, trails: Sequence[Floats]) -> Floats:
+    """The axes along which the atoms are spread most widely. Their motion counts as much."""
+    spread = np.zeros((3, 3))
+    for offsets in positions - positions.mean(axis=0), np.reshape(trails, (-1, *positions.shape)) - positions:
+        vectors = offsets.reshape(-1, 3)
+        spread += vectors.T @ vectors / (np.sum(vectors**2) + 1e-12)
+    return np.asarray(np.linalg.eigh(spread)[1][:, ::-1])
+
+
 def draw_atoms(
     axes: Any,
     symbols: Sequence[str],
@@ -114,9 +123,7 @@ def draw_atoms(
     numbers = [atomic_numbers[str(symbol)] for symbol in symbols]
     x = positions / ANGSTROM
     radii = covalent_radii[numbers]
-    centre = x.mean(axis=0)
-    view = np.linalg.eigh((x - centre).T @ (x - centre))[1][:, ::-1] if cell is None else np.eye(3)
-    view = view @ _TILT
+    view = (_best_view(positions, trails) if cell is None else np.eye(3)) @ _TILT
     # A Topology would take memory as the square of the atoms, and a cell may have thousands.
     pairs = KDTree(x).query_pairs(2.5 * radii.max(), output_type="ndarray")
     pairs = pairs[
