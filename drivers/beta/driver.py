@@ -46,6 +46,7 @@ from farm.runs.results import Analysis, GuideWork, Stage
 from farm.scheduling.surfaces import CompiledSurface, Surface
 
 _WITH_ESTIMATORS = 1.5  # evaluations of the guide, for each bead and step
+_SOUND = 0.5  # kT: the error of one bead's energy, which a path averages to far less
 
 
 class Beta(Driver[BetaSettings]):
@@ -130,7 +131,9 @@ class Beta(Driver[BetaSettings]):
         search = self._conformers.stages()
         harmonic = [Stage("optimisation (a guess)", 1, 1, 8), hessian_stage(self.job)]
         if self.job.guide:
-            first = Stage("the first corrections", FIRST_PATHS, self._costs.of_paths, 1)
+            wanted = [term.series[0].wanted for part in self._parts for term in part.finest]
+            paths = round(np.mean(wanted or FIRST_PATHS))
+            first = Stage("the first corrections", paths, self._costs.of_paths, 1)
             return [
                 *search,
                 *self._guide.stages(),
@@ -143,6 +146,9 @@ class Beta(Driver[BetaSettings]):
 
     def guide_work(self) -> GuideWork | None:
         walkers = self._costs.of_paths
+        if self._parts:
+            series = [series for part in self._parts for series in part.series]
+            return self._guide.work(sum(one.evaluations_in_all() for one in series), walkers)
         if not self._forecast:
             return self._guide.work(self._costs.first_round(), walkers)
         evaluations = round(_WITH_ESTIMATORS * self._forecast.evaluations) * self._has_stand_in
@@ -153,17 +159,18 @@ class Beta(Driver[BetaSettings]):
         for temperatures in self.job.additions["temperatures"]:
             self._conformers.find(run, max(temperatures), self._costs.for_searching)
             surface = self._grow_the_guide(run, temperatures)
+            self._guide.begin_audit(run)
             suffix = f", addition {len(self._parts)}" if self._parts else ""
             self._parts.append(self._about_the_minima(run, temperatures, surface, suffix))
             if len(self._parts) == 1:
                 self._guide.audit(run, self._parts[0].gradient_tolerance())
             self._begin(run, self._parts[-1])
             if self._guide.fits_itself:
+                self._first_round(run)
                 self._improve_a_poor_guide(run)
         while not self._ending:
             for part in self._parts:
-                part.sample(run)
-                part.correct(run)
+                part.sample_and_correct(run)
             if self._engine_jumps(run):
                 self._ending = "jumps"
             else:
@@ -277,11 +284,15 @@ class Beta(Driver[BetaSettings]):
         for term in integrals.finest:
             term.begin(int(np.clip(left / max(each_path, 1), fewest, FIRST_PATHS)))
 
+    def _first_round(self, run: Run) -> None:
+        """A guide that is sure to be kept can be sampled further while the engine corrects it."""
+        first = self._parts[-1]
+        is_sound = self._guide.rms_error < _SOUND * min(first.problem.temperatures)
+        first.sample_and_correct(run, partial(rounds.plan_ahead, first) if is_sound else None)
+
     def _improve_a_poor_guide(self, run: Run) -> None:
         """If the first round shows it too poor to correct, it grows, and the round is repeated."""
         first = self._parts[-1]
-        first.sample(run)
-        first.correct(run)
 
         def is_worthwhile() -> bool:
             left = self._allowed - sum(part.evaluations() for part in self._parts)

@@ -1,6 +1,7 @@
 """The path integrals at the temperatures that a job was begun with, or that were added together."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -99,9 +100,20 @@ class PathIntegrals:
             f"the dynamics blew up; {remedy}{f', or {guide.how_to_improve}' if guide else ''}"
         )
 
-    def correct(self, run: Run) -> None:
-        if self.problem.excess:
-            correction.correct(run, self.corrections, self.problem.excess)
+    def sample_and_correct(self, run: Run, plan_ahead: Callable[[], None] | None = None) -> None:
+        """The workers take each path as it comes.
+
+        `plan_ahead` may lengthen the runs, which then go on while the workers finish.
+        """
+        if not (excess := self.problem.excess):
+            self.sample(run)
+            return
+        with run.correcting(lambda: correction.new_walkers(self.corrections, excess)):
+            self.sample(run)
+            if plan_ahead:
+                run.once(f"planning ahead{self.suffix}", plan_ahead)
+                self.sample(run)
+        correction.correct(run, self.corrections, excess)
 
     def has_a_poor_guide(self) -> bool:
         known = [shift.reweighting() for shift in self.corrections if len(shift.rows) >= FEWEST]
@@ -112,16 +124,15 @@ class PathIntegrals:
         polymers = [polymer for shift in self.corrections for polymer in shift.polymers]
         return np.concatenate([path for polymer in polymers for path in polymer.state.snapshots])
 
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self, with_engine: bool = True) -> list[Outcome]:
         """By target, then by temperature."""
-        return [
-            Outcome.of(
-                self.problem,
-                target,
-                {term.site: term for term in self.finest if term.temperature == temperature},
-            )
-            for target, temperature in itertools.product(self._targets, self.problem.temperatures)
-        ]
+        finest = {(term.site, term.temperature): term for term in self.terms}
+        outcomes = []
+        for target, temperature in itertools.product(self._targets, self.problem.temperatures):
+            terms = [finest[site, temperature] for site in target.sites]
+            budgets = [term.budget(with_engine) for term in terms]
+            outcomes.append(Outcome(self.problem, target, terms, budgets))
+        return outcomes
 
     def gradient_tolerance(self) -> float:
         """ln beta is off by about the same share as the gradient. That may be half an error bar."""

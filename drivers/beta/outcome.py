@@ -1,11 +1,10 @@
 """A result at one temperature: its harmonic value, what its terms add to that, and its errors."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from drivers.beta.sites import Site
 from drivers.beta.targets import Target
 from drivers.beta.terms import CELL, CONFORMERS, EXCHANGE, Budget, Problem, Term
 from drivers.common.isotopes import adiabatic
@@ -93,11 +92,6 @@ class Outcome:
         self.temperature = terms[0].temperature
         self.weights = target.site_weights(problem.mixture.family_shares(self.temperature))
         self.shifts: Floats = self.weights @ [budget.shifts for budget in budgets]
-
-    @classmethod
-    def of(cls, problem: Problem, target: Target, terms: Mapping[Site, Term]) -> "Outcome":
-        chosen = [terms[site] for site in target.sites]
-        return cls(problem, target, chosen, [term.budget() for term in chosen])
 
     def by_group(self) -> list["Outcome"]:
         places = {site: place for place, site in enumerate(self.target.sites)}

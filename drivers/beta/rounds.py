@@ -43,6 +43,16 @@ def plan_next(parts: Sequence[PathIntegrals], allowed: float) -> str:
     return "max_evaluations" if coarse else _why_short(short, allowed, most_steps)
 
 
+def plan_ahead(part: PathIntegrals) -> None:
+    """Before the engine has answered, ask for the steps that would be needed if it were exact."""
+    outcomes = part.outcomes(with_engine=False)
+    most_steps = part.problem.settings.max_steps
+    stopping.lengthen_rough(outcomes, most_steps)
+    short = [outcome for outcome in outcomes if not outcome.is_precise]
+    if short and all(series.is_finished() for series in part.series) and not _too_coarse(short):
+        stopping.lengthen(short, 0, most_steps)
+
+
 def _too_coarse(short: list[Outcome]) -> dict[Term, str]:
     """The terms whose beads or time step stand in the way, and can be refined."""
     limiting = (pair for outcome in short for pair in stopping.limiting(outcome))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def _wished_paths(outcome: Outcome) -> list[int]:
     room = _ENGINE_SHARE * _room(outcome)
     if variances.sum() <= 1.3 * room:
         return [*map(int, counts)]
-    return [*map(int, _lengths(variances, counts, np.ones(len(counts)), room))]
+    return [*map(int, _next_round(_lengths(variances, counts, np.ones(len(counts)), room), counts))]
 
 
 def _lengthen(outcome: Outcome, paths: Sequence[int], most_steps: float) -> None:
@@ -62,7 +63,8 @@ def _lengthen(outcome: Outcome, paths: Sequence[int], most_steps: float) -> None
     room = max(_room(outcome) - engine, engine / 3)
     if variances.sum() > 1.2 * room:
         for series, length in zip(runs, _lengths(variances, counts, costs, room), strict=True):
-            series.lengthen(min(length, most_steps), 0)
+            series.foreseen = min(length, most_steps)
+            series.lengthen(min(_next_round(length, series.counted), most_steps), 0)
     for term, count in zip(outcome.terms, paths, strict=True):
         term.series[0].lengthen(0, count)
 
@@ -70,8 +72,11 @@ def _lengthen(outcome: Outcome, paths: Sequence[int], most_steps: float) -> None
 def _lengths(variances: Floats, counts: Floats, costs: Floats, room: float) -> Floats:
     """The cheapest counts of samples whose variances add up to `room` (Neyman's allocation)."""
     spreads = np.sqrt(variances * counts)
-    best = spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / room
-    return np.asarray(np.ceil(np.clip(best, counts, _GROWTH * counts)))
+    return np.asarray(spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / room)
+
+
+def _next_round(lengths: Any, counts: Any) -> Any:
+    return np.ceil(np.clip(lengths, counts, _GROWTH * counts))
 
 
 def lengthen(outcomes: Sequence[Outcome], evaluations: float, most_steps: int) -> None:

@@ -288,7 +288,7 @@ class Term:
         members = members or self._members
         return self._problem.harmonic(self.site.labels, self.temperature, members, self.site.third)
 
-    def budget(self) -> Budget:
+    def budget(self, with_engine: bool = True) -> Budget:
         values, errors = np.array([series.estimate()[:2] for series in self.series])[..., 0].T
         # Each row gives one source's shift from the series' values.
         matrix = np.zeros((len(SOURCES), len(values)))
@@ -315,7 +315,7 @@ class Term:
             leader = self._members[:1]
             in_leader = self._problem.harmonic(label, self.temperature, leader, self.site.third)
             shifts[SAMPLING] += in_leader - self.harmonic()
-        if self.correction:
+        if self.correction and with_engine:
             shifts[ENGINE], error, relative_error = self.correction.estimate()
             noise[ENGINE] = error**2
             systematic[ENGINE] = second_order(relative_error, shifts[ENGINE], self.harmonic())

@@ -167,8 +167,8 @@ class Pimd(Driver[PimdSettings]):
         settings = self.settings
         excess = self._guide.excess(run, settings.steps // settings.correct_every)
         moves_on = guide if settings.guided == "reweight" else run.engine - guide
-        ready = partial(correction.new_walkers, corrections, excess)
-        run.walk_and_correct("dynamics", polymers, moves_on, ready)
+        with run.correcting(partial(correction.new_walkers, corrections, excess)):
+            run.walk("dynamics", polymers, moves_on)
         correction.correct(run, corrections, excess)
         paths = [path for polymer in polymers for path in polymer.state.snapshots]
         self._guide.inspect(np.concatenate(paths))

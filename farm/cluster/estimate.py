@@ -1,7 +1,6 @@
 """What a job will cost, before it runs."""
 
 import contextlib
-import time
 from collections.abc import Sequence
 from functools import partial
 
@@ -15,6 +14,7 @@ from farm.runs.checked import Checked
 from farm.runs.driver import Job
 from farm.runs.results import GuideWork, Stage, uses_gradients
 from farm.runs.spin_check import in_doubt
+from farm.runs.time_left import seconds_on_guide, waves
 from farm.scheduling.coordinator import Coordinator
 from farm.scheduling.differences import energies_for_a_gradient
 from farm.scheduling.prepared import Prepared
@@ -22,19 +22,6 @@ from farm.scheduling.requests import Request
 
 _QUICK = 20.0  # seconds: `check` evaluates a slower engine only once
 _START = 3.0  # seconds, for loading the program and writing the report
-
-
-def farmed_plan(checked: Checked) -> list[Stage]:
-    """The driver's plan, with displaced energies for any gradients that the engine lacks."""
-    system = checked.driver.job.system
-    plan = checked.driver.plan()
-    if checked.engine.cheapest.traits(system.molecule).has_gradient:
-        return plan
-    each = energies_for_a_gradient(system.positions)
-    return [
-        stage._replace(batch=stage.batch * each, gradients=False) if stage.gradients else stage
-        for stage in plan
-    ]
 
 
 def useful_workers(plan: Sequence[Stage]) -> int:
@@ -69,16 +56,10 @@ def _guide_rows(
     cores = min(work.walkers, coordinator.cores)
     sampling = work.own_seconds / cores
     if work.evaluations:
-        from farm.kernels.potential import predict
-
         guide = work.stand_in or coordinator.guide
         assert guide is not None
-        batch = coordinator.system.positions[None].repeat(64, 0)
-        predict(guide, batch[:2])
-        started = time.thread_time()
-        predict(guide, batch)
+        each = seconds_on_guide(guide, coordinator.system)
         coordinator.check_guides()
-        each = (time.thread_time() - started) / len(batch)
         sampling += each * work.evaluations / cores
         total = duration_text(each * work.evaluations / cores)
         rows.append(
@@ -93,18 +74,14 @@ def _guide_rows(
     return rows
 
 
-def _seconds_on(workers: int, plan: Sequence[Stage], each: float) -> float:
-    return each * sum(stage.rounds * -(-stage.walkers * stage.batch // workers) for stage in plan)
-
-
 def _workers_here(checked: Checked) -> int:
     farm = checked.driver.job.farm
-    return min(useful_workers(farmed_plan(checked)), farm.workers or local_workers(farm))
+    return min(useful_workers(checked.farmed_plan()), farm.workers or local_workers(farm))
 
 
 def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tuple[str, str]]:
     job = checked.driver.job
-    plan = farmed_plan(checked)
+    plan = checked.farmed_plan()
     rows = [("one gradient" if gradients else "one energy", duration_text(seconds))]
     if plan != checked.driver.plan():
         each = energies_for_a_gradient(job.system.positions)
@@ -119,7 +96,7 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
             ("useful workers", f"up to {useful:,}"),
         ]
         for count in sorted({_workers_here(checked), useful}):
-            rows.append((f"time on {count:,}", duration_text(_seconds_on(count, plan, seconds))))
+            rows.append((f"time on {count:,}", duration_text(seconds * waves(plan, count))))
     elif plan:
         rows.append(("cost", f"{total / 3600:.2g} core-hours in the engine, plus the method's own"))
         walkers = max(plan, key=lambda stage: stage.evaluations).walkers
@@ -130,7 +107,7 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
 def _ladder_rows(checked: Checked, coordinator: Coordinator) -> tuple[list[tuple[str, str]], float]:
     """The cost of each level, and the seconds that all take on this machine's workers."""
     job = checked.driver.job
-    plan = farmed_plan(checked)
+    plan = checked.farmed_plan()
     rows = []
     total = 0.0
     for level in *range(len(job.ladder)), None:
@@ -158,7 +135,7 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
     """The table that `pesfarm check` prints, and the warnings from its trial evaluations."""
     driver = checked.driver
     job = checked.driver.job
-    plan = farmed_plan(checked)
+    plan = checked.farmed_plan()
     has_gradient = checked.engine.traits(job.system.molecule).has_gradient
     gradients = max(plan, key=lambda stage: stage.evaluations).gradients if plan else has_gradient
     rows: list[tuple[str, str]] = []
@@ -175,7 +152,7 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
                 rows, farmed = _ladder_rows(checked, coordinator)
             else:
                 rows = _engine_rows(checked, seconds, gradients)
-                farmed = _seconds_on(_workers_here(checked), plan, seconds)
+                farmed = seconds * waves(plan, _workers_here(checked))
             if seconds * len(in_doubt(job.systems, checked.engine)) < _QUICK:
                 warnings += checked.check_spins(coordinator)
             if job.farm.check_gradient and uses_gradients(driver.plan()) and seconds < _QUICK:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from farm.backends.machine import allowed_cores, backend_name, launched_tasks
 from farm.basics import stopping
 from farm.basics.errors import InputError, RunError, Stopped, counted
-from farm.cluster.estimate import farmed_plan
 from farm.cluster.prediction import predicted_seconds
 from farm.runs.checked import Checked
 from farm.runs.driver import Job
@@ -113,7 +112,7 @@ class Study:
 
     def _plan(self, mode: str, count: int) -> list[Stage]:
         driver = self._job.driver_type(self._widened(mode, count))
-        return farmed_plan(self._checked._replace(driver=driver))
+        return self._checked._replace(driver=driver).farmed_plan()
 
     def _run(self, mode: str, count: int) -> Stored:
         self._say(f"Measuring {mode} scaling on {counted(count, 'worker')} ...")

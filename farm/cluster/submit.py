@@ -11,7 +11,7 @@ from farm.backends.slurm import directives, request_for, slurm_command
 from farm.basics.advice import explained
 from farm.basics.errors import InputError, counted
 from farm.cluster import scaling, scripts
-from farm.cluster.estimate import farmed_plan, useful_workers
+from farm.cluster.estimate import useful_workers
 from farm.runs.checked import Checked
 from farm.runs.driver import Job
 from farm.runs.folder import default_folder, inspect
@@ -47,7 +47,7 @@ class Submission:
             plan = driver.plan()
         else:
             checked = Checked.of(job)
-            plan = farmed_plan(checked)
+            plan = checked.farmed_plan()
             if not scale:
                 inspect(self.folder, checked)
         if is_held(self.folder):

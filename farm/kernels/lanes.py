@@ -1,26 +1,32 @@
-"""Four numbers at a time, in one of the processor's vector registers.
+"""Several numbers at a time, in one of the processor's vector registers.
 
 A compiler will not vectorise loops that jump about in memory by a table, so kernels that do so
-spell their vector instructions with these functions. Memory is an array of shape (slots, LANES).
+spell their vector instructions with these functions. Memory is an array of shape (slots, lanes).
+There are always four LANES. The WIDE ones are as many as the processor has.
 """
 
 from typing import TYPE_CHECKING, Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
 from farm.basics.arrays import Floats
 
+_FEATURES = numba.config.CPU_FEATURES
 LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+WIDE = (
+    8 if "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES) else 4
+)
 
 if TYPE_CHECKING:
 
     def load(memory: Floats, slot: Any) -> Any: ...
-    def store(memory: Floats, slot: Any, lanes: Any) -> None: ...
+    def load_wide(memory: Floats, slot: Any) -> Any: ...
     def broadcast(number: float) -> Any: ...
+    def broadcast_wide(number: float) -> Any: ...
+    def store(memory: Floats, slot: Any, lanes: Any) -> None: ...
     def times(a: Any, b: Any) -> Any: ...
     def times_plus(a: Any, b: Any, c: Any) -> Any: ...
     def minus(a: Any, b: Any) -> Any: ...
@@ -31,52 +37,66 @@ if TYPE_CHECKING:
 else:
 
     class _Lanes(numba.types.Type):
-        pass
+        def __init__(self, count):
+            super().__init__(f"{count} lanes")
+            self.count = count
+
+        @property
+        def vector(self):
+            return ir.VectorType(ir.DoubleType(), self.count)
+
+        def constant(self, number):
+            return ir.Constant(self.vector, [number] * self.count)
 
     @register_model(_Lanes)
     class _LanesModel(models.PrimitiveModel):
         def __init__(self, manager, kind):
-            super().__init__(manager, kind, _VECTOR)
+            super().__init__(manager, kind, kind.vector)
 
-    _LANES = _Lanes("lanes")
-
-    def _address(context, builder, signature, values):
+    def _address(context, builder, signature, values, kind):
         array = context.make_array(signature.args[0])(context, builder, values[0])
-        return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [values[1]])
+        return builder.gep(builder.bitcast(array.data, kind.vector.as_pointer()), [values[1]])
 
-    @intrinsic
-    def load(typing_context, memory, slot):
-        def generate(context, builder, signature, values):
-            return builder.load(_address(context, builder, signature, values), align=8)
+    def _loader(kind):
+        def load(typing_context, memory, slot):
+            def generate(context, builder, signature, values):
+                return builder.load(_address(context, builder, signature, values, kind), align=8)
 
-        return _LANES(memory, numba.int64), generate
+            return kind(memory, numba.int64), generate
+
+        return intrinsic(load)
+
+    def _broadcaster(kind):
+        def broadcast(typing_context, number):
+            """The same number in every lane."""
+
+            def generate(context, builder, signature, values):
+                lanes = ir.Constant(kind.vector, ir.Undefined)
+                for lane in range(kind.count):
+                    lanes = builder.insert_element(lanes, values[0], ir.IntType(32)(lane))
+                return lanes
+
+            return kind(numba.float64), generate
+
+        return intrinsic(broadcast)
+
+    load, load_wide = _loader(_Lanes(LANES)), _loader(_Lanes(WIDE))
+    broadcast, broadcast_wide = _broadcaster(_Lanes(LANES)), _broadcaster(_Lanes(WIDE))
 
     @intrinsic
     def store(typing_context, memory, slot, lanes):
         def generate(context, builder, signature, values):
-            builder.store(values[2], _address(context, builder, signature, values), align=8)
+            builder.store(values[2], _address(context, builder, signature, values, lanes), align=8)
             return context.get_dummy_value()
 
-        return numba.void(memory, numba.int64, _LANES), generate
-
-    @intrinsic
-    def broadcast(typing_context, number):
-        """The same number in every lane."""
-
-        def generate(context, builder, signature, values):
-            lanes = ir.Constant(_VECTOR, ir.Undefined)
-            for lane in range(LANES):
-                lanes = builder.insert_element(lanes, values[0], ir.IntType(32)(lane))
-            return lanes
-
-        return _LANES(numba.float64), generate
+        return numba.void(memory, numba.int64, lanes), generate
 
     @intrinsic
     def times(typing_context, a, b):
         def generate(context, builder, signature, values):
             return builder.fmul(*values)
 
-        return _LANES(_LANES, _LANES), generate
+        return a(a, a), generate
 
     @intrinsic
     def times_plus(typing_context, a, b, c):
@@ -86,31 +106,31 @@ else:
             product = builder.fmul(values[0], values[1], flags=("contract",))
             return builder.fadd(product, values[2], flags=("contract",))
 
-        return _LANES(_LANES, _LANES, _LANES), generate
+        return a(a, a, a), generate
 
     @intrinsic
     def minus(typing_context, a, b):
         def generate(context, builder, signature, values):
             return builder.fsub(*values)
 
-        return _LANES(_LANES, _LANES), generate
+        return a(a, a), generate
 
     @intrinsic
     def inverse_root(typing_context, a):
         def generate(context, builder, signature, values):
-            kind = ir.FunctionType(_VECTOR, [_VECTOR])
-            root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
-            return builder.fdiv(ir.Constant(_VECTOR, [1.0] * LANES), builder.call(root, values))
+            kind = ir.FunctionType(a.vector, [a.vector])
+            root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{a.count}f64")
+            return builder.fdiv(a.constant(1.0), builder.call(root, values))
 
-        return _LANES(_LANES), generate
+        return a(a), generate
 
     @intrinsic
     def any_below(typing_context, a, limit):
         def generate(context, builder, signature, values):
-            bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(LANES))
+            bits = builder.bitcast(builder.fcmp_ordered("<", *values), ir.IntType(a.count))
             return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-        return numba.boolean(_LANES, _LANES), generate
+        return numba.boolean(a, a), generate
 
     @intrinsic
     def if_below(typing_context, a, limit, value):
@@ -118,6 +138,6 @@ else:
 
         def generate(context, builder, signature, values):
             is_below = builder.fcmp_ordered("<", values[0], values[1])
-            return builder.select(is_below, values[2], ir.Constant(_VECTOR, [0.0] * LANES))
+            return builder.select(is_below, values[2], a.constant(0.0))
 
-        return _LANES(_LANES, _LANES, _LANES), generate
+        return a(a, a, a), generate

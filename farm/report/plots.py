@@ -96,7 +96,10 @@ def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
 def _best_view(positions: Floats, trails: Sequence[Floats]) -> Floats:
     """The axes along which the atoms are spread most widely. Their motion counts as much."""
     spread = np.zeros((3, 3))
-    for offsets in positions - positions.mean(axis=0), np.reshape(trails, (-1, *positions.shape)) - positions:
+    for offsets in (
+        positions - positions.mean(axis=0),
+        np.reshape(trails, (-1, *positions.shape)) - positions,
+    ):
         vectors = offsets.reshape(-1, 3)
         spread += vectors.T @ vectors / (np.sum(vectors**2) + 1e-12)
     return np.asarray(np.linalg.eigh(spread)[1][:, ::-1])

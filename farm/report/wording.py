@@ -82,11 +82,12 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 def progress_text(summary: Mapping[str, Any]) -> str:
     """One line: how far, how long still, and the headline result."""
     progress = summary["progress"]
-    parts = [progress["stage"]]
+    parts = []
     if progress["fraction"] is not None:
-        parts[0] += f" {progress['fraction']:.1%}"
+        parts.append(f"{progress['fraction']:.0%} done")
     if progress["seconds_left"] is not None:
-        parts.append(f"{duration_text(progress['seconds_left'])} left")
+        parts.append(f"about {duration_text(progress['seconds_left'])} left")
+    parts.append(progress["stage"])
     parts.append(f"{summary['farm']['computed']:,} computed")
     for name, result in list(summary["results"].items())[:1]:
         if isinstance(result["value"], float):

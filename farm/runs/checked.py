@@ -14,10 +14,11 @@ from farm.basics.errors import InputError
 from farm.basics.files import plain
 from farm.runs.defaults import tables_of, without_gradient
 from farm.runs.driver import Driver, Job
-from farm.runs.gradient_check import check_gradient
-from farm.runs.results import uses_gradients
-from farm.runs.spin_check import check_spins
+from farm.runs.gradient_check import check_gradient, first_geometries
+from farm.runs.results import Stage, uses_gradients
+from farm.runs.spin_check import check_spins, spin_requests
 from farm.scheduling.coordinator import Coordinator, Pause
+from farm.scheduling.differences import energies_for_a_gradient
 from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Request
 
@@ -123,11 +124,38 @@ class Checked(NamedTuple):
         guide = Prepared.of(job.guide, [job.system], job.farm, "guide") if job.guide else None
         return cls(driver, engine, guide, plain(_describe(job, engine, guide)))
 
+    def farmed_plan(self) -> list[Stage]:
+        """The driver's plan, with displaced energies for any gradients that the engine lacks."""
+        system = self.driver.job.system
+        plan = self.driver.plan()
+        if self.engine.cheapest.traits(system.molecule).has_gradient:
+            return plan
+        each = energies_for_a_gradient(system.positions)
+        return [
+            stage._replace(batch=stage.batch * each, gradients=False) if stage.gradients else stage
+            for stage in plan
+        ]
+
+    def _spin_requests(self) -> dict[int, list[Request]]:
+        gradients = uses_gradients(self.driver.plan())
+        return spin_requests(self.driver.job.systems, self.engine, gradients)
+
+    def _gradient_requests(self, positions: Floats) -> list[Request]:
+        """The displaced geometries need no gradient, and only a batch of three has a centre."""
+        centre = Request(positions[:-2], may_fail=True, level=self.engine.lowest)
+        return [centre, centre._replace(positions=positions[-2:], gradients=False)]
+
+    def first_checks(self, spins: bool, gradients: bool) -> list[Request]:
+        """What these two checks begin with."""
+        requests = [request for pair in self._spin_requests().values() for request in pair] * spins
+        system = self.driver.job.system
+        if gradients and self.engine.cheapest.traits(system.molecule).has_gradient:
+            requests += self._gradient_requests(first_geometries(system))
+        return requests
+
     def check_spins(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
         """Compare each singlet that is only assumed with its triplet. Returns any warnings."""
-        job = self.driver.job
-        gradients = uses_gradients(self.driver.plan())
-        return check_spins(job.systems, self.engine, coordinator, gradients, pause)
+        return check_spins(self.driver.job.systems, self._spin_requests(), coordinator, pause)
 
     def check_gradients(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
         """Compare each program's gradient with a finite difference. Returns any warnings."""
@@ -135,13 +163,7 @@ class Checked(NamedTuple):
         warnings = []
 
         def on_workers(positions: Floats) -> tuple[Floats, Floats]:
-            # The displaced geometries need no gradient, and only a batch of three has a centre.
-            centre = positions[: len(positions) - 2]
-            requests = (
-                Request(centre, may_fail=True, level=self.engine.lowest),
-                Request(positions[-2:], gradients=False, may_fail=True, level=self.engine.lowest),
-            )
-            batches = [coordinator.submit(request) for request in requests]
+            batches = [*map(coordinator.submit, self._gradient_requests(positions))]
             here, ends = (coordinator.wait(batch, pause, is_watched=False) for batch in batches)
             return np.append(here.energies, ends.energies), here.gradients
 

@@ -1,13 +1,11 @@
 """Checkpoints: a zip archive of `state.json`, and of `arrays.bin` into which that points."""
 
-import collections
 import functools
 import gc
 import io
 import itertools
 import json
 import lzma
-import math
 import struct
 import time
 import zipfile
@@ -16,17 +14,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
-
 from farm.basics.errors import InputError, RunError
 from farm.basics.files import replacing
 from farm.runs.checkpoint_upgrade import upgrade
+from farm.runs.encoding import Blob, decode, encode, name_of
 
 FORMAT = 2
 
-_BIT_GENERATORS = {
-    name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "Philox", "SFC64", "MT19937")
-}
 _SIGNS_OF_DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error),
     *(EOFError, KeyError, OSError, OverflowError, RuntimeError, ValueError),
@@ -37,83 +31,19 @@ class DamagedError(Exception):
     """The file was read whole, and is not a checkpoint."""
 
 
-def _name_of(kind: type) -> str:
-    return getattr(kind, "_stands_for", None) or f"{kind.__module__}:{kind.__qualname__}"
-
-
-@functools.cache
-def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
-    """A named tuple that serves until `revive` finds the class, and for good if it cannot."""
-    plain = collections.namedtuple("Record", fields, rename=True)  # type: ignore[misc]
-    return type("Record", (plain,), {"_stands_for": name, "__slots__": ()})
-
-
-def _encode(value: Any, blob: bytearray) -> Any:
-    """JSON in which every object's first key says what it holds."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiubc":
-        start = len(blob)
-        blob += value.tobytes()
-        return {"array": [value.dtype.str, value.shape, start]}
-    if isinstance(value, np.random.Generator):
-        bits = value.bit_generator
-        seeds = getattr(bits.seed_seq, "state", None)  # from which it spawns others
-        if type(bits).__name__ not in _BIT_GENERATORS:
-            raise TypeError(f"a checkpoint cannot hold a {type(bits).__name__}")
-        return {"generator": _encode(bits.state, blob), "seeds": _encode(seeds, blob)}
-    if isinstance(value, tuple) and hasattr(value, "_asdict"):
-        fields = [[key, _encode(item, blob)] for key, item in value._asdict().items()]
-        return {"table": fields, "type": _name_of(type(value))}
-    if isinstance(value, dict):
-        return {"table": [[_encode(k, blob), _encode(v, blob)] for k, v in value.items()]}
-    if isinstance(value, tuple):
-        return {"tuple": [_encode(item, blob) for item in value]}
-    if isinstance(value, list | range):
-        return [_encode(item, blob) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"float": repr(value)}
-    if value is None or isinstance(value, int | float | str):
-        return value
-    raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
-
-
-def _decode(value: Any, blob: bytes) -> Any:
-    match value:
-        case list():
-            return [_decode(item, blob) for item in value]
-        case {"array": [kind, shape, start]}:
-            return np.frombuffer(blob, kind, math.prod(shape), start).reshape(shape).copy()
-        case {"generator": encoded}:
-            state = _decode(encoded, blob)
-            seeds = _decode(value.get("seeds"), blob)
-            bits = _BIT_GENERATORS[state["bit_generator"]](np.random.SeedSequence(**seeds or {}))
-            bits.state = state
-            return np.random.Generator(bits)
-        case {"table": pairs, "type": name}:
-            fields = tuple(key for key, _ in pairs)
-            return _stand_in(name, fields)(*(_decode(item, blob) for _, item in pairs))
-        case {"table": pairs}:
-            return {_decode(key, blob): _decode(item, blob) for key, item in pairs}
-        case {"tuple": items}:
-            return tuple(_decode(items, blob))
-        case {"float": text}:
-            return float(text)
-    return value
-
-
 def save(path: Path, state: Any) -> None:
-    blob = bytearray()
+    blob = Blob()
     collects = gc.isenabled()
     gc.disable()  # searching the many new lists for cycles would double the time
     try:
-        text = json.dumps({"format": FORMAT, "state": _encode(state, blob)}, allow_nan=False)
+        text = json.dumps({"format": FORMAT, "state": encode(state, blob)}, allow_nan=False)
     finally:
         if collects:
             gc.enable()
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr("state.json", text)
-        archive.writestr("arrays.bin", blob)
+        with archive.open("arrays.bin", "w", force_zip64=True) as file:
+            file.writelines(blob.parts)
 
 
 def load(path: Path) -> Any:
@@ -136,8 +66,8 @@ def load(path: Path) -> Any:
     if stored["format"] > FORMAT:
         raise InputError(f"{path} was written by a later pesfarm (format {stored['format']})")
     if stored["format"] < FORMAT:
-        return upgrade(stored["state"], lambda encoded: _decode(encoded, blob))
-    return _decode(stored["state"], blob)
+        return upgrade(stored["state"], lambda encoded: decode(encoded, blob))
+    return decode(stored["state"], blob)
 
 
 def set_aside(path: Path) -> Path:
@@ -177,7 +107,7 @@ def revive(fresh: Any, stored: Any) -> Any:
 
     def record(fresh: Any, stored: Any) -> Any:
         fields = stored if isinstance(stored, dict) else stored._asdict()
-        name = _name_of(type(stored)).partition(":")[2]
+        name = name_of(type(stored)).partition(":")[2]
         is_same = hasattr(fresh, "_fields") and (
             name == type(fresh).__qualname__ or fields.keys() <= set(fresh._fields)
         )

@@ -57,16 +57,28 @@ def likely_cause(ratio: float, tolerance: float = 0.03) -> str:
     return ""
 
 
+def _direction(system: System) -> Floats:
+    direction = np.random.default_rng(0).standard_normal(system.positions.shape)
+    return np.asarray(direction / np.linalg.norm(direction))
+
+
+def first_geometries(system: System) -> Floats:
+    """The centre, and a step to either side of it."""
+    direction = _direction(system)
+    centre = system.positions + _OFFSET * direction
+    return centre + np.multiply.outer([0, -_STEP, _STEP], direction)
+
+
 def check_gradient(surface: Surface, system: System, role: str, noise: float) -> list[str]:
     """Refuse a gross mismatch, and return the warning of a small one.
 
     It takes three evaluations at once, and two more for each doubt. `noise` is the error that a
     sound gradient of this engine may have.
     """
-    direction = np.random.default_rng(0).standard_normal(system.positions.shape)
-    direction /= np.linalg.norm(direction)
-    centre = system.positions + _OFFSET * direction
-    energies, gradients = surface(centre + np.multiply.outer([0, -_STEP, _STEP], direction))
+    direction = _direction(system)
+    geometries = first_geometries(system)
+    centre = geometries[0]
+    energies, gradients = surface(geometries)
     gradient = gradients[0]
 
     def compared(step: float, ends: Floats | None = None) -> _Comparison:

@@ -1,7 +1,8 @@
 """A run in progress, as its driver sees it."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
@@ -54,7 +55,7 @@ class Run:
         saved: Saved,
         check_lock: Callable[[], None],
         pause: Pause,
-        before_gradients: Callable[[], None],
+        finish_checks: Callable[[bool], None],
     ) -> None:
         self.folder = folder
         self._pause = pause
@@ -70,7 +71,8 @@ class Run:
         self._coordinator = coordinator
         self._saved = saved
         self._check_lock = check_lock
-        self._before_gradients = before_gradients
+        self._finish_checks = finish_checks
+        self._followers: Followers | None = None
         self._unrevived = set(saved.once)
         self._kept: dict[str, Sequence[Stateful]] = {}
         self._files: dict[str, GrowingFile] = {}
@@ -100,14 +102,16 @@ class Run:
 
     def on_the_side(self, systems: Sequence[System]) -> list[Results]:
         """What the driver's `side_program` gives for each, all at once. A failure is NaN."""
+        self._finish_checks(False)
         return self._coordinator.on_the_side(systems, self.pause)
 
     def _ask_the_engine(self, request: Request, orbitals: Orbitals | None) -> Results:
-        if request.gradients:
-            self._before_gradients()
         count = len(request.positions)
+        if not self._coordinator.has_room_for(count):
+            self._finish_checks(request.gradients)
         self.requested += count
         batch = self._coordinator.submit(request, orbitals)
+        self._finish_checks(request.gradients)
         if count > 1:
             name = self._computing or self._stage.name
             self._stage = Progress(name, lambda: (count - batch.missing + batch.partly, count))
@@ -144,6 +148,12 @@ class Run:
         with self._coordinator.meter.checking():
             return self.once(name, compute)
 
+    def begin_check(self, name: str, geometries: Callable[[], Floats]) -> None:
+        """Start on the energies that this `check` will first ask the cheapest level for."""
+        if name not in self._saved.once:
+            level = 0 if self._coordinator.rungs else None
+            self._coordinator.begin_check(Request(geometries(), False, may_fail=True, level=level))
+
     def keep(self, name: str, group: Sequence[Stateful], may_grow: bool = True) -> None:
         """Give these their checkpointed states if there are any, and save them from now on."""
         if not may_grow and (count := len(self._saved.walkers.get(name, group))) != len(group):
@@ -158,46 +168,41 @@ class Run:
     def walk(self, name: str, walkers: Sequence[Walker], on: Surface | None = None) -> None:
         """Run fresh walkers to their ends, on a surface that is by default the engine's."""
         surface = on or self.engine
-        self._begin(name, walkers, surface)
-        if surface.uses_engine and walkers and not isinstance(walkers[0], CompiledWalker):
-            request = walkers[0].ask()  # a user's driver may have no plan that says what it needs
-            if request and request.gradients:
-                self._before_gradients()
-        walk(self._coordinator, walkers, surface, self.pause)
-        self._coordinator.check_guides()
-
-    def walk_and_correct(
-        self,
-        name: str,
-        walkers: Sequence[Walker],
-        on: Surface,
-        corrections: Callable[[], Sequence[Walker]],
-    ) -> None:
-        """As `walk`, while the workers already evaluate what the walkers leave behind.
-
-        `corrections()` gives the walkers for that, those that are new since it was last called.
-        They run on the engine, and store their results elsewhere than in their states.
-        """
-        self._begin(name, walkers, on)
-        followers = Followers(self._coordinator, self.engine, corrections)
-        walk(self._coordinator, walkers, on, self.pause, None if on.uses_engine else followers)
-        followers.admit()
-        self._show_progress("corrections", followers.admitted)
-        followers.serve(math.inf, self.pause)
-        self._coordinator.check_guides()
-
-    def _begin(self, name: str, walkers: Sequence[Walker], surface: Surface) -> None:
         self.keep(name, walkers)
         if not surface.uses_engine and name not in self._saved.on_guide:
             self._saved.on_guide.append(name)
-        self._show_progress(name, walkers)
+        self._show_progress(name, walkers, not surface.uses_engine)
+        is_farmed = surface.uses_engine and walkers and not isinstance(walkers[0], CompiledWalker)
+        request = walkers[0].ask() if is_farmed else None
+        self._finish_checks(bool(request and request.gradients))
+        followers = None if surface.uses_engine else self._followers
+        walk(self._coordinator, walkers, surface, self.pause, followers)
+        self._coordinator.check_guides()
 
-    def _show_progress(self, name: str, walkers: Sequence[Walker]) -> None:
+    @contextlib.contextmanager
+    def correcting(self, corrections: Callable[[], Sequence[Walker]]) -> Iterator[None]:
+        """In this block, the workers already evaluate what the walkers on a guide leave behind.
+
+        `corrections()` gives the walkers for that, those that are new since it was last called.
+        They store their results elsewhere than in their states. The block ends when they have.
+        """
+        self._followers = followers = Followers(self._coordinator, self.engine, corrections)
+        try:
+            yield
+        finally:
+            self._followers = None
+        followers.admit()
+        if followers.admitted:
+            self._show_progress("corrections", followers.admitted, False)
+        followers.serve(math.inf, self.pause)
+        self._coordinator.check_guides()
+
+    def _show_progress(self, name: str, walkers: Sequence[Walker], is_on_guide: bool) -> None:
         def measure() -> tuple[float, float]:
             parts = [walker.progress() for walker in walkers]
             return sum(part[0] for part in parts), sum(part[1] for part in parts)
 
-        self._stage = Progress(name, measure)
+        self._stage = Progress(name, measure, is_on_guide)
 
     def growing_file(self, name: str) -> GrowingFile:
         """A file in the run folder for one walker to append to, such as a trajectory."""
@@ -205,9 +210,6 @@ class Run:
             length = self._saved.files.get(name, 0)
             self._files[name] = GrowingFile(self.folder / name, length, self._check_lock)
         return self._files[name]
-
-    def _progress(self) -> dict[str, Any]:
-        return self._stage.summary()
 
     def _snapshot(self) -> Saved:
         for file in self._files.values():

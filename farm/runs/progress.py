@@ -2,30 +2,28 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 
 class Progress:
     """`measure` gives the work that is done, and all the work."""
 
     def __init__(
-        self, name: str, measure: Callable[[], tuple[float, float]] = lambda: (0, 0)
+        self,
+        name: str,
+        measure: Callable[[], tuple[float, float]] = lambda: (0, 0),
+        is_on_guide: bool = False,
     ) -> None:
         self.name = name
-        self._measure = measure
+        self.measure = measure
+        self.is_on_guide = is_on_guide
         # The rate is that of the later part, since a replay from the cache may come first.
         self._began = time.monotonic()
         self._marks = [(self._began, measure()[0])] * 2
 
-    def summary(self) -> dict[str, Any]:
-        done, total = self._measure()
+    def seconds_left(self) -> float | None:
+        done, total = self.measure()
         now = time.monotonic()
         if now - self._marks[1][0] > (now - self._began) / 2 and done > self._marks[1][1]:
             self._marks = [self._marks[1], (now, done)]
         then, before = self._marks[0]
-        left = (total - done) * (now - then) / (done - before) if total and done > before else None
-        return {
-            "stage": self.name,
-            "fraction": done / total if total else None,
-            "seconds_left": left,
-        }
+        return (total - done) * (now - then) / (done - before) if total and done > before else None

@@ -20,6 +20,7 @@ from farm.engines import revisions
 from farm.runs import checkpoint
 from farm.runs.checked import Checked
 from farm.runs.defaults import defaults_of
+from farm.runs.first_checks import GRADIENTS, SPINS, FirstChecks
 from farm.runs.folder import CHECKPOINT, Earlier
 from farm.runs.live import Run
 from farm.runs.lock import Lock
@@ -28,13 +29,14 @@ from farm.runs.record import write_record
 from farm.runs.results import Analysis, Value
 from farm.runs.stored import DATA, SUMMARY, write_json
 from farm.runs.tally import Tally
-from farm.scheduling.coordinator import Coordinator, Pause
+from farm.runs.time_left import TimeLeft
+from farm.scheduling.coordinator import Coordinator
 from farm.scheduling.meter import COUNTS
 from farm.scheduling.requests import note_files
 
 Watcher = Callable[[dict[str, Any]], None]  # is shown the summary about once a second
 
-_CHECKS = "is_checked", "is_spin_checked"  # a run that has results is past them, if it does not say
+_LONG_CHORE = 0.05  # seconds
 _TOTALS = (*COUNTS, "wall_seconds", "core_hours")
 
 log = logging.getLogger("pesfarm")
@@ -77,9 +79,9 @@ def _record(checked: Checked, earlier: Earlier) -> dict[str, Any]:
         "defaults": defaults_of(checked.driver.job),
         "origins": origins_of(checked.driver.job),
         "unrecorded": [],
-        **{
+        **{  # a run that has results is past its checks, if it does not say
             name: earlier.has_results if before.get(name) is None else before[name]
-            for name in _CHECKS
+            for name in (GRADIENTS, SPINS)
         },
         "notes": notes,
     }
@@ -99,8 +101,10 @@ class Recorder:
     ) -> None:
         driver = checked.driver
         folder = lock.folder.absolute()
+        self._record = _record(checked, earlier)
+        self.checks = FirstChecks(checked, coordinator, self._record, self._check_stop, self._pass)
         self.run = Run(
-            coordinator, folder, earlier.saved, lock.check, self._tick, self.check_gradients
+            coordinator, folder, earlier.saved, lock.check, self._tick, self.checks.finish
         )
         self.analysis = Analysis()
         self._driver = driver
@@ -110,8 +114,8 @@ class Recorder:
         self._lock = lock
         self._totals = earlier.totals
         self._is_resumed = bool(earlier.saved)
-        self._record = _record(checked, earlier)
-        self._checked = checked
+        self._time_left = TimeLeft(checked, coordinator)
+        self._has_sums = bool(checked.engine.terms)
         self._started = started
         self._saved_at: object = None
         self._molecules = len({system.molecule for system in self._job.systems})
@@ -120,6 +124,7 @@ class Recorder:
             _Chore(lock.check, 5, 5),  # first, so that a run that wakes from a freeze ends at once
             _Chore(self.save, 10, 2),
             _Chore(self._analyse, 5, 2),
+            _Chore(self._time_left.revise, 10, 4),
             _Chore(lambda: self._publish(self._summary("running")), 5, 2),
             _Chore(self._write_data, 120, 120),
         ]
@@ -146,23 +151,10 @@ class Recorder:
     def close(self) -> None:
         self._tally.close()
 
-    def check_spins(self) -> None:
-        """Once for a run, before anything else."""
-        self._check_once("is_spin_checked", self._checked.check_spins)
-
-    def check_gradients(self) -> None:
-        """Once for a run, before the first gradient that it uses."""
-        if self._job.farm.check_gradient:
-            self._check_once("is_checked", self._checked.check_gradients)
-
-    def _check_once(self, name: str, check: Callable[[Coordinator, Pause], list[str]]) -> None:
-        """Nothing is saved meanwhile, so a stop or a kill leaves the check for next time."""
-        if not self._record[name]:
-            with self._coordinator.meter.checking():
-                warnings = check(self._coordinator, self._check_stop)
-            self._record |= {name: True, "notes": [*self._record["notes"], *warnings]}
-            self._early_warnings += warnings
-            self._write_record()
+    def _pass(self, check: str, warnings: list[str]) -> None:
+        self._record |= {check: True, "notes": [*self._record["notes"], *warnings]}
+        self._early_warnings += warnings
+        self._write_record()
 
     def _check_stop(self) -> None:
         self._tally.update()
@@ -173,11 +165,16 @@ class Recorder:
             self._watching.do_if_due()
 
     def save(self) -> None:
-        """Write a checkpoint, if anything has happened since the last."""
+        """Write a checkpoint, if anything has happened since the last.
+
+        None is written before the first checks have passed, so that a refused job can be mended.
+        """
         self._coordinator.check_guides()
+        if self.checks.due:
+            return
         meter = self._coordinator.meter
-        progress = self.run._progress()
-        stamp = meter.requests + meter.computed, progress["stage"], progress["fraction"]
+        stage = self.run._stage
+        stamp = meter.requests + meter.computed, stage.name, stage.measure()
         if self._saved_at != stamp:
             self._lock.check()
             self._note_files()
@@ -213,6 +210,8 @@ class Recorder:
                 stopping.request(stopping.TIME_LIMIT)
             for chore in self._chores:
                 chore.do_if_due()
+                if time.monotonic() > now + _LONG_CHORE:  # the workers are served before the next
+                    break
             self._next_chore = min(now + 0.2, *(chore.due for chore in self._chores))
 
     def _write_record(self) -> None:
@@ -267,12 +266,17 @@ class Recorder:
         spin = self._coordinator.spin.record
         if spin.lowest is not None and results and "s_squared" not in results:
             results["s_squared_range"] = Value([spin.lowest, spin.highest])
-        if job.ladder:
-            counts = [
-                self._coordinator.meter.by_level[at] for at in (*range(len(job.ladder)), None)
-            ]
+        meter = self._coordinator.meter
+        totals["on_guide"] = before.get("on_guide", 0) + meter.on_guide
+        if job.ladder or self._has_sums:
+            counts = [meter.by_level[at] for at in (*range(len(job.ladder)), None)]
             totals["by_level"] = np.add(before.get("by_level", 0), counts).tolist()
-            results |= {"evaluations_by_level": Value(totals["by_level"])} if results else {}
+        if job.ladder and results:
+            results["evaluations_by_level"] = Value(totals["by_level"])
+        stage = self.run._stage
+        progress = self._time_left.summary(totals, stage.seconds_left(), stage.is_on_guide)
+        if status == "finished":
+            progress = {"fraction": 1.0, "seconds_left": 0.0}
         summary = {
             "driver": job.driver_name,
             "status": status,
@@ -280,8 +284,9 @@ class Recorder:
             "results": {name: value._asdict() for name, value in results.items()},
             "farm": cost,
             "totals": totals | {"invocations": before.get("invocations", 0) + 1},
-            "progress": self.run._progress()
-            | {
+            "progress": {
+                "stage": stage.name,
+                **progress,
                 "updated": time.time(),
                 "warnings": [text for text in farm_warnings if text not in spin.warnings()],
             },

@@ -21,7 +21,6 @@ from farm.runs.folder import (
 )
 from farm.runs.lock import Lock
 from farm.runs.recorder import Recorder, Watcher
-from farm.runs.results import uses_gradients
 from farm.runs.stored import Stored
 from farm.scheduling.coordinator import Coordinator, open_cache
 from farm.scheduling.spin import SpinRecord
@@ -91,10 +90,9 @@ def _drive(
         undo.callback(recorder.close)
         try:
             try:
-                recorder.check_spins()
-                if uses_gradients(driver.plan()):
-                    recorder.check_gradients()
+                recorder.checks.begin()
                 driver.run(recorder.run)
+                recorder.checks.finish()
             finally:  # a guide's failure comes first, since it causes whatever else went wrong
                 coordinator.check_guides()
         except (Stopped, EvaluationError) as error:  # raised where every walker's state is whole

@@ -23,26 +23,28 @@ def in_doubt(systems: Sequence[System], engine: Prepared) -> dict[int, System]:
     return dict(first.values())
 
 
-def check_spins(
-    systems: Sequence[System],
-    engine: Prepared,
-    coordinator: Coordinator,
-    gradients: bool,
-    pause: Pause,
-) -> list[str]:
-    """Refuse a singlet that lies above its triplet. Returns a warning if one could not be tried.
-
-    The singlet is asked for as the job will ask for it, so that the cache then has it.
-    """
+def spin_requests(
+    systems: Sequence[System], engine: Prepared, gradients: bool
+) -> dict[int, list[Request]]:
+    """The singlet is asked for as the job will ask for it, so that the cache then has it."""
     pairs = {}
     for number, system in in_doubt(systems, engine).items():
         x = system.positions[None]
         has_gradient = engine.cheapest.traits(system.molecule).has_gradient
         singlet = Request(x, gradients and has_gradient, may_fail=True, system=system)
         triplet = Request(x, gradients=False, may_fail=True, system=system.trial_triplet())
-        pairs[number] = [
-            coordinator.submit(r._replace(level=engine.lowest)) for r in (singlet, triplet)
-        ]
+        pairs[number] = [request._replace(level=engine.lowest) for request in (singlet, triplet)]
+    return pairs
+
+
+def check_spins(
+    systems: Sequence[System],
+    requests: dict[int, list[Request]],
+    coordinator: Coordinator,
+    pause: Pause,
+) -> list[str]:
+    """Refuse a singlet that lies above its triplet. Returns a warning if one could not be tried."""
+    pairs = {number: [*map(coordinator.submit, pair)] for number, pair in requests.items()}
     untried = []
     for number, batches in pairs.items():
         found = [coordinator.wait(batch, pause, is_watched=False) for batch in batches]

@@ -68,6 +68,7 @@ class Coordinator:
         self.cores = allowed_cores()  # for compiled work
         self._potentials: Potentials | None = None
         self._finished: deque[Batch] = deque()
+        self._begun: dict[tuple[Any, ...], Batch] = {}  # checks that nobody waits for yet
         self._prepared = prepared
         self._settings = settings
         self._slurm = slurm
@@ -190,12 +191,29 @@ class Coordinator:
         self, request: Request, orbitals: dict[int, bytes] | None = None, owner: Any = None
     ) -> Batch:
         """`orbitals` is one walker's store of them. Batches with an owner go to `next_finished`."""
+        if self._begun and not owner and (begun := self._begun.pop(self._key(request), None)):
+            return begun
         batch = Batch((request.system or self.system).molecule, request, orbitals, owner)
         if self.scheduler:
             self.scheduler.submit(batch)
         else:
             self._compute_here(batch)
         return batch
+
+    def begin_check(self, request: Request) -> None:
+        """Let the workers start on a test of the engine, which will later be submitted."""
+        if self.scheduler:
+            with self.meter.checking():
+                self._begun[self._key(request)] = self.submit(request)
+            self.scheduler.step(0)
+
+    def _key(self, request: Request) -> tuple[Any, ...]:
+        molecule = (request.system or self.system).molecule
+        return molecule, request.positions.tobytes(), request.gradients, request.level
+
+    def has_room_for(self, count: int) -> bool:
+        """Whether so many more geometries would keep nothing else waiting."""
+        return self.scheduler is not None and self.scheduler.has_room_for(count)
 
     def on_the_side(self, systems: Sequence[System], pause: Pause) -> list[Results]:
         """The side program's results. A compiled engine has no workers, so it starts one here."""

@@ -48,7 +48,9 @@ class Meter:
         self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
         self.discarded = 0  # speculative requests that turned out not to be needed
         self.checks = 0  # the results, computed or cached, that went into the first checks
-        self.by_level: Counter[int | None] = Counter()  # the geometries of a job with a ladder
+        self.by_level: Counter[int | None] = Counter()  # the geometries of a sum or a ladder
+        self.latest_seconds: dict[int | None, float] = {}  # of one of those
+        self.on_guide = 0  # evaluations by compiled walkers
         self.busy_seconds = 0.0
         self.compiled_seconds_here = self.compiled_seconds_on_workers = 0.0  # of compiled walkers
         self._counts_threads = True  # the coordinator's threads are the workers
@@ -91,12 +93,12 @@ class Meter:
 
     @contextlib.contextmanager
     def checking(self) -> Iterator[None]:
-        """Count the results that arrive in this block as checks, and not as the run's."""
-        before = self.results
+        """Count what is asked for in this block as checks, and not as the run's."""
+        before = self.requests - self.failed
         try:
             yield
         finally:
-            self.checks += self.results - before
+            self.checks += self.requests - self.failed - before
 
     @property
     def results(self) -> int:

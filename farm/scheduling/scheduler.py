@@ -190,8 +190,9 @@ class Scheduler:
         of_sum = term.sum
         lacking = of_sum.settle(term, self._store)
         if of_sum.is_whole:
-            of_sum.hand_over()
-            self._meter.by_level[of_sum.whole.request.level] += of_sum.is_fresh
+            level = of_sum.whole.request.level
+            self._meter.latest_seconds[level] = of_sum.hand_over()
+            self._meter.by_level[level] += of_sum.is_fresh
             if not of_sum.whole.missing:
                 self._finish(of_sum.whole)
         for other in lacking:
@@ -217,6 +218,11 @@ class Scheduler:
     @property
     def spare_workers(self) -> int:
         return len(self.pool.usable) - len(self._open)
+
+    def has_room_for(self, count: int) -> bool:
+        """Whether so many more tasks could all begin at once, when every worker has come."""
+        workers = max(len(self.pool.usable), self._backend.expected or 0)
+        return len(self._open) + count <= workers
 
     @property
     def task_seconds(self) -> float:

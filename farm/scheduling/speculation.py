@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import statistics
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 _UNLIKELY = 0.01
 _WORTH = 5  # how many times dearer than making a guess an evaluation must be
 _PATIENCE = 0.2  # of an evaluation's time
+_TIMED = 9  # the latest guesses
 _KEPT = 2048  # guesses of one walker
 
 
@@ -42,7 +45,8 @@ class Speculation:
         self._coordinator = coordinator
         self._guessed: dict[Any, dict[bytes, Batch]] = {}
         self._answered: list[Batch] = []
-        self._seconds = self._idle_since = 0.0
+        self._guess_seconds: deque[float] = deque([0.0], _TIMED)
+        self._idle_since = 0.0
 
     def claim(self, walker: Any, request: Request, orbitals: dict[int, bytes] | None) -> bool:
         """Whether the request was guessed, and so needs no submitting.
@@ -80,8 +84,9 @@ class Speculation:
         scheduler = self._coordinator.scheduler
         if not scheduler or scheduler.spare_workers <= 0 or self._answered or scheduler.finished:
             return
-        if scheduler.task_seconds <= _WORTH * self._seconds:
-            self._seconds *= 0.999  # so that one slow guess does not end all guessing
+        # The first guess may load or compile kernels, so it is the median time that counts.
+        if scheduler.task_seconds <= _WORTH * statistics.median_low(self._guess_seconds):
+            self._guess_seconds = deque([0.99 * each for each in self._guess_seconds], _TIMED)
             return
         # Results that are about to come would make for better guesses.
         self._idle_since = self._idle_since or time.monotonic()
@@ -113,5 +118,5 @@ class Speculation:
             return batch is not None and (bool(batch.missing) or batch.results)
 
         guess = walker.guess(known)
-        self._seconds += (time.monotonic() - started - self._seconds) / 8
+        self._guess_seconds.append(time.monotonic() - started)
         return guess

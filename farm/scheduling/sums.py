@@ -88,15 +88,16 @@ class Sum:
     def is_whole(self) -> bool:
         return not self._unsettled
 
-    def hand_over(self) -> None:
-        """Give the geometry's result to the batch that asked for it."""
+    def hand_over(self) -> float:
+        """Give the geometry's result to the batch that asked for it. Returns its seconds."""
         whole = self.whole
         terms = list(self._terms.values())
-        whole.results.seconds += sum(term.results.seconds for term in terms)
+        seconds = sum(term.results.seconds for term in terms)
+        whole.results.seconds += seconds
         if failed := [term for term in terms if term.results.errors]:
             whole.refusal = whole.refusal or failed[0].refusal
             whole.fail(self.index, failed[0].results.errors[0])
-            return
+            return seconds
         weights = np.array(list(self._weights.values()))
         energy = weights @ [term.results.energies[0] for term in terms]
         gradient = np.tensordot(weights, [term.results.gradients for term in terms], 1)
@@ -104,6 +105,7 @@ class Sum:
         for term in reversed(terms):
             details |= _without_yields(term.results.details.get(0, {}))
         whole.fill(self.index, energy, gradient.tobytes(), details)
+        return seconds
 
 
 def _without_yields(details: dict[str, Any]) -> dict[str, Any]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -129,13 +130,23 @@ def walk(
             coordinator, surface.potential, compiled, surface.uses_engine, pause, followers
         )
     elif surface.uses_engine:
-        with ThreadPoolExecutor(coordinator.cores) as threads:
+        with ThreadPoolExecutor(coordinator.cores) as threads, _short_collections():
             _walk_on_workers(coordinator, surface, walkers, threads, pause)
     else:
         for walker in walkers:
             while (request := walker.ask()) is not None:
                 walker.tell(surface.answer(request))
                 pause()
+
+
+@contextlib.contextmanager
+def _short_collections() -> Iterator[None]:
+    """Python's search for garbage stops everything, so it is spared all that exists already."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _walk_on_workers(
@@ -198,9 +209,11 @@ def _walk_compiled(
     turns = deque(Turn(walker) for walker in walkers if not walker.is_finished())
 
     def count(evaluations: int) -> None:
-        if is_counted:  # a guide's evaluations are not
+        if is_counted:
             meter.requests += evaluations
             meter.computed += evaluations
+        else:
+            meter.on_guide += evaluations
 
     def work_here(seconds: float) -> None:
         until = time.monotonic() + seconds

@@ -36,6 +36,7 @@ BENCHMARKS = [
     coordinator.help_page,
     whole_runs.many_workers,
     whole_runs.one_chain,
+    whole_runs.guided_job,
     kernels.guide_step,
     kernels.imls_gradient,
     learned.ethanol_fit,

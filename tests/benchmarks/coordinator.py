@@ -49,7 +49,7 @@ class Instant:
 
 
 def _per_result(workers, cached, **table):
-    """The usual processor time of a result, and the longest pause, which is for a checkpoint."""
+    """The usual processor time of a result, and the longest pause once the walkers have begun."""
     for folder in ("run", "cache"):
         shutil.rmtree(folder, ignore_errors=True)
     fill_cache(Path("cache"), cached)
@@ -58,7 +58,7 @@ def _per_result(workers, cached, **table):
         run(job, farm__cache="cache", **UNCHECKED)
     times, results = np.array(backend.marks).T
     costs = np.diff(times[::64]) / np.maximum(np.diff(results.cumsum()[::64]), 1)
-    return np.median(costs), np.diff(times).max()
+    return np.median(costs), np.diff(times[results.cumsum() > workers / 2]).max()
 
 
 def results_each_second():
@@ -71,7 +71,7 @@ def results_each_second():
             cost, pause = _per_result(workers, cached, **table)
             lines.append(
                 f"\n  {''.join(table)}, {workers:,} workers, {cached:,} cached: "
-                f"{1e6 * cost:.0f} us, or {1 / cost:,.0f} a second; the longest pause {pause:.1f} s"
+                f"{1e6 * cost:.0f} us, or {1 / cost:,.0f} a second; the longest pause {pause:.2f} s"
             )
     return "".join(lines)
 

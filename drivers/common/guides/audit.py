@@ -59,6 +59,13 @@ class _Slopes(NamedTuple):
     resolution: float  # the error that this noise alone could give
 
 
+def _either_side(points: Points, directions: Floats, step: float) -> tuple[Floats, Floats]:
+    """The geometries a step behind the points and then a step ahead, and the unit vectors."""
+    lengths = np.linalg.norm(directions, axis=(1, 2), keepdims=True)
+    units = directions / np.maximum(lengths, 1e-300)
+    return np.concatenate([points.positions - step * units, points.positions + step * units]), units
+
+
 class Audit:
     """Of the level that gives gradients. `temperature` is the scale of the energies that matter."""
 
@@ -68,18 +75,27 @@ class Audit:
         self._guide = guide
         self._least = _NOTICEABLE * temperature
 
-    def findings(self, points: Points, tolerance: float) -> Findings:
-        """Raises RunError if the gradient is off by more than `tolerance`, as a share of itself."""
+    def _relevant(self, points: Points) -> Points:
         points = points.where(points.has_gradient)
         levels = self._guide.evaluate(points.positions).energies
-        points = points.where(levels <= np.quantile(levels, _RELEVANT))
+        return points.where(levels <= np.quantile(levels, _RELEVANT))
+
+    def _suspects(self, points: Points) -> tuple[Points, Floats]:
+        """Also the direction along which each is to be tested."""
         misses = self._misses(points)
-        by_energy = np.argsort(-np.abs(misses.energies - np.median(misses.energies)))
-        by_gradient = np.argsort(-np.linalg.norm(misses.gradients, axis=(1, 2)))
-        suspects = points.where([*by_energy[:_SUSPECTS], *by_gradient[:_SUSPECTS]])
-        directions = np.concatenate(
-            [points.gradients[by_energy[:_SUSPECTS]], misses.gradients[by_gradient[:_SUSPECTS]]]
-        )
+        by_energy = np.argsort(-np.abs(misses.energies - np.median(misses.energies)))[:_SUSPECTS]
+        by_gradient = np.argsort(-np.linalg.norm(misses.gradients, axis=(1, 2)))[:_SUSPECTS]
+        directions = np.concatenate([points.gradients[by_energy], misses.gradients[by_gradient]])
+        return points.where([*by_energy, *by_gradient]), directions
+
+    def first_geometries(self, points: Points) -> Floats:
+        """Those whose energies `findings` begins with."""
+        return _either_side(*self._suspects(self._relevant(points)), _STEP)[0]
+
+    def findings(self, points: Points, tolerance: float) -> Findings:
+        """Raises RunError if the gradient is off by more than `tolerance`, as a share of itself."""
+        points = self._relevant(points)
+        suspects, directions = self._suspects(points)
         slopes = self._slopes(suspects, directions, _STEP, with_gradients=False)
         sizes = np.linalg.norm(suspects.gradients, axis=(1, 2))
         is_in_doubt = np.abs(slopes.errors) > np.maximum(tolerance * sizes, self._gradient_error)
@@ -127,11 +143,9 @@ class Audit:
         self, points: Points, directions: Floats, step: float, with_gradients: bool
     ) -> _Slopes:
         """The guide is taken off first, which leaves almost no curvature to spoil a difference."""
-        lengths = np.linalg.norm(directions, axis=(1, 2), keepdims=True)
-        units = directions / np.maximum(lengths, 1e-300)
+        moved, units = _either_side(points, directions, step)
         here = self._misses(points)
         count = len(units)
-        moved = np.concatenate([points.positions - step * units, points.positions + step * units])
         ends = self._excess.points(moved, gradients=with_gradients)
         behind, ahead = ends.energies.reshape(2, count)
         bends = np.abs(behind - 2 * here.energies + ahead)

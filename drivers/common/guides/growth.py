@@ -29,6 +29,7 @@ from farm.runs.results import Analysis, GuideWork, Stage, Value
 from farm.scheduling.surfaces import CompiledSurface, Surface
 
 CHECK = Stage("checking the guide", 1, 60, 1)
+_AUDIT = "testing the engine"
 _INSPECTED = 4000  # frames
 _BLOWN_UP = 1e4  # bohr
 _STRAYING = 0.005  # the share of frames that may lie where the guide extrapolates
@@ -87,16 +88,24 @@ class Guide:
         return self._learner is not None
 
     @property
+    def rms_error(self) -> float:
+        """Of its energy on fresh points. It is 0 if that has not been measured."""
+        return rms_error(self._learner.results if self._learner else {})
+
+    @property
     def knows_its_limits(self) -> bool:
         return self._job.guide is not None and self._job.guide.knows_its_limits
 
     def stages(self) -> list[Stage]:
         if not self._learner:
             return []
-        batches = [count for count in self._learner.batches if count]
+        batches = [len(points.energies) for points in self._training]  # once it has grown
+        batches = batches or [count for count in self._learner.batches if count]
         return [Stage("training", 1, round(np.mean(batches)), len(batches)), *self.ladder.stages()]
 
     def work(self, evaluations: int, walkers: int) -> GuideWork | None:
+        if self._learner and self.surface:
+            return GuideWork(evaluations, walkers, self.surface.potential)
         if self._learner:
             return self._learner.work(evaluations, walkers)
         return GuideWork(evaluations, walkers) if self._job.guide else None
@@ -138,10 +147,24 @@ class Guide:
         """
         assert self.surface is not None
         ladder = self.ladder
-        error = rms_error(self._learner.results if self._learner else {})
-        strides = ladder.strides(run, error, narrowest, paths // 2)
+        strides = ladder.strides(run, self.rms_error, narrowest, paths // 2)
         on_teacher = ladder.teacher(run) - self.surface
         return EngineLessGuide(self._job, on_teacher, ladder.differences, strides)
+
+    def begin_audit(self, run: Run) -> None:
+        """Give the workers the start of `audit`, while the driver does something else."""
+        if self._training and self._is_audited:
+            points = Points.concatenated(self._training).without_failures()
+            run.begin_check(_AUDIT, lambda: self._auditor(run).first_geometries(points))
+
+    @property
+    def _is_audited(self) -> bool:
+        job = self._job
+        return bool(job.guide and job.farm.check_gradient and not job.engine.is_compiled)
+
+    def _auditor(self, run: Run) -> Audit:
+        assert self.surface is not None
+        return Audit(run, self.ladder.lowered(self.surface, 0), self._temperature)
 
     def audit(
         self, run: Run, tolerance: float = np.inf, points: Callable[[], Points] | None = None
@@ -157,7 +180,7 @@ class Guide:
             return audit.findings(labelled.without_failures(), tolerance)
 
         if bool(self._training) == (points is None):
-            self._note(run, "testing the engine", findings)
+            self._note(run, _AUDIT, findings)
 
     def finds_a_jump(self, run: Run, name: str, points: Callable[[], Points]) -> bool:
         """Whether the engine's energy jumps near the one of these points that is missed by most."""
@@ -166,13 +189,10 @@ class Guide:
 
     def _note(self, run: Run, name: str, test: Callable[[Audit], Findings]) -> Findings:
         def tested() -> tuple[float, float, int]:
-            assert self.surface is not None
             before = run.requested
-            audit = Audit(run, self.ladder.lowered(self.surface, 0), self._temperature)
-            return *test(audit), run.requested - before
+            return *test(self._auditor(run)), run.requested - before
 
-        job = self._job
-        if not job.guide or job.engine.is_compiled or not job.farm.check_gradient:
+        if not self._is_audited:
             return Findings()
         noise, jump, cost = run.check(name, tested)
         self._farmed += cost

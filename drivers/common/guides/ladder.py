@@ -79,9 +79,11 @@ class Ladder:
         return place if place < len(self._job.ladder) else None
 
     def stages(self) -> list[Stage]:
+        farmed = [sum(len(part.energies) for part in parts) for parts in self._points]
+        counts = [max(count, self._count(at)) for at, count in enumerate(farmed)]
         return [
-            Stage(f"difference {at + 1}", 1, self._count(at), 1, False, self._level(at + 1))
-            for at in range(len(self._points))
+            Stage(f"difference {level}", 1, count, 1, False, self._level(level))
+            for level, count in enumerate(counts, start=1)
         ]
 
     def with_upper_levels(self, corrections: Stage) -> list[Stage]:

@@ -7,11 +7,13 @@ from farm.engines.learned import passes
 from farm.engines.learned.neighbours import (
     RECORD,
     TAILS,
+    VECTOR,
     Atoms,
     Images,
     by_position,
     core,
     cores_in_a_cell,
+    describe,
     find_neighbours,
     first_tail,
     images_of,
@@ -21,16 +23,19 @@ from farm.engines.learned.neighbours import (
 from farm.engines.learned.passes import rows_of
 from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
 from farm.kernels.compiled import kernel
-from farm.kernels.lanes import LANES
+from farm.kernels.lanes import WIDE
 
 
 @kernel
-def _broadcast_neighbour(recipe: Recipe, element: int, record: Floats, values: Floats) -> None:
+def _take_neighbour(
+    recipe: Recipe, atoms: Atoms, element: int, kind: int, record: Floats, values: Floats
+) -> None:
     """Put one neighbour's functions into every lane."""
-    for slot in range(1, INPUTS):
-        for lane in range(LANES):
-            values[slot, lane] = record[slot, 0]
-    passes.forwards(recipe, rows_of(recipe, element, NEIGHBOUR), values, values)
+    for axis in range(3):
+        for lane in range(WIDE):
+            record[VECTOR + axis, lane] = record[VECTOR + axis, 0]
+    describe(atoms, element, kind, record, values)
+    passes.follow(recipe, rows_of(recipe, element, NEIGHBOUR), values, values, values)
 
 
 @kernel
@@ -40,25 +45,26 @@ def _add_atom(
     """The terms about one atom. The lanes are a neighbour's three directions of motion."""
     element = atoms.elements[centre]
     kinds = len(atoms.radii)
-    values, changes = np.zeros((2, recipe.slots[element, 1], LANES))
-    records = np.zeros((images.most, RECORD, 1))
+    values, changes = np.zeros((2, recipe.slots[element, 1], WIDE))
+    records = np.zeros((images.most, RECORD, WIDE))
     others = np.zeros((images.most, 1), np.int64)
     terms = rows_of(recipe, element, TERMS)
-    by_term = np.zeros((rows.shape[1], LANES))
-    values[ONE] = 1.0
+    by_term = np.zeros((rows.shape[1], WIDE))
+    for lane in range(WIDE):
+        values[ONE, lane] = 1.0
     for kind in range(kinds):
         for at in range(find_neighbours(atoms, images, x, centre, kind, records, others, 0)):
-            _broadcast_neighbour(recipe, element, records[at], values)
-            passes.add_neighbour(recipe, rows_of(recipe, element, DENSITIES + kind), values)
-    passes.forwards(recipe, rows_of(recipe, element, PRODUCTS), values, values)
-    passes.forwards(recipe, terms, values, by_term)
+            _take_neighbour(recipe, atoms, element, kind, records[at], values)
+            passes.add_neighbour(recipe, rows_of(recipe, element, DENSITIES + kind), values, values)
+    passes.follow(recipe, rows_of(recipe, element, PRODUCTS), values, values, values)
+    passes.follow(recipe, terms, values, values, by_term)
     for term in recipe.targets[terms[0] : terms[1]]:
         rows[0, term] += by_term[term, 0]
     unit = np.zeros((INPUTS, 1))
     for kind in range(kinds if len(rows) > 1 else 0):
         changes.fill(0.0)
         for at in range(find_neighbours(atoms, images, x, centre, kind, records, others, 0)):
-            _broadcast_neighbour(recipe, element, records[at], values)
+            _take_neighbour(recipe, atoms, element, kind, records[at], values)
             for slot in range(1, INPUTS):
                 unit[slot, 0] = 1.0
                 changes[slot, 0], changes[slot, 1], changes[slot, 2] = by_position(

@@ -51,7 +51,21 @@ def couplings(angular: int, first: int, second: int, m: int) -> list[tuple[float
     return [(float(table[a, b]), a, b) for a, b in np.argwhere(table).tolist()]
 
 
-def recurrence(angular: int) -> Floats:
-    """c such that Y(l, m) = sum of c[m, a, b] Y(1, a) Y(l - 1, b)."""
-    means = gaunt(angular, 1, angular - 1)
-    return np.asarray(means / (means**2).sum(axis=(1, 2), keepdims=True))
+@functools.cache
+def recurrence(angular: int, m: int) -> list[tuple[float, tuple[int, int], tuple[int, int]]]:
+    """Y(l, m) as a sum of two products of lower harmonics, each with its factor.
+
+    Those with the highest |m| follow from x and y, and all others from z.
+    """
+    order = m - angular
+    last = 2 * (angular - 1)
+    if order == angular:
+        pairs = [((1, 2), (angular - 1, last)), ((1, 0), (angular - 1, 0))]
+    elif order == -angular:
+        pairs = [((1, 2), (angular - 1, 0)), ((1, 0), (angular - 1, last))]
+    else:
+        pairs = [((1, 1), (angular - 1, m - 1))]
+        pairs += [((0, 0), (angular - 2, m - 2))] if abs(order) < angular - 1 else []
+    products = np.array([_on_grid(l1)[m1] * _on_grid(l2)[m2] for (l1, m1), (l2, m2) in pairs])
+    factors = np.linalg.lstsq(products.T, _on_grid(angular)[m])[0]
+    return [(float(factor), *pair) for factor, pair in zip(factors, pairs, strict=True)]

@@ -12,12 +12,12 @@ from farm.basics.arrays import Floats, Integers
 from farm.chemistry.cell import lattice
 from farm.chemistry.images import pairs_within
 from farm.chemistry.units import ANGSTROM
-from farm.engines.learned.recipe import DIRECTION, DISTANCE, ENVELOPE, INPUTS
+from farm.engines.learned.recipe import DIRECTION, DISTANCE, ENVELOPE, ONE
 from farm.kernels.compiled import kernel
-from farm.kernels.vectors import add_to, difference, dot, row
+from farm.kernels.vectors import add_to, difference, dot, mix, row
 
-# A neighbour's record has the recipe's inputs, and then these.
-INVERSE, DISTANCE_DERIVATIVE, ENVELOPE_DERIVATIVE, RECORD = range(INPUTS, INPUTS + 4)
+# A neighbour's record has the vector to it, sqrt(3) / r, and two inputs' derivatives by r, over r.
+VECTOR, ACROSS, DISTANCE_SLOPE, ENVELOPE_SLOPE, RECORD = 0, 3, 4, 5, 6
 TAILS = 4  # the powers of the distance that reach beyond the cut-off
 _ROOT_3 = math.sqrt(3.0)
 _TAIL_RANGE = 4.0  # bohr: within this the tails level off
@@ -120,18 +120,8 @@ def find_neighbours(
     others: Integers,
     lane: int,
 ) -> int:
-    """Fill one lane with a centre's neighbours of one element, and return their number.
-
-    With b the usual length of their bond, q = 1 / (1 + (r / b)^2 / 5). The scaled distance is
-    linear in q, from 1 at r = 0.6 b to -1 at the cut-off c. The envelope is
-    sqrt(q) (1 - (r / c)^2)^2.
-    """
-    cutoff = atoms.cutoff
+    """Fill one lane with the vectors to a centre's neighbours of one element. Returns how many."""
     count = 0
-    bond = atoms.radii[atoms.elements[centre]] + atoms.radii[element]
-    width = 0.2 / (bond * bond)
-    at_cutoff = 1 / (1 + width * cutoff * cutoff)
-    scale = 2 / (1 / (1 + 0.2 * 0.6 * 0.6) - at_cutoff)
     first = atoms.firsts[element]
     last = atoms.firsts[element + 1]
     is_periodic = len(images.starts)
@@ -142,48 +132,65 @@ def find_neighbours(
     for place in range(first, last):
         if is_periodic:
             other = images.others[place]
-            dx, dy, dz = row(images.vectors, place)
+            apart = row(images.vectors, place)
         else:
             other = atoms.order[place]
-            dx, dy, dz = difference(row(x, other), row(x, centre))
-        square = dx * dx + dy * dy + dz * dz
-        if (other == centre and not is_periodic) or square >= cutoff * cutoff:
+            apart = difference(row(x, other), row(x, centre))
+        if (other == centre and not is_periodic) or dot(apart, apart) >= atoms.cutoff**2:
             continue
-        r = math.sqrt(square)
-        record = records[count]
-        record[INVERSE, lane] = inverse = 1 / r
-        record[DIRECTION, lane] = _ROOT_3 * inverse * dy
-        record[DIRECTION + 1, lane] = _ROOT_3 * inverse * dz
-        record[DIRECTION + 2, lane] = _ROOT_3 * inverse * dx
-        q = 1 / (1 + width * square)
-        derivative = -2 * width * r * q * q
-        fade = 1 - square / (cutoff * cutoff)
-        record[DISTANCE, lane] = scale * (q - at_cutoff) - 1
-        record[DISTANCE_DERIVATIVE, lane] = scale * derivative
-        size = math.sqrt(q)
-        record[ENVELOPE, lane] = size * fade * fade
-        record[ENVELOPE_DERIVATIVE, lane] = (
-            size * fade * -r * (width * q * fade + 4 / (cutoff * cutoff))
-        )
+        for axis in range(3):
+            records[count, VECTOR + axis, lane] = apart[axis]
         others[count, lane] = other
         count += 1
     return count
 
 
 @kernel
+def describe(atoms: Atoms, centre: int, element: int, record: Floats, inputs: Floats) -> None:
+    """From the vectors to a neighbour of this element, fill the recipe's inputs and the record.
+
+    With b the usual length of the bond to the `centre`'s element, q = 1 / (1 + (r / b)^2 / 5). The
+    scaled distance is linear in q, from 1 at r = 0.6 b to -1 at the cut-off c. The envelope is
+    sqrt(q) (1 - (r / c)^2)^2.
+    """
+    cutoff_squared = atoms.cutoff * atoms.cutoff
+    bond = atoms.radii[centre] + atoms.radii[element]
+    width = 0.2 / (bond * bond)
+    at_cutoff = 1 / (1 + width * cutoff_squared)
+    scale = 2 / (1 / (1 + 0.2 * 0.6 * 0.6) - at_cutoff)
+    for lane in range(record.shape[1]):
+        dx, dy, dz = record[VECTOR, lane], record[VECTOR + 1, lane], record[VECTOR + 2, lane]
+        square = dx * dx + dy * dy + dz * dz
+        r = math.sqrt(square)
+        across = _ROOT_3 / r
+        q = 1 / (1 + width * square)
+        fade = 1 - square / cutoff_squared
+        size = math.sqrt(q) * fade
+        inputs[ONE, lane] = 1.0
+        inputs[DIRECTION, lane] = across * dy
+        inputs[DIRECTION + 1, lane] = across * dz
+        inputs[DIRECTION + 2, lane] = across * dx
+        inputs[DISTANCE, lane] = scale * (q - at_cutoff) - 1
+        inputs[ENVELOPE, lane] = size * fade
+        record[ACROSS, lane] = across
+        record[DISTANCE_SLOPE, lane] = -2 * scale * width * q * q
+        record[ENVELOPE_SLOPE, lane] = -size * (width * q * fade + 4 / cutoff_squared)
+
+
+@kernel
 def by_position(record: Floats, by_input: Floats, lane: int) -> tuple[float, float, float]:
     """From derivatives by a neighbour's inputs to those by its x, y and z."""
-    uy = record[DIRECTION, lane]
-    uz = record[DIRECTION + 1, lane]
-    ux = record[DIRECTION + 2, lane]
-    by_y = by_input[DIRECTION, lane]
-    by_z = by_input[DIRECTION + 1, lane]
-    by_x = by_input[DIRECTION + 2, lane]
-    across = _ROOT_3 * record[INVERSE, lane]
-    along = by_input[DISTANCE, lane] * record[DISTANCE_DERIVATIVE, lane]
-    along += by_input[ENVELOPE, lane] * record[ENVELOPE_DERIVATIVE, lane]
-    along = along / _ROOT_3 - across * (ux * by_x + uy * by_y + uz * by_z) / 3
-    return across * by_x + along * ux, across * by_y + along * uy, across * by_z + along * uz
+    apart = record[VECTOR, lane], record[VECTOR + 1, lane], record[VECTOR + 2, lane]
+    turning = (
+        by_input[DIRECTION + 2, lane],
+        by_input[DIRECTION, lane],
+        by_input[DIRECTION + 1, lane],
+    )
+    across = record[ACROSS, lane]
+    along = by_input[DISTANCE, lane] * record[DISTANCE_SLOPE, lane]
+    along += by_input[ENVELOPE, lane] * record[ENVELOPE_SLOPE, lane]
+    along -= across * across * across * dot(apart, turning) * (1 / 3)
+    return mix(across, turning, along, apart)
 
 
 @kernel

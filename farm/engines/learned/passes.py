@@ -1,15 +1,17 @@
-"""Following a section of a recipe, for four atoms or four directions at once."""
+"""Following a section of a recipe, for several atoms or directions at once."""
+
+from typing import Any
 
 import numpy as np
 
 from farm.basics.arrays import Floats
 from farm.engines.learned.recipe import Recipe
 from farm.kernels.compiled import kernel
-from farm.kernels.lanes import broadcast, load, store, times, times_plus
+from farm.kernels.lanes import broadcast_wide, load_wide, store, times, times_plus
 
 
 @kernel
-def _span(first: int, last: int) -> range:
+def span(first: int, last: int) -> range:
     """Unsigned, so that an index needs no test for counting from the end."""
     return range(np.uint64(first), np.uint64(last))
 
@@ -20,63 +22,42 @@ def rows_of(recipe: Recipe, element: int, section: int) -> tuple[int, int]:
 
 
 @kernel
-def forwards(recipe: Recipe, rows: tuple[int, int], values: Floats, out: Floats) -> None:
-    """Fill the rows' targets in `out`."""
-    starts = recipe.starts[1:]
-    for row in _span(*rows):
-        total = broadcast(0.0)
-        for k in _span(recipe.starts[row], starts[row]):
-            left = times(broadcast(recipe.factors[k]), load(values, recipe.lefts[k]))
-            total = times_plus(left, load(values, recipe.rights[k]), total)
-        store(out, recipe.targets[row], total)
+def _plus_product(recipe: Recipe, k: Any, lefts: Floats, rights: Floats, total: Any) -> Any:
+    left = times(broadcast_wide(recipe.factors[k]), load_wide(lefts, recipe.lefts[k]))
+    return times_plus(left, load_wide(rights, recipe.rights[k]), total)
 
 
 @kernel
-def add_neighbour(recipe: Recipe, rows: tuple[int, int], values: Floats) -> None:
+def follow(
+    recipe: Recipe, rows: tuple[int, int], lefts: Floats, rights: Floats, out: Floats
+) -> None:
+    """Fill the rows' targets in `out`, from the slots of `lefts` and `rights`.
+
+    Two sums are taken side by side, since each step of one must wait for the step before.
+    """
+    ends = recipe.starts[1:]
+    one, two = np.uint64(1), np.uint64(2)
+    for row in span(*rows):
+        even = odd = broadcast_wide(0.0)
+        k, end = np.uint64(recipe.starts[row]), np.uint64(ends[row])
+        while k + one < end:
+            even = _plus_product(recipe, k, lefts, rights, even)
+            odd = _plus_product(recipe, k + one, lefts, rights, odd)
+            k += two
+        if k < end:
+            even = _plus_product(recipe, k, lefts, rights, even)
+        store(out, recipe.targets[row], times_plus(broadcast_wide(1.0), odd, even))
+
+
+@kernel
+def add_neighbour(recipe: Recipe, rows: tuple[int, int], neighbour: Floats, values: Floats) -> None:
     """Add one neighbour's R Y to the densities. They have one product each, and are in order."""
     slot = recipe.targets[rows[0]] if rows[1] > rows[0] else 0
-    for k in _span(recipe.starts[rows[0]], recipe.starts[rows[1]]):
-        left, right = load(values, recipe.lefts[k]), load(values, recipe.rights[k])
-        store(values, slot, times_plus(left, right, load(values, slot)))
+    for k in span(recipe.starts[rows[0]], recipe.starts[rows[1]]):
+        left = load_wide(neighbour, recipe.lefts[k])
+        right = load_wide(neighbour, recipe.rights[k])
+        store(values, slot, times_plus(left, right, load_wide(values, slot)))
         slot += 1
-
-
-@kernel
-def backwards(recipe: Recipe, rows: tuple[int, int], values: Floats, derivatives: Floats) -> None:
-    """Pass the energy's derivatives by the rows' slots on to the slots that they are made of."""
-    starts = recipe.starts[1:]
-    for count in range(rows[1] - rows[0]):
-        row = np.uint64(rows[1] - 1 - count)
-        derivative = load(derivatives, recipe.targets[row])
-        for k in _span(recipe.starts[row], starts[row]):
-            left, right = recipe.lefts[k], recipe.rights[k]
-            scaled = times(broadcast(recipe.factors[k]), derivative)
-            store(
-                derivatives, left, times_plus(scaled, load(values, right), load(derivatives, left))
-            )
-            store(
-                derivatives, right, times_plus(scaled, load(values, left), load(derivatives, right))
-            )
-
-
-@kernel
-def differentiate_terms(
-    recipe: Recipe, rows: tuple[int, int], weights: Floats, values: Floats, derivatives: Floats
-) -> None:
-    """Add the derivatives of the terms' weighted sum by each slot."""
-    starts = recipe.starts[1:]
-    for row in _span(*rows):
-        weight = weights[np.uint64(recipe.targets[row])]
-        for k in _span(recipe.starts[row], starts[row]):
-            left = recipe.lefts[k]
-            right = recipe.rights[k]
-            scaled = broadcast(weight * recipe.factors[k])
-            store(
-                derivatives, left, times_plus(scaled, load(values, right), load(derivatives, left))
-            )
-            store(
-                derivatives, right, times_plus(scaled, load(values, left), load(derivatives, right))
-            )
 
 
 @kernel
@@ -84,12 +65,12 @@ def carry_changes(
     recipe: Recipe, rows: tuple[int, int], values: Floats, changes: Floats, out: Floats
 ) -> None:
     """From small changes of the slots to those of the rows' targets, by the product rule."""
-    starts = recipe.starts[1:]
-    for row in _span(*rows):
-        total = broadcast(0.0)
-        for k in _span(recipe.starts[row], starts[row]):
+    ends = recipe.starts[1:]
+    for row in span(*rows):
+        total = broadcast_wide(0.0)
+        for k in span(recipe.starts[row], ends[row]):
             left, right = recipe.lefts[k], recipe.rights[k]
-            change = times(load(changes, left), load(values, right))
-            change = times_plus(load(values, left), load(changes, right), change)
-            total = times_plus(broadcast(recipe.factors[k]), change, total)
+            change = times(load_wide(changes, left), load_wide(values, right))
+            change = times_plus(load_wide(values, left), load_wide(changes, right), change)
+            total = times_plus(broadcast_wide(recipe.factors[k]), change, total)
         store(out, recipe.targets[row], total)

@@ -53,11 +53,10 @@ class _Centre:
         if angular < 2:
             return DIRECTION + m if angular else ONE
         if ("Y", angular, m) not in self.rows[NEIGHBOUR]:
-            table = recurrence(angular)[m]
-            self.rows[NEIGHBOUR]["Y", angular, m] = _merged(
-                (table[a, b], self._harmonic(1, a), self._harmonic(angular - 1, b))
-                for a, b in np.argwhere(table).tolist()
-            )
+            self.rows[NEIGHBOUR]["Y", angular, m] = [
+                (factor, self._harmonic(*left), self._harmonic(*right))
+                for factor, left, right in recurrence(angular, m)
+            ]
         return "Y", angular, m
 
     def _density(self, density: Density, m: int) -> Hashable:
@@ -78,22 +77,46 @@ class _Centre:
         return name
 
     def _products(self, densities: tuple[Density, ...]) -> list[Product]:
+        """Of three densities, the last two are coupled first."""
         first, *others = densities
         if not others:
             return [(1.0, ONE, self._density(first, 0))]
         if len(others) == 1:
-            return [(1.0, ONE, self._coupled(first, others[0], 0, 0))]
+            return _merged(
+                (factor, self._density(first, a), self._density(others[0], b))
+                for factor, a, b in couplings(0, first.angular, first.angular, 0)
+            )
         return [
             (1.0, self._density(first, m), self._coupled(others[0], others[1], first.angular, m))
             for m in range(2 * first.angular + 1)
         ]
 
     def add(self, terms: dict[int, BasisTerm]) -> None:
-        made = {number: self._products(term.densities) for number, term in terms.items()}
+        ordered = _sharing_pairs({number: term.densities for number, term in terms.items()})
+        made = {number: self._products(densities) for number, densities in ordered.items()}
         # Rows of one length go together, so that the processor can foresee where each ends.
         self.rows[TERMS].update(sorted(made.items(), key=lambda row: len(row[1])))
         by_length = sorted(self.rows[PRODUCTS].items(), key=lambda row: len(row[1]))
         self.rows[PRODUCTS] = dict(by_length)
+
+
+def _sharing_pairs(terms: dict[int, tuple[Density, ...]]) -> dict[int, tuple[Density, ...]]:
+    """Any two of a term's three densities may be coupled first, and that is most of its cost.
+
+    The pair that serves the most terms is taken first, and is put last in each of them.
+    """
+    served: dict[tuple[int, Density, Density], dict[int, Density]] = defaultdict(dict)
+    for number, densities in terms.items():
+        for at, lone in enumerate(densities if len(densities) == 3 else ()):
+            first, second = densities[:at] + densities[at + 1 :]
+            served[lone.angular, first, second][number] = lone
+    ordered: dict[int, tuple[Density, ...]] = {}
+    pairs = sorted(served.items())
+    for least in range(max(map(len, served.values()), default=0), 0, -1):
+        for (_, *pair), lones in pairs:
+            if len(new := [number for number in lones if number not in ordered]) >= least:
+                ordered |= {number: (lones[number], *pair) for number in new}
+    return terms | ordered
 
 
 def _merged(products: Iterable[Product]) -> list[Product]:

@@ -17,6 +17,7 @@ from farm.basics.hdf5 import read_checked, write_checked
 from farm.chemistry.points import Dataset, Points
 from farm.chemistry.system import System
 from farm.engines.learned import kernel
+from farm.engines.learned.derivatives import recipe_for_derivatives
 from farm.engines.learned.design import design_rows
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe
@@ -104,6 +105,10 @@ class LearnedSurface:
         return self.about.get("elements") or elements_of(self.datasets)
 
     @functools.cached_property
+    def _derivatives(self) -> Recipe:
+        return recipe_for_derivatives(self.recipe)
+
+    @functools.cached_property
     def _usual_size(self) -> float:
         return usual_size(self.datasets)
 
@@ -163,10 +168,10 @@ class LearnedSurface:
             numbers=[arrays.pop("cutoff"), growth(size) * self.threshold, highest],
             weights=weights[:, 0],
             committee=weights[:, 1:],
-            **self.recipe._asdict(),
             **arrays,
         )
-        return Potential.of(kernel.one_geometry, packed(*parts), kernel.many_geometries)
+        parameters = packed(*parts, *self.recipe, *self._derivatives)
+        return Potential.of(kernel.one_geometry, parameters, kernel.many_geometries)
 
     def predicted(self, datasets: Sequence[Dataset]) -> list[Dataset]:
         """The same geometries, with the surface's energies and gradients."""

@@ -1,7 +1,9 @@
 """With a deliberately wrong guide, everything agrees with quadrature."""
 
 import dataclasses
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,11 +17,13 @@ from drivers.common.sampling.moves import TRANSLATION, Moves
 from drivers.common.sampling.streams import stream
 from drivers.common.statistics.mbar import correlation_time
 from drivers.mc import chain
+from drivers.mc.walker import MarkovChain
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import ANGSTROM, FEMTOSECOND, KELVIN
 from farm.inputs.expressions import assemble
 from farm.runs.job_file import load_job
 from farm.runs.runner import execute
+from farm.scheduling import speculation
 
 X = np.linspace(-2, 2, 40_001)
 WRONG = {"name": "double-well", "depth": 1.0, "minimum": 0.6}
@@ -285,6 +289,16 @@ def test_speculation_and_extension_leave_the_chain_exactly_as_it_was(guide):
     assert ahead.results == serial.results
     assert np.array_equal(ahead.data["samples"]["energy"], serial.data["samples"]["energy"])
     assert serial.summary["farm"]["discarded"] == 0 < ahead.summary["farm"]["discarded"]
+
+
+def test_a_slow_first_guess_does_not_end_the_speculation(monkeypatch):
+    """As when it has to load a guide's program. Here the clock jumps by an hour."""
+    guess, calls = MarkovChain.guess, []
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + 3600 * bool(calls))
+    monkeypatch.setattr(speculation, "time", clock)
+    monkeypatch.setattr(MarkovChain, "guess", lambda *all: (calls.append(1), guess(*all))[1])
+    run(farmed(0.05), farm__workers=3)
+    assert len(calls) > 10
 
 
 def test_a_failed_proposal_is_counted_and_reported():

@@ -30,6 +30,12 @@ def test_any_state_survives(state):
     np.testing.assert_equal(checkpoint.load(Path("saved")), state)
 
 
+@given(st.lists(_states, min_size=1, max_size=2))
+def test_many_states_survive_whether_or_not_they_are_alike(states):
+    checkpoint.save(Path("saved"), 40 * states)
+    np.testing.assert_equal(checkpoint.load(Path("saved")), 40 * states)
+
+
 @pytest.mark.parametrize("kind", ["PCG64", "PCG64DXSM", "Philox", "SFC64", "MT19937"])
 def test_a_generator_goes_on_where_it_was(kind):
     rng = np.random.Generator(getattr(np.random, kind)(1))
@@ -95,6 +101,17 @@ _nested = st.recursive(
 @given(_nested, _nested)
 def test_a_state_comes_back_as_it_was_whatever_it_began_as(fresh, state):
     assert repr(resumed(fresh, state)) == repr(state)
+
+
+@given(_nested)
+def test_many_walkers_come_back_each_with_its_own_state(state):
+    def walkers():
+        return [Point(n, (state, np.full(2, n), np.random.default_rng(n))) for n in range(40)]
+
+    def shown(points):
+        return [(type(point), point[0], *point[1][:2], point[1][2].random()) for point in points]
+
+    assert repr(shown(resumed(None, walkers()))) == repr(shown(walkers()))
 
 
 def test_a_grown_list_holds_named_tuples_and_a_deleted_key_stays_deleted():

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 # Before version 2.15, a term of the unrestricted CCSD(T) gradient is counted twice.
 _HAS_WRONG_TRIPLES = [int(part) for part in pyscf.__version__.split(".")[:2]] < [2, 15]
-_LOADED = 2e8  # bytes, for the program itself
+_LOADED, _WITH_A_GRID = 2e8, 5e8  # bytes, beside the integrals
 
 
 class PySCFCalculator(Calculator):
@@ -78,7 +78,7 @@ class PySCFCalculator(Calculator):
         """PySCF keeps the integrals in memory, up to its `max_memory`."""
         copies = 4.0 if self._level["base"].startswith("ccsd") else 1.5
         allowed = 1e6 * self._attributes.get("max_memory", mole.max_memory)
-        return float(_LOADED + min(copies * float(mole.nao) ** 4, allowed))
+        return float((_WITH_A_GRID if self._functional.xc else _LOADED) + min(copies * float(mole.nao) ** 4, allowed))
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
@@ -174,7 +174,10 @@ class PySCFCalculator(Calculator):
         if self._functional.xc:
             from pyscf import dft
 
+            from farm.child.programs.pyscf.grid import KeepingIntegrator
+
             field = (dft.UKS if is_unrestricted else dft.RKS)(mole, xc=self._functional.xc)
+            field._numint = KeepingIntegrator()
             if self._functional.drops_vv10:
                 field.nlc = False
         elif mole.spin and self._level["reference"] == "ro":

@@ -1,0 +1,67 @@
+"""Many slow workers, for the real drivers and scheduler, on a simulated clock.
+
+The coordinator's own work takes its real time. The waits for the workers are skipped.
+"""
+
+import heapq
+import itertools
+import time
+from unittest import mock
+
+import numpy as np
+
+from farm.backends.base import Arrival, Report
+from farm.chemistry.molecule import Molecule
+from farm.child import wire
+from farm.child.programs.xtb import XtbCalculator
+
+
+class SlowWorkers:
+    """Each result is xTB's, and comes after so many seconds, give or take a tenth."""
+
+    chunk_seconds, patience = 0.02, 0.0
+    real_time = staticmethod(time.perf_counter)
+
+    def __init__(self, workers, seconds):
+        self.expected = workers
+        self.busy = 0.0
+        self.starts = []
+        self._seconds = seconds
+        self._offset = -self.real_time()
+        self._order = itertools.count()
+        self._events = [(0.0, next(self._order), Arrival(n, "here")) for n in range(workers)]
+        self._engine = XtbCalculator({"method": "gfn2", "options": {}}, 1)
+        self._rng = np.random.default_rng(0)
+
+    def now(self):
+        return self.real_time() + self._offset
+
+    def send(self, worker, tasks, timeout):
+        sent = due = self.now()
+        for number, (fields, positions, has_gradient, *_) in enumerate(tasks, start=1):
+            x = np.frombuffer(positions).reshape(-1, 3)
+            answer = self._engine(Molecule(*fields), x, has_gradient, None)
+            seconds = self._seconds * self._rng.uniform(0.9, 1.1)
+            gradient = answer.gradient.tobytes() if has_gradient else None
+            outcome = wire.RESULT, float(answer.energy), gradient, None, None, seconds
+            self.starts.append(due)
+            due += seconds
+            self.busy += seconds
+            report = Report(worker, [outcome], number == len(tasks))
+            heapq.heappush(self._events, (due, next(self._order), report))
+        self._offset -= self.now() - sent
+
+    def poll(self, seconds, demand):
+        if seconds and self._events:
+            self._offset += max(0.0, self._events[0][0] - self.now())
+        found = []
+        while self._events and self._events[0][0] <= self.now() + 1e-9:
+            found.append(heapq.heappop(self._events)[-1])
+        return found
+
+    def close(self):
+        pass
+
+
+def on_simulated_workers(backend):
+    return mock.patch("farm.scheduling.coordinator.start_backend", return_value=backend)
