@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drivers.common.rates.dividing_surface import bin_edges, log_density
+from drivers.common.rates.dividing_surface import bin_edges, log_density, profile
 from drivers.common.rates.layout import Layout
 from drivers.common.rates.samples import (
     MbarSamples,
@@ -169,7 +169,9 @@ class _McAnalysis:
 
         found = density(engine := MbarSamples(self.mbar, self.samples))
         curves = {"engine": (found.value, self.mbar.error(found.influence))}
+        samples = {"engine": self.samples}
         if self.guide:
+            samples["guide"] = self.guide.samples
             known = density(self.guide)
             curves["guide"] = known.value, self.guide.mbar.error(known.influence)
             if self.to_guide is not None:
@@ -180,7 +182,7 @@ class _McAnalysis:
                     self.mbar, found, again, self.guide.mbar, known
                 )
         return {
-            key: {"value": np.fmax.reduce(level) - level, "error": error}
+            key: profile(level, error, layout.values(samples[key], name), edges)
             for key, (level, error) in curves.items()
         }
 

@@ -197,7 +197,7 @@ def _data(found: Findings, temperatures: Floats, shown: Callable[..., Value]) ->
             for name, points in (("reactant", harmonic.reactants), ("saddle", harmonic.saddles))
         },
     }
-    if found.tunnelled:
+    if found.tunnelled and found.tunnelled[0].coldest.size:
         first = found.tunnelled[0]
         data["instanton"] = {
             "positions": first.coldest,
@@ -264,6 +264,8 @@ def analyse(found: Findings, settings: RateSettings) -> Analysis:
             own.logs[0] - theories["_harmonic"].logs[0], own.errors[0]
         )
     results |= _harmonic_results(found, shown, temperatures)
+    if found.tunnelled and not found.tunnelled[0].coldest.size:
+        results["tunnelling"] = Value("through a parabolic barrier")
     if found.sampled and "" in theories:
         results["transmission"] = Value(*np.transpose([one.transmission for one in found.sampled]))
         results["beads"] = Value([one.beads for one in found.sampled])

@@ -10,6 +10,8 @@ from farm.runs.stored import Stored
 
 _METHODS = {
     "harmonic": "",
+    "parabolic": " Far above the crossover temperature, tunnelling was taken to be that through a "
+    "parabolic barrier.",
     "instanton": " Tunnelling was added by the ring-polymer instanton (Richardson and Althorpe, "
     "2009), extrapolated to infinitely many beads, in the form that holds at any temperature "
     "(Lawrence, 2024).",
@@ -84,10 +86,11 @@ def describe(run: Stored) -> Description:
         "the reactant and the product. Transition-state rates were computed for harmonic "
         "vibrations and rigid rotors, with isotope effects after Bigeleisen and Mayer (1947)."
     )
+    method = "parabolic" if "tunnelling" in run.results else method
     methods += _METHODS[method]
     if "beads" in run.results:
         methods += f" The ring polymers had {listed(run.results['beads'].value)} beads."
-    if "guide" in run.summary["job"] and method != "harmonic":
+    if "guide" in run.summary["job"] and method in ("instanton", "rpmd"):
         methods += (
             " The paths lay on a guide, and the engine's energies on them corrected the rate."
         )

@@ -18,7 +18,7 @@ from drivers.rate.harmonic import Harmonic
 from drivers.rate.reaction import Reaction
 from drivers.rate.settings import RateSettings
 from drivers.rate.stationary import Point
-from drivers.rate.tunnelling import CORRECTED_BEADS, Landscape, Tunnelling
+from drivers.rate.tunnelling import CORRECTED_BEADS, Landscape, Tunnelling, is_hot, parabolic
 from drivers.rate.windows import Course
 from farm.basics.digests import short_digest
 from farm.basics.errors import InputError
@@ -102,6 +102,15 @@ class Rate(Driver[RateSettings]):
         self._findings = None if self.job.ladder else found
         if self.settings.method == "harmonic" and not self.job.ladder:
             return
+        if self._is_parabolic(found):
+            for masses in self._reaction.masses.values():
+                found.tunnelled.append(
+                    parabolic(found.harmonic, masses, self.settings.temperatures)
+                )
+            return
+        if self.settings.method != "harmonic":
+            well = run.once("the foot of the path", partial(self._foot, run.levels[0], found))
+            found.engine = found.engine._replace(well=well)
         surface = self._grow_the_guide(run, found)
         self._findings = found = self._up_the_ladder(run, found) if self.job.ladder else found
         if self.settings.method != "harmonic":
@@ -134,17 +143,24 @@ class Rate(Driver[RateSettings]):
         if saddles[0].energy < top.energy:
             way = run.once("the lowest path", partial(descend, reactants[0], saddles[0]))
         harmonic = Harmonic(reaction, reactants, saddles)
-        well = run.once("the foot of the path", partial(self._foot, surface, harmonic, way))
         path.write_frames(
             run, reaction, "saddle.xyz", saddles[0].positions[None], np.array([saddles[0].energy])
         )
-        return Findings(harmonic, way, Landscape(run.engine, saddles[0], well), lost)
+        return Findings(harmonic, way, Landscape(run.engine, saddles[0], None), lost)
 
-    def _foot(self, surface: Surface, harmonic: Harmonic, way: path.Path) -> Point | None:
+    def _is_parabolic(self, found: Findings) -> bool:
+        """Then no guide has to be grown. Two wells that are alike need one for their splitting."""
+        if self.settings.method != "instanton" or self.job.ladder or not self.job.guide:
+            return False
+        has_splitting = found.has_like_wells(self.job.system.masses)
+        return is_hot(found.harmonic, self.settings.temperatures) and not has_splitting
+
+    def _foot(self, surface: Surface, found: Findings) -> Point | None:
         """The well that the path leads back to. Free reactants have none."""
-        if harmonic.is_unbound or self.settings.method == "harmonic":
+        harmonic = found.harmonic
+        if harmonic.is_unbound:
             return None
-        x = stationary.relaxed(surface, self.job, way.positions[0])
+        x = stationary.relaxed(surface, self.job, found.path.positions[0])
         is_free = moves_freely(self.job, harmonic.saddles[0].hessian)
         for known in harmonic.reactants if is_free else ():
             if self._reaction.is_same(known.positions, x, _SAME_MINIMUM):

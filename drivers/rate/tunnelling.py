@@ -27,6 +27,7 @@ from farm.scheduling.surfaces import Surface
 
 CORRECTED_BEADS = 9  # of each path
 _SECOND_ORDER = 0.2  # of the engine's correction, as its error when nothing better is known
+_HOT = 3.0  # times the crossover temperature
 _SAME_SADDLE = 0.5  # bohr
 _COLD = 1e-3  # of the barrier's frequency: a temperature that leaves only zero-point energy
 
@@ -65,6 +66,20 @@ class Tunnelled(NamedTuple):
     coldest: Floats  # half the ring of the coldest instanton
     is_unstable: bool
     is_submerged: bool  # an instanton reaches below two reactants, into their complex
+
+
+def is_hot(harmonic: Harmonic, temperatures: Sequence[float]) -> bool:
+    """Whether they are all so far above the crossover that only the barrier's top matters."""
+    fastest = max(map(harmonic.barrier_frequency, harmonic.reaction.masses.values()))
+    return min(temperatures) > _HOT * fastest / (2 * np.pi)
+
+
+def parabolic(harmonic: Harmonic, masses: Floats, temperatures: Sequence[float]) -> Tunnelled:
+    """The factor (u / 2) / sin(u / 2), with u = w / kT. A barrier's shape adds a share of w / V."""
+    frequency = harmonic.barrier_frequency(masses)
+    logs = -np.log(np.sinc(frequency / (2 * np.pi * np.array(temperatures))))
+    doubts = np.outer([frequency / harmonic.barrier, 0], logs)
+    return Tunnelled(logs, doubts, np.nan * logs, 0 * logs, np.empty(0), False, False)
 
 
 class Tunnelling:

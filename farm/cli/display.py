@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from farm.basics import advice
-from farm.report import sentences, wording
+from farm.report import labels, sentences, wording
 from farm.runs.recorder import Watcher
 from farm.runs.stored import Stored
 
@@ -48,7 +48,7 @@ def show_run(run: Stored, shown: Sequence[str] = ()) -> None:
         *described.tables,
         ("The guide", (), wording.guide_rows(run.summary)),
         ("Cost", (), wording.cost_rows(run.summary)),
-        ("All results", (), wording.result_rows(run.summary)),
+        ("All results", (), labels.result_rows(run)),
     ):
         if rows:
             print(f"\n{heading}")

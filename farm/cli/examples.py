@@ -1,7 +1,11 @@
 """Example job files. A package offers a folder of them through an entry point."""
 
+import configparser
+import fnmatch
 import re
 import shutil
+import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 
 from farm.basics import plugins
@@ -16,6 +20,27 @@ def available() -> dict[str, Path]:
 
 def headline(path: Path) -> str:
     return path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+
+
+def listing() -> Iterator[str]:
+    """By the headings of each folder's contents.ini. The rest come last."""
+    left = available()
+    contents = configparser.ConfigParser(allow_no_value=True)
+    contents.read(sorted({path.with_name("contents.ini") for path in left.values()}), "utf-8")
+    headings = {heading: list(contents[heading]) for heading in contents.sections()}
+    for heading, patterns in (headings | {"Also: others": ["*"]}).items():
+        names = dict.fromkeys(name for one in patterns for name in fnmatch.filter(left, one))
+        paths = {name: left.pop(name) for name in names}
+        if paths:
+            yield heading
+            if heading.startswith("Also"):
+                yield from (
+                    f"  {line}"
+                    for line in textwrap.wrap(", ".join(paths), 98, break_on_hyphens=False)
+                )
+            else:
+                yield from (f"  {name:<24} {headline(path)}" for name, path in paths.items())
+            yield ""
 
 
 def _with_its_files(path: Path) -> list[str]:

@@ -14,10 +14,7 @@ def init(example: str | None) -> None:
     from farm.cli import examples
 
     if example is None:
-        listed = examples.available()
-        for name, path in listed.items():
-            print(f"{name:<{max(map(len, listed))}}  {examples.headline(path)}")
-        print("\nCopy one here with: pesfarm init NAME")
+        print(*examples.listing(), "Copy one here with: pesfarm init NAME", sep="\n")
         return
     names = examples.copy(example, Path.cwd())
     print(f"Wrote {', '.join(names)}. Run it with: pesfarm run {names[0]}")

@@ -29,10 +29,16 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
         return pkgutil.resolve_name, (f"{self.py_func.__module__}:{self.py_func.__qualname__}",)
 
 
+class _Twin(CPUDispatcher):  # type: ignore[misc]
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Numba would compile it once more for each constant that it is called with."""
+        return super().get_call_template(tuple(map(numba.types.unliteral, args)), kws)
+
+
 def _jit(function: Function, **options: Any) -> Function:
     options |= {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = _Kernel(function, targetoptions=options)
-    compiled.twin = CPUDispatcher(function, targetoptions=options | {"no_cpython_wrapper": True})
+    compiled.twin = _Twin(function, targetoptions=options | {"no_cpython_wrapper": True})
     for version in compiled, compiled.twin:
         version._cache = KernelCache(function, version.targetoptions)
     return cast(Function, compiled)

@@ -15,7 +15,7 @@ from farm.basics import advice, papers
 from farm.basics.errors import InputError
 from farm.basics.files import replace_text
 from farm.basics.warning_entries import Entry
-from farm.report import plots, sentences, wording
+from farm.report import labels, plots, sentences, wording
 from farm.report.plots import Figure
 from farm.runs.driver import Driver
 from farm.runs.folder import REPORT
@@ -97,7 +97,6 @@ def write_report(
     )
     engine = summary["job"].get("engine", {}).get("name")
     described = sentences.description(run, driver)
-    columns = "", "value \N{PLUS-MINUS SIGN} standard error", "unit"
     write_page(
         run.folder / REPORT,
         figures,
@@ -116,7 +115,7 @@ def write_report(
         citations=summary["citations"],
         bibtex="\n\n".join(filter(None, map(papers.bibtex, summary["citations"]))),
         raw=[
-            ("All results, by their keys", columns, wording.result_rows(summary)),
+            ("All results", labels.COLUMNS, labels.result_rows(run)),
             ("Settings", (), list(_settings(summary["job"]))),
             ("Versions", (), [row for row in summary["versions"].items() if row[1]]),
         ],

@@ -6,7 +6,7 @@ from typing import Any
 
 from farm.chemistry.units import duration_text
 
-_LONGEST = 12  # numbers of a list
+LONGEST = 12  # numbers of a list
 
 
 def number_text(value: Any, error: Any = None, is_plain: bool = False) -> str:
@@ -14,7 +14,7 @@ def number_text(value: Any, error: Any = None, is_plain: bool = False) -> str:
     if isinstance(value, list):
         errors = error if isinstance(error, list) else [None] * len(value)
         has_rows = bool(value) and isinstance(value[0], list)
-        longest = max(2, _LONGEST // len(value[0] or [0])) if has_rows else _LONGEST
+        longest = max(2, LONGEST // len(value[0] or [0])) if has_rows else LONGEST
         items = [number_text(v, e, is_plain) for v, e in zip(value[:longest], errors, strict=False)]
         separator = "; " if has_rows else ", "
         return separator.join(items) + (
@@ -31,16 +31,6 @@ def number_text(value: Any, error: Any = None, is_plain: bool = False) -> str:
     digits = max(0, 1 + power - math.floor(math.log10(error)))
     pair = " \N{PLUS-MINUS SIGN} ".join(f"{x / 10**power:.{digits}f}" for x in (value, error))
     return f"({pair})e{power}" if power else pair
-
-
-def result_rows(summary: Mapping[str, Any]) -> list[tuple[str, str, str]]:
-    def text(result: Mapping[str, Any]) -> str:
-        if result["unit"] == "1/cm" and isinstance(result["value"], list) and not result["error"]:
-            return ", ".join(f"{value:.1f}" for value in result["value"])
-        is_plain = result["unit"] in ("K", "permil")  # an energy needs more digits than these
-        return number_text(result["value"], result["error"], is_plain=is_plain)
-
-    return [(name, text(result), result["unit"]) for name, result in summary["results"].items()]
 
 
 def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -85,6 +85,7 @@ class TimeLeft:
     ) -> dict[str, float | None]:
         """`in_stage` is the seconds that the present stage has left, at its own pace.
 
+        That pace means little on a ladder, whose evaluations differ so much.
         The fraction closes its gap to 1 at the pace that the time left implies, so it never falls.
         """
         farmed = None if self._plan is None else self._on_the_engine(self._plan, totals)
@@ -94,7 +95,7 @@ class TimeLeft:
         guided = self._fit_seconds + evaluations * self._guide_seconds
         if in_stage is not None and is_on_guide:
             guided = max(guided, in_stage)
-        elif in_stage is not None:
+        elif in_stage is not None and not (farmed and self._coordinator.rungs):
             farmed = max(farmed, in_stage)
         spent = totals["wall_seconds"]
         left = farmed + guided

@@ -23,7 +23,7 @@ def pimd_on_mp2():
 
 
 def dft_trajectory():
-    """The plain loop has the same geometries, grid, tolerances and BLAS kernels."""
+    """The plain loop keeps its density. It has the same geometries, grid, tolerances and BLAS."""
     steps, engine = 24, {"name": "pyscf", "method": "pbe", "basis": "6-31G*"}
     job = {"system": {"geometry": "water.xyz"}, "engine": engine, "farm": {"workers": 1}}
     job["qct"] = {"trajectories": 1, "timestep": "0.25 fs", "duration": "0.25 fs"}
@@ -37,17 +37,22 @@ def dft_trajectory():
 
     from farm.child.programs.pyscf.calculator import gto, pyscf  # for its choice of BLAS kernels
 
-    def cold(x):
-        atoms = list(zip(water.symbols, x, strict=True))
-        mole = gto.M(atom=atoms, unit="bohr", basis="6-31G*", cart=True, verbose=0)
-        field = mole.RKS(xc="pbe").run(conv_tol=1e-10, conv_tol_grad=1e-6)
-        return field.nuc_grad_method().set(grid_response=True).kernel()
+    def plain(geometries):
+        density = None
+        for x in geometries:
+            atoms = list(zip(water.symbols, x, strict=True))
+            mole = gto.M(atom=atoms, unit="bohr", basis="6-31G*", cart=True, verbose=0)
+            field = mole.RKS(xc="pbe").set(conv_tol=1e-10, conv_tol_grad=1e-6)
+            field.kernel(dm0=density)
+            density = field.make_rdm1()
+            yield field.nuc_grad_method().set(grid_response=True).kernel()
 
-    cold(geometries[0])
     with threadpool_limits(1), pyscf.lib.with_omp_threads(1):
+        gradients = plain(geometries)
+        next(gradients)  # the cold start
         started = time.perf_counter()
-        assert np.isfinite([cold(x) for x in geometries]).all()
-        theirs = (time.perf_counter() - started) / steps
+        assert np.isfinite([*gradients]).all()
+        theirs = (time.perf_counter() - started) / (steps - 1)
     return f"{ours:.3f} s a step, against {theirs:.3f} s: {theirs / ours:.2f} times faster"
 
 

@@ -19,6 +19,10 @@ from stored.record import RELEASES
 JOBS = {name: job for jobs, _ in RELEASES.values() for name, job in jobs.items()}
 ON_MODELS = [name for _, on_models in RELEASES.values() for name in on_models]
 STOPPED = [f"{name}.stopped-{stop}" for name, (_, stops, _) in JOBS.items() for stop in stops]
+# A learned surface now rounds otherwise. In kT, these are then nothing but a fit's last digits.
+OF_THE_FIT = "guide_mismatch", "difference_mean", "difference_spread"
+# This run was stopped two steps into the search that starts at its guide's minimum.
+BEGUN_AGAIN = {"beta.stopped-90": 2}
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +53,9 @@ def assert_as_before(found, results):
         elif "stopped_by" in results and result.error is not None:  # it is extrapolated otherwise
             change = np.array(now[name].value, dtype=float) - np.array(result.value, dtype=float)
             assert not np.any(np.abs(change) > 0.1 * np.array(result.error, dtype=float)), name
+        elif name in OF_THE_FIT and np.abs(result.value) < 1e-4:
+            assert np.abs(now[name].value) < 1e-4, name
+            continue
         elif name != "unguided_evaluations":
             values = SimpleNamespace(results={name: now[name]._replace(error=None)})
             assert_same(values, {name: result._replace(error=None)})
@@ -105,7 +112,7 @@ def test_a_stopped_run_goes_on_and_computes_only_the_rest(folder):
     stopped, finished = farm.load(folder), farm.load(name)
     assert stopped.status == "stopped" and "not finished" in report_of(folder)
     resumed = run(f"{name}.toml", folder)
-    assert computed(stopped) + computed(resumed) == computed(finished)
+    assert computed(stopped) + computed(resumed) == computed(finished) + BEGUN_AGAIN.get(folder, 0)
     if grows_otherwise(name):
         assert resumed.results["points"] == finished.results["points"]
         assert resumed.results["rms_energy"].value < 3 * finished.results["rms_energy"].value

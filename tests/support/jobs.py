@@ -9,8 +9,8 @@ import tomli_w
 from farm.basics.advice import topic_of
 from farm.basics.warning_entries import ENTRIES
 from farm.cli import examples
+from farm.report.labels import label_of, labels_of, result_rows
 from farm.report.sentences import description
-from farm.report.wording import result_rows
 from farm.runs.job_file import load_job
 from farm.runs.runner import execute
 
@@ -43,12 +43,16 @@ def model_job(engine, positions=((0.5,),), seed=1, **tables):
 def run(job, out="run", **overrides):
     """In this process, and without the report. Write `pimd__steps` for "pimd.steps".
 
-    Every run must have its answer in words, and an entry in the manual for each warning.
+    Every run must have its answer in words, a label for each result, and an entry in the
+    manual for each warning.
     """
     loaded = load_job(job, {key.replace("__", "."): value for key, value in overrides.items()})
     found = execute(loaded.with_farm(report=False), Path(out))
     assert all(topic_of(warning) in ENTRIES for warning in found.warnings), found.warnings
     assert description(found, loaded.driver_type).answers[0].endswith(".")
+    assert len(result_rows(found)) >= len(found.results)
+    if loaded.driver_type.__module__.startswith("drivers."):
+        assert all(label_of(key, labels_of(found)) for key in found.results), [*found.results]
     return found
 
 
@@ -85,7 +89,7 @@ def example(name, out="run", **overrides):
     found = run(examples.available()[name], out, **overrides)
     cost = found.summary["farm"]
     print(f"\n{name} {overrides}: {cost['computed']} computed, {cost['wall_seconds']:.0f} s")
-    for row in result_rows(found.summary):
+    for row in result_rows(found):
         print("   ", *row)
     print(*found.warnings, sep="\n")
     return found

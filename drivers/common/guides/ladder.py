@@ -33,7 +33,7 @@ _HELD_OUT = 5  # every fifth point tests the fit to the others
 _HIGHEST = 0.9  # the share of the guide's points, by energy, that the differences are taken from
 _TERMS = 300
 _STEP = 0.01  # bohr
-_WIDEST_STRIDE, _USUAL_STRIDE = 8, 4  # paths, from one that a level corrects to the next
+_WIDEST_STRIDE = 8  # paths, from one that a level corrects to the next
 _LINEAR = 0.1  # kT: the most that a path's weight may change by when it stands in for others
 
 
@@ -63,6 +63,7 @@ class Ladder:
         self._temperature = temperature
         self._points: list[list[Points]] = [[] for _ in job.ladder]
         self._errors: list[float] = []  # of each fit
+        self._strides = [_WIDEST_STRIDE for _ in job.ladder]  # until they are chosen
 
     @property
     def farmed(self) -> int:
@@ -88,15 +89,13 @@ class Ladder:
 
     def with_upper_levels(self, corrections: Stage) -> list[Stage]:
         """A stage of the cheapest level, and about what the others add to it."""
-        paths = -(-corrections.walkers // _USUAL_STRIDE)
-        upper = corrections._replace(walkers=paths, batch=2 * corrections.batch, gradients=False)
-        return [
-            corrections._replace(level=self._level(0)),
-            *(
-                upper._replace(name=f"{upper.name}, level {at + 1}", level=self._level(at))
-                for at in range(1, len(self._points) + 1)
-            ),
-        ]
+        stages = [corrections._replace(level=self._level(0))]
+        for level, stride in enumerate(self._strides, start=1):
+            name = f"{corrections.name}, level {level + 1}"
+            paths = -(-corrections.walkers // stride)
+            batch = 2 * corrections.batch
+            stages.append(Stage(name, paths, batch, corrections.rounds, False, self._level(level)))
+        return stages
 
     def teacher(self, run: Run) -> Surface:
         """The best likeness of the engine that has cheap gradients."""
@@ -167,8 +166,9 @@ class Ladder:
     def strides(self, run: Run, guide_error: float, narrowest: int, widest: int) -> list[int]:
         """For each difference, the paths from one that it is measured on to the next.
 
-        A level's samples go as the root of its variance over its cost. The costs are timed, so the
-        result is stored.
+        A level's samples go as the root of its variance over its cost. But a level never has so
+        many that it costs over twice the cheapest, since its first few are usually enough. The
+        costs are timed, so the result is stored.
         """
 
         def chosen() -> list[int]:
@@ -180,12 +180,14 @@ class Ladder:
             errors = np.array(self._errors) + 1e-12
             # Two energies give the slope along one random direction, which is so much noisier.
             variances = errors**2 * max(1, x.size - 6)
-            best = np.sqrt(guide_error**2 / costs[0] * 2 * np.array(costs[1:]) / variances)
+            ratios = 2 * np.array(costs[1:]) / costs[0]
+            best = np.maximum(np.sqrt(guide_error**2 / variances * ratios), ratios / 2)
             best = np.minimum(best, _LINEAR * self._temperature / errors)
             limited = np.clip(best, narrowest, max(narrowest, min(widest, _WIDEST_STRIDE)))
             return [2 ** math.floor(math.log2(stride)) for stride in limited]
 
-        return run.once("the levels' shares", chosen) if self.differences else []
+        self._strides = run.once("the levels' shares", chosen) if self.differences else []
+        return self._strides
 
 
 def _energies(run: Run, place: int, name: str, positions: Floats) -> Points:

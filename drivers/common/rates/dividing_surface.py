@@ -11,7 +11,7 @@ from drivers.common.rates.settings import RateSettings
 from drivers.common.statistics.mbar import Average, Mbar
 from farm.basics.arrays import Floats
 
-_BINS = 60
+_BINS, _FEWEST_IN_A_BIN = 60, 5
 _NEAR, _FEWEST = 300, 8  # distinct samples around a dividing surface: wanted, and needed
 _NARROWER, _AGREE = 0.6, 2.0  # from one fit to the next; in standard errors of their difference
 _FLAT = 0.01
@@ -36,6 +36,18 @@ def log_density(mbar: Mbar, values: Floats, factors: Floats, edges: Floats) -> A
     density = mbar.average(sparse.csr_array((factors[at], (at, bins)), shape=shape))
     level = np.where(density.value > 0, np.log(density.value), np.nan)
     return Average(level, density.influence / density.value)
+
+
+def profile(level: Floats, error: Floats, values: Floats, edges: Floats) -> dict[str, Floats]:
+    """A log density as a free energy above its minimum, where the bins have enough samples.
+
+    The outermost bins hold the most extreme samples, however rare those are. A chain that stays
+    put repeats its sample, so such a bin would lie far too low.
+    """
+    is_kept = np.histogram(np.unique(values[np.isfinite(values)]), edges)[0] >= _FEWEST_IN_A_BIN
+    is_kept &= np.convolve(is_kept, [1, 0, 1], "same") > 0
+    level, error = np.where(is_kept, [level, error], np.nan)
+    return {"value": np.fmax.reduce(level) - level, "error": error}
 
 
 class Flux(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.jobs import model_job, run
+from support.jobs import assert_within, model_job, run
 from support.programs import command
 from support.reactions import (
     AMMONIA,
@@ -37,6 +37,18 @@ def test_eckart_barriers_through_their_crossovers(barrier, temperatures, lowest)
         < found.results["crossover_temperature"].value
         < temperatures[2:5].max()
     )
+
+
+def test_far_above_the_crossover_the_guide_is_not_needed():
+    """Its own crossover is far higher, which would show if it were used."""
+    temperatures = [1 / 2, 1.0]
+    job = eckart_job(ASYMMETRIC, temperatures)
+    job["guide"] = eckart_job(ASYMMETRIC | {"width": 0.5}, [])["engine"]
+    results = run(job).results
+    assert results["tunnelling"].value == "through a parabolic barrier"
+    exact = [eckart_rate(ASYMMETRIC, T) for T in temperatures]
+    assert_within(results["rate"], exact, errors=1, precision=0.1 * np.array(exact))
+    assert results["over_harmonic"].value[0] > 1.15
 
 
 def test_the_splitting_of_a_double_well():

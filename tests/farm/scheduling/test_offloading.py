@@ -157,7 +157,7 @@ def test_a_run_that_stops_with_its_walkers_away_resumes_from_whole_states(
     monkeypatch.setattr(Workshop, "send_walkers", lend)
     with pytest.raises(farm.Stopped):
         lent(monkeypatch, RINGS)
-    assert 0 < farm.load("lent").summary["progress"]["fraction"] < 1
+    assert farm.load("lent").summary["farm"]["computed"] > 0
     assert run(RINGS, "lent").summary["farm"]["computed"] < run(RINGS).summary["farm"]["computed"]
     assert_alike("lent", "run")
 

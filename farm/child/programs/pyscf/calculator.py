@@ -78,7 +78,10 @@ class PySCFCalculator(Calculator):
         """PySCF keeps the integrals in memory, up to its `max_memory`."""
         copies = 4.0 if self._level["base"].startswith("ccsd") else 1.5
         allowed = 1e6 * self._attributes.get("max_memory", mole.max_memory)
-        return float((_WITH_A_GRID if self._functional.xc else _LOADED) + min(copies * float(mole.nao) ** 4, allowed))
+        return float(
+            (_WITH_A_GRID if self._functional.xc else _LOADED)
+            + min(copies * float(mole.nao) ** 4, allowed)
+        )
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
