@@ -68,6 +68,10 @@ class Engine(Settings):
     def program(self) -> Program:
         raise NotImplementedError
 
+    def fitted_to(self) -> dict[str, Any] | None:
+        """For a fitted surface, the table of the engine that it stands for, if it knows that."""
+        return None
+
     def summands(self) -> list[tuple[float, Engine]]:
         """The weights and the single engines that this one is the sum of. Empty if it is no sum."""
         return []

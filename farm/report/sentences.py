@@ -187,7 +187,9 @@ def methods(run: Stored, driver_methods: str) -> str:
     versions = run.summary["versions"]
     parts = [driver_methods]
     if "engine" in job:
-        parts.append(f"The potential energy was that of {_surface(job['engine'])}.")
+        source = run.summary["fitted_to"]
+        of_fit = f", which was fitted to {_surface(source)}" if source else ""
+        parts.append(f"The potential energy was that of {_surface(job['engine'])}{of_fit}.")
         if "guide" in job:
             points = run.results.get("training_points")
             totals = run.summary["totals"]

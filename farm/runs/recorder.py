@@ -296,6 +296,7 @@ class Recorder:
             "molecules": self._molecules,
             "periodic": job.system.cell is not None,
             "job": job.tables,
+            "fitted_to": job.engine.fitted_to() if self._driver.uses_engine else None,
             "versions": {"pesfarm": _version(), "engine": self._record["version"]},
             "citations": [
                 *dict.fromkeys([*citations, *(job.guide.citations if job.guide else ())])

@@ -37,7 +37,7 @@ def read_json(path: Path, latest: int = FORMAT) -> dict[str, Any]:
 
 def _upgrade(summary: dict[str, Any]) -> dict[str, Any]:
     """Version 1 has gained these keys. What a run did not record of its system is None."""
-    unknown = dict.fromkeys(("system", "multiplicity", "periodic", "molecules"))
+    unknown = dict.fromkeys(("system", "multiplicity", "periodic", "molecules", "fitted_to"))
     split = dict.fromkeys(("compiled_seconds_here", "compiled_seconds_on_workers"), 0.0)
     summary["farm"] = split | {"checks": 0} | summary["farm"]
     return unknown | summary

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.jobs import assert_same, run
+from support.jobs import assert_same, assert_within, run
 from support.programs import command
 
 import farm
@@ -19,8 +19,8 @@ from stored.record import RELEASES
 JOBS = {name: job for jobs, _ in RELEASES.values() for name, job in jobs.items()}
 ON_MODELS = [name for _, on_models in RELEASES.values() for name in on_models]
 STOPPED = [f"{name}.stopped-{stop}" for name, (_, stops, _) in JOBS.items() for stop in stops]
-# A learned surface now rounds otherwise. In kT, these are then nothing but a fit's last digits.
-OF_THE_FIT = "guide_mismatch", "difference_mean", "difference_spread"
+# A learned surface now rounds otherwise, so these runs fit another guide, and follow other paths.
+FITTED_AGAIN = "pimd-learned.stopped-17", "mc-learned.stopped-60"
 # This run was stopped two steps into the search that starts at its guide's minimum.
 BEGUN_AGAIN = {"beta.stopped-90": 2}
 
@@ -53,9 +53,6 @@ def assert_as_before(found, results):
         elif "stopped_by" in results and result.error is not None:  # it is extrapolated otherwise
             change = np.array(now[name].value, dtype=float) - np.array(result.value, dtype=float)
             assert not np.any(np.abs(change) > 0.1 * np.array(result.error, dtype=float)), name
-        elif name in OF_THE_FIT and np.abs(result.value) < 1e-4:
-            assert np.abs(now[name].value) < 1e-4, name
-            continue
         elif name != "unguided_evaluations":
             values = SimpleNamespace(results={name: now[name]._replace(error=None)})
             assert_same(values, {name: result._replace(error=None)})
@@ -116,6 +113,10 @@ def test_a_stopped_run_goes_on_and_computes_only_the_rest(folder):
     if grows_otherwise(name):
         assert resumed.results["points"] == finished.results["points"]
         assert resumed.results["rms_energy"].value < 3 * finished.results["rms_energy"].value
+    elif folder in FITTED_AGAIN:
+        assert resumed.results.keys() >= finished.results.keys()
+        answer = "mean_r" if name.startswith("mc") else "delta_a_virial"
+        assert_within(resumed.results[answer], finished.results[answer].value, errors=3)
     else:
         assert_as_before(resumed, finished.results)
     for path in Path(name).glob("trajectories/*"):

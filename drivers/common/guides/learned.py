@@ -10,6 +10,7 @@ from drivers.common.guides.active import SAMPLING, ActiveLearner
 from drivers.common.guides.ladder import Ladder, moved_by
 from drivers.common.guides.learner import rms_error
 from farm.basics.arrays import Floats
+from farm.basics.files import plain
 from farm.chemistry.points import Points
 from farm.engines.learned import fitting
 from farm.engines.learned.engine import MAX_ELEMENTS, Learned, check_growth
@@ -139,10 +140,16 @@ class SurfaceLearner(ActiveLearner):
             self._parts = [moved_by(change, part) for part in self._parts]
         content = run.once(f"fit {len(self._parts)}", lambda: self._fit(run, True).content())
         self._fits = {len(self._parts): (surface := LearnedSurface.of(content))}
-        surface.save(run.folder / FILE)
+        dataclasses.replace(surface, about=surface.about | self._level()).save(run.folder / FILE)
         if surface.tells_apart:
             self.results["guide_symmetry"] = Value("none: the engine tells like atoms apart")
         return surface.potential()
+
+    def _level(self) -> dict[str, Any]:
+        """The engine's table, if that says all of its level of theory."""
+        is_known = self._job.engine.name in ("pyscf", "psi4", "xtb")
+        table = {key: value for key, value in self._job.tables["engine"].items() if key != "python"}
+        return {"level": plain(table)} if is_known else {}
 
     def with_half_the_points(self, run: Run) -> Potential:
         surface = self._fitted(run)

@@ -17,9 +17,14 @@ Columns = tuple[Integers, Integers]  # of the temperatures that two runs share, 
 
 
 def level_of(run: Stored) -> dict[str, Any]:
-    """The engine's settings with their defaults, however the job spelled them."""
+    """The engine's settings with their defaults, however the job spelled them.
+
+    A learned surface is at the level that it was fitted to.
+    """
     physics = read_record(run.folder)["physics"]
     level = {key: value for key, value in physics.items() if key.startswith("engine.")}
+    if fitted_to := run.summary["fitted_to"]:
+        level = {"engine.file": fitted_to}
     return level | ({"beta.dboc": str(dboc).lower()} if (dboc := physics.get("beta.dboc")) else {})
 
 

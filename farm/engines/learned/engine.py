@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -106,6 +106,9 @@ class Learned(FittedSurface, ExpansionSettings):
             return LearnedSurface.load(self.file)
         except InputError as error:
             raise InputError(f"engine.file: {error}") from None
+
+    def fitted_to(self) -> dict[str, Any] | None:
+        return self.surface.about.get("level")
 
     def check(self, system: System) -> None:
         super().check(system)
