@@ -86,7 +86,7 @@ class TimeLeft:
         """`in_stage` is the seconds that the present stage has left, at its own pace.
 
         That pace means little on a ladder, whose evaluations differ so much.
-        The fraction closes its gap to 1 at the pace that the time left implies, so it never falls.
+        The fraction closes its gap to 1 smoothly, and waits whenever it has got ahead of the time.
         """
         farmed = None if self._plan is None else self._on_the_engine(self._plan, totals)
         if farmed is None:
@@ -101,6 +101,8 @@ class TimeLeft:
         left = farmed + guided
         since = spent - self._spent
         before = self._fraction or 0.0
-        self._fraction = before + (1 - before) * since / (since + left + _UNFORESEEN * spent)
+        ahead = left + _UNFORESEEN * spent
+        closing = before + (1 - before) * since / (since + ahead)
+        self._fraction = max(before, min(closing, spent / (spent + ahead)))
         self._spent = spent
         return {"fraction": self._fraction, "seconds_left": left}
