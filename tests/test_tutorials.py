@@ -45,25 +45,18 @@ def bash(commands, before=()):
     return done.stdout
 
 
-@pytest.mark.slow_for("and MP2")
-@pytest.mark.parametrize("with_mp2", [False, True], ids=["xTB", "and MP2"])
-def test_fractionation(with_mp2):
+def test_fractionation():
+    """Its last step is among the validations."""
     shorter = {
         '["298.15 K", "373.15 K", "573.15 K"]': '["573.15 K"]\nmax_evaluations = 120',
         '"0.1 permil"': '"1 permil"',
-        "cc-pVDZ": "STO-3G",
     }
     shown = []
-
-    def shell(block):
-        if with_mp2 or "mp2" not in block:
-            shown.append(bash(block))
-
-    follow("fractionation", shorter, shell)
+    follow("fractionation", shorter, lambda block: "ccsdt" in block or shown.append(bash(block)))
     assert "1000 ln beta of O18 in CO2 is" in shown[0]
-    for table in shown[1:]:  # at this temperature, the harmonic value is nearly right
-        alpha, harmonic = re.search(r"573.15 +\S+ ± \S+ +(\S+) ± \S+ +(\S+)", table).groups()
-        assert float(alpha) == pytest.approx(float(harmonic), abs=1.5) and float(alpha) > 10
+    alpha, harmonic = re.search(r"573.15 +\S+ ± \S+ +(\S+) ± \S+ +(\S+)", shown[1]).groups()
+    assert float(harmonic) > 10  # at this temperature, it is nearly right
+    assert float(alpha) == pytest.approx(float(harmonic), abs=1.5)
 
 
 @pytest.mark.slow
