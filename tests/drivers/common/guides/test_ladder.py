@@ -23,13 +23,12 @@ def hydrogen_job(seed=1):
 @pytest.fixture
 def poor_fits(monkeypatch):
     """The fit to each difference has only 90% of it, so that the rest must come from the paths."""
-    energies = ladder.Ladder._labelled
+    moved_by = ladder.moved_by
 
-    def lessened(self, place):
-        points = energies(self, place)
-        return points._replace(energies=0.9 * points.energies)
+    def lessened(core, points):
+        return moved_by(core, points._replace(energies=0.9 * points.energies))
 
-    monkeypatch.setattr(ladder.Ladder, "_labelled", lessened)
+    monkeypatch.setattr(ladder, "moved_by", lessened)
 
 
 def test_beta_is_the_engines_from_its_energies_alone(poor_fits):
