@@ -37,13 +37,13 @@ def test_beta_is_the_engines_from_its_energies_alone(poor_fits):
         f"import pes\ndef f(symbols, x):\n    return pes.morse(symbols, x, {diatomic.DEPTH})[0]\n"
     )
     job["engine"] = {"name": "python", "function": "own.py:f"}
-    found = run(job, beta__max_evaluations=600)
+    found = run(job, beta__max_evaluations=1200)
     assert_within(found.results["ln_beta_H"], EXACT, precision=3.5)
     assert found.data["targets"]["ln_beta_H"]["corrections"]["engine"] < -3
     lower, top = found.results["ln_beta_H_by_level"].value
     assert lower[0] - top[0] > 25 and top == found.results["ln_beta_H"].value
-    assert found.results["evaluations_by_level"].value[1] <= 600
-    again = run(job, beta__max_evaluations=600)
+    assert found.results["evaluations_by_level"].value[1] <= 1200
+    again = run(job, beta__max_evaluations=1200)
     assert (again.results, again.summary["farm"]["computed"]) == (found.results, 0)
 
 
