@@ -33,7 +33,7 @@ def test_methane_clumps_as_measured():
 
 
 def ground_level(potential, masses):
-    """Of a triatomic molecule that is linear about its first atom, on a grid of Radau's coordinates."""
+    """Of three atoms in a line, with the first in the middle, in Radau's coordinates."""
     centre, *ends = masses
     r, spacing = np.linspace(1.8, 2.65, 26, retstep=True)
     apart = np.subtract.outer(range(len(r)), range(len(r)))
