@@ -5,6 +5,7 @@ The coordinator's own work takes its real time. The waits for the workers are sk
 
 import heapq
 import itertools
+import threading
 import time
 from unittest import mock
 
@@ -52,8 +53,11 @@ class SlowWorkers:
         self._offset -= self.now() - sent
 
     def poll(self, seconds, demand):
-        if seconds and self._events:
-            self._offset += max(0.0, self._events[0][0] - self.now())
+        wait = max(0.0, self._events[0][0] - self.now()) if seconds and self._events else 0.0
+        if any(thread.name.startswith("ThreadPool") for thread in threading.enumerate()):
+            time.sleep(min(wait, seconds))  # the coordinator samples meanwhile
+        else:
+            self._offset += wait
         found = []
         while self._events and self._events[0][0] <= self.now() + 1e-9:
             found.append(heapq.heappop(self._events)[-1])
