@@ -9,6 +9,7 @@ from drivers.beta.costs import FIRST_PATHS
 from drivers.beta.engine_shift import EngineShift
 from drivers.beta.outcome import Outcome, harmonic
 from drivers.beta.series import Series
+from drivers.beta.sites import Site
 from drivers.beta.targets import Target
 from drivers.beta.terms import Problem, Term
 from drivers.common.rings import correction
@@ -64,9 +65,12 @@ class PathIntegrals:
         self._refinements.append((self.terms.index(term), source))
         return finer
 
+    def _finest_by_place(self) -> dict[tuple[Site, float], Term]:
+        return {(term.site, term.temperature): term for term in self.terms}
+
     @property
     def finest(self) -> list[Term]:
-        return [*{(term.site, term.temperature): term for term in self.terms}.values()]
+        return [*self._finest_by_place().values()]
 
     @property
     def corrections(self) -> list[EngineShift]:
@@ -126,7 +130,7 @@ class PathIntegrals:
 
     def outcomes(self, with_engine: bool = True) -> list[Outcome]:
         """By target, then by temperature."""
-        finest = {(term.site, term.temperature): term for term in self.terms}
+        finest = self._finest_by_place()
         outcomes = []
         for target, temperature in itertools.product(self._targets, self.problem.temperatures):
             terms = [finest[site, temperature] for site in target.sites]

@@ -115,7 +115,7 @@ class Recorder:
         self._totals = earlier.totals
         self._is_resumed = bool(earlier.saved)
         self._time_left = TimeLeft(checked, coordinator)
-        self._has_sums = bool(checked.engine.terms)
+        self._counts_by_level = bool(driver.job.ladder or checked.engine.terms)
         self._started = started
         self._saved_at: object = None
         self._molecules = len({system.molecule for system in self._job.systems})
@@ -268,7 +268,7 @@ class Recorder:
             results["s_squared_range"] = Value([spin.lowest, spin.highest])
         meter = self._coordinator.meter
         totals["on_guide"] = before.get("on_guide", 0) + meter.on_guide
-        if job.ladder or self._has_sums:
+        if self._counts_by_level:
             counts = [meter.by_level[at] for at in (*range(len(job.ladder)), None)]
             totals["by_level"] = np.add(before.get("by_level", 0), counts).tolist()
         if job.ladder and results:

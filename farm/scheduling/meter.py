@@ -47,7 +47,7 @@ class Meter:
         self.threads = threads
         self.requests = self.computed = self.cache_hits = self.failed = self.retried = 0
         self.discarded = 0  # speculative requests that turned out not to be needed
-        self.checks = 0  # the results, computed or cached, that went into the first checks
+        self.checks = 0  # the requests, computed or cached, that went into the checks
         self.by_level: Counter[int | None] = Counter()  # the geometries of a sum or a ladder
         self.latest_seconds: dict[int | None, float] = {}  # of one of those
         self.on_guide = 0  # evaluations by compiled walkers
