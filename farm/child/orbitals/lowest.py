@@ -17,6 +17,7 @@ _TRIES, _TRIES_IN_DOUBT = 2, 12  # fruitless starts in a row, after which the se
 _FRONTIER = 3  # orbitals on each side of the gap
 _NUDGE, _KICK = 0.1, 1.5  # radians
 _ROUGH = 3e-5  # the orbital gradient at which solutions are compared
+_PAIRING = 0.08  # hartree: two unpaired electrons whose levels are so far apart would rather pair
 
 
 def _mixed(orbitals: Any, occupied: int, angle: float, rng: Any) -> Any:
@@ -25,6 +26,15 @@ def _mixed(orbitals: Any, occupied: int, angle: float, rng: Any) -> Any:
     block = angles[occupied : occupied + _FRONTIER, max(0, occupied - _FRONTIER) : occupied]
     block[:] = rng.normal(0, angle, block.shape)
     return turned(orbitals, angles)
+
+
+def is_plainly_excited(levels: Any, counts: tuple[int, int]) -> bool:
+    """Whether a triplet with these orbital energies of the first spin is an excited closed shell.
+
+    Such a triplet is hard to converge, and a comparison with the singlet needs no search for it.
+    """
+    lower, upper = np.sort(levels)[counts[0] - 2 : counts[0]]
+    return bool(upper - lower > _PAIRING)
 
 
 def lowest_solution(

@@ -14,7 +14,7 @@ import psi4
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Answer, Calculator, NotConverged, Refusal, Traits
 from farm.child.orbitals.cores import check_lowest, core_orbitals
-from farm.child.orbitals.lowest import lowest_solution
+from farm.child.orbitals.lowest import is_plainly_excited, lowest_solution
 from farm.child.orbitals.spin import TRIAL_CYCLES, TRIAL_TOLERANCE, broken_guesses, s_squared
 from farm.child.programs import trial
 from farm.child.programs.psi4.basis import Basis
@@ -156,6 +156,8 @@ class Psi4Calculator(Calculator):
         first = self._unfinished(molecule, positions, _SEARCH)
         counts = first.nalpha(), first.nbeta()
         if sum(counts) == 1 or counts[0] >= first.nmo():
+            return orbital_file(first)
+        if molecule.is_trial and is_plainly_excited(np.array(first.epsilon_a()), counts):
             return orbital_file(first)
         self._set_options(molecule, {"guess": "core"})
         spins = [first.Ca()] if self._reference == "ro" else [first.Ca(), first.Cb()]

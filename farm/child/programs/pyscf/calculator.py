@@ -107,7 +107,7 @@ class PySCFCalculator(Calculator):
         mole = self._mole(molecule).set_geom_(positions, unit="bohr", inplace=False)
         fresh = functools.partial(self._mean_field, mole)
         if mole.spin:
-            return solutions.open_shell(fresh), None
+            return solutions.open_shell(fresh, bool(molecule.is_trial)), None
         if self._is_broken(mole):
             return solutions.broken_symmetry(fresh, self.options["radii"]), None
         history = History(orbitals, positions, mole.intor_symmetric("int1e_ovlp"), mole.nelec[0])

@@ -8,7 +8,7 @@ import numpy as np
 from pyscf import scf
 
 from farm.child.calculator import NotConverged
-from farm.child.orbitals.lowest import lowest_solution
+from farm.child.orbitals.lowest import is_plainly_excited, lowest_solution
 from farm.child.orbitals.spin import TRIAL_CYCLES, TRIAL_TOLERANCE, broken_guesses
 
 Fresh = Callable[[], Any]  # makes an SCF object with the job's settings
@@ -55,7 +55,7 @@ def broken_symmetry(fresh: Fresh, radii: dict[str, float]) -> Any:
     return converged(fresh, min(trials, key=lambda trial: trial[0])[1], keeps_start=True)
 
 
-def open_shell(fresh: Fresh) -> Any:
+def open_shell(fresh: Fresh, is_trial: bool = False) -> Any:
     """The lowest stable solution that is found from cold starts."""
     field = fresh()
     tolerance = (field.conv_tol_grad or 1e-5) / 10
@@ -63,6 +63,8 @@ def open_shell(fresh: Fresh) -> Any:
     field.set(**_SEARCH).kernel()
     if mole.nelectron == 1 or mole.nao == mole.nelec[0]:  # there is nothing to choose
         return converged(fresh, field.make_rdm1())
+    if is_trial and is_plainly_excited(np.atleast_2d(field.mo_energy)[0], mole.nelec):
+        return field
     core, overlap = field.get_hcore(), field.get_ovlp()
 
     def densities(orbitals: list[Any]) -> Any:
