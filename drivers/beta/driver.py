@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, cast
 
 import numpy as np
@@ -22,7 +22,7 @@ from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Explorer
 from drivers.common.guides.rings import ring_explorer
 from drivers.common.isotopes import adiabatic
-from drivers.common.isotopes.nuclear_spin import Rotor
+from drivers.common.isotopes.nuclear_spin import RotatingMolecule
 from drivers.common.isotopes.reference import usual_timestep
 from drivers.common.rings.control_variates import MAX_ATOMS
 from drivers.common.rings.correction import Correction
@@ -153,7 +153,7 @@ class Beta(Driver[BetaSettings]):
             return self._guide.work(self._costs.first_round(), walkers)
         evaluations = round(_WITH_ESTIMATORS * self._forecast.evaluations) * self._has_stand_in
         work = self._guide.work(evaluations, walkers) or GuideWork(0, walkers)
-        return work._replace(own_seconds=self._forecast.seconds)
+        return work._replace(sampling_seconds=self._forecast.seconds)
 
     def run(self, run: Run) -> None:
         for temperatures in self.job.additions["temperatures"]:
@@ -175,8 +175,8 @@ class Beta(Driver[BetaSettings]):
                 self._ending = "jumps"
             else:
                 self._ending = rounds.plan_next(self._parts, self._allowed)
-        if self._parts[0].corrections:
-            self._guide.inspect(np.concatenate([part.corrected_beads() for part in self._parts]))
+        for part in self._parts if self._guide.knows_its_limits else ():
+            self._guide.inspect(part.beads_to_inspect(), part.straying_tolerance())
         replace_text(run.folder / analysis.TABLE, analysis.table(self.analyse()))
 
     @property
@@ -260,7 +260,7 @@ class Beta(Driver[BetaSettings]):
             problem = dataclasses.replace(problem, dboc=dboc)
         is_singlet = system.multiplicity == 1 and not self.job.natural
         if is_singlet and limit.turns_freely and limit.is_minimum:
-            problem = dataclasses.replace(problem, rotor=Rotor(system, surface))
+            problem = dataclasses.replace(problem, rotor=RotatingMolecule(system, surface))
         return problem
 
     def _problem(self, temperatures: list[float], mixture: Mixture) -> Problem:
@@ -291,22 +291,36 @@ class Beta(Driver[BetaSettings]):
         first.sample_and_correct(run, partial(rounds.plan_ahead, first) if is_sound else None)
 
     def _improve_a_poor_guide(self, run: Run) -> None:
-        """If the first round shows it too poor to correct, it grows, and the round is repeated."""
+        """If the first round shows it too poor to correct, it grows, and the round is repeated.
+
+        It is too narrow if the rings reach its wall, and then it learns the beads that do.
+        """
         first = self._parts[-1]
+        beads = cache(first.beads_to_inspect)
+
+        def is_narrow() -> bool:
+            return self._guide.straying(beads()) > first.straying_tolerance()
 
         def is_worthwhile() -> bool:
             left = self._allowed - sum(part.evaluations() for part in self._parts)
             can_pay = left > self._guide.farmed + 2 * first.evaluations()
-            return first.has_a_poor_guide() and can_pay and not self._engine_jumps(run)
+            is_needed = can_pay and (first.has_a_poor_guide() or is_narrow())
+            return is_needed and not self._engine_jumps(run)
 
-        if run.once(f"whether to improve the guide{first.suffix}", is_worthwhile):
-            temperatures = first.problem.temperatures
-            self._discarded += first.evaluations()
+        if not run.once(f"whether to improve the guide{first.suffix}", is_worthwhile):
+            return
+        temperatures = first.problem.temperatures
+        self._discarded += first.evaluations()
+        if run.once(
+            f"whether it is only narrow{first.suffix}", lambda: not first.has_a_poor_guide()
+        ):
+            self._guide.widen(run, beads(), f"widening the guide{first.suffix}")
+        else:
             self._guide.grow_further(run, self._explorer(temperatures), times=2)
-            assert self._guide.surface is not None
-            suffix = f"{first.suffix}, on a better guide"
-            self._parts[-1] = self._about_the_minima(run, temperatures, self._guide.surface, suffix)
-            self._begin(run, self._parts[-1])
+        assert self._guide.surface is not None
+        suffix = f"{first.suffix}, on a better guide"
+        self._parts[-1] = self._about_the_minima(run, temperatures, self._guide.surface, suffix)
+        self._begin(run, self._parts[-1])
 
     def _engine_jumps(self, run: Run) -> bool:
         """Test the engine on the paths. More of them cannot average a jump of its energy away."""

@@ -20,6 +20,9 @@ from farm.runs.live import Run
 from farm.scheduling.surfaces import Surface
 
 _STEADIER_CONTROL = "control"
+_INSPECTED, _INSPECTED_ATOMS = 30_000, 300_000  # the most beads, and the most atoms in them
+_FEWEST_STRAYS = 3  # beads
+_FROM_THE_WALL = 10.0  # ln beta's relative error, over each atom's share of beads at the wall
 
 
 class PathIntegrals:
@@ -35,6 +38,7 @@ class PathIntegrals:
         self.surface = surface
         self._targets = targets
         self.suffix = suffix
+        self._inspected = min(_INSPECTED, _INSPECTED_ATOMS // len(problem.final))
         self._refinements: list[tuple[int, str]] = []
         sites = dict.fromkeys(site for target in targets for site in target.sites)
         places = itertools.product(problem.temperatures, sites)
@@ -123,10 +127,17 @@ class PathIntegrals:
         known = [shift.reweighting() for shift in self.corrections if len(shift.rows) >= FEWEST]
         return any(mismatch_warnings(one.mismatch, True, one.relative_error) for one in known)
 
-    def corrected_beads(self) -> Floats:
-        """Those of every path that has gone to the engine."""
-        polymers = [polymer for shift in self.corrections for polymer in shift.polymers]
-        return np.concatenate([path for polymer in polymers for path in polymer.state.snapshots])
+    def beads_to_inspect(self) -> Floats:
+        """Far more than the engine has seen, to show whether the rings reach the guide's wall."""
+        assert self.problem.guide is not None
+        rings = [term.series[0].polymers[0] for term in self.finest]
+        each = self._inspected // len(rings)
+        return np.concatenate([ring.beads_ahead(self.problem.guide, each) for ring in rings])
+
+    def straying_tolerance(self) -> float:
+        """The share of the beads that may reach it. The engine's few paths would miss them."""
+        bearable = len(self.problem.final) * self.gradient_tolerance() / _FROM_THE_WALL
+        return max(bearable, _FEWEST_STRAYS / self._inspected)
 
     def outcomes(self, with_engine: bool = True) -> list[Outcome]:
         """By target, then by temperature."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from drivers.beta.breakdown import PERMIL
 from drivers.beta.outcome import Outcome
-from drivers.beta.targets import Group
+from drivers.beta.targets import AtomGroup
 from drivers.beta.terms import Problem
 from drivers.common.conformers.symmetry import orbit
 from drivers.common.structure.point_group import operations
@@ -29,7 +29,7 @@ def _alike(problem: Problem, label: Atoms) -> tuple[Atoms, ...]:
     return orbit(label, [operation.order for operation in symmetries])
 
 
-def places(problem: Problem, group: Group) -> int:
+def places(problem: Problem, group: AtomGroup) -> int:
     """The ways to put its isotope or its pair in the molecule: a ratio of symmetry numbers."""
     return len({frozenset(label) for one in group.labels for label in _alike(problem, one)})
 

@@ -17,7 +17,7 @@ from farm.chemistry.topology import Atoms
 from farm.runs.driver import Job
 
 
-class Group(NamedTuple):
+class AtomGroup(NamedTuple):
     """Atoms that have one result. In each family of conformers, its sites share out its labels."""
 
     atoms: tuple[int, ...]  # those that the job substitutes
@@ -30,7 +30,7 @@ class Target(NamedTuple):
 
     name: str  # such as ln_beta_C
     precision: float
-    groups: list[Group]
+    groups: list[AtomGroup]
 
     @property
     def sites(self) -> list[Site]:
@@ -75,7 +75,7 @@ def spread_over_like_atoms(initial: Floats, final: Floats, mixture: Mixture) -> 
     return spread
 
 
-def _exchanged(job: Job, mixture: Mixture, asked: list[Atoms]) -> list[Group]:
+def _exchanged(job: Job, mixture: Mixture, asked: list[Atoms]) -> list[AtomGroup]:
     """The groups of these labels, in a molecule whose conformers exchange its atoms."""
     groups = []
     for labels in dict.fromkeys(map(mixture.alike, asked)):
@@ -89,11 +89,15 @@ def _exchanged(job: Job, mixture: Mixture, asked: list[Atoms]) -> list[Group]:
                     nx.add_path(alike, [(atom,) for atom in atoms])
             parts = sorted(map(sorted, nx.connected_components(alike)))
             sites += [Site.of(part, family) for part in parts]
-        groups.append(Group(tuple(label[0] for label in asked if label in labels), labels, sites))
+        groups.append(
+            AtomGroup(tuple(label[0] for label in asked if label in labels), labels, sites)
+        )
     return groups
 
 
-def _groups(job: Job, final: Floats, mixture: Mixture | None, asked: list[Atoms]) -> list[Group]:
+def _groups(
+    job: Job, final: Floats, mixture: Mixture | None, asked: list[Atoms]
+) -> list[AtomGroup]:
     if mixture and mixture.symmetry:
         return _exchanged(job, mixture, asked)
     if len(asked[0]) > 1:
@@ -104,7 +108,7 @@ def _groups(job: Job, final: Floats, mixture: Mixture | None, asked: list[Atoms]
         sites = sites_of(
             system, final, [atom for (atom,) in asked], not lowest or lowest.limit.is_free
         )
-    return [Group(site.atoms, site.labels, [site]) for site in sites]
+    return [AtomGroup(site.atoms, site.labels, [site]) for site in sites]
 
 
 def _excess(

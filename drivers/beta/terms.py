@@ -21,7 +21,7 @@ from drivers.beta.series import Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.sites import SMALL_CHANGE, Site, ThirdIsotope
 from drivers.common.guides.ladder import EngineLessGuide
-from drivers.common.isotopes.nuclear_spin import Rotor
+from drivers.common.isotopes.nuclear_spin import RotatingMolecule
 from drivers.common.isotopes.reference import usual_timestep
 from drivers.common.rings.control_variates import spacing_in_a_cell
 from drivers.common.rings.polymer import RingPolymer, make_ring
@@ -88,7 +88,7 @@ class Problem:
     excess: EngineLessGuide | None = None
     by_level: Sequence[Mixture] = ()  # on the guide of each level of a ladder, and of the engine
     dboc: Floats | None = None  # each atom's coefficient, less the free atom's
-    rotor: Rotor | None = None  # if identical nuclei may be exchanged
+    rotor: RotatingMolecule | None = None  # if identical nuclei may be exchanged
 
     def masses(self, *atoms: int | None) -> Floats:
         """With these atoms substituted."""

@@ -9,7 +9,7 @@ from drivers.common.guides.sampling import classical_explorer
 from drivers.common.rates.layout import Layout
 from drivers.common.rates.reactive_flux import Transmission
 from drivers.common.rates.samples import every_chain
-from drivers.common.rates.settings import RateSettings
+from drivers.common.rates.settings import SurfaceRateSettings
 from drivers.common.sampling.metropolis import evaluations_per_move
 from drivers.common.sampling.streams import key_of
 from drivers.common.sampling.trajectory import frame_writers
@@ -41,7 +41,9 @@ _SAMPLING, _GUIDE_ALONE = 3, 4  # the stages after the two halves of the equilib
 class Mc(Driver[McSettings]):
     settings_type = McSettings
     describe = staticmethod(describe)
-    adjustable = tuple(f"rates.*.{key}" for key in RateSettings.model_fields if key != "only_if")
+    adjustable = tuple(
+        f"rates.*.{key}" for key in SurfaceRateSettings.model_fields if key != "only_if"
+    )
     copies = "chains"
     uses_guide = True
     uses_ladder = True

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
-from drivers.common.rates.settings import RateSettings, WindowSettings
+from drivers.common.rates.settings import SurfaceRateSettings, WindowSettings
 from farm.inputs.settings import (
     Count,
     CountOrZero,
@@ -54,7 +54,7 @@ class McSettings(Settings):
     """A condition that every chain keeps to, such as "distance(1, 4) < 6". By default a cluster
     with no rates and no windows gets "gap() < 4", or 1.5 angstrom more than its first gap. An
     empty text gives it none."""
-    rates: dict[Label, RateSettings] = Field(default_factory=dict)
+    rates: dict[Label, SurfaceRateSettings] = Field(default_factory=dict)
     """Rates, by name."""
     windows: dict[Label, WindowSettings] = Field(default_factory=dict)
     """Restrained chains, by name."""

@@ -34,7 +34,7 @@ def _round_the_ring(beads: Floats, count: int) -> Floats:
     return np.asarray(beads[np.arange(count) * len(beads) // count])
 
 
-class Snapshot(NamedTuple):
+class SweepSnapshot(NamedTuple):
     sweep: int
     values: Floats  # its sample on the guide
     centroids: Floats
@@ -44,7 +44,7 @@ class Snapshot(NamedTuple):
 class _State(NamedTuple):
     path: Path
     stride: Integers  # the moves between snapshots
-    snapshots: list[Snapshot]
+    snapshots: list[SweepSnapshot]
 
 
 class KeepingPaths(CompiledWalker):
@@ -55,7 +55,7 @@ class KeepingPaths(CompiledWalker):
 
     def __init__(self, chain: PathChain, wanted: int) -> None:
         self.chain = chain
-        self.snapshots: list[Snapshot] = []
+        self.snapshots: list[SweepSnapshot] = []
         self._most = 4 * wanted
         self._stride = np.ones(1, np.int64)
 
@@ -84,7 +84,7 @@ class KeepingPaths(CompiledWalker):
             beads = _round_the_ring(path.beads, min(len(path.beads), _MOST_KEPT))
             sweep = int(path.counts[sweeps.SWEEP])
             values = sweeps.measure(chain.rules, path)
-            self.snapshots.append(Snapshot(sweep, values, path.centroids.copy(), beads))
+            self.snapshots.append(SweepSnapshot(sweep, values, path.centroids.copy(), beads))
             if len(self.snapshots) >= self._most:
                 self.snapshots = self.snapshots[1::2]
                 self._stride = 2 * self._stride

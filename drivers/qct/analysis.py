@@ -9,7 +9,7 @@ from drivers.common.structure.cluster import cluster_warnings
 from drivers.common.structure.coordinates import dihedral_warnings, unit_of
 from drivers.common.structure.pairs import pair_data
 from drivers.qct import dynamics, rates
-from drivers.qct.groups import MEANS, RATE, REACTED, Group
+from drivers.qct.groups import MEANS, RATE, REACTED, EnergyGroup
 from drivers.qct.settings import QctSettings
 from farm.basics.advice import explained
 from farm.chemistry import units
@@ -23,7 +23,7 @@ _TIMES = 200
 
 
 class _QctAnalysis:
-    def __init__(self, job: Job, settings: QctSettings, groups: list[Group]) -> None:
+    def __init__(self, job: Job, settings: QctSettings, groups: list[EnergyGroup]) -> None:
         self.job = job
         self.settings = settings
         self.groups = groups
@@ -42,7 +42,7 @@ class _QctAnalysis:
         values = [group.values[column] for group in self.groups]
         self.report(name, values, [group.errors[column] for group in self.groups], unit)
 
-    def _single_rates(self) -> list[rates.Rate]:
+    def _single_rates(self) -> list[rates.DecayRate]:
         """There is none where the decay slows or quickens too much, unless the job asks for one."""
         is_asked = self.settings.fit_from is not None
         return [
@@ -209,7 +209,7 @@ class _QctAnalysis:
             )
 
 
-def add_passes(analysis: Analysis, passes: list[list[Group]], natural: bool) -> None:
+def add_passes(analysis: Analysis, passes: list[list[EnergyGroup]], natural: bool) -> None:
     """The rate at the first energy on each guide, as that was refined, and the last one's error."""
     if "rate" not in analysis.results:
         return
@@ -228,7 +228,7 @@ def analyse(
     settings: QctSettings,
     rules: dynamics.TrajectorySetup,
     floor: float,
-    groups: list[Group],
+    groups: list[EnergyGroup],
     scaled_to: float | None,
 ) -> Analysis:
     """`scaled_to` is the energy above the minimum, `floor`, that every start should have."""

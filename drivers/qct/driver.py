@@ -9,7 +9,7 @@ from drivers.common.guides.growth import CHECK, STRAYING_TRAJECTORIES, Guide
 from drivers.common.sampling.warming import warm_up
 from drivers.qct import analysis, figures
 from drivers.qct.description import describe
-from drivers.qct.groups import Group, groups_of, is_limited_by_the_surface
+from drivers.qct.groups import EnergyGroup, groups_of, is_limited_by_the_surface
 from drivers.qct.launch import Launcher
 from drivers.qct.settings import QctSettings
 from drivers.qct.walker import Trajectory
@@ -72,8 +72,8 @@ class Qct(Driver[QctSettings]):
         scale = max(settings.energy, default=0) / self._launcher.modes or settings.temperature
         scale = max(scale, 1000 * KELVIN) if settings.initial == "normal-mode" else scale
         self._guide = Guide(job, scale, self._launcher.wall, for_trajectories=True)
-        self._passes: list[list[Group]] = []  # on each guide so far, at each energy
-        self._poorer: list[Group] = []  # on a guide with half the points of the latest
+        self._passes: list[list[EnergyGroup]] = []  # on each guide so far, at each energy
+        self._poorer: list[EnergyGroup] = []  # on a guide with half the points of the latest
         self._refinements = settings.refinements or 0
         if settings.refinements and not self._guide.fits_itself:
             raise InputError("qct.refinements: that needs a [guide] that grows, with no file")
@@ -133,7 +133,7 @@ class Qct(Driver[QctSettings]):
             self._trajectories = []
             self._poorer = self._passes[-1]
 
-    def _run_as_a_test(self, run: Run, poorer: Surface) -> list[Group]:
+    def _run_as_a_test(self, run: Run, poorer: Surface) -> list[EnergyGroup]:
         """There are no groups if this surface is too poor to have the minimum."""
         try:
             trajectories = self._launcher.launch(run, poorer, "half the points: ", "")

@@ -13,7 +13,7 @@ from farm.basics.arrays import Floats
 RATE, REACTED, MEANS = range(3)  # the places of a group's values
 
 
-class Group:
+class EnergyGroup:
     """The trajectories at one energy.
 
     Its `values` are the rate, the share that reacted, and the means of coordinates and actions.
@@ -43,7 +43,7 @@ class Group:
         return np.asarray(np.hypot(self.sampling_errors, self.surface_errors))
 
     @np.errstate(all="ignore")
-    def compare_with(self, poorer: "Group") -> None:
+    def compare_with(self, poorer: "EnergyGroup") -> None:
         """The surface's error is what it changed from one of half the points, beyond chance.
 
         Both ran the same trajectories, which stay alike for a while, so they are compared in pairs.
@@ -78,18 +78,18 @@ class Group:
 
 
 def groups_of(
-    settings: QctSettings, trajectories: Sequence[Trajectory], poorer: Sequence[Group] = ()
-) -> list[Group]:
+    settings: QctSettings, trajectories: Sequence[Trajectory], poorer: Sequence[EnergyGroup] = ()
+) -> list[EnergyGroup]:
     """`poorer` has the same groups on a surface with half the points, if there is one."""
     count = max(1, len(settings.energy))
-    groups = [Group(settings, trajectories[first::count]) for first in range(count)]
+    groups = [EnergyGroup(settings, trajectories[first::count]) for first in range(count)]
     for group, other in zip(groups, poorer, strict=False):
         group.compare_with(other)
     return groups
 
 
 @np.errstate(all="ignore")
-def is_limited_by_the_surface(groups: Sequence[Group], coordinates: int) -> bool:
+def is_limited_by_the_surface(groups: Sequence[EnergyGroup], coordinates: int) -> bool:
     """Whether its error is the larger part: in the rates, or else in the coordinates' means."""
     has_rates = any(group.rate.events for group in groups)
     judged = [RATE] if has_rates else [*range(MEANS, MEANS + coordinates)]

@@ -16,13 +16,13 @@ _SIGNIFICANT, _LIKELY = 3.0, 1.5  # standard errors
 _MOST_CHANGE = 2.5  # of a rate over its fit, beyond which a mean of it says little
 
 
-class Rate(NamedTuple):
+class DecayRate(NamedTuple):
     value: float
     error: float
     events: int
 
 
-def first_order(times: Floats, reacted: Floats, start: float, end: float = math.inf) -> Rate:
+def first_order(times: Floats, reacted: Floats, start: float, end: float = math.inf) -> DecayRate:
     """The most likely rate between two times: the reactions over the time spent at risk.
 
     A trajectory that has not reacted counts for as long as it ran.
@@ -30,8 +30,8 @@ def first_order(times: Floats, reacted: Floats, start: float, end: float = math.
     events = int(np.sum(reacted * (start < times) * (times <= end)))
     exposure = np.sum(np.clip(times, start, end) - start)
     if not events:
-        return Rate(math.nan, math.nan, 0)
-    return Rate(events / exposure, math.sqrt(events) / exposure, events)
+        return DecayRate(math.nan, math.nan, 0)
+    return DecayRate(events / exposure, math.sqrt(events) / exposure, events)
 
 
 def slow_part(times: Floats, reacted: Floats, duration: float) -> float:
@@ -76,7 +76,7 @@ def has_one_rate(times: Floats, reacted: Floats, start: float) -> bool:
     return fitted.change < _MOST_CHANGE or not (goes_on or abs(fitted.score) > _SIGNIFICANT)
 
 
-def by_interval(times: Floats, reacted: Floats) -> tuple[Floats, list[Rate]]:
+def by_interval(times: Floats, reacted: Floats) -> tuple[Floats, list[DecayRate]]:
     """The ends of four intervals that have as many reactions each, and the rate in each."""
     lifetimes = times[reacted > 0] if reacted.any() else times
     ends = np.append(np.quantile(lifetimes, [0.25, 0.5, 0.75]), times.max())
@@ -90,7 +90,7 @@ def survival(times: Floats, reacted: Floats, grid: Floats) -> Floats:
     return np.append(1.0, left)[np.searchsorted(times[order], grid, side="right")]
 
 
-def rrk(energies: Floats, barrier: float, rates: list[Rate]) -> tuple[Floats, Floats] | None:
+def rrk(energies: Floats, barrier: float, rates: list[DecayRate]) -> tuple[Floats, Floats] | None:
     """The frequency factor and s in k = nu (1 - barrier / E)^(s - 1), and their errors."""
     values, errors, _ = np.array(rates).T
     if len(np.unique(energies[(known := np.isfinite(values))])) < 2:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import softmax
 
 from drivers.rate.electronic import degeneracy_ratio
-from drivers.rate.harmonic import Harmonic
-from drivers.rate.path import Path, in_words
-from drivers.rate.rpmd import Sampled
+from drivers.rate.harmonic import HarmonicTheory
+from drivers.rate.path import ReactionPath, in_words
+from drivers.rate.rpmd import RingResults
 from drivers.rate.settings import RateSettings
 from drivers.rate.tunnelling import Landscape, Tunnelled
 from farm.basics.advice import explained
@@ -31,14 +31,14 @@ _DOUBTFUL = 0.3  # the relative error of a tunnelling factor that the guide alon
 class Findings:
     """What a run has so far. The lists gain an entry for each isotopologue, or each temperature."""
 
-    harmonic: Harmonic
-    path: Path
+    harmonic: HarmonicTheory
+    path: ReactionPath
     engine: Landscape
     lost: int  # the searches for a conformer that failed
-    doubtful: Harmonic | None = None  # with a ladder's fits to half their points
+    doubtful: HarmonicTheory | None = None  # with a ladder's fits to half their points
     tunnelled: list[Tunnelled] = field(default_factory=list)
     splittings: dict[str, tuple[float, float]] = field(default_factory=dict)
-    sampled: list[Sampled] = field(default_factory=list)
+    sampled: list[RingResults] = field(default_factory=list)
 
     def has_like_wells(self, masses: Floats) -> bool:
         """A molecule's saddle point shows that by its symmetry, and a model's by its two sides."""
@@ -64,7 +64,7 @@ class _Rates:
         return cls(logs, np.linalg.norm(relative, axis=1))
 
 
-def _ln_rates(harmonic: Harmonic, temperatures: Any) -> Floats:
+def _ln_rates(harmonic: HarmonicTheory, temperatures: Any) -> Floats:
     masses = harmonic.reaction.masses.values()
     return np.array([[harmonic.ln_rate(each, T) for T in temperatures] for each in masses])
 
@@ -85,7 +85,7 @@ def _theories(found: Findings, settings: RateSettings) -> dict[str, _Rates]:
     return named
 
 
-def _rate_unit(harmonic: Harmonic) -> tuple[float, str]:
+def _rate_unit(harmonic: HarmonicTheory) -> tuple[float, str]:
     """A rate in atomic units is to be multiplied by it."""
     if harmonic.reaction.job.natural:
         return 1.0, "natural"
@@ -98,7 +98,7 @@ def _value(logs: Floats, errors: Floats, unit: str = "") -> Value:
     return Value(np.exp(logs), np.exp(logs) * errors if errors.any() else None, unit)
 
 
-def _rate_results(harmonic: Harmonic, theories: dict[str, _Rates]) -> dict[str, Value]:
+def _rate_results(harmonic: HarmonicTheory, theories: dict[str, _Rates]) -> dict[str, Value]:
     size, unit = _rate_unit(harmonic)
     masses = harmonic.reaction.masses
     results = {}
@@ -259,9 +259,9 @@ def analyse(found: Findings, settings: RateSettings) -> Analysis:
     theories = _theories(found, settings)
     results = _rate_results(found.harmonic, theories)
     if "" in theories and settings.method != "harmonic":
-        own = theories[""]
+        unlabelled = theories[""]
         results["over_harmonic"] = _value(
-            own.logs[0] - theories["_harmonic"].logs[0], own.errors[0]
+            unlabelled.logs[0] - theories["_harmonic"].logs[0], unlabelled.errors[0]
         )
     results |= _harmonic_results(found, shown, temperatures)
     if found.tunnelled and not found.tunnelled[0].coldest.size:

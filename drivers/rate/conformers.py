@@ -10,7 +10,7 @@ from drivers.common.conformers import search
 from drivers.common.conformers.flexibility import Flexibility
 from drivers.common.conformers.symmetry import Symmetry
 from drivers.rate import stationary
-from drivers.rate.stationary import Point
+from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.topology import Atoms
@@ -44,8 +44,12 @@ class _HeldBonds(Surface):
 
 
 def conformers_of(
-    surface: Surface, job: Job, first: Point, changing: Sequence[Atoms], temperature: float
-) -> tuple[list[Point], int]:
+    surface: Surface,
+    job: Job,
+    first: StationaryPoint,
+    changing: Sequence[Atoms],
+    temperature: float,
+) -> tuple[list[StationaryPoint], int]:
     """The lowest first, and the searches that failed. A saddle point has `changing` bonds."""
     flexibility = Flexibility(job.at(first.positions).system, changing)
     if not flexibility.may_have_conformers:

@@ -8,8 +8,8 @@ import numpy as np
 
 from drivers.common.conformers.internals import is_bent
 from drivers.common.structure.coordinates import evaluate
-from drivers.rate.harmonic import Harmonic
-from drivers.rate.path import Path
+from drivers.rate.harmonic import HarmonicTheory
+from drivers.rate.path import ReactionPath
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.topology import Atoms, Topology
@@ -39,7 +39,7 @@ class Coordinate(NamedTuple):
     is_torsion: bool = False
 
 
-def _of_bonds(topology: Topology, path: Path) -> Expression:
+def _of_bonds(topology: Topology, path: ReactionPath) -> Expression:
     """The lengths of the bonds that break, less those that form.
 
     It is the largest such among the reactant's like atoms, and so covers every equivalent path.
@@ -56,7 +56,7 @@ def _of_bonds(topology: Topology, path: Path) -> Expression:
     return joined(Op.MAX, sums)
 
 
-def _of_a_dihedral(topology: Topology, path: Path) -> Expression:
+def _of_a_dihedral(topology: Topology, path: ReactionPath) -> Expression:
     """That which changes most at the saddle point, of those that keep clear of 180 degrees."""
     centres = [atom for atom in topology.graph if topology.graph.degree[atom] == 3]
     candidates: list[Atoms] = [
@@ -81,7 +81,7 @@ def _of_a_dihedral(topology: Topology, path: Path) -> Expression:
     return joined(Op.MULTIPLY, [best, constant(np.sign(steepest))])
 
 
-def coordinate_of(harmonic: Harmonic, path: Path) -> Coordinate:
+def coordinate_of(harmonic: HarmonicTheory, path: ReactionPath) -> Coordinate:
     job = harmonic.reaction.job
     if not harmonic.is_free:  # the normal of the harmonic dividing surface
         masses = job.system.masses

@@ -14,12 +14,12 @@ from drivers.rate.analysis import Findings
 from drivers.rate.conformers import conformers_of
 from drivers.rate.description import describe
 from drivers.rate.explorer import path_explorer
-from drivers.rate.harmonic import Harmonic
+from drivers.rate.harmonic import HarmonicTheory
 from drivers.rate.reaction import Reaction
 from drivers.rate.settings import RateSettings
-from drivers.rate.stationary import Point
+from drivers.rate.stationary import StationaryPoint
 from drivers.rate.tunnelling import CORRECTED_BEADS, Landscape, Tunnelling, is_hot, parabolic
-from drivers.rate.windows import Course
+from drivers.rate.windows import Umbrellas
 from farm.basics.digests import short_digest
 from farm.basics.errors import InputError
 from farm.basics.papers import cite
@@ -116,8 +116,8 @@ class Rate(Driver[RateSettings]):
         if self.settings.method != "harmonic":
             self._tunnel(run, found, surface)
         for temperature in self.settings.temperatures if self._has_rings else ():
-            course = Course(found.harmonic, found.path, temperature, self.settings.beads)
-            rings = rpmd.RingRate(found.harmonic, course, self.settings, self._guide, surface)
+            umbrellas = Umbrellas(found.harmonic, found.path, temperature, self.settings.beads)
+            rings = rpmd.RingRate(found.harmonic, umbrellas, self.settings, self._guide, surface)
             found.sampled.append(
                 run.once(f"ring polymers {rings.name}", partial(rings.sample, run))
             )
@@ -142,7 +142,7 @@ class Rate(Driver[RateSettings]):
             lost += more
         if saddles[0].energy < top.energy:
             way = run.once("the lowest path", partial(descend, reactants[0], saddles[0]))
-        harmonic = Harmonic(reaction, reactants, saddles)
+        harmonic = HarmonicTheory(reaction, reactants, saddles)
         path.write_frames(
             run, reaction, "saddle.xyz", saddles[0].positions[None], np.array([saddles[0].energy])
         )
@@ -155,7 +155,7 @@ class Rate(Driver[RateSettings]):
         has_splitting = found.has_like_wells(self.job.system.masses)
         return is_hot(found.harmonic, self.settings.temperatures) and not has_splitting
 
-    def _foot(self, surface: Surface, found: Findings) -> Point | None:
+    def _foot(self, surface: Surface, found: Findings) -> StationaryPoint | None:
         """The well that the path leads back to. Free reactants have none."""
         harmonic = found.harmonic
         if harmonic.is_unbound:
@@ -185,7 +185,7 @@ class Rate(Driver[RateSettings]):
         ladder = self._guide.ladder
         teacher = ladder.teacher(run)
 
-        def refined(point: Point, is_saddle: bool) -> Point:
+        def refined(point: StationaryPoint, is_saddle: bool) -> StationaryPoint:
             new = (stationary.saddle if is_saddle else stationary.minimum)(
                 teacher, job, point.positions
             )
@@ -193,7 +193,7 @@ class Rate(Driver[RateSettings]):
                 energy=run.engine.evaluate(new.positions[None], gradients=False).energies[0]
             )
 
-        def points() -> tuple[list[Point], list[Point], Point | None]:
+        def points() -> tuple[list[StationaryPoint], list[StationaryPoint], StationaryPoint | None]:
             _, reactants, saddles = found.harmonic
             well = found.engine.well and refined(found.engine.well, False)
             return [refined(x, False) for x in reactants], [refined(x, True) for x in saddles], well
@@ -208,7 +208,7 @@ class Rate(Driver[RateSettings]):
             for group in (reactants, saddles)
         ]
         harmonic, doubtful = (
-            Harmonic(self._reaction, *groups) for groups in ((reactants, saddles), rougher)
+            HarmonicTheory(self._reaction, *groups) for groups in ((reactants, saddles), rougher)
         )
         return Findings(
             harmonic, found.path, Landscape(run.engine, saddles[0], well), found.lost, doubtful

@@ -12,10 +12,10 @@ from drivers.common.rings.modes import harmonic_path
 from drivers.common.rings.polymer import SOFTEST
 from drivers.common.rings.switch import linear
 from drivers.rate.band import model_hessian
-from drivers.rate.harmonic import Harmonic
-from drivers.rate.path import Path
+from drivers.rate.harmonic import HarmonicTheory
+from drivers.rate.path import ReactionPath
 from drivers.rate.tunnelling import Landscape, Tunnelling
-from drivers.rate.windows import Course
+from drivers.rate.windows import Umbrellas
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.runs.live import Run
@@ -27,7 +27,7 @@ _HOTTER = 1.3
 
 
 def _displaced(
-    harmonic: Harmonic, centre: Floats, temperature: float, rng: np.random.Generator
+    harmonic: HarmonicTheory, centre: Floats, temperature: float, rng: np.random.Generator
 ) -> Floats:
     job = harmonic.reaction.job
     masses = job.system.masses.repeat(centre.shape[1])
@@ -38,7 +38,12 @@ def _displaced(
 
 
 def _tunnelling_paths(
-    harmonic: Harmonic, path: Path, engine: Landscape, run: Run, request: Round, temperature: float
+    harmonic: HarmonicTheory,
+    path: ReactionPath,
+    engine: Landscape,
+    run: Run,
+    request: Round,
+    temperature: float,
 ) -> list[Floats]:
     """They cut the path's corner. An early guide may have none."""
     masses = np.min([*harmonic.reaction.masses.values()], axis=0)
@@ -53,22 +58,26 @@ def _tunnelling_paths(
     return [beads for beads in found if len(beads)]
 
 
-def _in_windows(course: Course, run: Run, request: Round, count: int) -> Floats:
+def _in_windows(umbrellas: Umbrellas, run: Run, request: Round, count: int) -> Floats:
     """The top and the reactant get the most, since the engine is compared with the guide there."""
-    windows = course.first_windows()
-    windows += 2 * [course.top, course.reactant]
-    masses = course.job.system.masses
+    windows = umbrellas.first_windows()
+    windows += 2 * [umbrellas.top, umbrellas.reactant]
+    masses = umbrellas.job.system.masses
 
     def frames(number: int) -> Floats:
-        rng = course.job.rng(0, request.number, number, 1)
-        begin = partial(course.polymer, windows[number], linear(masses, masses, 0), rng)
+        rng = umbrellas.job.rng(0, request.number, number, 1)
+        begin = partial(umbrellas.polymer, windows[number], linear(masses, masses, 0), rng)
         return np.array([*beads_of(begin, request.guide, _LEGS, 1 + count // len(windows))])
 
     return in_pieces(run, request, frames, len(windows))
 
 
 def path_explorer(
-    harmonic: Harmonic, path: Path, engine: Landscape, temperatures: list[float], has_windows: bool
+    harmonic: HarmonicTheory,
+    path: ReactionPath,
+    engine: Landscape,
+    temperatures: list[float],
+    has_windows: bool,
 ) -> Explorer:
     job = harmonic.reaction.job
     coldest, hottest = min(temperatures), max(temperatures)
@@ -87,8 +96,8 @@ def path_explorer(
         if not has_windows:
             return frames
         temperature = _HOTTER * hottest if request.number % 2 else coldest
-        beads = min(Course(harmonic, path, temperature, None).beads // 2, 2 * _BEADS)
-        course = Course(harmonic, path, temperature, max(beads, _BEADS))
-        return np.concatenate([frames, _in_windows(course, run, request, 2 * count)])
+        beads = min(Umbrellas(harmonic, path, temperature, None).beads // 2, 2 * _BEADS)
+        umbrellas = Umbrellas(harmonic, path, temperature, max(beads, _BEADS))
+        return np.concatenate([frames, _in_windows(umbrellas, run, request, 2 * count)])
 
     return sample

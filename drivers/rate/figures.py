@@ -28,8 +28,8 @@ def _arrhenius(run: Stored) -> Figure:
     style = "--" if len(x) > 1 else "x"
     row[0].plot(dense, logs[0], f"C1{style}", label="harmonic")
     row[0].set_ylabel(f"log₁₀ of the rate ({results['rate_harmonic'].unit})")
-    for axes, name, own in zip(row[1:], names, logs[1:], strict=True):
-        axes.plot(dense, 10 ** (logs[0] - own), f"C1{style}")
+    for axes, name, substituted in zip(row[1:], names, logs[1:], strict=True):
+        axes.plot(dense, 10 ** (logs[0] - substituted), f"C1{style}")
         axes.set_ylabel(f"isotope effect of {name}")
     for colour, (word, (marker, label)) in zip(("C0", "C2"), _THEORIES.items(), strict=True):
         if rate := results.get(f"rate{word}"):

@@ -17,7 +17,7 @@ from drivers.common.structure.point_group import Operation, operations
 from drivers.common.structure.vibrations import Modes, moves_freely, principal_moments
 from drivers.rate.electronic import degeneracy_ratio
 from drivers.rate.reaction import Reaction
-from drivers.rate.stationary import Point
+from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
 from farm.chemistry.units import WAVENUMBER
 
@@ -45,12 +45,12 @@ def _images(symmetries: Sequence[Operation]) -> float:
     return (2 if rotations == len(symmetries) else 1) / rotations
 
 
-class Harmonic(NamedTuple):
+class HarmonicTheory(NamedTuple):
     """The conformers of the reactants and of the saddle point, each with the lowest first."""
 
     reaction: Reaction
-    reactants: Sequence[Point]
-    saddles: Sequence[Point]
+    reactants: Sequence[StationaryPoint]
+    saddles: Sequence[StationaryPoint]
 
     @property
     def is_free(self) -> bool:
@@ -74,7 +74,7 @@ class Harmonic(NamedTuple):
             [list(range(len(self.saddles[0].positions)))] if is_saddle else self.reaction.molecules
         )
 
-    def frequencies(self, point: Point, masses: Floats, is_saddle: bool) -> Floats:
+    def frequencies(self, point: StationaryPoint, masses: Floats, is_saddle: bool) -> Floats:
         """The real ones. A model's free motions have 0."""
         x = point.positions
         rows = np.arange(x.size).reshape(x.shape)
@@ -88,7 +88,7 @@ class Harmonic(NamedTuple):
         return np.where(real < _FREE * self.barrier_frequency(masses), 0.0, real)
 
     def ln_partition(
-        self, point: Point, masses: Floats, temperature: float, is_saddle: bool
+        self, point: StationaryPoint, masses: Floats, temperature: float, is_saddle: bool
     ) -> float:
         """From the point's own energy, and with no symmetry number."""
         frequencies = self.frequencies(point, masses, is_saddle)
@@ -111,7 +111,7 @@ class Harmonic(NamedTuple):
         ring = -np.log(np.hypot(springs, frequencies) / (beads * temperature)).sum()
         return float(-thermochemistry.vibrational(frequencies, temperature) / temperature - ring)
 
-    def _symmetries(self, point: Point, masses: Floats) -> tuple[list[Operation], bool]:
+    def _symmetries(self, point: StationaryPoint, masses: Floats) -> tuple[list[Operation], bool]:
         """Those of a saddle point that keep the reaction's direction, and whether all do."""
         motion = point.unstable_mode(self.reaction.job, masses)[1]
         every = operations(point.positions, masses)
@@ -122,7 +122,7 @@ class Harmonic(NamedTuple):
         """Whether a symmetry of the saddle point turns the reactant into the product."""
         return self.is_free and not self._symmetries(self.saddles[0], masses)[1]
 
-    def _count(self, point: Point, masses: Floats, is_saddle: bool) -> float:
+    def _count(self, point: StationaryPoint, masses: Floats, is_saddle: bool) -> float:
         """An operation that reverses the reaction leads to no other path, so it does not count."""
         if not self.is_free:
             return 1.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from drivers.rate import chain
 from drivers.rate.chain import Bordered, Chains
-from drivers.rate.stationary import Point
+from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.runs.driver import Job
@@ -25,7 +25,7 @@ _TOLERANCE = 1e-6  # of the barrier's width
 _SOFT = 0.05  # of the barrier's frequency: a smaller imaginary one may be a rigid motion's
 
 
-class Lost(RunError):
+class InstantonLost(RunError):
     def __init__(self) -> None:
         super().__init__(
             "the instanton was lost on the way to the lowest temperature. Raise that, or give the "
@@ -51,7 +51,7 @@ class Instantons:
     """`barrier` sets the scale of the lengths."""
 
     def __init__(
-        self, job: Job, chains: Chains, masses: Floats, top: Point, barrier: float
+        self, job: Job, chains: Chains, masses: Floats, top: StationaryPoint, barrier: float
     ) -> None:
         self._chains = chains
         self._top = top
@@ -116,7 +116,7 @@ class Instantons:
             direction, cooling = change / length, colder / length
             y, beta = reached
             stride = min(1.3 * stride, _LONGEST_STRIDE)
-        raise Lost
+        raise InstantonLost
 
     def with_beads(self, y: Floats, beta: float, beads: int, ln_saddle: float) -> Orbit:
         """So many are in half the ring. `ln_saddle` is the saddle point's partition function.
@@ -125,7 +125,7 @@ class Instantons:
         """
         chains = self._chains
         if (settled := self._settled(chain.resampled(y, beads), beta)) is None:
-            raise Lost
+            raise InstantonLost
         y = settled[0]
         step = beta / (2 * beads)
         hessians = chains.hessians(y)
@@ -134,7 +134,7 @@ class Instantons:
         odd = Bordered(chain.matrix(hessians, step, is_odd=True), chain.velocity(y)[None])
         stretch = 2 * np.sum(np.diff(y, axis=0) ** 2)
         if stretch * beads < (0.01 * self._width) ** 2:  # it has collapsed
-            raise Lost
+            raise InstantonLost
         ln_flux = np.log(stretch / (2 * np.pi * step**3)) / 2
         ln_flux -= (even.ln_determinant + odd.ln_determinant) / 2
         ln_flux += len(rigid) * np.log(2 * beads) + chains.ln_rigid(y, 1 / beta)

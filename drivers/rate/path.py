@@ -10,7 +10,7 @@ from drivers.common.structure.hessian import hessian, hessian_stage
 from drivers.common.structure.vibrations import moves_freely
 from drivers.rate import band, stationary
 from drivers.rate.reaction import Reaction
-from drivers.rate.stationary import Point
+from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.basics.files import replace_text
@@ -27,7 +27,7 @@ _SAME_TORSION = np.radians(75)
 _SAME_ENERGY = 0.02  # of the barrier, for a system that has no bonds to know its states by
 
 
-class Path(NamedTuple):
+class ReactionPath(NamedTuple):
     """From the reactant's side to the product's. The saddle point has the index `top`."""
 
     positions: Floats
@@ -59,7 +59,7 @@ def write_frames(run: Run, reaction: Reaction, name: str, frames: Floats, energi
     replace_text(run.folder / name, text)
 
 
-def reactant_of(surface: Surface, reaction: Reaction) -> Point:
+def reactant_of(surface: Surface, reaction: Reaction) -> StationaryPoint:
     start = reaction.job.system.positions
     x = reaction.separated(start) if reaction.is_bimolecular else start
     found = stationary.minimum(surface, reaction.job, stationary.relaxed(surface, reaction.job, x))
@@ -80,11 +80,13 @@ def _changes(reaction: Reaction, before: set[Atoms], after: set[Atoms]) -> str:
     return " and ".join(parts)
 
 
-def in_words(reaction: Reaction, path: Path) -> str:
+def in_words(reaction: Reaction, path: ReactionPath) -> str:
     return _changes(reaction, set(path.broken), set(path.formed))
 
 
-def saddle_of(run: Run, surface: Surface, reaction: Reaction, reactant: Point) -> Point:
+def saddle_of(
+    run: Run, surface: Surface, reaction: Reaction, reactant: StationaryPoint
+) -> StationaryPoint:
     job = reaction.job
     if reaction.guess is not None:
         return stationary.saddle(surface, job, reaction.guess)
@@ -103,7 +105,9 @@ def saddle_of(run: Run, surface: Surface, reaction: Reaction, reactant: Point) -
 class _Ends:
     """Whether each end of a descent is the reactant or the product."""
 
-    def __init__(self, surface: Surface, reaction: Reaction, reactant: Point, top: Point) -> None:
+    def __init__(
+        self, surface: Surface, reaction: Reaction, reactant: StationaryPoint, top: StationaryPoint
+    ) -> None:
         self._surface = surface
         self._reaction = reaction
         self._top = top
@@ -145,8 +149,8 @@ def _refusal(reaction: Reaction, ends: list[Floats], reactant: Floats, matched: 
             "two sides. Give a better guess in rate.saddle, or if this is the motion that you "
             "want, give its product too"
         )
-    own = reaction.bonds(reactant)
-    sides = [_changes(reaction, own, bonds) or "changes no bond" for bonds in (first, second)]
+    before = reaction.bonds(reactant)
+    sides = [_changes(reaction, before, bonds) or "changes no bond" for bonds in (first, second)]
     how = f"From the reactant, one side {sides[0]}, and the other {sides[1]}"
     if matched:
         return (
@@ -156,7 +160,9 @@ def _refusal(reaction: Reaction, ends: list[Floats], reactant: Floats, matched: 
     return f"the saddle point does not lead to the reactant. {how}. Give a better rate.saddle"
 
 
-def joining(run: Run, surface: Surface, reaction: Reaction, reactant: Point, top: Point) -> Path:
+def joining(
+    run: Run, surface: Surface, reaction: Reaction, reactant: StationaryPoint, top: StationaryPoint
+) -> ReactionPath:
     """Raises RunError if the saddle point is not that of this reaction."""
     if top.energy <= reactant.energy:
         advice = '. For the rate of their complex, write reactants = "complex"'
@@ -183,4 +189,6 @@ def joining(run: Run, surface: Surface, reaction: Reaction, reactant: Point, top
     )
     changes = sorted(after - before), sorted(before - after)
     elsewhere = judge.by_bonds and _is_another_conformer(reaction, whole.positions[-1])
-    return Path(whole.positions, whole.energies, len(behind.energies) - 1, *changes, elsewhere)
+    return ReactionPath(
+        whole.positions, whole.energies, len(behind.energies) - 1, *changes, elsewhere
+    )

@@ -13,7 +13,7 @@ from drivers.common.rings import dynamics
 from drivers.common.rings.polymer import RingPolymer
 from drivers.common.rings.switch import linear
 from drivers.common.structure.coordinates import differentiate, evaluate
-from drivers.rate.windows import Course
+from drivers.rate.windows import Umbrellas
 from farm.basics.arrays import Floats
 from farm.inputs.expressions import assemble
 from farm.kernels.potential import Potential
@@ -30,17 +30,17 @@ class Weighted(NamedTuple):
     weights: Floats
 
 
-class Shots(CompiledWalker):
+class TrajectoryPairs(CompiledWalker):
     """A group of pairs of trajectories. Those of all isotopologues share their random numbers."""
 
     state: Floats
 
     def __init__(
-        self, course: Course, masses: Floats, starts: Weighted, key: tuple[int, ...]
+        self, umbrellas: Umbrellas, masses: Floats, starts: Weighted, key: tuple[int, ...]
     ) -> None:
         self.length = 0  # the pairs that it is to run
         self.state = np.zeros(5)
-        self._course = course
+        self._umbrellas = umbrellas
         self._masses = masses
         self._starts = starts
         self._key = key
@@ -53,8 +53,10 @@ class Shots(CompiledWalker):
 
     def _free_polymer(self, rng: np.random.Generator) -> RingPolymer:
         """With no window and no bath."""
-        polymer = self._course.polymer(self._course.top, linear(self._masses, self._masses, 0), rng)
-        no_bath = np.full(self._course.beads, np.inf)
+        polymer = self._umbrellas.polymer(
+            self._umbrellas.top, linear(self._masses, self._masses, 0), rng
+        )
+        no_bath = np.full(self._umbrellas.beads, np.inf)
         polymer.ring = polymer.ring._replace(wall=assemble([]), times=no_bath, equilibration=2**60)
         return polymer
 
@@ -66,13 +68,13 @@ class Shots(CompiledWalker):
 
     def _pair(self, potential: Potential, number: int) -> int:
         """Maxwell's velocities, but Rayleigh's for the centroid's along the coordinate."""
-        rng = self._course.job.rng(*self._key, number)
+        rng = self._umbrellas.job.rng(*self._key, number)
         polymer = self._free_polymer(rng)
         ring = polymer.ring
         place = int(number * (np.sqrt(5) - 1) / 2 % 1 * len(self._starts.paths))
         path = self._starts.paths[place]
         roots = np.sqrt(ring.beta * ring.mode_masses)
-        normal = differentiate(self._course.code, path.mean(axis=0))[0].ravel() / roots[:, 0]
+        normal = differentiate(self._umbrellas.code, path.mean(axis=0))[0].ravel() / roots[:, 0]
         speed = np.linalg.norm(normal)
         scaled = rng.standard_normal(roots.shape)
         scaled[:, 0] += (rng.rayleigh() - scaled[:, 0] @ normal / speed) * normal / speed
@@ -88,7 +90,7 @@ class Shots(CompiledWalker):
         self, polymer: RingPolymer, potential: Potential, path: Floats, velocities: Floats
     ) -> tuple[float, int]:
         """1 for the product and 0 for the reactant, and the steps that it took."""
-        course = self._course
+        umbrellas = self._umbrellas
         state = polymer.state
         motion = state.motion
         motion.step[0] = 0
@@ -99,7 +101,7 @@ class Shots(CompiledWalker):
             dynamics.steps(
                 polymer.ring, motion, potential, _STEPS, state.rng, state.control_variates.log
             )
-            value = evaluate(course.code, motion.centroids)[0]
-            if not course.commitments[0] < value < course.commitments[1]:
+            value = evaluate(umbrellas.code, motion.centroids)[0]
+            if not umbrellas.commitments[0] < value < umbrellas.commitments[1]:
                 break
-        return float(value > course.top.low), polymer.rounds
+        return float(value > umbrellas.top.low), polymer.rounds

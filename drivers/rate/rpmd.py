@@ -19,11 +19,11 @@ from drivers.common.rings.correction import Correction
 from drivers.common.rings.switch import inverse_sqrt
 from drivers.rate import recrossing
 from drivers.rate.electronic import degeneracy_ratio
-from drivers.rate.harmonic import Harmonic
+from drivers.rate.harmonic import HarmonicTheory
 from drivers.rate.recrossing import FLUX, PAIRS, SPEED, UNDECIDED, WEIGHT, Weighted
 from drivers.rate.settings import RateSettings
 from drivers.rate.umbrella import EVERY, FreeEnergy, HeldRing
-from drivers.rate.windows import Course, Window
+from drivers.rate.windows import Umbrellas, Window
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
 from farm.runs.live import Run
@@ -50,7 +50,7 @@ class Part(NamedTuple):
     errors: Floats
 
 
-class Sampled(NamedTuple):
+class RingResults(NamedTuple):
     """The results at one temperature."""
 
     ln_rates: Part
@@ -106,14 +106,14 @@ class RingRate:
 
     def __init__(
         self,
-        harmonic: Harmonic,
-        course: Course,
+        harmonic: HarmonicTheory,
+        umbrellas: Umbrellas,
         settings: RateSettings,
         guide: Guide,
         surface: Surface,
     ) -> None:
         self._harmonic = harmonic
-        self._course = course
+        self._umbrellas = umbrellas
         self._settings = settings
         self._guide = guide
         self._surface = surface
@@ -123,19 +123,21 @@ class RingRate:
         self._goals = settings.precision * np.where(self._is_large, _OF_LIGHT, _OF_HEAVY)
         self._goals[0] = settings.precision
         self._most_steps = settings.max_steps // EVERY * EVERY
-        asked = [course.temperature, settings.precision, settings.max_steps]
+        asked = [umbrellas.temperature, settings.precision, settings.max_steps]
         self.name = f"({short_digest(np.append(self._masses, asked))})"
 
     def _key(self, *index: int) -> tuple[int, ...]:
-        return 1, round(1e9 * self._course.temperature), *index
+        return 1, round(1e9 * self._umbrellas.temperature), *index
 
     def _ring(self, window: Window, key: Sequence[int], final: Floats, at: float = 0.0) -> HeldRing:
         """On the way to the `final` masses. Only the top's and the reactant's paths are needed."""
-        course = self._course
+        umbrellas = self._umbrellas
         masses = inverse_sqrt(self._masses[0], final, at)
         every = _SAMPLE_EVERY if masses.log_derivatives.any() else 0
-        polymer = course.polymer(window, masses, course.job.rng(*self._key(*key)), every)
-        return HeldRing(course, window, polymer, window is course.top or window is course.reactant)
+        polymer = umbrellas.polymer(window, masses, umbrellas.job.rng(*self._key(*key)), every)
+        return HeldRing(
+            umbrellas, window, polymer, window is umbrellas.top or window is umbrellas.reactant
+        )
 
     def _until_precise(
         self, run: Run, name: str, work: Callable[[int], float], length: int, most: int
@@ -148,7 +150,11 @@ class RingRate:
             length = min(most, int(length * np.clip(1.2 * ratio**2, 1.5, 6) // EVERY + 1) * EVERY)
 
     def _walk(
-        self, run: Run, name: str, walkers: Sequence[HeldRing | recrossing.Shots], lengths: Any
+        self,
+        run: Run,
+        name: str,
+        walkers: Sequence[HeldRing | recrossing.TrajectoryPairs],
+        lengths: Any,
     ) -> None:
         for walker, length in zip(walkers, np.broadcast_to(lengths, len(walkers)), strict=True):
             walker.length = int(length)
@@ -159,18 +165,19 @@ class RingRate:
 
         Also returns the rings of the top and of the reactant.
         """
-        course = self._course
+        umbrellas = self._umbrellas
         parent = self._masses[0]
         goal = _OF_WINDOWS * self._goals[0]
         ends = [
-            self._ring(one, (0, at), parent) for at, one in enumerate((course.top, course.reactant))
+            self._ring(one, (0, at), parent)
+            for at, one in enumerate((umbrellas.top, umbrellas.reactant))
         ]
         rings = list(ends)
-        new = course.first_windows()[1 : -1 if self._harmonic.is_unbound else None]
+        new = umbrellas.first_windows()[1 : -1 if self._harmonic.is_unbound else None]
 
         def found() -> FreeEnergy:
             return FreeEnergy(
-                course, [ring for ring in rings if ring.window.low == ring.window.high]
+                umbrellas, [ring for ring in rings if ring.window.low == ring.window.high]
             )
 
         for number in range(1, _PILOTS + 1):
@@ -200,10 +207,10 @@ class RingRate:
         final = self._masses[number]
         is_large = self._is_large[number]
         points, weights = ([0, 0.5, 1], [1 / 6, 4 / 6, 1 / 6]) if is_large else ([0.5], [1.0])
-        if self._course.beads == 1:  # classical nuclei have the same distribution at any mass
+        if self._umbrellas.beads == 1:  # classical nuclei have the same distribution at any mass
             return Part(np.zeros(1), np.zeros(1)), [self._scaled(ring, final) for ring in ends]
         places = itertools.product(
-            enumerate(points), enumerate((self._course.top, self._course.reactant))
+            enumerate(points), enumerate((self._umbrellas.top, self._umbrellas.reactant))
         )
         rings = [self._ring(window, (number, n, k), final, at) for (n, at), (k, window) in places]
         factors = np.outer(weights, [1, -1]).ravel()
@@ -234,13 +241,15 @@ class RingRate:
             np.array([self._surface.evaluate(path).energies.mean() for path in each])
             for each in (paths, scaled)
         )
-        rises = (after - before) / self._course.temperature
+        rises = (after - before) / self._umbrellas.temperature
         return Weighted(scaled, np.exp(rises.mean() - rises))
 
     def _flux(self, run: Run, tops: Sequence[Weighted]) -> tuple[Part, Floats]:
         """Also the sums of the first isotopologue's groups, each of which has its own starts."""
         groups = [
-            recrossing.Shots(self._course, masses, Weighted(*starts), self._key(0, 0, 0, 0, number))
+            recrossing.TrajectoryPairs(
+                self._umbrellas, masses, Weighted(*starts), self._key(0, 0, 0, 0, number)
+            )
             for masses, top in zip(self._masses, tops, strict=True)
             for number, starts in enumerate(
                 zip(*(np.array_split(a, _GROUPS) for a in top), strict=True)
@@ -272,7 +281,7 @@ class RingRate:
         if not self._guide.surface:
             return Part(*np.zeros((2, len(sampled)))), 0.0
         reaction = self._harmonic.reaction
-        beta = 1 / self._course.temperature
+        beta = 1 / self._umbrellas.temperature
         moves = np.asarray, reaction.separated if reaction.is_bimolecular else np.asarray
         pairs = [[*map(_MeanExcess, ends, [self._surface] * 2, moves)] for ends in sampled]
         corrections = [*itertools.chain(*pairs)]
@@ -303,14 +312,14 @@ class RingRate:
     def _known(self, reactant: Weighted) -> Part:
         """What harmonic theory adds: the counts, the other conformers, and the missing beads."""
         harmonic = self._harmonic
-        course = self._course
-        temperature = course.temperature
+        umbrellas = self._umbrellas
+        temperature = umbrellas.temperature
         paths = np.array([*map(harmonic.paths, self._masses)])
-        counted = paths / (1 if course.coordinate.is_torsion else paths[0])
-        counted *= degeneracy_ratio(harmonic.reaction, temperature) / course.room
-        counted *= course.volume(reactant.paths.mean(axis=1)) if harmonic.is_unbound else 1.0
+        counted = paths / (1 if umbrellas.coordinate.is_torsion else paths[0])
+        counted *= degeneracy_ratio(harmonic.reaction, temperature) / umbrellas.room
+        counted *= umbrellas.volume(reactant.paths.mean(axis=1)) if harmonic.is_unbound else 1.0
         mixing = np.array([harmonic.ln_mixing(masses, temperature) for masses in self._masses])
-        beyond = partial(harmonic.beyond_the_beads, temperature=temperature, beads=course.beads)
+        beyond = partial(harmonic.beyond_the_beads, temperature=temperature, beads=umbrellas.beads)
         beads = np.array(
             [beyond(m, is_saddle=True) - beyond(m, is_saddle=False) for m in self._masses]
         )
@@ -319,7 +328,7 @@ class RingRate:
         doubts[:, 1:] -= doubts[:, :1]
         return Part(np.log(counted) + mixing + beads, np.linalg.norm(doubts, axis=0))
 
-    def sample(self, run: Run) -> Sampled:
+    def sample(self, run: Run) -> RingResults:
         free, ends = self._in_windows(run)
         changes = [Part(np.zeros(1), np.array([np.linalg.norm([*free.noises, free.misfit])]))]
         sampled = [[self._scaled(ring, self._masses[0]) for ring in ends]]
@@ -335,11 +344,11 @@ class RingRate:
         ln_rates = free.ln_ratio + known.values + sum(part.values for part in parts)
         self._guide.inspect(np.concatenate([one.paths[:, 0] for one in sampled[0]]))
         transmission = sums[FLUX] / sums[SPEED]
-        return Sampled(
+        return RingResults(
             ln_rates=Part(ln_rates, np.hypot(noise, known.errors)),
             transmission=(transmission, transmission * flux.errors[0]),
             profile=free.profile(),
-            beads=self._course.beads,
+            beads=self._umbrellas.beads,
             windows=len(free.noises),
             mismatch=mismatch,
             undecided=sums[UNDECIDED] / sums[PAIRS],

@@ -14,8 +14,8 @@ from scipy.interpolate import make_interp_spline
 
 from drivers.rate import chain
 from drivers.rate.chain import Bordered, Chains
-from drivers.rate.path import Path
-from drivers.rate.stationary import Point
+from drivers.rate.path import ReactionPath
+from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.runs.driver import Job
@@ -34,7 +34,9 @@ class Kink(NamedTuple):
     bead_error: float = 0.0
 
 
-def _first_guess(chains: Chains, path: Path, well: Point, times: Floats) -> Floats:
+def _first_guess(
+    chains: Chains, path: ReactionPath, well: StationaryPoint, times: Floats
+) -> Floats:
     """The path of steepest descent, at the speed that the upturned barrier gives."""
     y = chains.weighted(path.positions)
     lengths = np.cumsum([0, *np.linalg.norm(np.diff(y, axis=0), axis=1) + 1e-12])
@@ -70,7 +72,7 @@ def _least_action(chains: Chains, y: Floats, step: float, zero: float) -> Floats
     raise RunError("the tunnelling path between the two wells did not converge")
 
 
-def _kink(chains: Chains, y: Floats, duration: float, well: Point) -> Kink:
+def _kink(chains: Chains, y: Floats, duration: float, well: StationaryPoint) -> Kink:
     step = duration / len(y)
     y = _least_action(chains, y, step, well.energy)
     rows = np.linalg.qr(np.vstack([chains.rigid(y), chain.velocity(y)]).T)[0].T
@@ -86,7 +88,12 @@ def _kink(chains: Chains, y: Floats, duration: float, well: Point) -> Kink:
 
 
 def kink_of(
-    job: Job, chains: Chains, masses: Floats, path: Path, well: Point, is_rough: bool = False
+    job: Job,
+    chains: Chains,
+    masses: Floats,
+    path: ReactionPath,
+    well: StationaryPoint,
+    is_rough: bool = False,
 ) -> Kink:
     """The beads are doubled until they resolve every vibration, and then extrapolated."""
     frequencies, vectors = well.modes(job, masses)

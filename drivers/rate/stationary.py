@@ -29,7 +29,7 @@ _STEPS_DOWN, _STEPS_TO_RELAX = 120, 60
 _LEVELLED = 1e-3  # of the fall so far: the descent ends when its steps gain less
 
 
-class Point(NamedTuple):
+class StationaryPoint(NamedTuple):
     positions: Floats
     energy: float
     hessian: Floats
@@ -104,7 +104,7 @@ def _steps(
     return x, float(found.energies[0]), force, uphill
 
 
-def _stationary(surface: Surface, job: Job, x: Floats, uphill: Floats | None) -> Point:
+def _stationary(surface: Surface, job: Job, x: Floats, uphill: Floats | None) -> StationaryPoint:
     """A point with too many imaginary frequencies is left along the last of them."""
     wanted = int(uphill is not None)
     for attempt in range(_HESSIANS):
@@ -119,7 +119,7 @@ def _stationary(surface: Surface, job: Job, x: Floats, uphill: Floats | None) ->
             continue
         imaginary = int(np.sum(curvatures < -_FLAT))
         if imaginary == wanted:
-            return Point(x, energy, curvature)
+            return StationaryPoint(x, energy, curvature)
         if imaginary < wanted:
             raise RunError(
                 "the search for the saddle point ended at a geometry with no imaginary frequency. "
@@ -131,7 +131,7 @@ def _stationary(surface: Surface, job: Job, x: Floats, uphill: Floats | None) ->
     raise RunError(f"no {what} was found: the largest force is still {force:.2g}. {advice}")
 
 
-def minimum(surface: Surface, job: Job, x: Floats) -> Point:
+def minimum(surface: Surface, job: Job, x: Floats) -> StationaryPoint:
     return _stationary(surface, job, x, None)
 
 
@@ -149,7 +149,9 @@ def relaxed(surface: Surface, job: Job, x: Floats) -> Floats:
     return relaxation.x
 
 
-def saddle(surface: Surface, job: Job, x: Floats, direction: Floats | None = None) -> Point:
+def saddle(
+    surface: Surface, job: Job, x: Floats, direction: Floats | None = None
+) -> StationaryPoint:
     """It is sought along the `direction`, or else along the softest mode."""
     return _stationary(
         surface, job, x, np.zeros(x.size) if direction is None else direction.ravel()
@@ -159,7 +161,7 @@ def saddle(surface: Surface, job: Job, x: Floats, direction: Floats | None = Non
 class _Descent:
     """One side of the path. Short steps in mass-weighted coordinates follow the steepest way."""
 
-    def __init__(self, job: Job, top: Point, first_step: Floats, radius: float) -> None:
+    def __init__(self, job: Job, top: StationaryPoint, first_step: Floats, radius: float) -> None:
         self.positions = [top.positions]
         self.energies = [top.energy]
         self.gradients = [np.zeros(top.positions.shape)]
@@ -197,7 +199,7 @@ class _Descent:
         self.trial = x + step.reshape(x.shape) / max(1.0, np.abs(step).max() / longest)
 
 
-def descend(surface: Surface, job: Job, top: Point, barrier: float) -> list[Points]:
+def descend(surface: Surface, job: Job, top: StationaryPoint, barrier: float) -> list[Points]:
     """Both sides at once, each from the saddle point on."""
     frequency, motion = top.unstable_mode(job, job.system.masses)
     radius = 0.15 * np.sqrt(2 * barrier) / frequency

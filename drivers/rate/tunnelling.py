@@ -16,11 +16,11 @@ from scipy.interpolate import CubicSpline
 from drivers.rate import stationary
 from drivers.rate.chain import Chains
 from drivers.rate.crossover import ANCHORS, Uniform
-from drivers.rate.harmonic import Harmonic
+from drivers.rate.harmonic import HarmonicTheory
 from drivers.rate.instanton import Instantons, Orbit
-from drivers.rate.path import Path
+from drivers.rate.path import ReactionPath
 from drivers.rate.splitting import Kink, kink_of
-from drivers.rate.stationary import Point
+from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.scheduling.surfaces import Surface
@@ -36,10 +36,10 @@ class Landscape(NamedTuple):
     """A surface, with its own saddle point and any well that this leads back to."""
 
     surface: Surface
-    top: Point
-    well: Point | None
+    top: StationaryPoint
+    well: StationaryPoint | None
 
-    def on(self, guide: Surface, harmonic: Harmonic) -> "Landscape":
+    def on(self, guide: Surface, harmonic: HarmonicTheory) -> "Landscape":
         """The same two points on a guide."""
         job = harmonic.reaction.job
         motion = self.top.unstable_mode(job, job.system.masses)[1]
@@ -50,7 +50,7 @@ class Landscape(NamedTuple):
                 return Landscape(guide, top, well)
         raise RunError("the guide lacks the engine's saddle point; give it more training_points")
 
-    def on_or_none(self, guide: Surface | None, harmonic: Harmonic) -> "Landscape | None":
+    def on_or_none(self, guide: Surface | None, harmonic: HarmonicTheory) -> "Landscape | None":
         with contextlib.suppress(RunError):
             return self.on(guide, harmonic) if guide else None
         return None
@@ -68,13 +68,13 @@ class Tunnelled(NamedTuple):
     is_submerged: bool  # an instanton reaches below two reactants, into their complex
 
 
-def is_hot(harmonic: Harmonic, temperatures: Sequence[float]) -> bool:
+def is_hot(harmonic: HarmonicTheory, temperatures: Sequence[float]) -> bool:
     """Whether they are all so far above the crossover that only the barrier's top matters."""
     fastest = max(map(harmonic.barrier_frequency, harmonic.reaction.masses.values()))
     return min(temperatures) > _HOT * fastest / (2 * np.pi)
 
 
-def parabolic(harmonic: Harmonic, masses: Floats, temperatures: Sequence[float]) -> Tunnelled:
+def parabolic(harmonic: HarmonicTheory, masses: Floats, temperatures: Sequence[float]) -> Tunnelled:
     """The factor (u / 2) / sin(u / 2), with u = w / kT. A barrier's shape adds a share of w / V."""
     frequency = harmonic.barrier_frequency(masses)
     logs = -np.log(np.sinc(frequency / (2 * np.pi * np.array(temperatures))))
@@ -85,7 +85,7 @@ def parabolic(harmonic: Harmonic, masses: Floats, temperatures: Sequence[float])
 class Tunnelling:
     """For one isotopologue, whose lowest saddle point has the landscape `engine`."""
 
-    def __init__(self, harmonic: Harmonic, masses: Floats, engine: Landscape) -> None:
+    def __init__(self, harmonic: HarmonicTheory, masses: Floats, engine: Landscape) -> None:
         self._harmonic = harmonic
         self._masses = masses
         self._engine = engine
@@ -208,7 +208,7 @@ class Tunnelling:
             and bool(self._depths(orbits[-1].positions, guide).max() > 1.02),
         )
 
-    def kink(self, on: Landscape, path: Path, is_rough: bool = False) -> Kink:
+    def kink(self, on: Landscape, path: ReactionPath, is_rough: bool = False) -> Kink:
         assert on.well is not None
         energies = path.energies - path.energies[path.top] + on.top.energy
         path = path._replace(energies=energies)
@@ -226,7 +226,7 @@ class Tunnelling:
         )
 
     def splitting(
-        self, guide: Landscape, poorer: Landscape | None, path: Path
+        self, guide: Landscape, poorer: Landscape | None, path: ReactionPath
     ) -> tuple[float, float]:
         """With its error."""
         kink = self.kink(guide, path)

@@ -18,7 +18,7 @@ from scipy.special import logsumexp
 from drivers.common.rings.polymer import RingPolymer, State
 from drivers.common.statistics.estimates import Samples, variance_of_sum
 from drivers.common.structure.coordinates import differentiate, evaluate
-from drivers.rate.windows import EQUILIBRATION, Course, Window
+from drivers.rate.windows import EQUILIBRATION, Umbrellas, Window
 from farm.basics.arrays import Floats, Integers
 from farm.kernels.potential import Potential, predict
 from farm.scheduling.walkers import CompiledWalker
@@ -42,14 +42,14 @@ class HeldRing(CompiledWalker):
     """A ring polymer in a window. It may keep some of its paths."""
 
     def __init__(
-        self, course: Course, window: Window, polymer: RingPolymer, keeps_paths: bool
+        self, umbrellas: Umbrellas, window: Window, polymer: RingPolymer, keeps_paths: bool
     ) -> None:
         self.window = window
         self.polymer = polymer
         self.length = 0  # the steps that are to count
         self.paths: list[Floats] = []
-        self._code = course.code
-        self._is_free = course.harmonic.is_free
+        self._code = umbrellas.code
+        self._is_free = umbrellas.harmonic.is_free
         first, second = np.triu_indices(len(window.start), 1)
         nearest = np.argsort(np.linalg.norm(window.start[first] - window.start[second], axis=1))
         self._pairs = first[nearest], second[nearest]
@@ -134,8 +134,8 @@ class HeldRing(CompiledWalker):
 class FreeEnergy:
     """From the slopes in the windows, by a cubic spline. A quartic one shows what that misses."""
 
-    def __init__(self, course: Course, rings: Sequence[HeldRing]) -> None:
-        self._course = course
+    def __init__(self, umbrellas: Umbrellas, rings: Sequence[HeldRing]) -> None:
+        self._umbrellas = umbrellas
         self._order = np.argsort([ring.window.low for ring in rings])
         self._rings = [rings[at] for at in self._order]
         self._centres = np.array([ring.window.low for ring in self._rings])
@@ -145,7 +145,7 @@ class FreeEnergy:
         self._free = self._integrals @ self._slopes
         # The reactant is the furthest window if it is unbound, and otherwise all of them.
         self._shares = np.eye(_POINTS)[0]
-        if not course.harmonic.is_unbound:
+        if not umbrellas.harmonic.is_unbound:
             self._shares = np.exp(-self._free - logsumexp(-self._free))
 
     def _integrals_to(self, values: Floats, degree: int) -> Floats:
@@ -157,10 +157,10 @@ class FreeEnergy:
     @property
     def ln_ratio(self) -> float:
         """Of the top window's partition function, over the furthest one's or the whole well's."""
-        if self._course.harmonic.is_unbound:
+        if self._umbrellas.harmonic.is_unbound:
             return float(self._free[0])
         well = np.trapezoid(np.exp(self._free.min() - self._free), self._values)
-        return float(self._free.min() - np.log(well / self._course.room))
+        return float(self._free.min() - np.log(well / self._umbrellas.room))
 
     @property
     def noises(self) -> Floats:
@@ -184,19 +184,19 @@ class FreeEnergy:
 
     def more_windows(self, tolerance: float) -> list[Window]:
         """Between those where the spline is in doubt, and beyond a well that has not yet ended."""
-        course = self._course
+        umbrellas = self._umbrellas
         change = np.diff(
             self._integrals_to(self._centres, 4) - self._integrals_to(self._centres, 3), axis=0
         )
         doubts = np.abs(change @ self._slopes) - 2 * np.sqrt(change**2 @ self._errors**2)
         middles = (self._centres[1:] + self._centres[:-1]) / 2
-        windows = [*map(course.window_at, middles[doubts > tolerance])]
-        is_open = self._free[0] - self._free.min() < _WALL and not course.harmonic.is_unbound
-        if is_open and self._centres[0] > course.reactant.low:
+        windows = [*map(umbrellas.window_at, middles[doubts > tolerance])]
+        is_open = self._free[0] - self._free.min() < _WALL and not umbrellas.harmonic.is_unbound
+        if is_open and self._centres[0] > umbrellas.reactant.low:
             stride = np.diff(self._centres).max()
             if self._slopes[0] < 0:  # a steep wall is near
                 stride = min(stride, _WALL / -self._slopes[0])
-            centre = max(self._centres[0] - stride, course.reactant.low)
+            centre = max(self._centres[0] - stride, umbrellas.reactant.low)
             windows.append(
                 Window(centre, centre, self._rings[0].polymer.state.motion.centroids.copy())
             )

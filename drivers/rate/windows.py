@@ -12,8 +12,8 @@ from drivers.common.rings.settings import RingSettings
 from drivers.common.rings.switch import Masses
 from drivers.common.structure.coordinates import differentiate
 from drivers.rate.coordinate import constant, coordinate_of, joined, values_of
-from drivers.rate.harmonic import Harmonic
-from drivers.rate.path import Path
+from drivers.rate.harmonic import HarmonicTheory
+from drivers.rate.path import ReactionPath
 from farm.basics.arrays import Floats
 from farm.chemistry.units import ANGSTROM
 from farm.inputs.expressions import Op, assemble
@@ -35,14 +35,14 @@ class Window(NamedTuple):
     start: Floats
 
 
-class Course:
-    """The reaction coordinate at one temperature, from the reactant to the top of the barrier.
+class Umbrellas:
+    """The windows of one temperature, from the reactant to the top of the barrier.
 
     Every window's spring reaches kT / 2 at one `width`.
     """
 
     def __init__(
-        self, harmonic: Harmonic, path: Path, temperature: float, beads: int | None
+        self, harmonic: HarmonicTheory, path: ReactionPath, temperature: float, beads: int | None
     ) -> None:
         self.job = job = harmonic.reaction.job
         self.harmonic = harmonic
@@ -67,7 +67,7 @@ class Course:
         self.reactant = self._of_the_reactant()
         self.commitments = self._commitments(path)
 
-    def _approach(self, path: Path) -> Floats:
+    def _approach(self, path: ReactionPath) -> Floats:
         """Geometries that lead up to the path, from where two reactants hardly interact."""
         reaction = self.harmonic.reaction
         x = path.positions[0]
@@ -89,7 +89,7 @@ class Course:
         reach = (self.top.low - foot.low) * (1 if self.coordinate.is_torsion else 1e3)
         return Window(foot.low - reach, self.top.low - self.room / 2, foot.start)
 
-    def _commitments(self, path: Path) -> tuple[float, float]:
+    def _commitments(self, path: ReactionPath) -> tuple[float, float]:
         """The values from which a trajectory counts as reactant, and as product."""
         values = values_of(self.coordinate.expression, path.positions)
         found = []

@@ -54,7 +54,7 @@ def _guide_rows(
     """`on_the_engine` is the seconds that this machine's workers take."""
     rows = []
     cores = min(work.walkers, coordinator.cores)
-    sampling = work.own_seconds / cores
+    sampling = work.sampling_seconds / cores
     if work.evaluations:
         guide = work.stand_in or coordinator.guide
         assert guide is not None
@@ -68,7 +68,7 @@ def _guide_rows(
     if work.fit_seconds:
         memory = f"{work.fit_bytes / 1e9:.1f} GB of memory"
         rows.append(("fitting", f"up to {duration_text(work.fit_seconds)}, in {memory}"))
-    if work.own_seconds:
+    if work.sampling_seconds:
         whole = duration_text(_START + on_the_engine + work.fit_seconds + sampling)
         rows.append(("time in all", f"about {whole} here, by a short trial"))
     return rows

@@ -18,7 +18,7 @@ _BRACKETS = re.compile(r"(.*)\[(.*)\](.*)")
 _DECAY = 1.63  # of the Hartree-Fock energy's error, for each cardinal number (Halkier et al., 1999)
 
 
-class Term(NamedTuple):
+class CompositeTerm(NamedTuple):
     weight: float
     method: str
     basis: str
@@ -45,7 +45,7 @@ def _extrapolated(basis: str, is_correlation: bool) -> list[tuple[float, str]]:
     return [(large / (large - small), names[0]), (small / (small - large), names[1])]
 
 
-def terms_of(text: str) -> list[Term]:
+def terms_of(text: str) -> list[CompositeTerm]:
     """The single calculations whose weighted sum it is. Raises ValueError."""
     weights: dict[tuple[str, str], float] = defaultdict(float)
     before = ""
@@ -72,7 +72,7 @@ def terms_of(text: str) -> list[Term]:
                 weights[method, name] += weight
                 weights[lower, name] -= weight
         before = method
-    return [Term(weight, *pair) for pair, weight in weights.items() if abs(weight) > 1e-12]
+    return [CompositeTerm(weight, *pair) for pair, weight in weights.items() if abs(weight) > 1e-12]
 
 
 def _lower_method(before: str, method: str) -> str:

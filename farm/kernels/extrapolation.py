@@ -38,33 +38,32 @@ class ExtrapolationMonitor:
 
     def __init__(self, potential: Potential) -> None:
         self._potential = potential
-        self._own = threading.local()
+        self._local = threading.local()
 
     def __reduce__(self) -> tuple[type["ExtrapolationMonitor"], tuple[Potential]]:
         return ExtrapolationMonitor, (self._potential,)
 
     def reset(self) -> Potential:
         """Clear this thread's notes, and return its own copy of the potential."""
-        if not hasattr(self._own, "potential"):
+        if not hasattr(self._local, "potential"):
             copy = self._potential._replace(parameters=self._potential.parameters.copy())
-            self._own.potential = copy
-            self._own.notes = notes_of(copy)
-        self._own.notes[:WHERE] = 0.0
-        potential: Potential = self._own.potential
+            self._local.potential = copy
+            self._local.notes = notes_of(copy)
+        self._local.notes[:WHERE] = 0.0
+        potential: Potential = self._local.potential
         return potential
 
     def has_extrapolated(self, place: int = 0) -> bool:
-        notes = self._own.notes
+        notes = self._local.notes
         return bool((int(notes[EXTRAPOLATED]) | int(notes[HOLES])) >> place & 1)
 
     def geometry(self) -> Floats:
         """The last one for which it has."""
-        return np.array(self._own.notes[WHERE:]).reshape(-1, 3)
+        return np.array(self._local.notes[WHERE:]).reshape(-1, 3)
 
     def count(self, frames: Floats) -> int:
         """For how many of these it extrapolates."""
-        found = 0
-        for frame in frames:
-            predict(self.reset(), frame[None])
-            found += self.has_extrapolated()
-        return found
+        predict(self.reset(), frames)
+        if not self._local.notes[:WHERE].any():
+            return 0
+        return 1 if len(frames) == 1 else sum(map(self.count, np.array_split(frames, 2)))

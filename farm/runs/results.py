@@ -36,7 +36,7 @@ class GuideWork(NamedTuple):
     stand_in: Any = None  # a potential as costly as the guide, if that has yet to be fitted
     fit_seconds: float = 0.0
     fit_bytes: float = 0.0
-    own_seconds: float = 0.0  # of the sampling beside those evaluations, on one core
+    sampling_seconds: float = 0.0  # of the sampling beside those evaluations, on one core
 
 
 def uses_gradients(plan: Sequence[Stage]) -> bool:

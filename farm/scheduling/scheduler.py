@@ -28,7 +28,7 @@ from farm.scheduling.queues import Queue, next_for
 from farm.scheduling.remote_workers import RemoteWorkers
 from farm.scheduling.requests import Batch, failure_at, note_files
 from farm.scheduling.shares import NoRoom, Shares
-from farm.scheduling.sums import Sum, TermBatch
+from farm.scheduling.sums import SummedEnergies, TermBatch
 
 _LARGEST_CHUNK = 512
 _LOSSES = 5  # of workers, after which a task is taken for their cause
@@ -121,7 +121,7 @@ class Scheduler:
             if request.gradients and not has_gradient:
                 self.submit(Displacements(batch, index))
                 continue
-            for term in Sum(batch, index, weights, self._programs).first_terms():
+            for term in SummedEnergies(batch, index, weights, self._programs).first_terms():
                 self._submit(term)
 
     def _submit(self, batch: Batch) -> None:

@@ -16,7 +16,7 @@ class TermBatch(Batch):
 
     __slots__ = ("sum",)
 
-    def __init__(self, of_sum: "Sum", program: int) -> None:
+    def __init__(self, of_sum: "SummedEnergies", program: int) -> None:
         whole = of_sum.whole
         request = Request(
             whole.request.positions[of_sum.index][None],
@@ -28,7 +28,7 @@ class TermBatch(Batch):
         self.sum = of_sum
 
 
-class Sum:
+class SummedEnergies:
     """An energy that another term yields, as CCSD(T) yields MP2, is taken from that.
 
     `weights` are by the number of each of the `programs`.

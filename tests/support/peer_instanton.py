@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.rate import stationary
-from drivers.rate.harmonic import Harmonic
+from drivers.rate.harmonic import HarmonicTheory
 from drivers.rate.reaction import Reaction
 from drivers.rate.tunnelling import Landscape, Tunnelling
 from farm.chemistry.units import KELVIN
@@ -93,7 +93,7 @@ def compare(job, run, name, kelvin, beads):
     top = stationary.saddle(guide, job, run.data["saddle"]["positions"])
     well = stationary.minimum(guide, job, run.data["reactant"]["positions"])
     landscape = Landscape(guide, top, well)
-    tunnelling = Tunnelling(Harmonic(reaction, [well], [top]), masses, landscape)
+    tunnelling = Tunnelling(HarmonicTheory(reaction, [well], [top]), masses, landscape)
     beta = 1 / (kelvin * KELVIN)
     instantons = tunnelling.instantons(landscape)
     ln_saddle = tunnelling.ln_saddle(landscape, beta)

@@ -29,7 +29,7 @@ _SCATTER = 1.5e-4  # hartree/bohr: errors of either sign that are this small can
 _NARROW = 1e-4  # bohr: no smooth surface changes noticeably within it
 
 
-class Findings(NamedTuple):
+class Roughness(NamedTuple):
     """In hartree. Each is zero where there is nothing to report."""
 
     noise: float = 0.0
@@ -92,7 +92,7 @@ class Audit:
         """Those whose energies `findings` begins with."""
         return _either_side(*self._suspects(self._relevant(points)), _STEP)[0]
 
-    def findings(self, points: Points, tolerance: float) -> Findings:
+    def findings(self, points: Points, tolerance: float) -> Roughness:
         """Raises RunError if the gradient is off by more than `tolerance`, as a share of itself."""
         points = self._relevant(points)
         suspects, directions = self._suspects(points)
@@ -101,14 +101,14 @@ class Audit:
         is_in_doubt = np.abs(slopes.errors) > np.maximum(tolerance * sizes, self._gradient_error)
         jump = self.jump(points)
         if not is_in_doubt.any() and slopes.noise < self._least:
-            return Findings(jump=jump)
+            return Roughness(jump=jump)
         witnesses = points.where(np.s_[:: 1 + len(points.energies) // _WITNESSES])
         is_noisy = slopes.resolution > tolerance * np.median(sizes) and not jump
         step = _LONG_STEP if is_noisy else _STEP
         slopes = self._slopes(witnesses, witnesses.gradients, step, np.isfinite(tolerance))
         self._judge_gradient(slopes, tolerance)
         noise = slopes.noise if slopes.noise > self._least else 0.0
-        return Findings(noise, jump if jump > _OUTLIER * noise else 0.0)
+        return Roughness(noise, jump if jump > _OUTLIER * noise else 0.0)
 
     def jump(self, points: Points) -> float:
         """The step in the energy between the point that is missed by most and a usual one.

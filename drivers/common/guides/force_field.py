@@ -10,7 +10,7 @@ from drivers.common.guides.sampling import classical_explorer
 from farm.basics.arrays import Floats
 from farm.chemistry.points import Points
 from farm.engines.forcefield.engine import ForceField
-from farm.engines.forcefield.model import Model
+from farm.engines.forcefield.model import ForceFieldModel
 from farm.inputs.expressions import Code
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
@@ -31,7 +31,9 @@ def _part(points: Points, held_out: bool) -> Points:
 class _LeastSquares:
     """Energies and then gradients, as one vector."""
 
-    def __init__(self, model: Model, points: Points, tolerances: tuple[float, float]) -> None:
+    def __init__(
+        self, model: ForceFieldModel, points: Points, tolerances: tuple[float, float]
+    ) -> None:
         self.model = model
         self.points = points
         self._tolerances = tolerances
@@ -68,7 +70,9 @@ class _LeastSquares:
             jacobian[index] = (self.values(moved, not is_linear) - base) / step
 
 
-def fit(model: Model, start: Floats, points: Points, tolerances: tuple[float, float]) -> Floats:
+def fit(
+    model: ForceFieldModel, start: Floats, points: Points, tolerances: tuple[float, float]
+) -> Floats:
     """`model` holds the priors. `tolerances` are the errors expected in energy and gradient."""
     problem = _LeastSquares(model, points, tolerances)
     parameters = start.copy()

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from drivers.common.guides.audit import Audit, Findings
+from drivers.common.guides.audit import Audit, Roughness
 from drivers.common.guides.ladder import EngineLessGuide, Ladder
 from drivers.common.guides.learner import Explorer, Learner, errors_on, evenly, extents, rms_error
 from drivers.common.guides.loop import Candidates, label, learn
@@ -31,6 +31,7 @@ from farm.scheduling.surfaces import CompiledSurface, Surface
 CHECK = Stage("checking the guide", 1, 60, 1)
 _AUDIT = "testing the engine"
 _INSPECTED = 4000  # frames
+_MOST_INSPECTED = 40_000
 _BLOWN_UP = 1e4  # bohr
 _STRAYING = 0.005  # the share of frames that may lie where the guide extrapolates
 STRAYING_TRAJECTORIES = 0.03
@@ -74,7 +75,7 @@ class Guide:
         self._temperature = temperature
         self._learner = _learner_for(job, temperature, wall, for_trajectories, self.ladder)
         self._training: list[Points] = []
-        self._findings = Findings()
+        self._findings = Roughness()
         self._results: dict[str, Value] = {}
         self._warnings: list[str] = []
 
@@ -175,7 +176,7 @@ class Guide:
         rest on energies alone can bear any.
         """
 
-        def findings(audit: Audit) -> Findings:
+        def findings(audit: Audit) -> Roughness:
             labelled = Points.concatenated(self._training) if points is None else points()
             return audit.findings(labelled.without_failures(), tolerance)
 
@@ -184,20 +185,20 @@ class Guide:
 
     def finds_a_jump(self, run: Run, name: str, points: Callable[[], Points]) -> bool:
         """Whether the engine's energy jumps near the one of these points that is missed by most."""
-        found = self._note(run, name, lambda audit: Findings(jump=audit.jump(points())))
+        found = self._note(run, name, lambda audit: Roughness(jump=audit.jump(points())))
         return found.jump > 8 * self._findings.noise
 
-    def _note(self, run: Run, name: str, test: Callable[[Audit], Findings]) -> Findings:
+    def _note(self, run: Run, name: str, test: Callable[[Audit], Roughness]) -> Roughness:
         def tested() -> tuple[float, float, int]:
             before = run.requested
             return *test(self._auditor(run)), run.requested - before
 
         if not self._is_audited:
-            return Findings()
+            return Roughness()
         noise, jump, cost = run.check(name, tested)
         self._farmed += cost
-        self._findings = Findings(*map(max, self._findings, (noise, jump)))
-        return Findings(noise, jump)
+        self._findings = Roughness(*map(max, self._findings, (noise, jump)))
+        return Roughness(noise, jump)
 
     def refine(self, run: Run, points: Points) -> None:
         """Fit again, with points that the driver has had computed anyway."""
@@ -214,12 +215,20 @@ class Guide:
     def refine_along(self, run: Run, seen: Seen, number: int) -> None:
         """Fit again, with the least certain frames of a production that is then to be repeated."""
         stage = self.further_stage(number)
-        assert self._learner is not None
         frames = self._job.rng(0, number, 0, 0, 2).permutation(seen.all_frames())
-        choose = partial(self._learner.choose, run, frames, stage.batch)
-        candidates = Candidates(f"{stage.name} {number}", choose)
-        self.refine(run, label(run, self.ladder.teacher(run), candidates))
+        self._refine_among(run, frames, f"{stage.name} {number}", stage.batch)
         self._warnings.clear()
+
+    def widen(self, run: Run, frames: Floats, name: str) -> None:
+        """One more round, on frames of which a few have reached its wall."""
+        assert self._learner is not None
+        self._refine_among(run, frames, name, self._learner.batches[-1])
+
+    def _refine_among(self, run: Run, frames: Floats, name: str, count: int) -> None:
+        assert self._learner is not None
+        candidates = Candidates(name, partial(self._learner.choose, run, frames, count))
+        self.refine(run, label(run, self.ladder.teacher(run), candidates))
+        self._farmed += count
 
     def with_half_the_points(self, run: Run) -> CompiledSurface | None:
         """What that changes in a result shows this guide's error. None if it has no points."""
@@ -233,19 +242,22 @@ class Guide:
             potential = None
         return run.surface(potential) if potential else None
 
-    def inspect(self, frames: Floats) -> None:
-        """Warn if the production's frames lie where a fitted guide extrapolates."""
+    def straying(self, frames: Floats) -> float:
+        """The share of these frames that lie where a fitted guide extrapolates."""
         if not (self.knows_its_limits and self.surface and len(frames)):
-            return
-        frames = evenly(frames, _INSPECTED)
-        if (
-            share := ExtrapolationMonitor(self.surface.potential).count(frames) / len(frames)
-        ) > _STRAYING:
+            return 0.0
+        frames = evenly(frames, _MOST_INSPECTED)
+        return ExtrapolationMonitor(self.surface.potential).count(frames) / len(frames)
+
+    def inspect(self, frames: Floats, tolerance: float = _STRAYING) -> None:
+        """Warn if more of the production's frames stray than the results can bear."""
+        if (share := self.straying(frames)) > min(tolerance, _STRAYING):
             self._warnings.append(
                 explained(
                     "extrapolation",
-                    f"The guide extrapolates on {share:.1%} of the frames. It rises there as a "
-                    f"wall, which may have kept the run from geometries that matter. {_ADVICE}",
+                    f"The guide extrapolates on {100 * share:.2g}% of the frames. It rises there "
+                    "as a wall, which may have kept the run from geometries that matter. "
+                    + _ADVICE,
                 )
             )
 

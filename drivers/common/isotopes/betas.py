@@ -28,7 +28,7 @@ def level_of(run: Stored) -> dict[str, Any]:
     return level | ({"beta.dboc": str(dboc).lower()} if (dboc := physics.get("beta.dboc")) else {})
 
 
-def own_warnings(runs: Sequence[Stored]) -> list[str]:
+def warnings_of_runs(runs: Sequence[Stored]) -> list[str]:
     return [*dict.fromkeys(f"{run.folder}: {text}" for run in runs for text in run.warnings)]
 
 
@@ -154,4 +154,4 @@ def between_betas(
     if not any(numbers):
         results |= _exponent(runs, element, (here, there), logarithm, error)
         results |= _by_level(runs, element, (here, there))
-    return Analysis(results, [*own_warnings(runs), *warnings])
+    return Analysis(results, [*warnings_of_runs(runs), *warnings])

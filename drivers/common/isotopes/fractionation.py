@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drivers.common.isotopes.betas import between_betas, check_isotopes, level_of, own_warnings
+from drivers.common.isotopes.betas import between_betas, check_isotopes, level_of, warnings_of_runs
 from farm.basics.advice import explained
 from farm.basics.errors import InputError
 from farm.chemistry import units
@@ -87,7 +87,7 @@ def fractionation(
     logarithm = two.exponent - one.exponent
     error = math.hypot(one.error, two.error)
     alpha = math.exp(logarithm)
-    warnings = own_warnings([first, second])
+    warnings = warnings_of_runs([first, second])
     if max(one.atoms, two.atoms) > 1:
         warnings.append(
             explained(

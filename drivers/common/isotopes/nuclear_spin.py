@@ -41,7 +41,7 @@ def _angular_momentum(j: int) -> Floats:
     return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(k)])
 
 
-class Rotor:
+class RotatingMolecule:
     """A molecule at its minimum. A diatomic's levels include its vibration on the `surface`."""
 
     def __init__(self, system: System, surface: Surface) -> None:

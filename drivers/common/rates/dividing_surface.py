@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from drivers.common.rates.settings import RateSettings
+from drivers.common.rates.settings import SurfaceRateSettings
 from drivers.common.statistics.mbar import Average, Mbar
 from farm.basics.arrays import Floats
 
@@ -83,7 +83,7 @@ class DividingSurface:
     """The samples about a dividing surface. `holds` is 1 where they count, or another weight."""
 
     def __init__(
-        self, mbar: Mbar, settings: RateSettings, q: Floats, speeds: Floats, holds: Floats
+        self, mbar: Mbar, settings: SurfaceRateSettings, q: Floats, speeds: Floats, holds: Floats
     ) -> None:
         self._width = settings.width
         offset = (q - settings.surface) * (1 if settings.reactant == "above" else -1)

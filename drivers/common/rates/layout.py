@@ -10,7 +10,7 @@ import numpy as np
 
 from drivers.common.rates.barrier_top import Profile
 from drivers.common.rates.dividing_surface import DividingSurface
-from drivers.common.rates.settings import RateSettings, WindowSettings
+from drivers.common.rates.settings import SurfaceRateSettings, WindowSettings
 from drivers.common.sampling.restraints import Restraint, umbrella
 from drivers.common.statistics.mbar import Mbar
 from farm.basics.arrays import Floats, Integers
@@ -27,7 +27,7 @@ class Layout:
         job: Job,
         free: int,
         windows: Mapping[str, WindowSettings],
-        rates: Mapping[str, RateSettings],
+        rates: Mapping[str, SurfaceRateSettings],
     ) -> None:
         self.names = list(job.coordinates)
         self.rates = rates

@@ -30,7 +30,7 @@ class TransmissionSettings(Settings):
         return round(self.duration / self.timestep)
 
 
-class RateSettings(Settings):
+class SurfaceRateSettings(Settings):
     """A transition-state rate, as [mc.rates.NAME]."""
 
     coordinate: str

@@ -109,11 +109,9 @@ class Sums(NamedTuple):
         self.counts[0] += len(weights[0])
         if is_due := self.counts[0] >= max(64, 1.3 * self.counts[1]):
             self.counts[1] = self.counts[0]
-        for regressions, by_atom, own_weights in zip(
-            self.regressions, columns, weights, strict=True
-        ):
+        for regressions, by_atom, of_order in zip(self.regressions, columns, weights, strict=True):
             for regression, of_atom in zip(regressions, by_atom, strict=True):
-                regression.add(of_atom, own_weights)
+                regression.add(of_atom, of_order)
                 if is_due:
                     regression.solve(int(self.counts[0]))
 

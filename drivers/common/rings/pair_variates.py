@@ -61,13 +61,13 @@ class Neighbourhoods(NamedTuple):
         order = np.argsort(apart, axis=1, kind="stable")
         reach = 1.2 * (radii + radii[:, None]) + 0.6 * ANGSTROM
         is_bonded = apart < (topology.reach if is_periodic else reach)
-        own_bonds = [
+        bonds_by_atom = [
             {(min(a, b), max(a, b)) for b in order[a, 1 : 1 + _MOST_BONDS] if is_bonded[a, b]}
             for a in atoms
         ]
-        own_near = [{*itertools.combinations(sorted(order[a, :_NEAREST]), 2)} for a in atoms]
-        own_near = own_bonds if is_periodic else own_near
-        bonds, near = sorted(set().union(*own_bonds)), sorted(set().union(*own_near))
+        near_by_atom = [{*itertools.combinations(sorted(order[a, :_NEAREST]), 2)} for a in atoms]
+        near_by_atom = bonds_by_atom if is_periodic else near_by_atom
+        bonds, near = sorted(set().union(*bonds_by_atom)), sorted(set().union(*near_by_atom))
         inverse = np.zeros((len(atoms), len(atoms)))  # each atom's molecule, over its mass
         for indices in topology.molecules:
             inverse[np.ix_(indices, indices)] = 1 / system.masses[indices].sum()
@@ -79,7 +79,7 @@ class Neighbourhoods(NamedTuple):
         places = {name: place for place, name in enumerate(names)}
         columns = [
             sorted(places[name] for name in [*pairs, *itertools.product(range(_PER_BOND), links)])
-            for pairs, links in zip(own_near, own_bonds, strict=True)
+            for pairs, links in zip(near_by_atom, bonds_by_atom, strict=True)
         ]
         for atom, indices in enumerate(columns):
             touching = np.argsort(apart[atom, contacts].sum(axis=1), kind="stable")[:_CONTACTS]
@@ -157,12 +157,12 @@ def _of_bonds(ring: Ring, pairs: Neighbourhoods, x: Floats, gradients: Floats) -
     accelerations = gradients[:, i] / masses[i] - gradients[:, j] / masses[j]
     work = _dot(directions, accelerations) - 2 * mobility / lengths
     found = [work]
-    own_terms = [_dot(directions, by_own) for _, by_own, _ in functions]
+    diagonals = [_dot(directions, by_bead) for _, by_bead, _ in functions]
     for frequency in _STIFF:
         matrix = _smoothing(beads, ring.beta, frequency)
         smooth_work, smooth_directions = work @ matrix, directions @ matrix
-        for (s, _, by_centre), own_term in zip(functions, own_terms, strict=True):
-            divergence = matrix[0, 0] * own_term + _dot(smooth_directions, by_centre) / beads
+        for (s, _, by_centre), diagonal in zip(functions, diagonals, strict=True):
+            divergence = matrix[0, 0] * diagonal + _dot(smooth_directions, by_centre) / beads
             found.append(s * smooth_work - mobility * divergence)
     # A shift of both atoms that depends only on their difference has no divergence.
     together = (gradients[:, i] + gradients[:, j]) @ (

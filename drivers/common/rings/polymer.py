@@ -1,5 +1,6 @@
 """A ring polymer at one lambda, as a sampler."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from drivers.common.rings import dynamics
 from drivers.common.rings.columns import Columns
 from drivers.common.rings.control_variates import Sums, add_batch, has_one_hessian
-from drivers.common.rings.dynamics import Motion, Ring
+from drivers.common.rings.dynamics import Log, Motion, Ring
 from drivers.common.rings.local import Curvature
 from drivers.common.rings.modes import Variables, harmonic_path
 from drivers.common.rings.pair_variates import Neighbourhoods
@@ -28,6 +29,7 @@ from farm.scheduling.requests import Request, Results
 from farm.scheduling.turns import spare_threads
 
 SOFTEST = 660 * WAVENUMBER
+_APART = 3  # steps, between the paths that are inspected
 _WORTH_SHARING = 4000  # coordinates in a path, whose forces then take a millisecond or more
 
 
@@ -140,6 +142,16 @@ class RingPolymer(Sampler):
         state.excesses.append(float(state.excess[0]))
         state.coefficients.append(state.control_variates.coefficients())
         state.snapshots.append(state.motion.path.copy())
+
+    def beads_ahead(self, potential: Potential, count: int) -> Floats:
+        """At least so many beads that a copy of this ring goes on to visit."""
+        motion, rng = copy.deepcopy(self.state[:2])
+        log = Log.empty(motion.path.shape)
+        paths = []
+        for _ in range(1 + count // len(motion.path)):
+            dynamics.steps(self.ring, motion, potential, _APART, rng, log)
+            paths.append(motion.path.copy())
+        return np.concatenate(paths)
 
     def progress(self) -> tuple[float, float]:
         beads = len(self.ring.times)

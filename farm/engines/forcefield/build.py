@@ -13,7 +13,7 @@ from farm.chemistry.elements import covalent_radius
 from farm.chemistry.topology import IONS, Topology
 from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
 from farm.engines.forcefield.kernel import SPLINES, TABLE
-from farm.engines.forcefield.model import Model
+from farm.engines.forcefield.model import ForceFieldModel
 from farm.engines.forcefield.terms import POLAR, Parameters, Valence
 
 # Electronegativity and the usual hardness in eV, after Rappe and Goddard (1991).
@@ -94,7 +94,7 @@ def _site_parameters(topology: Topology, site: _Site, parameters: Parameters) ->
 
 def build(
     topology: Topology, charges: list[int], lone_pairs: bool, hydrogen_bonds: bool, extra: bool
-) -> Model:
+) -> ForceFieldModel:
     parameters = Parameters()
     valence = Valence(topology, hydrogen_bonds)
     terms, factors = zip(*valence.terms(parameters, extra), strict=True)
@@ -152,4 +152,4 @@ def build(
     priors = zip(
         ("parameters", "widths", "is_linear"), zip(*parameters.rows, strict=True), strict=True
     )
-    return Model.of(lists | dict(priors))
+    return ForceFieldModel.of(lists | dict(priors))

@@ -13,7 +13,7 @@ from farm.chemistry.system import System
 from farm.chemistry.topology import IONS, Topology
 from farm.engines.base import CompiledEngine
 from farm.engines.forcefield.build import build
-from farm.engines.forcefield.model import Model
+from farm.engines.forcefield.model import ForceFieldModel
 from farm.engines.forcefield.valence import BOND, HALF_BOND
 from farm.inputs.settings import Count, Location, Whole
 from farm.kernels.potential import Potential
@@ -50,8 +50,8 @@ class ForceField(CompiledEngine):
         return dict.fromkeys(keys, "beside file, which is used as it is")
 
     @functools.cached_property
-    def _stored(self) -> Model | None:
-        return Model.load(self.file) if self.file else None
+    def _stored(self) -> ForceFieldModel | None:
+        return ForceFieldModel.load(self.file) if self.file else None
 
     def check(self, system: System) -> None:
         super().check(system)
@@ -60,7 +60,7 @@ class ForceField(CompiledEngine):
     def potential(self, system: System) -> Potential:
         return self.model(system).potential()
 
-    def model(self, system: System) -> Model:
+    def model(self, system: System) -> ForceFieldModel:
         if len(system.symbols) > MAX_ATOMS:
             raise InputError(f"engine: forcefield takes at most {MAX_ATOMS} atoms")
         topology = Topology(system)

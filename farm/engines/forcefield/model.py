@@ -20,7 +20,7 @@ FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Model:
+class ForceFieldModel:
     """In atomic units. A field named `..._of` holds indices of parameters; 0 is always zero."""
 
     symbols: list[str]

@@ -10,7 +10,7 @@ from support.programs import command
 
 import drivers
 import farm
-from drivers.common.isotopes.nuclear_spin import Rotor
+from drivers.common.isotopes.nuclear_spin import RotatingMolecule
 from drivers.common.structure.vibrations import principal_moments
 from farm.chemistry.units import KELVIN
 from farm.report.sentences import description, driver_of
@@ -52,7 +52,7 @@ def test_the_rotor_agrees_with_the_lowest_levels_of_ortho_and_para_water():
     temperature = 8 * KELVIN
     sums = [sum((2 * j + 1) * np.exp(-e / temperature) for j, e in kind) for kind in (para, ortho)]
     exact = np.log((sums[0] + 3 * sums[1]) / (2 * sum(sums)))
-    rotor = Rotor(water, None)
+    rotor = RotatingMolecule(water, None)
     assert rotor.ln_factor(water.masses, temperature) == pytest.approx(exact, abs=1e-6)
     assert rotor.ln_factor(water.masses, 300 * KELVIN) == 0
 

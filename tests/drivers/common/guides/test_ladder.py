@@ -11,7 +11,8 @@ from support.programs import command
 
 import drivers
 import farm
-from drivers.common.guides import ladder
+from drivers.common.guides import ladder, learned
+from drivers.common.guides.ladder import moved_by
 
 EXACT = diatomic.exact(500)["ln_beta_H"]
 
@@ -20,14 +21,13 @@ def hydrogen_job(seed=1):
     return diatomic.ladder_job(seed, substitute={"H": "D"}, precision="3 permil")
 
 
+def lessened(core, points):
+    return moved_by(core, points._replace(energies=0.9 * points.energies))
+
+
 @pytest.fixture
 def poor_fits(monkeypatch):
     """The fit to each difference has only 90% of it, so that the rest must come from the paths."""
-    moved_by = ladder.moved_by
-
-    def lessened(core, points):
-        return moved_by(core, points._replace(energies=0.9 * points.energies))
-
     monkeypatch.setattr(ladder, "moved_by", lessened)
 
 
@@ -48,7 +48,11 @@ def test_beta_is_the_engines_from_its_energies_alone(poor_fits):
 
 
 @pytest.mark.validate
-def test_the_error_bars_hold_over_many_seeds(poor_fits):
+@pytest.mark.parametrize("is_narrow", [False, True])
+def test_the_error_bars_hold_over_many_seeds(is_narrow, poor_fits, monkeypatch):
+    """Energies that disagree with their gradients bring the guide's wall in to the beads."""
+    if is_narrow:
+        monkeypatch.setattr(learned, "moved_by", lessened)
     found = [run(hydrogen_job(seed), f"run{seed}").results["ln_beta_H"] for seed in range(24)]
     scores = np.array([(result.value[0] - EXACT) / result.error[0] for result in found])
     print(f"mean score {scores.mean():.2f}, chi-squared {scores @ scores:.1f} for 24")

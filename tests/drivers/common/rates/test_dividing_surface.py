@@ -5,7 +5,7 @@ import pytest
 from support.jobs import run
 
 from drivers.common.rates.dividing_surface import DividingSurface, rate_of
-from drivers.common.rates.settings import RateSettings
+from drivers.common.rates.settings import SurfaceRateSettings
 from drivers.common.statistics.mbar import Mbar
 
 
@@ -24,7 +24,7 @@ def test_the_rate_is_unbiased_however_much_room_lies_beyond_the_barrier(potentia
     density = r**2 * np.exp(-potential(r))
     below = np.cumsum(density) * (r[1] - r[0])
     exact = np.interp(3.7, r, density) / np.interp(3.7, r, below) / np.sqrt(2 * np.pi)
-    settings = RateSettings(coordinate="r", surface=3.7, reactant="below")
+    settings = SurfaceRateSettings(coordinate="r", surface=3.7, reactant="below")
     mbar, ones, misses = Mbar([[count]], np.zeros((count, 1))), np.ones(count), []
     for _ in range(30):
         samples = np.interp(rng.uniform(0, below[-1], count), below, r)
