@@ -12,8 +12,9 @@ from farm.chemistry.units import duration_text
 from farm.inputs.tables import FarmSettings
 from farm.runs.checked import Checked
 from farm.runs.driver import Job
+from farm.runs.gradient_check import check_gradients
 from farm.runs.results import GuideWork, Stage, uses_gradients
-from farm.runs.spin_check import in_doubt
+from farm.runs.spin_check import check_spins, in_doubt
 from farm.runs.time_left import seconds_on_guide, waves
 from farm.scheduling.coordinator import Coordinator
 from farm.scheduling.differences import energies_for_a_gradient
@@ -24,9 +25,13 @@ _QUICK = 20.0  # seconds: `check` evaluates a slower engine only once
 _START = 3.0  # seconds, for loading the program and writing the report
 
 
+def _main_stage(plan: Sequence[Stage]) -> Stage:
+    return max(plan, key=lambda stage: stage.evaluations, default=Stage("", 1, 1, 1))
+
+
 def useful_workers(plan: Sequence[Stage]) -> int:
     """How many evaluations the main stage can run at once."""
-    main = max(plan, key=lambda stage: stage.evaluations, default=Stage("", 1, 1, 1))
+    main = _main_stage(plan)
     return main.walkers * main.batch
 
 
@@ -99,7 +104,7 @@ def _engine_rows(checked: Checked, seconds: float, gradients: bool) -> list[tupl
             rows.append((f"time on {count:,}", duration_text(seconds * waves(plan, count))))
     elif plan:
         rows.append(("cost", f"{total / 3600:.2g} core-hours in the engine, plus the method's own"))
-        walkers = max(plan, key=lambda stage: stage.evaluations).walkers
+        walkers = _main_stage(plan).walkers
         rows.append(("useful cores", f"up to {walkers:,}: one for each chain, path or trajectory"))
     return rows
 
@@ -137,7 +142,7 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
     job = checked.driver.job
     plan = checked.farmed_plan()
     has_gradient = checked.engine.traits(job.system.molecule).has_gradient
-    gradients = max(plan, key=lambda stage: stage.evaluations).gradients if plan else has_gradient
+    gradients = _main_stage(plan).gradients if plan else has_gradient
     rows: list[tuple[str, str]] = []
     warnings = []
     with contextlib.closing(
@@ -153,10 +158,10 @@ def cost_of(checked: Checked) -> tuple[list[tuple[str, str]], list[str]]:
             else:
                 rows = _engine_rows(checked, seconds, gradients)
                 farmed = seconds * waves(plan, _workers_here(checked))
-            if seconds * len(in_doubt(job.systems, checked.engine)) < _QUICK:
-                warnings += checked.check_spins(coordinator)
+            if seconds * len(in_doubt(checked)) < _QUICK:
+                warnings += check_spins(checked, coordinator)
             if job.farm.check_gradient and uses_gradients(driver.plan()) and seconds < _QUICK:
-                warnings += [*checked.check_gradients(coordinator), *coordinator.warnings()]
+                warnings += [*check_gradients(checked, coordinator), *coordinator.warnings()]
         if work := driver.guide_work():
             rows += _guide_rows(work, coordinator, farmed if job.guide else 0.0)
     return rows, warnings

@@ -8,19 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from farm.basics.arrays import Floats
 from farm.basics.digests import file_digest
 from farm.basics.errors import InputError
 from farm.basics.files import plain
 from farm.runs.defaults import tables_of, without_gradient
 from farm.runs.driver import Driver, Job
-from farm.runs.gradient_check import check_gradient, first_geometries
-from farm.runs.results import Stage, uses_gradients
-from farm.runs.spin_check import check_spins, spin_requests
-from farm.scheduling.coordinator import Coordinator, Pause
+from farm.runs.results import Stage
 from farm.scheduling.differences import energies_for_a_gradient
 from farm.scheduling.prepared import Prepared
-from farm.scheduling.requests import Request
 
 _CONTENT = "content "  # marks a digest, which is no use to show
 _EXACT_MASSES = "system.masses (beyond three decimals)"
@@ -135,54 +130,6 @@ class Checked(NamedTuple):
             stage._replace(batch=stage.batch * each, gradients=False) if stage.gradients else stage
             for stage in plan
         ]
-
-    def _spin_requests(self) -> dict[int, list[Request]]:
-        gradients = uses_gradients(self.driver.plan())
-        return spin_requests(self.driver.job.systems, self.engine, gradients)
-
-    def _gradient_requests(self, positions: Floats) -> list[Request]:
-        """The displaced geometries need no gradient, and only a batch of three has a centre."""
-        centre = Request(positions[:-2], may_fail=True, level=self.engine.lowest)
-        return [centre, centre._replace(positions=positions[-2:], gradients=False)]
-
-    def first_checks(self, spins: bool, gradients: bool) -> list[Request]:
-        """What these two checks begin with."""
-        requests = [request for pair in self._spin_requests().values() for request in pair] * spins
-        system = self.driver.job.system
-        if gradients and self.engine.cheapest.traits(system.molecule).has_gradient:
-            requests += self._gradient_requests(first_geometries(system))
-        return requests
-
-    def check_spins(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
-        """Compare each singlet that is only assumed with its triplet. Returns any warnings."""
-        return check_spins(self.driver.job.systems, self._spin_requests(), coordinator, pause)
-
-    def check_gradients(self, coordinator: Coordinator, pause: Pause = lambda: None) -> list[str]:
-        """Compare each program's gradient with a finite difference. Returns any warnings."""
-        system = self.driver.job.system
-        warnings = []
-
-        def on_workers(positions: Floats) -> tuple[Floats, Floats]:
-            batches = [*map(coordinator.submit, self._gradient_requests(positions))]
-            here, ends = (coordinator.wait(batch, pause, is_watched=False) for batch in batches)
-            return np.append(here.energies, ends.energies), here.gradients
-
-        def on_guide(positions: Floats) -> tuple[Floats, Floats]:
-            from farm.kernels.potential import predict
-
-            assert coordinator.guide is not None
-            found = predict(coordinator.guide, positions)
-            coordinator.check_guides()
-            return found
-
-        for prepared, surface in ((self.guide, on_guide), (self.engine.cheapest, on_workers)):
-            if (
-                prepared
-                and prepared.launch
-                and (traits := prepared.traits(system.molecule)).has_gradient
-            ):
-                warnings += check_gradient(surface, system, prepared.role, traits.gradient_error)
-        return warnings
 
     def _programs(self) -> list[Prepared]:
         return [*self.engine.programs(), *(self.guide.programs() if self.guide else ())]

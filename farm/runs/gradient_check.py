@@ -10,8 +10,11 @@ from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
-
-Surface = Callable[[Floats], tuple[Floats, Floats]]  # energies and gradients, or NaN, of a batch
+from farm.runs.checked import Checked
+from farm.scheduling.coordinator import Coordinator, Pause
+from farm.scheduling.prepared import Prepared
+from farm.scheduling.requests import Request, Results
+from farm.scheduling.surfaces import CompiledSurface
 
 _OFFSET = 0.1  # bohr. At a minimum the gradient is zero, whatever its sign and unit.
 _STEP, _LONG_STEP = 4e-3, 4e-2  # the longer one sees through the noise of an energy
@@ -62,28 +65,63 @@ def _direction(system: System) -> Floats:
     return np.asarray(direction / np.linalg.norm(direction))
 
 
-def first_geometries(system: System) -> Floats:
+def _first_geometries(system: System) -> Floats:
     """The centre, and a step to either side of it."""
     direction = _direction(system)
     centre = system.positions + _OFFSET * direction
     return centre + np.multiply.outer([0, -_STEP, _STEP], direction)
 
 
-def check_gradient(surface: Surface, system: System, role: str, noise: float) -> list[str]:
+def _requests(engine: Prepared, positions: Floats) -> list[Request]:
+    """The displaced geometries need no gradient, and only a batch of three has a centre."""
+    centre = Request(positions[:-2], may_fail=True, level=engine.lowest)
+    return [centre, centre._replace(positions=positions[-2:], gradients=False)]
+
+
+def gradient_requests(checked: Checked) -> list[Request]:
+    """What the check of the engine begins with."""
+    system = checked.driver.job.system
+    has_gradient = checked.engine.cheapest.traits(system.molecule).has_gradient
+    return _requests(checked.engine, _first_geometries(system)) if has_gradient else []
+
+
+def check_gradients(
+    checked: Checked, coordinator: Coordinator, pause: Pause = lambda: None
+) -> list[str]:
+    """Compare each program's gradient with a finite difference. Returns any warnings."""
+    system = checked.driver.job.system
+
+    def on_workers(positions: Floats) -> Results:
+        batches = [*map(coordinator.submit, _requests(checked.engine, positions))]
+        here, ends = (coordinator.wait(batch, pause, is_watched=False) for batch in batches)
+        return Results(np.append(here.energies, ends.energies), here.gradients)
+
+    warnings = []
+    if checked.guide and coordinator.guide:
+        guide = CompiledSurface(coordinator.guide, coordinator.check_guides)
+        warnings += _check(checked.guide, guide.evaluate, system)
+    return warnings + _check(checked.engine.cheapest, on_workers, system)
+
+
+def _check(program: Prepared, evaluate: Callable[[Floats], Results], system: System) -> list[str]:
     """Refuse a gross mismatch, and return the warning of a small one.
 
-    It takes three evaluations at once, and two more for each doubt. `noise` is the error that a
-    sound gradient of this engine may have.
+    It takes three evaluations at once, and two more for each doubt.
     """
+    traits = program.traits(system.molecule)
+    if not (program.launch and traits.has_gradient):
+        return []
+    role = program.role
+    noise = traits.gradient_error  # that a sound gradient of this program may have
     direction = _direction(system)
-    geometries = first_geometries(system)
+    geometries = _first_geometries(system)
     centre = geometries[0]
-    energies, gradients = surface(geometries)
-    gradient = gradients[0]
+    first = evaluate(geometries)
+    gradient = first.gradients[0]
 
     def compared(step: float, ends: Floats | None = None) -> _Comparison:
         if ends is None:
-            ends = surface(centre + np.multiply.outer([-step, step], direction))[0]
+            ends = evaluate(centre + np.multiply.outer([-step, step], direction)).energies
         return _Comparison(float(np.vdot(gradient, direction)), (ends[1] - ends[0]) / (2 * step))
 
     def is_sound(found: _Comparison) -> bool:
@@ -92,7 +130,7 @@ def check_gradient(surface: Surface, system: System, role: str, noise: float) ->
             allowed = max(min(allowed, _NOTICEABLE), min(noise, _NOTICEABLE), 5e-4 * found.size)
         return found.mismatch <= max(allowed, 1e-7)
 
-    found = compared(_STEP, energies[1:])
+    found = compared(_STEP, first.energies[1:])
     if not np.isfinite(found).all():
         return [
             explained(

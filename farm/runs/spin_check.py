@@ -1,34 +1,34 @@
 """A molecule whose multiplicity nobody gave is taken for a singlet. Is its triplet lower?"""
 
-from collections.abc import Sequence
-
 from farm.basics.advice import explained
 from farm.basics.errors import InputError
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.system import System
 from farm.chemistry.units import KCAL_PER_MOL
+from farm.runs.checked import Checked
+from farm.runs.results import uses_gradients
 from farm.scheduling.coordinator import Coordinator, Pause
-from farm.scheduling.prepared import Prepared
 from farm.scheduling.requests import Request
 
 _LOWER = 1e-5  # hartree: states that are closer are taken as equal
 
 
-def in_doubt(systems: Sequence[System], engine: Prepared) -> dict[int, System]:
+def in_doubt(checked: Checked) -> dict[int, System]:
     """The first frame of each molecule whose spin is only assumed, by its number."""
+    engine = checked.engine.cheapest
     first: dict[Molecule, tuple[int, System]] = {}
-    for number, system in enumerate(systems, start=1):
-        if system.is_spin_assumed and engine.cheapest.traits(system.molecule).tells_spins_apart:
+    for number, system in enumerate(checked.driver.job.systems, start=1):
+        if system.is_spin_assumed and engine.traits(system.molecule).tells_spins_apart:
             first.setdefault(system.molecule, (number, system))
     return dict(first.values())
 
 
-def spin_requests(
-    systems: Sequence[System], engine: Prepared, gradients: bool
-) -> dict[int, list[Request]]:
+def spin_requests(checked: Checked) -> dict[int, list[Request]]:
     """The singlet is asked for as the job will ask for it, so that the cache then has it."""
+    engine = checked.engine
+    gradients = uses_gradients(checked.driver.plan())
     pairs = {}
-    for number, system in in_doubt(systems, engine).items():
+    for number, system in in_doubt(checked).items():
         x = system.positions[None]
         has_gradient = engine.cheapest.traits(system.molecule).has_gradient
         singlet = Request(x, gradients and has_gradient, may_fail=True, system=system)
@@ -38,20 +38,19 @@ def spin_requests(
 
 
 def check_spins(
-    systems: Sequence[System],
-    requests: dict[int, list[Request]],
-    coordinator: Coordinator,
-    pause: Pause,
+    checked: Checked, coordinator: Coordinator, pause: Pause = lambda: None
 ) -> list[str]:
     """Refuse a singlet that lies above its triplet. Returns a warning if one could not be tried."""
+    systems = checked.driver.job.systems
+    requests = spin_requests(checked)
     pairs = {number: [*map(coordinator.submit, pair)] for number, pair in requests.items()}
     untried = []
     for number, batches in pairs.items():
-        found = [coordinator.wait(batch, pause, is_watched=False) for batch in batches]
+        singlet, triplet = (coordinator.wait(batch, pause, is_watched=False) for batch in batches)
         name = systems[number - 1].formula + (f" in frame {number}" if len(systems) > 1 else "")
-        if found[1].errors:
+        if triplet.errors:
             untried.append(name)
-        elif (gap := found[0].energies[0] - found[1].energies[0]) > _LOWER:
+        elif (gap := singlet.energies[0] - triplet.energies[0]) > _LOWER:
             raise InputError(
                 f"system.multiplicity: it is not given, and {name} is {gap / KCAL_PER_MOL:.1f} "
                 "kcal/mol lower as a triplet (multiplicity 3) than as a singlet (multiplicity 1). "
