@@ -95,9 +95,9 @@ class Farm:
                 batch.owner = [*(batch.owner or ()), ready]
         while waiting:
             while not ready:
-                batch = self._coordinator.next_finished()
-                for listener in batch.owner:
-                    listener.append(batch)
+                for batch in self._coordinator.finished(1):
+                    for listener in batch.owner:
+                        listener.append(batch)
             yield waiting.pop(ready.popleft())
 
     def calculator(self) -> Calculator:

@@ -190,7 +190,7 @@ class Coordinator:
     def submit(
         self, request: Request, orbitals: dict[int, bytes] | None = None, owner: Any = None
     ) -> Batch:
-        """`orbitals` is one walker's store of them. Batches with an owner go to `next_finished`."""
+        """`orbitals` is one walker's store of them. Batches with an owner go to `finished`."""
         if self._begun and not owner and (begun := self._begun.pop(self._key(request), None)):
             return begun
         batch = Batch((request.system or self.system).molecule, request, orbitals, owner)
@@ -224,11 +224,6 @@ class Coordinator:
         settings = self._settings.for_one_process()
         with contextlib.closing(self.serial(self.system, self._prepared.side, settings)) as helper:
             return helper.on_the_side(systems, pause)
-
-    def next_finished(self) -> Batch:
-        while not (ready := self.finished(1)):
-            pass
-        return ready[0]
 
     def finished(self, most: int) -> list[Batch]:
         """Batches that have an owner. It waits a little if there are none."""

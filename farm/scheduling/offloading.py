@@ -36,7 +36,8 @@ class Offloading:
         self._launch = launch
         self._turns = turns
         self._potential = potential
-        self._threads = self._size = threads  # the walkers in a group
+        self._threads = threads
+        self._size = threads  # the walkers in a group
         self._packing = Sample()
         self._unpacking = Sample()
         self._seconds = _SHORTEST
@@ -79,7 +80,8 @@ class Offloading:
             self._turns.extend(further)
             self._unpacking.add(time.thread_time() - started)
             self._adapt(len(packed.turns) - len(further), seconds)
-            total, busy = total + evaluations, busy + seconds
+            total += evaluations
+            busy += seconds
         return total, busy
 
     def _adapt(self, finished: int, seconds: float) -> None:

@@ -80,8 +80,7 @@ class Pool:
                         f"The workers have too few cores: on {worker.host}, "
                         f"{counted(sharing * self._threads, 'thread')} or more share "
                         f"{counted(len(cores), 'core')}. Lower farm.workers or their threads, or "
-                        "check "
-                        "how the launcher binds its tasks (mpirun --bind-to none, srun -c).",
+                        "check how the launcher binds its tasks (mpirun --bind-to none, srun -c).",
                     )
                 )
                 return

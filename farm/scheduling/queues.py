@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Generic, TypeVar
 
 from farm.scheduling.pool import Worker
@@ -32,12 +32,11 @@ class Queue(Generic[Task]):
         self.seconds = max(seconds, 0.9 * self.seconds if self.seconds < math.inf else 0.0, 1e-7)
 
 
-def next_for(worker: Worker, queues: Iterable[Queue[Task]]) -> Queue[Task] | None:
+def next_for(worker: Worker, queues: Sequence[Queue[Task]]) -> Queue[Task] | None:
     """The longest tasks go first, so that the short ones fill the gaps at the end.
 
     A task that its host has no memory left for waits, and a smaller one runs in its place.
     """
-    queues = list(queues)
     waiting = [queue for queue in queues if queue.tasks]
     if len(queues) > 1 and worker.memory:
         taken = sum(q.memory for q in queues for other in q.busy if other.host == worker.host)

@@ -87,10 +87,9 @@ class PackedWalkers:
             self._files[number].write(data)
         places, bits = returned.notes
         self._potential.parameters.view(np.int64)[places] = bits
-        further = zip(self.turns, returned.rounds, strict=True)
-        return [
-            Turn(turn.walker, rounds) for turn, rounds in further if rounds
-        ], returned.evaluations
+        pairs = zip(self.turns, returned.rounds, strict=True)
+        further = [Turn(turn.walker, rounds) for turn, rounds in pairs if rounds]
+        return further, returned.evaluations
 
 
 class TurnTaker(Calculator):

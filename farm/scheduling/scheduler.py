@@ -63,8 +63,7 @@ class _Task:
     def message(self) -> tuple[Any, ...]:
         batch, index = self.waiting[0]
         # A retry starts cold, in case the orbitals were the trouble.
-        warm = batch.orbitals and not self.failures
-        orbitals = (batch.orbitals or {}).get(batch.slot(index)) if warm else None
+        orbitals = None if self.failures else (batch.orbitals or {}).get(batch.slot(index))
         return tuple(batch.molecule), self.positions, self.gradient, orbitals, self.program
 
 
@@ -97,9 +96,8 @@ class Scheduler:
         self._meter = meter
         self._contexts: dict[tuple[int, Molecule], tuple[list[Calculation], Traits]] = {}
         self._whole_shares = whole_shares
-        self._is_plain = engine.is_one_program
         self._weights = functools.cache(engine.weights)
-        self._programs = [engine] if self._is_plain else engine.calculations
+        self._programs = [engine] if engine.is_one_program else engine.calculations
         self._open: dict[tuple[bytes, bool], _Task] = {}
         self._queues = [Queue[_Task](sum(one.engine.rung or ())) for one in self._programs]
         self._retries: list[_Task] = []
@@ -109,14 +107,13 @@ class Scheduler:
         self._next_look = 0.0
 
     def submit(self, batch: Batch) -> None:
-        if self._is_plain:
+        if self._engine.is_one_program:
             self._submit(batch)
             return
         request = batch.request
         has_gradient = self._engine.level(request.level).traits(batch.molecule).has_gradient
         weights = self._weights(request.level)
-        if not batch.missing:
-            self._finish(batch)
+        self._finish_if_whole(batch)
         for index in range(len(request.positions)):
             if request.gradients and not has_gradient:
                 self.submit(Displacements(batch, index))
@@ -151,8 +148,7 @@ class Scheduler:
                 task = self._open[key, wanted] = _Task(key, context, positions, batch, index)
                 self._queues[task.program].tasks.append(task)
         self._meter.requests += len(batch.request.positions) - len(lacking)
-        if not batch.missing:
-            self._finish(batch)
+        self._finish_if_whole(batch)
         for index in lacking:
             self.submit(Displacements(batch, index))
 
@@ -178,7 +174,9 @@ class Scheduler:
                 record = Record(key, context.digest, energy, 0.0, positions, gradient, details)
                 self._cache.put(context, record)
 
-    def _finish(self, batch: Batch) -> None:
+    def _finish_if_whole(self, batch: Batch) -> None:
+        if batch.missing:
+            return
         if isinstance(batch, TermBatch):
             self._finish_term(batch)
         elif isinstance(batch, Displacements):
@@ -193,8 +191,7 @@ class Scheduler:
             level = of_sum.whole.request.level
             self._meter.latest_seconds[level] = of_sum.hand_over()
             self._meter.by_level[level] += of_sum.is_fresh
-            if not of_sum.whole.missing:
-                self._finish(of_sum.whole)
+            self._finish_if_whole(of_sum.whole)
         for other in lacking:
             self._submit(other)
 
@@ -212,8 +209,7 @@ class Scheduler:
             whole.fill(index, energy, gradient, batch.results.details.get(0))
             if whole.orbitals is not None and batch.orbitals and 0 in batch.orbitals:
                 whole.orbitals[whole.slot(index)] = batch.orbitals[0]
-        if not whole.missing:
-            self.finished.append(whole)
+        self._finish_if_whole(whole)
 
     @property
     def spare_workers(self) -> int:
@@ -245,9 +241,8 @@ class Scheduler:
         for event in events:
             if isinstance(event, Report):
                 worker = self.pool.present[event.worker]
-                (remote.take if remote and worker in remote.out else self._take)(
-                    worker, event, woke
-                )
+                take = remote.take if remote and worker in remote.out else self._take
+                take(worker, event, woke)
             elif isinstance(event, Arrival):
                 self._join(event)
             elif isinstance(event, Notice):
@@ -367,8 +362,7 @@ class Scheduler:
             batch.results.seconds += seconds
             if orbitals and batch.orbitals is not None:
                 batch.orbitals[batch.slot(index)] = orbitals
-            if not batch.missing:
-                self._finish(batch)
+            self._finish_if_whole(batch)
         self._meter.computed += 1
         self._meter.cache_hits += len(task.waiting) - 1
         self._meter.task_seconds.add(seconds)
@@ -415,8 +409,7 @@ class Scheduler:
         del self._open[task.key, task.gradient]
         for batch, index in task.waiting:
             batch.fail(index, message)
-            if not batch.missing:
-                self._finish(batch)
+            self._finish_if_whole(batch)
 
     def _join(self, arrival: Arrival) -> None:
         worker = self.pool.join(arrival.worker, arrival.host, arrival.cores, arrival.memory)

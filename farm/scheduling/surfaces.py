@@ -27,6 +27,7 @@ class Surface(ABC):
 
     uses_engine = False  # its values are counted, cached, and void if the engine changes
     potential: Potential | None = None  # the form that compiled loops call, if it has one
+    _pause: Callable[[], None] | None = None  # where a driver waits, and so no walker is moving
 
     @abstractmethod
     def answer(self, request: Request, orbitals: Orbitals | None = None) -> Results:
@@ -46,11 +47,9 @@ class Surface(ABC):
     ) -> Results:
         """One batch. Pass the same dictionary as `orbitals` to start each SCF from the last."""
         results = self.answer(Request(positions, gradients, may_fail), orbitals)
-        self._between_batches()
+        if self._pause:
+            self._pause()
         return results
-
-    def _between_batches(self) -> None:  # noqa: B027
-        """Called where a driver waits, and so never while its walkers are moving."""
 
     def points(self, positions: Floats, *, gradients: bool = True) -> Points:
         """The geometries with their results. What failed, or was not asked for, is NaN."""
@@ -79,10 +78,6 @@ class CompiledSurface(Surface):
         from farm.kernels.potential import predict  # Numba is slow to import
 
         return Results(*predict(self.potential, request.positions))
-
-    def _between_batches(self) -> None:
-        if self._pause:
-            self._pause()
 
 
 class _Sum(Surface):

@@ -156,7 +156,8 @@ def _walk_on_workers(
     threads: ThreadPoolExecutor,
     pause: Pause,
 ) -> None:
-    speculation, active = Speculation(coordinator), set(walkers)
+    speculation = Speculation(coordinator)
+    active = set(walkers)
     orbitals: dict[Walker, dict[int, bytes]] = {w: {} for w in walkers if w.keeps_orbitals}
     together = coordinator.cores * 2 if all(w.asks_in_threads for w in walkers) else 1
     looks_ahead = all(isinstance(walker, Speculator) for walker in walkers)
@@ -234,12 +235,10 @@ def _walk_compiled(
             is_here = bool(turns) and not is_away
             if is_here:
                 work_here(_BRIEF_SECONDS if offloading else _SLICE_SECONDS)
-            if (
-                is_first
-                and len(turns) > 1
-                and (offloading := coordinator.offloading(turns, potential))
-            ):
-                undo.callback(offloading.close)
+            if is_first and len(turns) > 1:
+                offloading = coordinator.offloading(turns, potential)
+                if offloading:
+                    undo.callback(offloading.close)
             is_first = False
             if offloading:
                 coordinator.poll_workers(wait=not is_here)
