@@ -1,8 +1,9 @@
 """Tables of a job file, declared once for validation, messages and the reference page."""
 
+import contextlib
 import keyword
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -78,6 +79,15 @@ def _explain(settings: type[Settings], table: str, problem: Any) -> str:
     elif kind != "value_error":
         message = f"{message.replace('Input should', 'should')}, not {problem['input']!r}"
     return f"{'.'.join(filter(None, path))}: {message}"
+
+
+@contextlib.contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """A ValueError in this block is the fault of that key of the job file."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 def context_of(info: ValidationInfo) -> Context:

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
-from farm.basics.errors import InputError
 from farm.chemistry.system import System
 from farm.engines.base import Engine
 from farm.inputs import expressions
 from farm.inputs.expressions import Expression
-from farm.inputs.settings import Context, Settings
+from farm.inputs.settings import Context, Settings, blaming
 from farm.inputs.tables import FarmSettings, SlurmSettings
 from farm.runs.results import Analysis, Description, GuideWork, Stage
 
@@ -84,10 +83,8 @@ class Job:
 
     def condition(self, key: str, text: str) -> Expression:
         """Parse the condition that the driver's setting `key` holds."""
-        try:
+        with blaming(f"{self.driver_name}.{key}"):
             return expressions.parse(text, self.system, self.coordinates, condition=True)
-        except ValueError as error:
-            raise InputError(f"{self.driver_name}.{key}: {error}") from None
 
 
 class Driver(Generic[Table]):

@@ -22,7 +22,7 @@ from farm.chemistry.units import UNITS
 from farm.engines.base import Engine, NoEngine, parse_engine
 from farm.inputs import expressions
 from farm.inputs.expressions import Expression
-from farm.inputs.settings import Context, Settings, label
+from farm.inputs.settings import Context, Settings, blaming, label
 from farm.inputs.tables import FarmSettings, SlurmSettings, SystemSettings, TopLevel
 from farm.runs.defaults import keys_left_out, with_defaults
 from farm.runs.driver import Driver, Job
@@ -206,10 +206,8 @@ def _frames(table: SystemSettings, context: Context, notes: list[str]) -> list[S
             raise InputError('system: with units = "natural", give masses and positions alone')
         if len(set(map(len, table.positions))) > 1:
             raise InputError("system.positions: every row must have the same length")
-        try:
+        with blaming("system"):
             return [System([PARTICLE] * len(table.positions), table.positions, masses=table.masses)]
-        except InputError as error:
-            raise InputError(f"system: {error}") from None
     if table.model_fields_set & model_keys:
         raise InputError('system: masses and positions need units = "natural" at the top')
     if table.smiles:
@@ -224,11 +222,9 @@ def _frames(table: SystemSettings, context: Context, notes: list[str]) -> list[S
         raise InputError(
             'system.geometry: this key is required, as in geometry = "water.xyz", or smiles = "O"'
         )
-    try:
+    with blaming("system.isotopes"):
         for atom, mass in assign_isotopes(frames[0].symbols, table.isotopes).items():
             frames[0].masses[atom] = mass
-    except ValueError as error:
-        raise InputError(f"system.isotopes: {error}") from None
     return frames
 
 
@@ -237,19 +233,15 @@ def _built(smiles: str, table: SystemSettings) -> System:
 
     for key in sorted(table.model_fields_set - {"smiles", "charge", "multiplicity", "isotopes"}):
         raise InputError(f"system.{key}: that is for a geometry file, and cannot go with smiles")
-    try:
+    with blaming("system.smiles"):
         return system_of(smiles, table.charge, table.multiplicity)
-    except ValueError as error:
-        raise InputError(f"system.smiles: {error}") from None
 
 
 def _boundaries(table: SystemSettings) -> Boundaries:
     if not table.periodic and (given := {"cell", "supercell"} & table.model_fields_set):
         raise InputError(f"system.{min(given)}: that needs periodic = true")
-    try:
+    with blaming("system.supercell"):
         matrix = None if table.supercell is None else supercell_matrix(table.supercell)
-    except ValueError as error:
-        raise InputError(f"system.supercell: {error}") from None
     return Boundaries(table.periodic, table.cell, matrix)
 
 
@@ -258,11 +250,9 @@ def _coordinates(table: object, system: System) -> dict[str, Expression]:
         raise InputError(f"coordinates: expected a table, not {table!r}")
     parsed: dict[str, Expression] = {}
     for name, text in table.items():
-        try:
+        with blaming(f"coordinates.{name}"):
             label(name)
             if not isinstance(text, str):
                 raise ValueError('expected an expression in quotes, such as "distance(1, 2)"')
             parsed[name] = expressions.parse(text, system, parsed)
-        except ValueError as error:
-            raise InputError(f"coordinates.{name}: {error}") from None
     return parsed
