@@ -88,7 +88,7 @@ def scale(
         flags = {"farm.backend": backend, "farm.time_limit": sample}
         job = options.read_job(job_file, overrides, flags)
         folder = out or scaling.default_folder(job)
-        study = scaling.Study(job, folder, workers, mode, print)
+        study = scaling.Study(job, folder, workers, mode)
         rows = study.measure() + study.predict(predict or [])
         for heading, columns, cells in scaling_report.tables(rows):
             print(f"\n{heading}")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import shutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,15 +35,11 @@ def default_folder(job: Job) -> Path:
 
 
 class Study:
-    def __init__(
-        self, job: Job, folder: Path, counts: list[int], mode: str, say: Callable[[str], None]
-    ) -> None:
+    def __init__(self, job: Job, folder: Path, counts: list[int], mode: str) -> None:
         self._job = job
         self._folder = folder
         self._counts = counts
-        self._say = say
         self._modes = ["strong", "weak"] if mode == "both" else [mode]
-        self._is_compiled = job.engine.is_compiled
         self._timings: dict[str, Any] = {}
         self._first_seconds = 0.0
         self.notes: list[str] = []
@@ -59,9 +54,9 @@ class Study:
             raise InputError(f"{counts[-1]} workers need {counts[-1] + 1} MPI ranks")
         if backend == "serial" and counts != [1]:
             raise InputError("the serial backend has one worker; choose another --backend")
-        if self._is_compiled and job.farm.time_limit:
+        if job.engine.is_compiled and job.farm.time_limit:
             raise InputError(f"{job.engine.name} is compiled, so only whole runs are measured")
-        if self._is_compiled and backend == "local" and counts[-1] > allowed_cores():
+        if job.engine.is_compiled and backend == "local" and counts[-1] > allowed_cores():
             raise InputError(
                 f"{job.engine.name} runs on this machine's {allowed_cores()} cores; for more, "
                 "use MPI or Dask"
@@ -85,23 +80,21 @@ class Study:
                 if stored.status == "finished":
                     rows.append(self._row(mode, count, stored.summary["farm"]["farm_seconds"]))
                 else:
-                    seconds = predicted_seconds(self._plan(mode, count), count, stored.data["farm"])
-                    rows.append(self._row(mode, count, seconds, "predicted"))
+                    rows.append(self._predicted(mode, count, stored.data["farm"]))
         return rows
 
     def predict(self, further: list[int]) -> list[Row]:
-        if self._is_compiled or not self._plan(self._modes[0], self._counts[0]):
+        if self._job.engine.is_compiled or not self._plan(self._modes[0], self._counts[0]):
             if further:
                 self.notes.append("No prediction: the job plans no evaluations for workers.")
             return []
-        ladder = [n for n in [*(2**power for power in range(13)), LARGEST] if n > self._counts[-1]]
-        return [
-            self._row(
-                mode, n, predicted_seconds(self._plan(mode, n), n, self._timings), "predicted"
-            )
-            for mode in self._modes
-            for n in sorted({*ladder, *further} - {*self._counts})
-        ]
+        larger = [n for n in [*(2**power for power in range(13)), LARGEST] if n > self._counts[-1]]
+        counts = sorted({*larger, *further} - {*self._counts})
+        return [self._predicted(mode, n, self._timings) for mode in self._modes for n in counts]
+
+    def _predicted(self, mode: str, count: int, timings: dict[str, Any]) -> Row:
+        seconds = predicted_seconds(self._plan(mode, count), count, timings)
+        return self._row(mode, count, seconds, "predicted")
 
     def _widened(self, mode: str, count: int) -> Job:
         job = self._job.with_farm(workers=count, cache=False, report=False, check_gradient=False)
@@ -115,7 +108,7 @@ class Study:
         return self._checked._replace(driver=driver).farmed_plan()
 
     def _run(self, mode: str, count: int) -> Stored:
-        self._say(f"Measuring {mode} scaling on {counted(count, 'worker')} ...")
+        print(f"Measuring {mode} scaling on {counted(count, 'worker')} ...")
         folder = self._folder / f"{mode}-{count}"
         if (folder / RECORD).exists():  # an earlier study's measurement
             shutil.rmtree(folder)

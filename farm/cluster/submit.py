@@ -38,12 +38,16 @@ class Submission:
     def __init__(self, job: Job, out: Path | None, scale: list[int] | None) -> None:
         self._job = job
         self._scale = scale
+        farm = job.farm
+        self._has_own_workers = bool(farm.scheduler or farm.dask_workers == "elastic")
+        # Whether this allocation holds workers that have ranks or GPUs of their own.
+        self._is_large = (farm.ranks > 1 or farm.gpus > 0) and not self._has_own_workers
         self.folder = out or (scaling.default_folder(job) if scale else default_folder(job))
         if job.slurm.modules:  # the engine may exist only once they are loaded
             driver = job.driver_type(job)
             job.engine.check_boundaries(job.system)
             job.engine.check(job.system)
-            job.engine.check_worker(job.farm)
+            job.engine.check_worker(farm)
             plan = driver.plan()
         else:
             checked = Checked.of(job)
@@ -55,24 +59,13 @@ class Submission:
         self.notes: list[str] = []  # on settings that have no effect
         self._kind = self._choose_kind()
         self._useful = useful_workers(plan)
-        if self._has_own_workers or job.farm.backend == "serial":
+        if self._has_own_workers or farm.backend == "serial":
             self._useful = 1
         elif job.engine.is_compiled:
             self._useful = max((stage.walkers for stage in plan), default=1)
-        if self._kind == "mpi" and not job.farm.backend and job.slurm.ntasks == 1:
+        if self._kind == "mpi" and not farm.backend and job.slurm.ntasks == 1:
             self._kind = "node"
         self._check_counts()
-
-    @property
-    def _has_own_workers(self) -> bool:
-        farm = self._job.farm
-        return bool(farm.scheduler or farm.dask_workers == "elastic")
-
-    @property
-    def _is_large(self) -> bool:
-        """Whether this allocation holds workers that have ranks or GPUs of their own."""
-        farm = self._job.farm
-        return (farm.ranks > 1 or farm.gpus > 0) and not self._has_own_workers
 
     def _choose_kind(self) -> str:
         """The script of slurm/ that runs the job."""

@@ -136,10 +136,7 @@ def verdict(run: Stored, described: Description) -> tuple[str, str]:
     if (worst := min(levels, key=TRUST.index, default="Yes")) in _VERDICTS:
         return worst, f"{_VERDICTS[worst]}: see the warning{'s' * (len(entries) > 1)} below."
     if described.is_sampled and any(result.error is not None for result in run.results.values()):
-        return (
-            worst,
-            "It has converged, by every check that a run makes. ± is one standard error.",
-        )
+        return worst, "It has converged, by every check that a run makes. ± is one standard error."
     return worst, "It passed every check that a run makes."
 
 

@@ -34,7 +34,8 @@ def number_text(value: Any, error: Any = None, is_plain: bool = False) -> str:
 
 
 def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    cost, totals = summary["farm"], summary["totals"]
+    cost = summary["farm"]
+    totals = summary["totals"]
 
     def counts(of: Mapping[str, Any]) -> str:
         words = {
@@ -51,12 +52,10 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         return f"{duration_text(of['wall_seconds'])}, {of['core_hours']:.3g} core-hours"
 
     threads = f" of {cost['threads']} cores" if cost["threads"] > 1 else ""
+    workers = f"{cost['workers']}{threads} ({cost['backend']})"
     rows = [
         ("evaluations", counts(cost)),
-        (
-            "workers",
-            f"{cost['workers']}{threads} ({cost['backend']}), {cost['utilization']:.1%} busy",
-        ),
+        ("workers", f"{workers}, {cost['utilization']:.1%} busy"),
         ("time", time(cost)),
     ]
     if away := cost["compiled_seconds_on_workers"]:
@@ -96,13 +95,9 @@ def guide_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         "difference_spread": "spread of its error in a proposal",
         "guide_extrapolated": "share that left its data",
     }
-    found = [(words[name], result) for name, result in summary["results"].items() if name in words]
-    return [
-        (
-            text,
-            f"{result['value']:{',' if isinstance(result['value'], int) else '.2g'}} "
-            f"{result['unit']}",
-        )
-        for text, result in found
-        if result["value"] is not None
-    ]
+    rows = []
+    for name, result in summary["results"].items():
+        if name in words and (value := result["value"]) is not None:
+            number = f"{value:,}" if isinstance(value, int) else f"{value:.2g}"
+            rows.append((words[name], f"{number} {result['unit']}"))
+    return rows

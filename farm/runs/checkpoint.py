@@ -66,7 +66,7 @@ def load(path: Path) -> Any:
     if stored["format"] > FORMAT:
         raise InputError(f"{path} was written by a later pesfarm (format {stored['format']})")
     if stored["format"] < FORMAT:
-        return upgrade(stored["state"], lambda encoded: decode(encoded, blob))
+        return upgrade(stored["state"], blob)
     return decode(stored["state"], blob)
 
 

@@ -1,10 +1,11 @@
 """From version 1 of the checkpoint to today's. Nothing else knows what version 1 held."""
 
 import re
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from farm.runs.encoding import decode
 
 # The drivers' states, each known by some of its fields, and the fields that have new names.
 _RENAMED = [
@@ -15,8 +16,8 @@ _RENAMED = [
 ]
 
 
-def upgrade(encoded: Any, decode: Callable[[Any], Any]) -> dict[str, Any]:
-    saved: dict[str, Any] = decode(_with_new_names(encoded))
+def upgrade(encoded: Any, blob: bytes) -> dict[str, Any]:
+    saved: dict[str, Any] = decode(_with_new_names(encoded), blob)
     saved["files"] = saved.pop("tapes")
     saved["defaults"] = {}
     _upgrade_values(saved)

@@ -3,7 +3,6 @@
 A run stores these, so that it goes on from them whatever has been added to its job since.
 """
 
-import copy
 import hashlib
 from dataclasses import replace
 from typing import Any
@@ -53,10 +52,7 @@ def with_origins(job: Job, stored: dict[str, Any]) -> Job:
         known = [entry for entries in before for entry in entries]
         new = [entry for entry in getattr(job.settings, key) if entry not in known]
         additions[key] = [*before, new] if new else before
-    frames = job.frames
-    if origins_of(job)["built_geometry"] and np.shape(stored["built_geometry"]) == (
-        job.system.positions.shape
-    ):
-        frames = [copy.copy(job.system)]
-        frames[0].positions = np.array(stored["built_geometry"])
-    return replace(job, stream=stored["stream"], additions=additions, frames=frames)
+    built = stored["built_geometry"]
+    if origins_of(job)["built_geometry"] and np.shape(built) == job.system.positions.shape:
+        job = job.at(np.array(built))
+    return replace(job, stream=stored["stream"], additions=additions)

@@ -99,7 +99,6 @@ class Recorder:
         started: float,
         watch: Watcher | None,
     ) -> None:
-        driver = checked.driver
         folder = lock.folder.absolute()
         self._record = _record(checked, earlier)
         self.checks = FirstChecks(checked, coordinator, self._record, self._check_stop, self._pass)
@@ -107,15 +106,15 @@ class Recorder:
             coordinator, folder, earlier.saved, lock.check, self._tick, self.checks.finish
         )
         self.analysis = Analysis()
-        self._driver = driver
-        self._job = driver.job
+        self._driver = checked.driver
+        self._job = checked.driver.job
         self._coordinator = coordinator
         self._folder = folder
         self._lock = lock
         self._totals = earlier.totals
         self._is_resumed = bool(earlier.saved)
         self._time_left = TimeLeft(checked, coordinator)
-        self._counts_by_level = bool(driver.job.ladder or checked.engine.terms)
+        self._counts_by_level = bool(self._job.ladder or checked.engine.terms)
         self._started = started
         self._saved_at: object = None
         self._molecules = len({system.molecule for system in self._job.systems})
@@ -226,8 +225,7 @@ class Recorder:
             for text, digest in self._coordinator.guide_files().items()
         }
         for key, read in ("files", scheduler.files if scheduler else {}), ("guide_files", by_guide):
-            known = self._record[key]
-            if note_files(known, read):
+            if note_files(self._record[key], read):
                 self._write_record()
 
     def _analyse(self) -> None:
@@ -252,9 +250,8 @@ class Recorder:
 
     def _summary(self, status: str) -> dict[str, Any]:
         job = self._job
-        cost = self._coordinator.meter.summary() | {
-            "wall_seconds": time.monotonic() - self._started
-        }
+        meter = self._coordinator.meter
+        cost = meter.summary() | {"wall_seconds": time.monotonic() - self._started}
         before = self._totals
         totals = {key: before.get(key, 0) + cost[key] for key in _TOTALS}
         farm_warnings = [*self._early_warnings, *self._coordinator.warnings()]
@@ -262,11 +259,11 @@ class Recorder:
         if status in ("running", "stopped") and self.analysis.failure:
             notes.append(f"So far, {self.analysis.failure}")
         citations = [*self._driver.citations, *job.engine.citations]
+        citations += job.guide.citations if job.guide else ()
         results = dict(self.analysis.results)
         spin = self._coordinator.spin.record
         if spin.lowest is not None and results and "s_squared" not in results:
             results["s_squared_range"] = Value([spin.lowest, spin.highest])
-        meter = self._coordinator.meter
         totals["on_guide"] = before.get("on_guide", 0) + meter.on_guide
         if self._counts_by_level:
             counts = [meter.by_level[at] for at in (*range(len(job.ladder)), None)]
@@ -298,9 +295,7 @@ class Recorder:
             "job": job.tables,
             "fitted_to": job.engine.fitted_to() if self._driver.uses_engine else None,
             "versions": {"pesfarm": _version(), "engine": self._record["version"]},
-            "citations": [
-                *dict.fromkeys([*citations, *(job.guide.citations if job.guide else ())])
-            ],
+            "citations": [*dict.fromkeys(citations)],
         }
         return dict(plain(summary))
 

@@ -12,13 +12,7 @@ from farm.backends.choose import join_launcher
 from farm.basics.errors import EvaluationError, FarmError, RunError, Stopped
 from farm.runs.checked import Checked
 from farm.runs.driver import Driver, Job
-from farm.runs.folder import (
-    Earlier,
-    inspect,
-    logging_to,
-    make_folder,
-    remove_partial_files,
-)
+from farm.runs.folder import Earlier, inspect, logging_to, make_folder, remove_partial_files
 from farm.runs.lock import Lock
 from farm.runs.recorder import Recorder, Watcher
 from farm.runs.stored import Stored
@@ -43,7 +37,7 @@ def execute(
             checked, earlier = inspect(folder, checked)
             remove_partial_files(folder)
             with logging_to(folder):
-                _drive(checked, folder.absolute(), lock, earlier, started, watch)
+                _drive(checked, lock, earlier, started, watch)
             stored = Stored(folder)
             lock.check()
             if report and job.farm.report:
@@ -60,15 +54,11 @@ def execute(
 
 
 def _drive(
-    checked: Checked,
-    folder: Path,
-    lock: Lock,
-    earlier: Earlier,
-    started: float,
-    watch: Watcher | None,
+    checked: Checked, lock: Lock, earlier: Earlier, started: float, watch: Watcher | None
 ) -> None:
     driver = checked.driver
-    job = checked.driver.job
+    job = driver.job
+    folder = lock.folder.absolute()
     with contextlib.ExitStack() as undo:
         if cache := open_cache(checked.engine, job.farm, folder, job.context.folder):
             undo.enter_context(cache)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from farm.chemistry.system import System
 from farm.runs.checked import Checked
-from farm.runs.results import Stage
+from farm.runs.results import GuideWork, Stage
 from farm.scheduling.coordinator import Coordinator
 
 if TYPE_CHECKING:
@@ -38,9 +38,8 @@ class TimeLeft:
         self._checked = checked
         self._coordinator = coordinator
         self._plan: list[Stage] | None = None
-        self._guide_evaluations = 0
-        self._guide_seconds = 0.0  # for one of those, with all cores at work
-        self._fit_seconds = 0.0
+        self._work = GuideWork(0, 1)
+        self._guide_seconds = 0.0  # for one of its evaluations, with all cores at work
         self._fraction: float | None = None
         self._spent = 0.0
 
@@ -57,9 +56,8 @@ class TimeLeft:
             each /= meter.on_guide
         elif work.stand_in:
             each = seconds_on_guide(work.stand_in, coordinator.system)
-        self._guide_evaluations = work.evaluations
+        self._work = work
         self._guide_seconds = each / max(1, min(work.walkers, coordinator.cores))
-        self._fit_seconds = work.fit_seconds
 
     def _on_the_engine(self, plan: Sequence[Stage], totals: Mapping[str, Any]) -> float | None:
         """None until every level that has work left has been timed."""
@@ -91,8 +89,8 @@ class TimeLeft:
         farmed = None if self._plan is None else self._on_the_engine(self._plan, totals)
         if farmed is None:
             return {"fraction": self._fraction, "seconds_left": None}
-        evaluations = max(0, self._guide_evaluations - totals["on_guide"])
-        guided = self._fit_seconds + evaluations * self._guide_seconds
+        evaluations = max(0, self._work.evaluations - totals["on_guide"])
+        guided = self._work.fit_seconds + evaluations * self._guide_seconds
         if in_stage is not None and is_on_guide:
             guided = max(guided, in_stage)
         elif in_stage is not None and not (farmed and self._coordinator.rungs):
