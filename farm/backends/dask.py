@@ -65,7 +65,7 @@ class Dask:
         self._needs_gpus = settings.gpus > 0
         self._contested: list[Slot] = []
         self._stand_ins: list[Any] = []
-        self._next_show = 0.0
+        self._next_resize = 0.0
         self.expected = settings.workers if settings.wants_dask else local_workers(settings)
         self._cluster: dask_clusters.Cluster | None = None
         with contextlib.ExitStack() as undo:
@@ -102,10 +102,13 @@ class Dask:
 
     def poll(self, seconds: float, demand: int) -> list[Event]:
         events: list[Event] = []
-        if self._cluster:
-            events += map(Notice, self._cluster.maintain(demand))
-        else:
-            self._show_demand(demand)
+        if time.monotonic() > self._next_resize:
+            self._next_resize = time.monotonic() + 1
+            if self._cluster:
+                busy = {address for (address, _), future in self._slots.items() if future}
+                events += map(Notice, self._cluster.maintain(demand, busy))
+            else:
+                self._show_demand(demand)
         with contextlib.suppress(queue.Empty):
             while True:
                 handle, *arguments = self._inbox.get(timeout=seconds)
@@ -146,7 +149,7 @@ class Dask:
                 answers = self._client.run(dask_worker.describe, workers=asked, on_error="ignore")
                 for address, (reported, keys) in (await asyncio.wait_for(answers, 5)).items():
                     hardware[address] = reported
-                    begun = begun | {*keys}
+                    begun.update(keys)
         claims = {}
         if self._limit and not self._cluster:
             await scheduler.set_metadata(keys=[_CLAIMS, self._name], value=list(self._slots))
@@ -196,10 +199,6 @@ class Dask:
             *(slots for name, slots in roll.claims.items() if name < self._name)
         )
         self._contested = sorted(senior & self._slots.keys())[: len({*spare} - taken)]
-        if self._cluster:
-            self._cluster.update_workers(
-                {slot[0]: bool(work) for slot, work in self._slots.items()}
-            )
         return events
 
     async def _cancel(self, future: Any) -> None:
@@ -209,13 +208,10 @@ class Dask:
         """An adaptive cluster grows only for tasks that wait, so it gets some that never run."""
         unmet = min(demand, self._limit or demand) - len(self._slots)
         wanted = max(0, min(unmet, _STAND_INS))
-        if time.monotonic() > self._next_show:
-            self._next_show = time.monotonic() + 1
-            del self._stand_ins[wanted:]
-            self._stand_ins += [
-                self._client.submit(dask_worker.run, None, resources={_CLAIMS: 1}, pure=False)
-                for _ in range(wanted - len(self._stand_ins))
-            ]
+        del self._stand_ins[wanted:]
+        while len(self._stand_ins) < wanted:
+            future = self._client.submit(dask_worker.run, None, resources={_CLAIMS: 1}, pure=False)
+            self._stand_ins.append(future)
 
     def _end_engines(self) -> None:
         try:

@@ -9,7 +9,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import distributed
@@ -39,45 +39,22 @@ def wait_for_file(path: Path, seconds: float) -> None:
         time.sleep(0.2)
 
 
-class Cluster:
-    def __init__(self, cluster: Any) -> None:
-        self.cluster = cluster
-        self._present: dict[str, bool] = {}  # the workers' addresses, and whether each is busy
-        self._next_turn = 0.0
-
-    def update_workers(self, present: dict[str, bool]) -> None:
-        self._present = present
-
-    def maintain(self, demand: int) -> list[str]:
-        """Replace or add workers, at most once a second. Returns any warnings."""
-        if time.monotonic() < self._next_turn:
-            return []
-        self._next_turn = time.monotonic() + 1
-        scheduler = self.cluster.scheduler
-        dask_worker.unbatch(*scheduler.stream_comms.values(), *scheduler.client_comms.values())
-        return self._adjust(demand)
-
-    def _adjust(self, demand: int) -> list[str]:
-        raise NotImplementedError
-
-
-class _Children(Cluster):
+class _Children:
     """Workers that are our own child processes, directly or through srun."""
 
-    def __init__(self, cluster: Any, commands: list[list[str]]) -> None:
-        super().__init__(cluster)
-        self._commands = commands
-        self._processes = [self._spawn(command) for command in commands]
+    def __init__(self, command: list[str], count: int) -> None:
+        self._command = command
+        self._processes = [self._spawn() for _ in range(count)]
         self._restarts = 0
 
-    @staticmethod
-    def _spawn(command: list[str]) -> "subprocess.Popen[bytes]":
+    def _spawn(self) -> "subprocess.Popen[bytes]":
+        environment = environment_for_children(1)
         return subprocess.Popen(
-            command, stdin=subprocess.PIPE, env=environment_for_children(1), start_new_session=True
+            self._command, stdin=subprocess.PIPE, env=environment, start_new_session=True
         )
 
-    def _adjust(self, demand: int) -> list[str]:
-        if self._present:
+    def adjust(self, demand: int, is_busy: dict[str, bool]) -> list[str]:
+        if is_busy:  # some worker has joined
             self._restarts = 0
         for index, process in enumerate(self._processes):
             if process.poll() is not None:
@@ -85,7 +62,7 @@ class _Children(Cluster):
                 if self._restarts > 3 * len(self._processes):
                     raise RunError(f"the Dask workers keep exiting (status {process.returncode})")
                 process.communicate()
-                self._processes[index] = self._spawn(self._commands[index])
+                self._processes[index] = self._spawn()
         return []
 
     def close(self) -> None:
@@ -99,16 +76,17 @@ class _Children(Cluster):
                 process.kill()
 
 
-class _Elastic(Cluster):
-    def __init__(self, cluster: Any, command: list[str], jobs: WorkerJobs) -> None:
-        super().__init__(cluster)
-        self._command = command
-        self._jobs = jobs
+class Cluster(NamedTuple):
+    cluster: Any  # Dask's own, which holds the scheduler
+    workers: _Children | WorkerJobs
 
-    def _adjust(self, demand: int) -> list[str]:
-        workers = list(self.cluster.scheduler.workers.values())
-        is_busy = {str(worker.name): self._present.get(worker.address, False) for worker in workers}
-        return self._jobs.adjust(self._command, demand, is_busy)
+    def maintain(self, demand: int, busy: set[str]) -> list[str]:
+        """Replace or add workers. `busy` has the addresses of those at work. Returns warnings."""
+        scheduler = self.cluster.scheduler
+        dask_worker.unbatch(*scheduler.stream_comms.values(), *scheduler.client_comms.values())
+        present = list(dict.values(scheduler.workers))  # in one step, since its thread changes them
+        is_busy = {str(worker.name): worker.address in busy for worker in present}
+        return self.workers.adjust(demand, is_busy)
 
 
 def start(
@@ -140,14 +118,14 @@ def start(
     undo.callback(cluster.close)
     command = [sys.executable, "-P", "-m", dask_worker.__name__, cluster.scheduler_address]
     command += [str(keys), *(["--loopback"] if is_local else network)]
+    workers: _Children | WorkerJobs
     if settings.dask_workers == "elastic":
-        jobs = WorkerJobs(slurm, settings, folder)
-        undo.callback(jobs.close)
-        return _Elastic(cluster, command, jobs)
-    count = local_workers(settings) if is_local else 1
-    children = _Children(cluster, [[*prefix, *command, "--lifeline"]] * count)
-    undo.callback(children.close)
-    return children
+        workers = WorkerJobs(command, slurm, settings, folder)
+    else:
+        count = local_workers(settings) if is_local else 1
+        workers = _Children([*prefix, *command, "--lifeline"], count)
+    undo.callback(workers.close)
+    return Cluster(cluster, workers)
 
 
 def _own_address() -> str:

@@ -46,9 +46,7 @@ class Hardware(NamedTuple):
 class Chunk:
     """Not a tuple, so that Dask does not search it for futures."""
 
-    engine: tuple[
-        str, int, str
-    ]  # the farm's Dask client, the slot on this worker, and the calculator
+    engine: tuple[str, int, str]  # the farm's Dask client, the worker's slot, and the calculator
     launch: Launch
     tasks: list[Task]
     timeout: float
@@ -71,9 +69,8 @@ def run(chunk: Chunk) -> list[Outcome]:
 
 def describe(dask_worker: Any) -> tuple[Hardware, list[str]]:
     """What it sees, and the keys of the tasks that it has begun. Dask passes the worker by name."""
-    return Hardware(own_cores(), own_gpus(), own_memory()), [
-        task.key for task in dask_worker.state.executing
-    ]
+    begun = [task.key for task in dask_worker.state.executing]
+    return Hardware(own_cores(), own_gpus(), own_memory()), begun
 
 
 def forget(farm: str) -> None:

@@ -16,7 +16,7 @@ from farm.inputs.tables import FarmSettings, SlurmSettings
 _SPARE_SECONDS = 60.0  # a worker that was not needed for this long is given back
 _LOOK = 5.0  # seconds between looks at the queue
 _AT_ONCE = 20  # jobs that are submitted in one turn
-_MOST_NEVER_JOINED, _REFUSALS = 3, 8  # in a row, which end a run that has no worker
+_MOST_NEVER_JOINED, _MOST_REFUSALS = 3, 8  # in a row, which end a run that has no worker
 _LONGEST_PAUSE = 300.0
 _LOG_BYTES = 2000
 
@@ -24,7 +24,10 @@ _LOG_BYTES = 2000
 class WorkerJobs:
     """Each job runs `command`, with `--name` and a number that the worker then goes by."""
 
-    def __init__(self, slurm: SlurmSettings, farm: FarmSettings, folder: Path) -> None:
+    def __init__(
+        self, command: list[str], slurm: SlurmSettings, farm: FarmSettings, folder: Path
+    ) -> None:
+        self._command = command
         self._log = folder / "workers.log"
         self._limit = farm.workers or 1
         one_worker, cores = request_for(1, farm, slurm.model_copy(update={"nodes": 1}))
@@ -45,7 +48,7 @@ class WorkerJobs:
         self._next_try = 0.0
         self._never_joined = self._refusals = 0
 
-    def adjust(self, command: Sequence[str], demand: int, is_busy: dict[str, bool]) -> list[str]:
+    def adjust(self, demand: int, is_busy: dict[str, bool]) -> list[str]:
         """`is_busy` has the workers that are present, by name. Returns any warnings."""
         if is_busy.keys() - self._joined:
             self._joined |= is_busy.keys()
@@ -61,7 +64,7 @@ class WorkerJobs:
             spare = [name for name in reversed(self._jobs) if not is_busy.get(name)]
             self._cancel(spare[: max(len(self._jobs) - self._wanted, 0)])
         warnings = self._forget_ended(is_busy) if now > self._next_look else []
-        return warnings + (self._submit(command) if now > self._next_try else [])
+        return warnings + (self._submit() if now > self._next_try else [])
 
     def _forget_ended(self, present: dict[str, bool]) -> list[str]:
         self._next_look = time.monotonic() + _LOOK
@@ -84,12 +87,8 @@ class WorkerJobs:
                 f"{self._log}:\n{self._log_tail()}"
             )
         self._next_try = time.monotonic() + _LONGEST_PAUSE
-        return [
-            explained(
-                "workers-lost",
-                f"Several elastic workers ended before they joined; see {self._log}.",
-            )
-        ]
+        text = f"Several elastic workers ended before they joined; see {self._log}."
+        return [explained("workers-lost", text)]
 
     def _log_tail(self) -> str:
         try:
@@ -97,24 +96,20 @@ class WorkerJobs:
         except OSError:
             return "There is no such file. Do the nodes see the run folder?"
 
-    def _submit(self, command: Sequence[str]) -> list[str]:
+    def _submit(self) -> list[str]:
         for _ in range(min(self._wanted - len(self._jobs), _AT_ONCE)):
-            line = "exec " + shlex.join([*command, "--name", name := next(self._names)])
+            line = "exec " + shlex.join([*self._command, "--name", name := next(self._names)])
             try:
                 self._jobs[name], *cluster = sbatch([*self._lines, line], "--parsable").split(";")
                 self._cluster = [f"--clusters={name}" for name in cluster]
             except InputError as error:
                 self._refusals += 1
-                if self._refusals >= _REFUSALS and not self._jobs:
+                if self._refusals >= _MOST_REFUSALS and not self._jobs:
                     raise RunError(f"no elastic worker could be submitted: {error}") from None
                 pause = min(2.0 ** min(self._refusals, 20), _LONGEST_PAUSE)
                 self._next_try = time.monotonic() + pause
-                return [
-                    explained(
-                        "workers-lost",
-                        f"An elastic worker could not be submitted, and is tried again: {error}",
-                    )
-                ]
+                text = f"An elastic worker could not be submitted, and is tried again: {error}"
+                return [explained("workers-lost", text)]
             self._refusals = 0
         return []
 

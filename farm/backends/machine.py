@@ -97,9 +97,8 @@ def gpu_variables(names: Sequence[str]) -> dict[str, str]:
     """The environment that shows a program only these, on any maker's devices."""
     if not names:
         return {}
-    variables = [
-        variable for variable in _GPU_VARIABLES if variable in os.environ
-    ] or _GPU_VARIABLES[:1]
+    present = [variable for variable in _GPU_VARIABLES if variable in os.environ]
+    variables = present or _GPU_VARIABLES[:1]
     chosen = dict.fromkeys(variables, ",".join(names))
     if _AMD_DRIVER in variables and len(variables) > 1 and all(map(str.isdecimal, names)):
         # If the driver's list were narrowed too, the others would count beyond its end.
@@ -110,10 +109,8 @@ def gpu_variables(names: Sequence[str]) -> dict[str, str]:
 def _driver_devices(variables: Sequence[str]) -> str:
     """A list for AMD's driver in which the names of `own_gpus` count to the right devices."""
     listed = os.environ[_AMD_DRIVER]
-    if any(
-        os.environ[variable] != listed for variable in variables
-    ):  # they are counts within it already
-        return listed
+    if any(os.environ[variable] != listed for variable in variables):
+        return listed  # they are counts within it already
     return ",".join(map(str, range(1 + max(map(int, listed.split(","))))))
 
 

@@ -52,10 +52,8 @@ def _send(message: object, rank: int) -> None:
         deadline = time.monotonic() + _DELIVERY
         while not request.Test():
             if time.monotonic() > deadline:
-                _in_flight[:] = [
-                    request,
-                    *(request for request in _in_flight if not request.Test()),
-                ]
+                _in_flight[:] = [earlier for earlier in _in_flight if not earlier.Test()]
+                _in_flight.append(request)
                 return
             time.sleep(1e-4)
 
@@ -177,15 +175,8 @@ class Mpi:
             for rank in [rank for rank, heard in self._heard.items() if now - heard > _SILENCE]:
                 del self._heard[rank]
                 self._silent.add(rank)
-                host = self._arrivals[rank].host
-                events += [
-                    Notice(
-                        explained(
-                            "workers-lost", f"MPI ranks on {host} fell silent, and were left out."
-                        )
-                    ),
-                    Lost(rank),
-                ]
+                text = f"MPI ranks on {self._arrivals[rank].host} fell silent, and were left out."
+                events += [Notice(explained("workers-lost", text)), Lost(rank)]
         return events
 
     def _take(self, message: Any) -> list[Event]:

@@ -64,9 +64,8 @@ class _Child:
         scratch = self.scratch
         cores = launch.share.cores
         environment = _environment(launch, scratch)
-        if forks and (
-            forked := forks.fork(channel, self.output.fileno(), scratch, cores, environment)
-        ):
+        forked = forks and forks.fork(channel, self.output.fileno(), scratch, cores, environment)
+        if forked:
             return forked
         python = launch.program.python or sys.executable
         return subprocess.Popen(
@@ -242,9 +241,8 @@ class EngineProcess:
     ) -> str | None:
         assert self._child is not None
         self._child.engine_pid = pid
-        expected = self.launch.of_program(self._number).expected or Identity(
-            version, content, files
-        )
+        found = Identity(version, content, files)
+        expected = self.launch.of_program(self._number).expected or found
         if version != expected.version:
             return f"it runs {version}, but the run began with {expected.version}"
         if content != expected.content:
