@@ -72,19 +72,13 @@ def encode(record: Record) -> bytes:
 
 
 def decode(body: bytes) -> Record:
-    _, key, context, energy, seconds, positions, gradient = _RESULT.unpack_from(body)
-    middle = _RESULT.size + positions
-    end = middle + gradient
+    _, key, context, energy, seconds, positions_size, gradient_size = _RESULT.unpack_from(body)
+    middle = _RESULT.size + positions_size
+    end = middle + gradient_size
+    positions = body[_RESULT.size : middle]
+    gradient = body[middle:end] or None
     details = json.loads(body[end:]) if len(body) > end else None
-    return Record(
-        key,
-        context,
-        energy,
-        seconds,
-        body[_RESULT.size : middle],
-        body[middle:end] or None,
-        details,
-    )
+    return Record(key, context, energy, seconds, positions, gradient, details)
 
 
 def open_log(path: Path) -> BinaryIO:
@@ -126,7 +120,7 @@ def scan(file: BinaryIO, offset: int = len(HEADER)) -> Iterator[tuple[int, int, 
         block = os.pread(file.fileno(), _BLOCK, offset)
         if len(block) <= _FRAME.size:
             return
-        if (body := read_at(file, offset)) is None:  # or its writer has just completed it
+        if read_at(file, offset) is None:  # or its writer has just completed it
             found = block.find(_MAGIC, 1)
             if found < 0 and len(block) < _BLOCK:
                 return

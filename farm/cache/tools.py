@@ -123,7 +123,7 @@ def verify(folder: Path) -> Soundness:
         expected = len(records.HEADER)
         skipped = 0
         for start, end, body in records.scan(file):
-            skipped = skipped + start - expected
+            skipped += start - expected
             expected = end
             found.results += body.startswith(records.RESULT)
         tail = os.fstat(file.fileno()).st_size - expected

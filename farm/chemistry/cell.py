@@ -111,7 +111,7 @@ def supercell_shifts(cell: Floats, matrix: Floats) -> Floats:
 def is_same_lattice(one: Floats, two: Floats) -> bool:
     """Whether two cells differ at most in their basis, and in the digits that a file drops."""
     steps = np.rint(two @ np.linalg.inv(one))
-    return round(volume(steps)) == 1 and bool(np.abs(steps @ one - two).max() < 2e-4)
+    return round(volume(steps)) == 1 and bool(np.abs(steps @ one - two).max() < _SAME_PLACE)
 
 
 def translations(symbols: Sequence[str], positions: Floats, cell: Floats) -> Integers:

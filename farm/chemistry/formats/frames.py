@@ -62,12 +62,8 @@ def read_frames(
         return frames
     if boundaries.is_periodic is None and any(frame.cell is not None for frame in frames):
         each_frame(path, frames, lambda frame: _check_vacuum(frame, boundaries.advice))
-        notes.append(
-            explained(
-                "geometry-file",
-                f"The box in {path.name} is ignored: the system is treated as isolated.",
-            )
-        )
+        note = f"The box in {path.name} is ignored: the system is treated as isolated."
+        notes.append(explained("geometry-file", note))
     if not (unit or frames[0].has_unit) and all(map(_looks_like_bohr, frames)):
         doubt = (
             f"No two atoms in {path.name} are bonded, but they would be if the coordinates were "

@@ -88,11 +88,11 @@ def _contents_of_atoms(atoms: Any) -> _Contents:
     return _Contents(values, widths, columns.__getitem__, True)
 
 
-def _energy_unit(contents: _Contents, key: str, given: float | None) -> float:
-    values = {name.lower(): text for name, text in contents.values.items()}
+def _energy_unit(contents: _Contents, key: str) -> float:
+    values = {name.lower(): text.lower() for name, text in contents.values.items()}
     stated = values.get("energy_unit") or values.get("energy_units")
-    if given or (stated or "").lower() in _ENERGY_UNITS:
-        return given or _ENERGY_UNITS[str(stated).lower()]
+    if stated in _ENERGY_UNITS:
+        return _ENERGY_UNITS[stated]
     if stated or not (contents.is_from_ase or key.lower() in ("energy", "free_energy")):
         raise ValueError(
             f'it does not say what unit {key} is in; write energy_unit = "hartree", say'
@@ -119,7 +119,7 @@ def _labelled(frame: Frame, keys: Keys) -> Labelled:
     if contents.values.get("failed") == "T":
         return Labelled(frame, np.nan, gradient)
     key, energy = _energy(contents, keys.energy)
-    unit = _energy_unit(contents, key, keys.energy_unit)
+    unit = keys.energy_unit or _energy_unit(contents, key)
     vectors = [name for name, width in contents.widths.items() if width == 3]
     has_forces = keys.forces != "none" and len(frame.names) > 1  # a lone atom may lack the column
     if has_forces and (name := _chosen(vectors, keys.forces, _FORCES, "forces")):

@@ -56,12 +56,9 @@ def read_with_ase(path: Path, kind: str, megabytes: int) -> list[Frame]:
     is_text = kind == "cif" or (ioformats[kind].acceptsfd and not ioformats[kind].isbinary)
     text = read_text(path, megabytes) if is_text else ""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            images = [
-                image for image in _images(path, kind, text if is_text else None) if len(image)
-            ]
-        frames = [_frame_of(atoms, kind, text) for atoms in images]
+        with warnings.catch_warnings(action="ignore"):
+            images = _images(path, kind, text if is_text else None)
+        frames = [_frame_of(atoms, kind, text) for atoms in images if len(atoms)]
         if kind in ("mol", "sdf"):
             _add_molfile_properties(text, frames[0])
     except Exception as error:  # ASE's readers raise whatever their parsing runs into
