@@ -49,10 +49,7 @@ def serve(descriptor: int) -> None:
                 if started - chunk_started > _CHUNK_SECONDS:
                     channel.sendall(wire.pack((wire.UNFINISHED,)))
                     break
-                are_walkers = isinstance(task, bytes)
-                result = (
-                    (calculator.take(task),) if are_walkers else _compute(calculator, *task[:4])
-                )
+                result = _compute(calculator, task)
                 channel.sendall(wire.pack((wire.RESULT, *result, time.perf_counter() - started)))
     except BaseException as error:
         if not isinstance(error, Refusal):
@@ -94,9 +91,10 @@ def _at_once(calculator: Calculator, tasks: list[Any]) -> list[tuple[Any, ...]]:
         return []
 
 
-def _compute(
-    calculator: Calculator, fields: Any, data: bytes, wants_gradient: bool, orbitals: bytes | None
-) -> tuple[Any, ...]:
+def _compute(calculator: Calculator, task: Any) -> tuple[Any, ...]:
+    if isinstance(task, bytes):  # packed walkers
+        return (calculator.take(task),)
+    fields, data, wants_gradient, orbitals = task[:4]
     molecule = Molecule(*fields)
     positions = np.frombuffer(data).reshape(-1, molecule.dimensions).copy()
     answer = Answer(*calculator(molecule, positions, wants_gradient, orbitals))

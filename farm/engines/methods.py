@@ -57,7 +57,7 @@ class Method(NamedTuple):
         dispersion = None
         has_three_body = False
         if suffix := _DISPERSION.search(name):
-            words = re.sub(r"[-_ ()]", "", suffix[0][suffix.start(1) - suffix.start() :])
+            words = re.sub(r"[-_ ()]", "", suffix[1] + suffix[2])
             if dispersion := _DAMPINGS.get(re.sub("atm|abc|2b", "", words)):
                 name = name[: suffix.start()]
                 is_asked = "atm" in words or "abc" in words

@@ -61,9 +61,11 @@ class Psi4(AbInitio):
         options = {key.lower(): str(value).lower() for key, value in self.options.items()}
         is_off = {key for key, value in options.items() if value in ("false", "0", "no", "off")}
         if "freeze_core" in options and self.level.is_correlated:
-            is_on = options["freeze_core"] in ("true", "1", "yes", "on")
-            agrees = self.frozen_core is True if is_on else "freeze_core" in is_off
-            if not agrees or is_on != bool(self.frozen_core):
+            if options["freeze_core"] in ("true", "1", "yes", "on"):
+                agrees = self.frozen_core is True
+            else:
+                agrees = "freeze_core" in is_off and not self.frozen_core
+            if not agrees:
                 raise ValueError(
                     "options.freeze_core would have no effect; remove it, and write frozen_core = "
                     "false, true or a number of orbitals beside the method"

@@ -11,7 +11,7 @@ from typing import Any
 
 from ase.data import atomic_numbers
 
-from farm.child.programs.stated import stated_in
+from farm.child.programs.stated import lowest_multiplicity, stated_in
 from farm.engines.methods import Method
 
 Description = Mapping[str, Any]  # the engine, its version and options, and the molecule
@@ -97,8 +97,7 @@ def _psi4_2(job: Description) -> bool:
 def _ase_2(job: Description) -> bool:
     """There was no charge or spin to drop, or the calculator's options stated it."""
     stated = {statement.word: statement.value for statement in stated_in(job["options"]["options"])}
-    electrons = sum(atomic_numbers[symbol] for symbol in job["symbols"]) - job["charge"]
-    lowest = 1 if "cell" in job else 1 + electrons % 2
+    lowest = lowest_multiplicity(job["symbols"], job["charge"], is_periodic="cell" in job)
     multiplicity = stated.get("multiplicity") or 1 + (stated.get("unpaired") or lowest - 1)
     return bool((stated.get("charge", 0), multiplicity) == (job["charge"], job["multiplicity"]))
 

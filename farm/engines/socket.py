@@ -26,6 +26,13 @@ def _words(value: object) -> object:
     return [str(word) if type(word) in (int, float) else word for word in value]
 
 
+def _not_carried(what: str, words: str) -> InputError:
+    return InputError(
+        f"engine.templates: the protocol does not carry the system's {what}; write {words} where "
+        "the program's input states it"
+    )
+
+
 class Socket(Engine):
     """A client of i-PI's socket protocol, such as CP2K, Quantum ESPRESSO, LAMMPS or DFTB+."""
 
@@ -72,19 +79,10 @@ class Socket(Engine):
         if system.cell is not None and "box" in self.model_fields_set:
             raise InputError("engine.box: a periodic system is sent with its own cell; remove this")
         used = self._placeholders()
-        for is_lost, what, name in (
-            (system.charge and "charge" not in used, "charge", "{charge}"),
-            (
-                system.multiplicity > 1 and not used & {"multiplicity", "unpaired"},
-                "spin",
-                "{multiplicity} or {unpaired}",
-            ),
-        ):
-            if is_lost:
-                raise InputError(
-                    f"engine.templates: the protocol does not carry the system's {what}; write "
-                    f"{name} where the program's input states it"
-                )
+        if system.charge and "charge" not in used:
+            raise _not_carried("charge", "{charge}")
+        if system.multiplicity > 1 and not used & {"multiplicity", "unpaired"}:
+            raise _not_carried("spin", "{multiplicity} or {unpaired}")
 
     def check_worker(self, farm: FarmSettings) -> None:
         first = Path(self.command[0]).name
@@ -98,6 +96,7 @@ class Socket(Engine):
         """The key holds the content of the program, and of each file that the command names."""
         copies = {path.name for path in (*self.templates, *self.files)}
         command = []
+        names = []  # the same words, without the folders of the files
         inputs = []
         for index, word in enumerate(self.command):
             path: Path | str | None = None
@@ -112,13 +111,11 @@ class Socket(Engine):
                 )
             is_located = path and (not index or isinstance(path, Path))
             command.append(str(path) if is_located else word)
-            inputs.append(str(path) if path else None)
-        names = [
-            Path(given).name if given else word
-            for word, given in zip(self.command, inputs, strict=True)
-        ]
+            names.append(Path(path).name if path else word)
+            if path:
+                inputs.append(str(path))
         files = {
-            "programs": [path for path in inputs if path],
+            "programs": inputs,
             "templates": [str(path) for path in self.templates],
             "files": [str(path) for path in self.files],
         }

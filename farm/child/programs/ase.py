@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, Any, Iterator
+from typing import Any, Iterator
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import PropertyNotImplementedError
-from ase.data import atomic_numbers
 
+from farm.basics.arrays import Floats
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM, EV
 from farm.child.calculator import Answer, BadJob, Traits, differences
 from farm.child.programs.custom import Custom
-from farm.child.programs.stated import filled, state_words, stated_in
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
+from farm.child.programs.stated import filled, lowest_multiplicity, state_words, stated_in
 
 _SAME = 1e-8  # hartree: a charge or a spin that changes the energy by less has had no effect
 
@@ -47,11 +44,6 @@ def _atoms(molecule: Molecule, positions: Floats) -> Any:
     atoms.set_initial_charges(molecule.charge * shares)
     atoms.set_initial_magnetic_moments(molecule.moments or (molecule.multiplicity - 1) * shares)
     return atoms
-
-
-def _lowest_multiplicity(molecule: Molecule) -> int:
-    electrons = sum(atomic_numbers[symbol] for symbol in molecule.symbols) - molecule.charge
-    return 1 if molecule.cell is not None else 1 + electrons % 2
 
 
 class AseCalculator(Custom):
@@ -136,13 +128,14 @@ class AseCalculator(Custom):
         if molecule.charge and "charge" not in stated:
             remedy = 'Pass it in options, as in { charge = "{charge}" }'
             yield molecule._replace(charge=0), f"the charge of {molecule.charge}", remedy
-        lowest = molecule._replace(multiplicity=_lowest_multiplicity(molecule), moments=None)
-        if molecule.multiplicity > lowest.multiplicity and not has_spin:
+        lowest = lowest_multiplicity(molecule.symbols, molecule.charge, molecule.cell is not None)
+        spinless = molecule._replace(multiplicity=lowest, moments=None)
+        if molecule.multiplicity > lowest and not has_spin:
             remedy = 'Pass it in options, as "{multiplicity}" or "{unpaired}"'
-            yield lowest, f"the multiplicity of {molecule.multiplicity}", remedy
+            yield spinless, f"the multiplicity of {molecule.multiplicity}", remedy
         elif molecule.moments and molecule.cell is not None and not has_spin:
             remedy = "Turn its spin polarisation on, or write magnetic_moments = false in [system]"
-            yield lowest, "the file's magnetic moments", remedy
+            yield spinless, "the file's magnetic moments", remedy
 
 
 def _energy_of(atoms: Any) -> float:

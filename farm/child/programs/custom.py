@@ -5,17 +5,15 @@ from __future__ import annotations
 import inspect
 import os
 import shlex
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import LAUNCHER, Answer, Calculator, Refusal, differences
 from farm.child.serve import checked_energy, checked_gradient
 from farm.child.usercode import UserCode
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 
 def _with_launcher(value: Any) -> Any:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Sequence
+
+from ase.data import atomic_numbers
 
 from farm.chemistry.molecule import Molecule
 
@@ -25,6 +27,12 @@ def state_words(molecule: Molecule) -> dict[str, int]:
     """What the words in braces become."""
     multiplicity = molecule.multiplicity
     return {"charge": molecule.charge, "multiplicity": multiplicity, "unpaired": multiplicity - 1}
+
+
+def lowest_multiplicity(symbols: Sequence[str], charge: int, is_periodic: bool) -> int:
+    """The one that a program takes if it is told of no spin."""
+    electrons = sum(atomic_numbers[symbol] for symbol in symbols) - charge
+    return 1 if is_periodic else 1 + electrons % 2
 
 
 def filled(text: str, words: dict[str, Any]) -> str:

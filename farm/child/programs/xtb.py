@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from tblite import interface
 from tblite.exceptions import TBLiteRuntimeError, TBLiteValueError
 
+from farm.basics.arrays import Floats
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Answer, Calculator, Refusal, Traits, in_a_row
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 _METHODS = {"gfn1": "GFN1-xTB", "gfn2": "GFN2-xTB", "ipea1": "IPEA1-xTB"}
 _SAFER = {"max-iter": 1000, "mixer-damping": 0.1}

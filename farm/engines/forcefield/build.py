@@ -65,7 +65,7 @@ def _well(topology: Topology, atom: int) -> tuple[float, float]:
     """Sigma and epsilon. A hydrogen that can form a hydrogen bond is small."""
     symbols = topology.system.symbols
     symbol = symbols[atom]
-    radius = vdw_radii[atomic_numbers[symbols[atom]]] * ANGSTROM
+    radius = vdw_radii[atomic_numbers[symbol]] * ANGSTROM
     if symbol == "H":
         is_polar = any(symbols[other] in POLAR for other in topology.neighbours(atom))
         return (0.8 if is_polar else 2.2) * ANGSTROM, 0.02 * KCAL_PER_MOL
@@ -128,6 +128,7 @@ def build(
         if has_table or (are_atoms and apart[i, j] > 3):
             pairs.append((i, j, table_starts.get(name, -1)))
             has_well.append(are_atoms and apart[i, j] > 3)
+    means, widths, is_linear = zip(*parameters.rows, strict=True)
     lists: dict[str, Any] = {
         "symbols": list(topology.system.symbols),
         "names": list(parameters.index),
@@ -148,8 +149,8 @@ def build(
         "hardness_of": indices[:, 1],
         "starts": starts,
         "totals": charges,
+        "parameters": means,
+        "widths": widths,
+        "is_linear": is_linear,
     }
-    priors = zip(
-        ("parameters", "widths", "is_linear"), zip(*parameters.rows, strict=True), strict=True
-    )
-    return ForceFieldModel.of(lists | dict(priors))
+    return ForceFieldModel.of(lists)

@@ -27,12 +27,8 @@ _POWERS: dict[int, dict[int, tuple[float, float]]] = {
     IMPROPER: {2: (0.01, 0.05), 4: (0, 0.01)},
     HYDROGEN_BOND: {1: (0, 0.005), 2: (0, 0.005)},
 }
-_SIZES = {
-    BOND: 0.4,
-    ANGLE: 0.15,
-    DIHEDRAL: 0.05,
-    HYDROGEN_BOND: 0.1,
-}  # a coupling's width is a product
+# The prior width of a coupling is the product of two of these.
+_SIZES = {BOND: 0.4, ANGLE: 0.15, DIHEDRAL: 0.05, HYDROGEN_BOND: 0.1}
 
 
 class Parameters:
@@ -109,12 +105,8 @@ class Valence:
             where = self._relation(one, two, shared)
             for a, b in _coupled_powers(one, two, len(shared)):
                 names = " * ".join(sorted([f"{one.name} ^{a}", f"{two.name} ^{b}"]))
-                add(
-                    (i,) * a + (j,) * b,
-                    f"{names} at {where}",
-                    0,
-                    _SIZES[one.kind] * _SIZES[two.kind],
-                )
+                width = _SIZES[one.kind] * _SIZES[two.kind]
+                add((i,) * a + (j,) * b, f"{names} at {where}", 0, width)
         return terms
 
     def _relation(self, one: _Coordinate, two: _Coordinate, shared: set[int]) -> str:

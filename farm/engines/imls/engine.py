@@ -106,7 +106,7 @@ class ImlsEngine(FittedSurface):
     def potential_over(self, zeroth_order: Potential) -> Potential:
         """The zeroth-order surface must still give the energies that it gave for the fit."""
         saved = self.saved
-        samples = self.saved.surface.samples
+        samples = saved.surface.samples
         found = predict(zeroth_order, samples.positions[:8])[0]
         if not abs(found + samples.energies[:8] - saved.energies[:8]).max() < 1e-7:
             raise InputError(f"engine.file: the guide under {self.file} has changed; fit it again")

@@ -52,6 +52,7 @@ class Psi4Calculator(Calculator):
         self._stated = dict(options["options"])
         self._method = name_of(self._level, options["method"])
         self._is_dft = self._level["base"] not in WAVEFUNCTIONS
+        self._scf_method = self._method if self._is_dft else "hf"
         self._basis_setting = self._stated.pop("basis", options["basis"])
         stated = str(self._stated.pop("reference", "")).lower()
         self._reference = stated[:-2] or self._level["reference"]  # "uhf" and "uks" are "u"
@@ -141,15 +142,13 @@ class Psi4Calculator(Calculator):
         if not self._stated:
             return True
         ahead = calculator._converge(small, x + step, False, behind.orbitals)
-        self._omits_a_term |= (
-            abs((ahead.energy - behind.energy) / 1e-2 - here.gradient[0, 2]) > _WRONG
-        )
+        slope = (ahead.energy - behind.energy) / 1e-2
+        self._omits_a_term |= abs(slope - here.gradient[0, 2]) > _WRONG
         return not self._omits_a_term
 
     def _is_broken(self, molecule: Molecule) -> bool:
         """Whether a singlet is unrestricted."""
-        is_asked = self.options.get("broken_symmetry") or self._reference == "u"
-        return bool(is_asked and molecule.multiplicity == 1 and len(molecule.symbols) > 1)
+        return self._reference == "u" and molecule.multiplicity == 1 and len(molecule.symbols) > 1
 
     def _lowest(self, molecule: Molecule, positions: Floats) -> bytes:
         """The orbitals of an open shell's lowest solution. It is sought without the solvent."""
@@ -161,7 +160,7 @@ class Psi4Calculator(Calculator):
             return orbital_file(first)
         self._set_options(molecule, {"guess": "core"})
         spins = [first.Ca()] if self._reference == "ro" else [first.Ca(), first.Cb()]
-        with fock_builder(self._method if self._is_dft else "hf", first) as fock:
+        with fock_builder(self._scf_method, first) as fock:
             best = lowest_solution(fock, [np.array(spin) for spin in spins], counts, 1e-8)
         return orbital_file(first, best)
 
@@ -195,9 +194,8 @@ class Psi4Calculator(Calculator):
         offer(orbitals, geometry)
         self._set_options(molecule, changes)
         psi4.set_options({"fail_on_maxiter": False})
-        method = self._method if self._is_dft else "hf"
         try:
-            return psi4.energy(method, molecule=geometry, return_wfn=True)[1]
+            return psi4.energy(self._scf_method, molecule=geometry, return_wfn=True)[1]
         finally:
             psi4.core.clean()
 

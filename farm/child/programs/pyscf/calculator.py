@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyscf
 from pyscf import gto, scf
 
+from farm.basics.arrays import Floats
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Answer, Calculator, Refusal, Traits
 from farm.child.orbitals.cores import core_size, frozen_count
@@ -17,9 +18,6 @@ from farm.child.programs import trial
 from farm.child.programs.pyscf import basis, correlation, functional, solutions
 from farm.child.programs.pyscf.correlation import Energies
 from farm.child.programs.pyscf.options import configure, nested
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 # Before version 2.15, a term of the unrestricted CCSD(T) gradient is counted twice.
 _HAS_WRONG_TRIPLES = [int(part) for part in pyscf.__version__.split(".")[:2]] < [2, 15]
@@ -78,10 +76,8 @@ class PySCFCalculator(Calculator):
         """PySCF keeps the integrals in memory, up to its `max_memory`."""
         copies = 4.0 if self._level["base"].startswith("ccsd") else 1.5
         allowed = 1e6 * self._attributes.get("max_memory", mole.max_memory)
-        return float(
-            (_WITH_A_GRID if self._functional.xc else _LOADED)
-            + min(copies * float(mole.nao) ** 4, allowed)
-        )
+        integrals = min(copies * float(mole.nao) ** 4, allowed)
+        return float(integrals + (_WITH_A_GRID if self._functional.xc else _LOADED))
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None

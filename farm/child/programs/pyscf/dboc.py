@@ -10,23 +10,19 @@ and to first order in T1, so that two distant molecules give twice one.
 from __future__ import annotations
 
 import functools
-import itertools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import cc, gto, mp
 from scipy.linalg import block_diag, polar
 
+from farm.basics.arrays import Floats
 from farm.chemistry.molecule import Molecule
 from farm.child.calculator import DIFFERENCE_STEP, Answer, NotConverged
 from farm.child.programs.pyscf import solutions
 from farm.child.programs.pyscf.calculator import PySCFCalculator
 
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
-
 _SPINS = 0, 1
-_PAIRS = list(itertools.product(_SPINS, repeat=2))
 _einsum = functools.partial(np.einsum, optimize=True)
 
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.child.calculator import Refusal
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 # D2's scale for each functional (Grimme, 2006, and the dftd3 program's for PBE0 and revPBE).
 _D2_SCALES = {"b2plyp": 0.55, "b3lyp": 1.05, "b97d": 1.25, "blyp": 1.2, "bp86": 1.05}

@@ -65,7 +65,8 @@ def _subtracts(functional: str) -> bool | None:
 
 def functional_of(level: dict[str, Any]) -> Functional:
     """`level` has the fields of a Method."""
-    name, kind = level["base"], level["dispersion"]
+    name = level["base"]
+    kind = level["dispersion"]
     letters = re.sub("[-_]", "", name)
     dispersion = Dispersion(kind, letters, level["has_three_body"]) if kind else None
     if name in ("hf", "mp2", "ccsd", "ccsd(t)"):

@@ -13,7 +13,6 @@ from farm.child.orbitals.spin import TRIAL_CYCLES, TRIAL_TOLERANCE, broken_guess
 
 Fresh = Callable[[], Any]  # makes an SCF object with the job's settings
 
-_FAILED = "the SCF did not converge, even with damping and a second-order solver"
 _SEARCH = {"conv_tol": 1e-8, "conv_tol_grad": 1e-4, "conv_check": False, "verbose": 0}
 
 
@@ -34,7 +33,7 @@ def converged(fresh: Fresh, density: Any, keeps_start: bool = False) -> Any:
     second_order.kernel(field.mo_coeff, field.mo_occ)
     if second_order.converged:
         return second_order.undo_soscf()
-    raise NotConverged(_FAILED)
+    raise NotConverged("the SCF did not converge, even with damping and a second-order solver")
 
 
 def broken_symmetry(fresh: Fresh, radii: dict[str, float]) -> Any:
@@ -55,7 +54,7 @@ def broken_symmetry(fresh: Fresh, radii: dict[str, float]) -> Any:
     return converged(fresh, min(trials, key=lambda trial: trial[0])[1], keeps_start=True)
 
 
-def open_shell(fresh: Fresh, is_trial: bool = False) -> Any:
+def open_shell(fresh: Fresh, is_trial: bool) -> Any:
     """The lowest stable solution that is found from cold starts."""
     field = fresh()
     tolerance = (field.conv_tol_grad or 1e-5) / 10

@@ -9,10 +9,11 @@ import secrets
 import shlex
 import shutil
 import stat
-from typing import TYPE_CHECKING, Any, Iterable
+from typing import Any, Iterable
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.basics.digests import file_digest
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
@@ -23,9 +24,6 @@ from farm.child.programs.sockets.espresso import Espresso
 from farm.child.programs.sockets.lammps import Lammps
 from farm.child.programs.sockets.protocol import PREFIX, Connection
 from farm.child.programs.stated import filled, state_words
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 LARGEST_INPUT = 10**7  # bytes
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import glob
 import os
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.chemistry.elements import isotope
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
@@ -20,9 +20,6 @@ from farm.child.programs.sockets.dialect import (
     check_fits,
     numbers,
 )
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 # Behind a socket, CP2K lets basis functions reach across the box even with PERIODIC NONE.
 _ROOM = 4 * ANGSTROM

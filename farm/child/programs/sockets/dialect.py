@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, Iterable, NamedTuple
+from typing import Iterable, NamedTuple
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.chemistry.elements import is_element
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import BadJob, Refusal
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 USUAL_BOX = 100.0  # bohr
 _STRAYED, _LOST = 1.1, 1.49  # cells from the origin

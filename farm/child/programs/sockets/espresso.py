@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import BadJob
 from farm.child.programs.sockets.dialect import Dialect, Placement, check_elements, check_fits
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"
 _SAME_CELL = 2e-3  # bohr, which allows for the digits that an input drops

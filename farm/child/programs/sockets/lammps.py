@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import BadJob
 from farm.child.programs.sockets.dialect import Dialect, Placement, check_fits, numbers
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 _REPORT = "pesfarm-lammps.txt"  # what LAMMPS says of itself, once it has read its input
 _MASSES = "pesfarm-masses.txt"
@@ -109,9 +106,8 @@ class Lammps(Dialect):
                 "templates: the cell is tilted, and LAMMPS's box is orthogonal; write "
                 "`region box prism {cell}`, or `change_box all triclinic`"
             )
-        edges = np.array(value(r"\w+ box").split(" x "), float) * _LENGTHS.get(
-            value("Units"), ANGSTROM
-        )
+        unit = _LENGTHS.get(value("Units"), ANGSTROM)
+        edges = unit * np.array(value(r"\w+ box").split(" x "), float)
         is_resized = not np.allclose(edges, np.diag(cell), rtol=0.02)
         is_reset = re.search(self.mark + r"[^#\n]*\breset\b", self.text, re.M)
         if value("Kspace style") != "none" and is_resized and not is_reset:
@@ -119,9 +115,7 @@ class Lammps(Dialect):
                 "templates: LAMMPS sets its long-range sum up for the box in its input, which is "
                 "not the one that it is sent; write `region box prism {cell}`, or set engine.box"
             )
-        self._is_periodic = np.array(
-            [boundary[0] == "p" for boundary in value("Boundaries").split()]
-        )
+        self._is_periodic = np.array([kind[0] == "p" for kind in value("Boundaries").split()])
 
 
 def _check_masses(molecule: Molecule, masses: Floats) -> None:

@@ -8,15 +8,13 @@ import socket
 import struct
 import subprocess
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from farm.basics.arrays import Floats
 from farm.child import guard
 from farm.child.calculator import Refusal
-
-if TYPE_CHECKING:
-    from farm.basics.arrays import Floats
 
 PREFIX = "/tmp/ipi_"  # where a client looks for a Unix socket
 _CP2K_PREFIX = "/tmp/qiskit_"  # where CP2K 2024.1 to 2026.2 looks instead
