@@ -5,7 +5,6 @@ import pytest
 
 import farm
 from farm.chemistry.units import ANGSTROM, WAVENUMBER
-from farm.child.programs.pyscf.dboc import DbocCalculator
 from farm.engines.base import parse_engine
 from farm.engines.dboc import Dboc
 from farm.inputs.settings import Context
@@ -15,7 +14,9 @@ WATER = np.array([[0, 0.7572, -0.4692], [0, 0, 0.1173], [0, -0.7572, -0.4692]]) 
 
 
 def of_first_hydrogen(level, symbols, positions, **state):
-    """Per cm."""
+    """Per cm. The import writes a file into the working folder, so it waits for the test's own."""
+    from farm.child.programs.pyscf.dboc import DbocCalculator
+
     program = Dboc.of(level, None).program()
     calculator = DbocCalculator(program.options | program.setup, 1)
     system = farm.System(symbols, positions, **state)
