@@ -13,6 +13,7 @@ from farm.basics.papers import cite
 from farm.chemistry.system import System
 from farm.child.programs.sockets.client import LARGEST_INPUT, dialect_of
 from farm.child.programs.sockets.dialect import USUAL_BOX
+from farm.child.programs.stated import PLACEHOLDER
 from farm.engines.base import Engine, Program
 from farm.inputs.settings import Duration, ExistingFile, Length, context_of
 from farm.inputs.tables import FarmSettings
@@ -72,7 +73,7 @@ class Socket(Engine):
 
     def _placeholders(self) -> set[str]:
         texts = [*self.command, *(path.read_text("latin-1") for path in self.templates)]
-        return {name for text in texts for name in re.findall(r"\{(\w+)\}", text)}
+        return {name for text in texts for name in PLACEHOLDER.findall(text)}
 
     def check(self, system: System) -> None:
         super().check(system)

@@ -9,6 +9,7 @@ from ase.data import atomic_numbers
 
 from farm.chemistry.molecule import Molecule
 
+PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)\}")  # a word in braces
 # The names that ASE's calculators have for each, without capitals or underscores.
 _KEYS = {
     "charge": "(hamiltonian|net|tot|total)?charge|chrg",
@@ -37,7 +38,7 @@ def lowest_multiplicity(symbols: Sequence[str], charge: int, is_periodic: bool) 
 
 def filled(text: str, words: dict[str, Any]) -> str:
     """Braces around any other word stay as they are, and so does a program's own ${variable}."""
-    return re.sub(r"(?<!\$)\{(\w+)\}", lambda found: str(words.get(found[1], found[0])), text)
+    return PLACEHOLDER.sub(lambda found: str(words.get(found[1], found[0])), text)
 
 
 def stated_in(options: dict[str, Any]) -> list[Stated]:

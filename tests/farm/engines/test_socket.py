@@ -139,6 +139,7 @@ def test_the_templates_and_the_program_are_in_the_cache_key():
         ("water.xyz", {"command": ["no-such-code", "{address}"]}, "cannot find the program"),
         ("water.xyz", {"command": ["true"]}, "where to connect"),
         ("zundel.xyz", {}, "write {charge}"),
+        ("zundel.xyz", {"command": ["true", "{address}", "${charge}"]}, "write {charge}"),
     ],
 )
 def test_bad_input(geometry, changes, message):

@@ -11,6 +11,7 @@ from farm.chemistry.molecule import Molecule
 from farm.chemistry.units import ANGSTROM
 from farm.child.calculator import BadJob
 from farm.child.programs.sockets.dialect import Dialect, Placement, check_fits, numbers
+from farm.child.programs.stated import PLACEHOLDER
 
 _REPORT = "pesfarm-lammps.txt"  # what LAMMPS says of itself, once it has read its input
 _MASSES = "pesfarm-masses.txt"
@@ -93,7 +94,7 @@ class Lammps(Dialect):
         _check_masses(molecule, np.loadtxt(_MASSES, skiprows=9, ndmin=1))
         if value("Units") == "lj":
             raise BadJob("templates: LAMMPS's reduced units have no size; write `units metal`, say")
-        if value("Units") in _LENGTHS and re.search(r"\{(cell|atoms)\}", self.text):
+        if value("Units") in _LENGTHS and {"cell", "atoms"} & set(PLACEHOLDER.findall(self.text)):
             raise BadJob(
                 "templates: {cell} and {atoms} are in angstrom; write `units metal` or `real`"
             )
