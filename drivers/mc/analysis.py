@@ -1,5 +1,7 @@
 """From the chains' samples to means, potentials of mean force and rates."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from drivers.common.rates.dividing_surface import bin_edges, log_density, profile
@@ -14,10 +16,10 @@ from drivers.common.rates.windows import window_warnings
 from drivers.common.statistics.estimates import Estimate, drift, sampling_warnings
 from drivers.common.statistics.mbar import Average, correlation_time
 from drivers.common.structure.cluster import cluster_warnings, wall_results
-from drivers.common.structure.coordinates import dihedrals_of, unit_of
+from drivers.common.structure.coordinates import dihedral_middles, jump_warning, unit_of
 from drivers.common.structure.pairs import pooled_pair_data
 from drivers.mc import chain
-from drivers.mc.equilibrated import Ensembles, Equilibrated
+from drivers.mc.equilibrated import Ensembles
 from drivers.mc.rates import Rates
 from drivers.mc.settings import McSettings
 from farm.basics.advice import explained
@@ -28,6 +30,7 @@ from farm.runs.results import Analysis, Value
 
 _STUCK = 100  # rejections in a row
 _POOR = 0.2  # the acceptance below which the paper finds a guide inefficient
+_ACROSS_THE_JUMP = 340  # degrees between a dihedral's extreme samples
 _TRAPPED = explained(
     "guide-chains-unused",
     "The chains on the guide alone contradict each other or do not overlap, so they were not used. "
@@ -48,6 +51,7 @@ class _McAnalysis:
         self.settings = settings
         self.layout = layout
         self.ensembles = ensembles
+        self.middles = dihedral_middles(job)
         self.parts = every_chain(ensembles)
         self.chains = [part.whole for part in self.parts]
         self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
@@ -108,18 +112,17 @@ class _McAnalysis:
 
     def add_means(self) -> None:
         results = self.analysis.results
-        names = self.layout.names
-        estimates = {}
-        means = self.mbar.average(
-            self.samples[:, : 1 + len(names)] - self.samples[0, : 1 + len(names)]
-        )
-        values = means.value + self.samples[0, : 1 + len(names)]
+        averaged = self._as_averaged(self.samples)
+        means = self.mbar.average(averaged - averaged[0])
+        values = means.value + averaged[0]
         errors = self.mbar.error(means.influence)
-        for column, name in [*enumerate(names, start=1), (0, "")]:
-            groups = [
-                [self._evenly(c)[:, column] for c in ensemble]
-                for ensemble in self.ensembles.values()
-            ]
+        windows = [
+            [self._as_averaged(part.series[:: self.stride // part.stride]) for part in ensemble]
+            for ensemble in self.ensembles.values()
+        ]
+        estimates = {}
+        for column, name in [*enumerate(self.layout.names, start=1), (0, "")]:
+            groups = [[series[:, column] for series in window] for window in windows]
             times = [correlation_time(group) for group in groups]
             time, error = self.stride * np.array(max(times))
             unit = unit_of(self.job, name) if name else units.shown("hartree", self.job.natural)[1]
@@ -140,21 +143,28 @@ class _McAnalysis:
                 np.array(drifts),
             )
         self.analysis.warnings += sampling_warnings(estimates)
-        dihedrals = dihedrals_of(self.job)
-        for name in names:
-            if name in dihedrals and np.ptp(self.layout.values(self.samples, name)) > 340:
-                self.analysis.warnings.append(
-                    explained(
-                        "dihedral-jumps",
-                        f"The dihedral {name} passes through 180 degrees, where it jumps. "
-                        f"mean_{name} is then meaningless, and a rate along it misses that way "
-                        "out of the reactant. Use abs(dihedral(...)), or limit the rate to one "
-                        "side with only_if.",
-                    )
-                )
+        self.analysis.warnings += self._dihedral_warnings(averaged)
 
-    def _evenly(self, part: Equilibrated) -> Floats:
-        return part.series[:: self.stride // part.stride]
+    def _as_averaged(self, samples: Floats) -> Floats:
+        """The energy and the coordinates, with each dihedral in its own range."""
+        averaged = samples[:, : 1 + len(self.layout.names)].copy()
+        for name, middle in self.middles.items():
+            angles = self.layout.values(averaged, name)
+            angles += 360 * np.round((middle - angles) / 360)
+        return averaged
+
+    def _dihedral_warnings(self, averaged: Floats) -> Iterator[str]:
+        for name, middle in self.middles.items():
+            if np.ptp(self.layout.values(averaged, name)) > _ACROSS_THE_JUMP:
+                yield jump_warning(name, middle)
+            has_rate = any(rate.coordinate == name for rate in self.settings.rates.values())
+            if has_rate and np.ptp(self.layout.values(self.samples, name)) > _ACROSS_THE_JUMP:
+                yield explained(
+                    "dihedral-jumps",
+                    f"The dihedral {name} passes through 180 degrees, where it jumps, so a rate "
+                    "along it misses that way out of the reactant. Use abs(dihedral(...)), or "
+                    "limit the rate to one side with only_if.",
+                )
 
     def _profiles(
         self, name: str, edges: Floats, is_weighted: bool

@@ -8,7 +8,7 @@ from drivers.common.rates.layout import Layout
 from drivers.common.sampling.metropolis import HYBRID_WEIGHTS, evaluations_per_move
 from drivers.common.sampling.moves import DYNAMICS, WEIGHTS, Moves
 from drivers.common.structure.cluster import usual_wall
-from drivers.common.structure.coordinates import coordinates_of, wall_of
+from drivers.common.structure.coordinates import wall_of
 from drivers.common.structure.pairs import Pairs
 from drivers.mc.chain import ChainSetup
 from drivers.mc.settings import McSettings
@@ -57,7 +57,7 @@ def chain_setup(job: Job, settings: McSettings, layout: Layout) -> ChainSetup:
         takes_samples=True,
         keep_every=1,
         masses=job.system.masses,
-        coordinates=coordinates_of(job),
+        coordinates=assemble(list(job.coordinates.values())),  # as windows and rates read them
         conditions=layout.conditions,
         pairs=Pairs.of(job.system).table,
         records_guide=settings.guide_only_steps > 0,

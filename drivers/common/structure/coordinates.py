@@ -9,13 +9,19 @@ from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
 from farm.chemistry.images import link
-from farm.inputs.expressions import Code, Op, assemble
+from farm.inputs.expressions import Code, Op, assemble, parse
 from farm.kernels.compiled import kernel
 from farm.kernels.vectors import cross, dot
 from farm.runs.driver import Job
 
 _NUDGE = 1e-6
-_NEAR_THE_JUMP = 145  # degrees
+_NEAR_THE_JUMP = 145  # degrees from the middle of a dihedral's range
+# A dihedral in the range with each middle. The language has no step, so a steep ramp makes one.
+_IN_RANGE = {
+    0: "phi",
+    180: "phi + 360 * max(0, min(1, -1e200 * phi))",
+    -180: "phi - 360 * max(0, min(1, 1e200 * phi))",
+}
 
 
 @kernel
@@ -150,8 +156,25 @@ def add_path_means(code: Code, path: Floats, out: Floats, first: int) -> None:
             out[first + index] += values[index] / len(path)
 
 
+def dihedral_middles(job: Job) -> dict[str, int]:
+    """The middle of the range of 360 degrees in which each dihedral is averaged.
+
+    It is cis or trans, whichever is nearer to the start, so the jump is at the other one.
+    """
+    middles = {}
+    for name, expression in job.coordinates.items():
+        if expression[-1].op == Op.DIHEDRAL:
+            start = evaluate(assemble([expression], job.system.lattice), job.system.positions)[0]
+            middles[name] = 180 * round(start / 180)
+    return middles
+
+
 def coordinates_of(job: Job) -> Code:
-    return assemble(list(job.coordinates.values()), job.system.lattice)
+    """As they are averaged, with each dihedral in its own range."""
+    expressions = dict(job.coordinates)
+    for name, middle in dihedral_middles(job).items():
+        expressions[name] = parse(_IN_RANGE[middle], job.system, {"phi": expressions[name]})
+    return assemble(list(expressions.values()), job.system.lattice)
 
 
 def wall_of(job: Job, text: str | None, key: str = "wall") -> Code:
@@ -193,27 +216,22 @@ def unit_of(job: Job, name: str) -> str:
     return stack[0] if isinstance(stack[0], str) else ""
 
 
-def dihedrals_of(job: Job) -> dict[str, int]:
-    """The coordinates that jump at 180 degrees, with their places among the job's."""
-    return {
-        name: index
-        for index, (name, expression) in enumerate(job.coordinates.items())
-        if expression[-1].op == Op.DIHEDRAL
-    }
+def jump_warning(name: str, middle: int) -> str:
+    return explained(
+        "dihedral-jumps",
+        f"The dihedral {name} comes near {180 - abs(middle)} degrees, where it jumps. "
+        f"mean_{name} is meaningless if it has passed there. Use abs(dihedral(...)).",
+    )
 
 
 def dihedral_warnings(job: Job, frames: Iterable[Floats]) -> list[str]:
-    """For a run that keeps only means, and so is judged by its start and by these last frames."""
-    code, dihedrals = coordinates_of(job), dihedrals_of(job)
-    if not dihedrals:
+    """For a run that keeps only means, and so is judged by these last frames."""
+    if not (middles := dihedral_middles(job)):
         return []
-    largest = np.abs([evaluate(code, x) for x in (job.system.positions, *frames)]).max(axis=0)
+    code = coordinates_of(job)
+    values = np.array([evaluate(code, x)[: code.outputs] for x in frames])
     return [
-        explained(
-            "dihedral-jumps",
-            f"The dihedral {name} comes near 180 degrees, where it jumps. mean_{name} is "
-            "meaningless if it has passed there. Use abs(dihedral(...)).",
-        )
-        for name, index in dihedrals.items()
-        if largest[index] > _NEAR_THE_JUMP
+        jump_warning(name, middles[name])
+        for name, angles in zip(job.coordinates, values.T, strict=True)
+        if name in middles and np.abs(angles - middles[name]).max() > _NEAR_THE_JUMP
     ]

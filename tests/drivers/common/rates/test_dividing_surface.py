@@ -41,3 +41,12 @@ def test_a_dihedral_that_wraps_is_reported():
     job["coordinates"] = {"signed": "dihedral(1, 2, 3, 4)", "folded": "abs(signed)"}
     found = run(job, mc={"temperature": "3000 K", "steps": 40_000, "wall": "distance(2, 3) < 2"})
     assert [text.split()[2] for text in found.warnings if "jumps" in text] == ["signed"]
+
+
+def test_a_rate_along_a_dihedral_that_passes_through_trans_is_warned_of():
+    job = {"system": {"geometry": "hooh.xyz"}, "engine": {"name": "hooh"}}
+    job["coordinates"] = {"signed": "dihedral(1, 2, 3, 4)"}
+    rates = {"turn": {"coordinate": "signed", "surface": 0, "reactant": "above"}}
+    found = run(job, mc={"temperature": "300 K", "steps": 10_000, "rates": rates})
+    (warning,) = [text for text in found.warnings if "jumps" in text]
+    assert "a rate along it" in warning

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support.jobs import pimd_job, run
 
 import farm
-from drivers.common.structure.coordinates import evaluate, margin, unit_of
+from drivers.common.structure.coordinates import dihedral_warnings, evaluate, margin, unit_of
 from farm.inputs.expressions import assemble, parse
 from farm.runs.job_file import load_job
 
@@ -74,16 +74,37 @@ def test_a_coordinate_in_another_unit_is_given_none(text, unit):
     assert unit_of(load_job(pimd_job() | {"coordinates": {"q": text}}), "q") == unit
 
 
-@pytest.mark.parametrize(
-    "table",
-    [
-        {"pimd": {"temperature": "300 K", "beads": 4, "timestep": "0.2 fs", "steps": 20}},
-        {"pimc": {"temperature": "300 K", "beads": 4, "steps": 5}},
-    ],
-)
-def test_the_mean_of_a_trans_dihedral_brings_a_warning(table):
-    Path("a.xyz").write_text("4\n\nH 0.95 0 -0.17\nO 0 0 0\nO 0 0 1.45\nH -0.95 0.1 1.62\n")
+def peroxide(y):
+    """It is nearly trans, on the side that the sign of y gives."""
+    Path("a.xyz").write_text(f"4\n\nH 0.95 0 -0.17\nO 0 0 0\nO 0 0 1.45\nH -0.95 {y} 1.62\n")
     coordinates = {"twist": "dihedral(1, 2, 3, 4)", "size": "abs(twist)"}
-    job = {"system": {"geometry": "a.xyz"}, "engine": {"name": "hooh"}, "coordinates": coordinates}
-    (warning,) = [own for own in run(job | table).warnings if "dihedral-jumps" in own]
-    assert "mean_twist" in warning
+    return {"system": {"geometry": "a.xyz"}, "engine": {"name": "hooh"}, "coordinates": coordinates}
+
+
+WARM = {"temperature": "500 K"}
+SAMPLERS = {
+    "mc": {"temperature": "300 K", "steps": 40_000},
+    "pimc": WARM | {"beads": 4, "steps": 8000},
+    "pimd": WARM | {"beads": 4, "timestep": "0.4 fs", "steps": 20_000, "quiet_every": 0},
+    "qct": WARM
+    | {"initial": "classical", "trajectories": 60, "timestep": "0.4 fs", "duration": "100 fs"},
+}
+
+
+@pytest.mark.parametrize("y", [0.1, -0.1])
+@pytest.mark.parametrize("driver", SAMPLERS)
+def test_a_dihedral_that_swings_through_trans_has_its_mean_there(driver, y):
+    found = run(peroxide(y) | {driver: SAMPLERS[driver]})
+    twist = found.results["mean_twist"]
+    assert twist.error < 20
+    assert twist.value == pytest.approx(np.copysign(180, y), abs=4 * twist.error)  # by symmetry
+    assert 100 < found.results["mean_size"].value < 150
+    assert not any("dihedral-jumps" in warning for warning in found.warnings)
+
+
+def test_a_dihedral_that_comes_near_the_end_of_its_range_brings_a_warning():
+    job = load_job(peroxide(0.1) | {"pimc": SAMPLERS["pimc"]})
+    cis = job.system.positions.copy()
+    cis[3, 0] *= -1
+    (warning,) = dihedral_warnings(job, [job.system.positions, cis])
+    assert "near 0 degrees" in warning and "mean_twist" in warning
