@@ -53,53 +53,40 @@ class _McAnalysis:
         self.ensembles = ensembles
         self.middles = dihedral_middles(job)
         self.parts = every_chain(ensembles)
-        self.chains = [part.whole for part in self.parts]
-        self.counts = np.sum([one.state.counts for one in self.chains], axis=0)
+        self.states = [part.whole.state for part in self.parts]
         self.stride = max(part.stride for part in self.parts)
-        self.mbar, self.samples = joined = MbarSamples.of(layout, ensembles)
+        self.engine = MbarSamples.of(layout, ensembles)
         self.guide = MbarSamples.of(layout, on_guide) if has_samples(on_guide) else None
         self.analysis = Analysis()
         if self.guide and (not self.guide.mbar.is_connected or self.guide.mbar.strays()):
             self.guide = None
             self.analysis.warnings += [_TRAPPED] if settings.guide_only_steps else []
-        is_sharpened = settings.guide_only_steps and self.guide
-        self.to_guide = joined.guide_factors(1 / settings.temperature) if is_sharpened else None
+        self.control = self.guide if settings.guide_only_steps else None  # as a control variate
 
     def add_acceptance(self) -> None:
-        counts = self.counts
+        counts = np.sum([state.counts for state in self.states], axis=0)
         results = self.analysis.results
         warnings = self.analysis.warnings
         results["acceptance"] = Value(counts[chain.ACCEPTED] / counts[chain.STEP])
-        longest = max(int(one.state.counts[chain.LONGEST]) for one in self.chains)
+        longest = max(int(state.counts[chain.LONGEST]) for state in self.states)
         results["longest_rejection"] = Value(longest, None, "steps")
         remedies = "Refit the guide, lower guide_steps, or set groups or plain_fraction."
         if nested := counts[chain.NESTED]:
             if nested < counts[chain.STEP]:
                 results["acceptance_nested"] = Value(counts[chain.NESTED_ACCEPTED] / nested)
-            sums = np.sum([one.state.differences for one in self.chains], axis=0)
+            sums = np.sum([state.differences for state in self.states], axis=0)
             mean, square = sums[-2:] / max(sums[:-2].sum(), 1)
             results["difference_mean"] = Value(mean, None, "kT")
             results["difference_spread"] = Value(np.sqrt(max(square - mean**2, 0)), None, "kT")
             self.analysis.data["differences"] = {"edges": chain.DIFFERENCES, "counts": sums[:-2]}
             if counts[chain.NESTED_ACCEPTED] < _POOR * nested:
-                warnings.append(
-                    explained(
-                        "low-acceptance",
-                        f"The guide is poor: under 20% of its proposals pass. {remedies}",
-                    )
-                )
+                text = f"The guide is poor: under 20% of its proposals pass. {remedies}"
+                warnings.append(explained("low-acceptance", text))
+        else:
+            remedies = "Give it a longer equilibration, in which moves are tuned."
         if longest >= _STUCK:
-            warnings.append(
-                explained(
-                    "stuck-chain",
-                    f"A chain was stuck for {longest} steps, so the error bars may be too small. "
-                    + (
-                        remedies
-                        if nested
-                        else "Give it a longer equilibration, in which moves are tuned."
-                    ),
-                )
-            )
+            text = f"A chain was stuck for {longest} steps, so the error bars may be too small."
+            warnings.append(explained("stuck-chain", f"{text} {remedies}"))
         if failed := counts[chain.FAILED]:
             results["failed_proposals"] = Value(failed)
             warnings.append(
@@ -112,10 +99,11 @@ class _McAnalysis:
 
     def add_means(self) -> None:
         results = self.analysis.results
-        averaged = self._as_averaged(self.samples)
-        means = self.mbar.average(averaged - averaged[0])
+        mbar, samples = self.engine
+        averaged = self._as_averaged(samples)
+        means = mbar.average(averaged - averaged[0])
         values = means.value + averaged[0]
-        errors = self.mbar.error(means.influence)
+        errors = mbar.error(means.influence)
         windows = [
             [self._as_averaged(part.series[:: self.stride // part.stride]) for part in ensemble]
             for ensemble in self.ensembles.values()
@@ -158,7 +146,8 @@ class _McAnalysis:
             if np.ptp(self.layout.values(averaged, name)) > _ACROSS_THE_JUMP:
                 yield jump_warning(name, middle)
             has_rate = any(rate.coordinate == name for rate in self.settings.rates.values())
-            if has_rate and np.ptp(self.layout.values(self.samples, name)) > _ACROSS_THE_JUMP:
+            angles = self.layout.values(self.engine.samples, name)
+            if has_rate and np.ptp(angles) > _ACROSS_THE_JUMP:
                 yield explained(
                     "dihedral-jumps",
                     f"The dihedral {name} passes through 180 degrees, where it jumps, so a rate "
@@ -177,44 +166,43 @@ class _McAnalysis:
             speeds = layout.speeds(joined.samples, name) if is_weighted else np.ones(len(q))
             return log_density(joined.mbar, q, speeds * factors, edges)
 
-        found = density(engine := MbarSamples(self.mbar, self.samples))
-        curves = {"engine": (found.value, self.mbar.error(found.influence))}
-        samples = {"engine": self.samples}
-        if self.guide:
-            samples["guide"] = self.guide.samples
-            known = density(self.guide)
-            curves["guide"] = known.value, self.guide.mbar.error(known.influence)
-            if self.to_guide is not None:
-                again = density(engine, self.to_guide)
-                total = self.mbar.average(self.to_guide[:, None])
+        def shown(joined: MbarSamples, level: Floats, error: Floats) -> dict[str, Floats]:
+            return profile(level, error, layout.values(joined.samples, name), edges)
+
+        engine = self.engine
+        found = density(engine)
+        curves = {"engine": shown(engine, found.value, engine.mbar.error(found.influence))}
+        if guide := self.guide:
+            known = density(guide)
+            curves["guide"] = shown(guide, known.value, guide.mbar.error(known.influence))
+            if self.control:
+                to_guide = engine.guide_factors(1 / self.settings.temperature)
+                again = density(engine, to_guide)
+                total = engine.mbar.average(to_guide[:, None])
                 again = Average(again.value, again.influence - total.influence)
-                curves["engine"] = with_control_variate(
-                    self.mbar, found, again, self.guide.mbar, known
-                )
-        return {
-            key: profile(level, error, layout.values(samples[key], name), edges)
-            for key, (level, error) in curves.items()
-        }
+                level, error = with_control_variate(engine.mbar, found, again, guide.mbar, known)
+                curves["engine"] = shown(engine, level, error)
+        return curves
 
     def add_data(self) -> None:
         data = self.analysis.data
         layout = self.layout
+        mbar, samples = self.engine
         size, unit = units.shown("kcal/mol", self.job.natural)
         data["mean_force"] = {}
         data["kT"] = {"value": self.settings.temperature / size, "unit": unit}
         for name in layout.names:
-            edges = bin_edges(layout.values(self.samples, name))
-            plain, weighted = (
-                self._profiles(name, edges, is_weighted) for is_weighted in (False, True)
-            )
+            edges = bin_edges(layout.values(samples, name))
+            plain = self._profiles(name, edges, is_weighted=False)
+            weighted = self._profiles(name, edges, is_weighted=True)
             curves = {key: {"plain": plain[key], "weighted": weighted[key]} for key in plain}
             data["mean_force"][name] = {"q": (edges[1:] + edges[:-1]) / 2, **curves}
         data["samples"] = {
             "stride": self.stride,
-            "chain": np.repeat(range(len(self.chains)), [len(part.series) for part in self.parts]),
-            "weight": self.mbar.weights,
-            "energy": self.samples[:, 0],
-            "coordinates": {name: layout.values(self.samples, name) for name in layout.names},
+            "chain": np.repeat(range(len(self.parts)), [len(part.series) for part in self.parts]),
+            "weight": mbar.weights,
+            "energy": samples[:, 0],
+            "coordinates": {name: layout.values(samples, name) for name in layout.names},
         }
         free = self.ensembles.get("", [])
         share = max((part.left_out / part.whole.rounds for part in free), default=0.0)
@@ -239,22 +227,20 @@ def analyse(
     if not has_samples(ensembles):
         return Analysis()
     analyst = _McAnalysis(job, settings, layout, ensembles, on_guide)
+    analysis = analyst.analysis
     analyst.add_acceptance()
-    joined = MbarSamples(analyst.mbar, analyst.samples)
-    control = analyst.guide if analyst.to_guide is not None else None
-    rates = Rates(analyst.analysis, job, settings.temperature, layout, joined, control)
+    rates = Rates(analysis, job, settings.temperature, layout, analyst.engine, analyst.control)
     for name in settings.rates:
         rates.add(name)
     analyst.add_means()
     analyst.add_data()
-    analysis = analyst.analysis
-    if not analyst.mbar.is_connected:
+    if not analyst.engine.mbar.is_connected:
         analysis.failure = (
             "the windows do not overlap, so their relative weights, and all averages, are unknown. "
             "Widen them, add more, or raise steps"
         )
     else:
-        analysis.warnings += window_warnings(layout, analyst.mbar, analyst.samples)
+        analysis.warnings += window_warnings(layout, *analyst.engine)
     gaps = [part.whole.state.observed[chain.GAP] for part in ensembles.get("", analyst.parts)]
     analysis.warnings += cluster_warnings(job.system, gaps, bool(settings.wall))
     analysis.results |= wall_results(settings.wall)

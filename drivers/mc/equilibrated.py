@@ -42,26 +42,19 @@ Ensembles = dict[str, list[Equilibrated]]
 
 def equilibrated(layout: Layout, windows: Windows, is_known: bool) -> Ensembles:
     """If the equilibration `is_known`, since the job gives it, then every sample counts."""
-    return {
-        name: [
-            Equilibrated(one, first)
-            for one, first in zip(
-                chains,
-                [0] * len(chains) if is_known else _firsts(layout, name, chains),
-                strict=True,
-            )
-        ]
-        for name, chains in windows.items()
-    }
+    if is_known:
+        return {name: [Equilibrated(one, 0) for one in chains] for name, chains in windows.items()}
+    return {name: _without_starts(layout, name, chains) for name, chains in windows.items()}
 
 
-def _firsts(layout: Layout, window: str, chains: list[MarkovChain]) -> list[int]:
+def _without_starts(layout: Layout, window: str, chains: list[MarkovChain]) -> list[Equilibrated]:
     """It is judged by the energy and the coordinates. A chain must also have reached its window."""
     share = unequilibrated_share([one.series[:, : 1 + len(layout.names)] for one in chains])
-    firsts = []
+    parts = []
     for one in chains:
         rows = len(one.series)
         tuning = min(one.rules.tuning / one.state.counts[chain.STRIDE], rows // 2)
         outside = np.flatnonzero(layout.holds(one.series, f"windows.{window}.inside") == 0)
-        firsts.append(math.ceil(max(int(share * rows), tuning, 1 + outside.max(initial=-1))))
-    return firsts
+        first = max(int(share * rows), tuning, 1 + outside.max(initial=-1))
+        parts.append(Equilibrated(one, math.ceil(first)))
+    return parts

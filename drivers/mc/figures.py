@@ -21,9 +21,8 @@ def _mean_force(run: Stored, name: str) -> Figure:
     for panel, kind in zip(axes, ("weighted", "plain"), strict=True):
         for source, colour, line in (("engine", "C0", ".-"), ("guide", "C1", "--")):
             if source in table:
-                value, error = (
-                    thermal["value"] * table[source][kind][k] for k in ("value", "error")
-                )
+                value = thermal["value"] * table[source][kind]["value"]
+                error = thermal["value"] * table[source][kind]["error"]
                 panel.plot(table["q"], value, line, color=colour, label=source)
                 panel.fill_between(table["q"], value - error, value + error, fc=colour, alpha=0.25)
         for label, rate in run.summary["job"]["mc"].get("rates", {}).items():

@@ -6,14 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Field, StrictBool, model_validator
 
 from drivers.common.rates.settings import SurfaceRateSettings, WindowSettings
-from farm.inputs.settings import (
-    Count,
-    CountOrZero,
-    Label,
-    Number,
-    Settings,
-    Temperature,
-)
+from farm.inputs.settings import Count, CountOrZero, Label, Number, Settings, Temperature
 
 _Move = Literal["atom", "torsion", "translation", "rotation", "dynamics"]
 

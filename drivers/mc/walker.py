@@ -126,17 +126,10 @@ class MarkovChain(Sampler, Speculator):
         """A best-first search. A node is a later state, whose energy may not be known yet."""
         order = itertools.count()
         recent = np.array(self._recent)
-        nodes = [
-            (
-                -1.0,
-                next(order),
-                self.rounds,
-                self.state.x,
-                self.state.sizes,
-                self.state.observed[chain.ENERGY],
-            )
-        ]
-        while nodes and not math.isnan(self.state.observed[chain.ENERGY]):
+        state = self.state
+        present = state.observed[chain.ENERGY]
+        nodes = [(-1.0, next(order), self.rounds, state.x, state.sizes, present)]
+        while nodes and not math.isnan(present):
             chance, _, step, x, sizes, before = heapq.heappop(nodes)
             if step >= self.end:
                 continue

@@ -86,12 +86,11 @@ class DividingSurface:
         self, mbar: Mbar, settings: SurfaceRateSettings, q: Floats, speeds: Floats, holds: Floats
     ) -> None:
         self._width = settings.width
-        offset = (q - settings.surface) * (1 if settings.reactant == "above" else -1)
         self._mbar = mbar
-        self._offset = offset
+        self._offset = (q - settings.surface) * (1 if settings.reactant == "above" else -1)
         self._speeds = speeds
         self._holds = holds
-        self.distinct = np.unique(offset[holds > 0])
+        self.distinct = np.unique(self._offset[holds > 0])
         self._nearest = np.sort(np.abs(self.distinct))
 
     def flux(self, reach: float | None = None) -> Flux | None:

@@ -63,12 +63,12 @@ class Layout:
 
         The columns are the samples' own: the coordinate, and the condition or else -1.
         """
-        rates = [self.rates[name] for name in self.transmitted]
+        rates = {name: self.rates[name] for name in self.transmitted}
         columns = [
             (1 + self.names.index(rate.coordinate), self._column(f"rates.{name}.only_if"))
-            for name, rate in zip(self.transmitted, rates, strict=True)
+            for name, rate in rates.items()
         ]
-        levels = np.array([rate.surface for rate in rates], dtype=float)
+        levels = np.array([rate.surface for rate in rates.values()], dtype=float)
         return np.array(columns, dtype=np.int64).reshape(-1, 2), levels
 
     def _column(self, key: str) -> int:
@@ -102,10 +102,8 @@ class Layout:
         rate = self.rates[name]
         forwards = 1 if rate.reactant == "below" else -1
         offsets = forwards * (self.values(samples, rate.coordinate) - rate.surface)
-        fluxes = self.speeds(samples, rate.coordinate) * self.holds(
-            samples, f"rates.{name}.only_if"
-        )
-        top = Profile(mbar, offsets, fluxes).top()
+        holds = self.holds(samples, f"rates.{name}.only_if")
+        top = Profile(mbar, offsets, self.speeds(samples, rate.coordinate) * holds).top()
         return None if top is None else rate.surface + forwards * top
 
     def values(self, samples: Floats, name: str) -> Floats:

@@ -57,7 +57,7 @@ class Transmission:
         self._job = job
         self._layout = layout
         self._name = name
-        self._thermal = temperature
+        self._temperature = temperature
         self._rate = layout.rates[name]
         settings = self._rate.transmission
         assert settings is not None
@@ -116,7 +116,7 @@ class Transmission:
         scaled += (across - np.einsum("pak,pak->p", scaled, normals))[:, None, None] * normals
         numbers = np.cumsum(np.diff(x, axis=0, prepend=x[:1]).any(axis=(1, 2)))  # of the frames
         groups = np.searchsorted(numbers, numbers) * _GROUPS // len(x)
-        speed = np.sqrt(self._thermal)
+        speed = np.sqrt(self._temperature)
         return _Starts(x, speed * scaled / roots, speed * across * lengths, groups)
 
     def run(self, run: Run, guide: Guide, ensembles: Ensembles) -> None:
@@ -143,25 +143,20 @@ class Transmission:
         name = self._name
         results = analysis.results
         where = "guide" if self.is_on_guide else "engine"
-        kappa, error = self._plateau(analysis) if self._is_finished() else (np.nan, np.nan)
+        is_finished = self._trajectories and all(one.is_finished() for one in self._trajectories)
+        kappa, error = self._plateau(analysis) if is_finished else (np.nan, np.nan)
         rate, rate_error, unit = results[f"rate_{name}"]
         results[f"transmission_{name}"] = Value(kappa, error, f"on the {where}")
         combined = np.hypot(kappa * rate_error, error * rate)
         results[f"corrected_rate_{name}"] = Value(kappa * rate, combined, unit)
-
-    def _is_finished(self) -> bool:
-        return bool(self._trajectories) and all(
-            trajectory.is_finished() for trajectory in self._trajectories
-        )
 
     def _plateau(self, analysis: Analysis) -> tuple[float, float]:
         """kappa at the end, with its error. Adds the whole curve, and any warnings."""
         assert self._starts is not None
         name = self._name
         times = self._setup.marks * self._setup.timestep
-        values = np.array([trajectory.state.values for trajectory in self._trajectories]).reshape(
-            -1, 2, len(times)
-        )
+        series = [trajectory.state.values for trajectory in self._trajectories]
+        values = np.reshape(series, (-1, 2, len(times)))
         is_whole = np.isfinite(values).all(axis=(1, 2))
         if lost := int(np.sum(~is_whole)):
             analysis.warnings.append(
@@ -181,14 +176,14 @@ class Transmission:
         )
         # Pairs that all end alike have no scatter, though the next one may end otherwise.
         errors[1:-1] = np.maximum(errors[1:-1], 1 / (len(curves) + 1))
-        *kappa, drift = means
-        *error, drift_error = errors
+        *_, kappa, drift = means
+        *_, error, drift_error = errors
         size, unit = (1.0, "natural") if self._job.natural else (units.FEMTOSECOND, "fs")
         curve = {"time": times / size, "unit": unit, "value": means[:-1], "error": errors[:-1]}
         analysis.data.setdefault("transmission", {})[name] = curve
         flown = moved[:, :, -1] / (np.outer(self._starts.speeds[is_whole], [1, -1]) * times[-1])
         is_free = np.mean(np.abs(flown - 1) < _FREE) > 0.6
-        if is_free or abs(drift) > max(2 * drift_error, _DRIFT * abs(kappa[-1])):
+        if is_free or abs(drift) > max(2 * drift_error, _DRIFT * abs(kappa)):
             why = f"it changed by {drift:+.2f} over the last third of the time"
             analysis.warnings.append(
                 explained(
@@ -206,4 +201,4 @@ class Transmission:
                     "rough. Raise steps, or add a narrow window there.",
                 )
             )
-        return float(kappa[-1]), float(error[-1])
+        return float(kappa), float(error)
