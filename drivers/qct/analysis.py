@@ -29,6 +29,7 @@ class _QctAnalysis:
         self.groups = groups
         self.analysis = Analysis()
         self.states = [state for group in groups for state in group.states]
+        self.sampled = [state for group in groups for state in group.sampled]
         self.time, self.time_unit = units.shown("ps", job.natural)
 
     def report(self, name: str, values: Any, errors: Any = None, unit: str = "") -> None:
@@ -70,19 +71,19 @@ class _QctAnalysis:
         self.report("rate", values * self.time, errors * self.time, unit)
         self._add_intervals(unit)
         grid = np.linspace(0, settings.duration, _TIMES + 1)
+        size, energy_unit = units.shown("kcal/mol", self.job.natural)
         self.analysis.data["decay"] = {
             "time": grid / self.time,
             "left": [rates.survival(group.times, group.reacted, grid) for group in groups],
             "fit_from": np.array([group.start for group in groups]) / self.time,
             "lifetimes": np.array([group.times for group in groups]) / self.time,
             "fates": [group.fates for group in groups],
+            "energies": np.array(settings.energy) / size,
+            "unit": energy_unit,
         }
         if events.min() < 30:
-            warnings.append(
-                explained(
-                    "few-reactions", f"A rate rests on only {events.min():.0f} reactions: too few."
-                )
-            )
+            text = f"A rate rests on only {events.min():.0f} reactions: too few."
+            warnings.append(explained("few-reactions", text))
         if np.isnan(values[events > 0]).any():
             text = (
                 "The decay is far from one exponential, so it has no rate. rate_by_interval has "
@@ -92,11 +93,6 @@ class _QctAnalysis:
         elif any(rates.is_curved(group.times, group.reacted, group.start) for group in groups):
             text = "The decay is not one exponential, so the rate is its mean from fit_from on."
             warnings.append(explained("not-exponential", text))
-        size, energy_unit = units.shown("kcal/mol", self.job.natural)
-        self.analysis.data["decay"] |= {
-            "energies": np.array(settings.energy) / size,
-            "unit": energy_unit,
-        }
         if settings.barrier:
             self.analysis.data["decay"]["barrier"] = settings.barrier / size
             if fitted := rates.rrk(np.array(settings.energy), settings.barrier, single):
@@ -110,8 +106,7 @@ class _QctAnalysis:
         of_molecules = rules.molecules.frequencies
         frequencies = of_molecules if len(of_molecules) else minima.frequencies
         job = self.job
-        groups = self.groups
-        count = len(self.job.coordinates)
+        count = len(job.coordinates)
         for index, name in enumerate(job.coordinates):
             self.report_column(f"mean_{name}", MEANS + index, unit_of(job, name))
         size, unit = units.shown("1/cm", job.natural)
@@ -119,7 +114,7 @@ class _QctAnalysis:
             self.report_column("mode_actions", np.s_[MEANS + count :])
             self.analysis.results["frequencies"] = Value(frequencies / size, None, unit)
             self.analysis.results["equivalent_minima"] = Value(len(minima.positions))
-        first = groups[0]
+        first = self.groups[0]
         stride = self.settings.sample_every * self.settings.timestep
         samples = np.linspace(0, first.counts.max(), 65)[1:]
         running = first.running(samples)
@@ -132,9 +127,8 @@ class _QctAnalysis:
         counted = [state for state in first.states if state.pairs.size]
         if any(state.samples.counts[0] for state in counted):
             counts = np.array([state.samples.counts[0] for state in counted], dtype=float)
-            self.analysis.data |= pair_data(
-                job.system, *pooled_mean(np.array([s.pairs for s in counted]), counts)
-            )
+            mean, error = pooled_mean(np.array([state.pairs for state in counted]), counts)
+            self.analysis.data |= pair_data(job.system, mean, error)
 
     def add_monitors(self, floor: float) -> None:
         results = self.analysis.results
@@ -143,14 +137,12 @@ class _QctAnalysis:
         self.report_column("reacted", REACTED)
         failed = sum(int(np.sum(group.fates == dynamics.FAILED)) for group in self.groups)
         results["failed"] = Value(failed, None, "trajectories")
-        observed = np.array([state.observed for state in self.states if state.samples.counts[0]]).T
+        observed = np.array([state.observed for state in self.sampled]).T
         size, unit = units.shown("1/cm", job.natural)
         above = observed[dynamics.FIRST_ENERGY] - floor
         drifts = np.abs(observed[dynamics.ENERGY] - observed[dynamics.FIRST_ENERGY])
         firsts = [
-            np.mean(
-                [s.observed[dynamics.FIRST_ENERGY] for s in group.states if s.samples.counts[0]]
-            )
+            np.mean([state.observed[dynamics.FIRST_ENERGY] for state in group.sampled])
             for group in self.groups
         ]
         self.report("total_energy", (np.array(firsts) - floor) / size, None, unit)
@@ -196,7 +188,7 @@ class _QctAnalysis:
 
     def check_starts(self, energy: float, floor: float) -> None:
         """Warn of starts that could not be scaled to this energy above the minimum."""
-        firsts = [s.observed[dynamics.FIRST_ENERGY] for s in self.states if s.samples.counts[0]]
+        firsts = [state.observed[dynamics.FIRST_ENERGY] for state in self.sampled]
         misses = np.abs((np.array(firsts) - floor) / energy - 1)
         if count := np.sum(misses > _MISSED):
             self.analysis.warnings.append(

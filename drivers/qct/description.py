@@ -1,13 +1,7 @@
 """The answer and the methods, in words."""
 
 from farm.basics.advice import topic_of
-from farm.report.sentences import (
-    amount,
-    listed,
-    mean_sentences,
-    subject,
-    table_of,
-)
+from farm.report.sentences import amount, listed, mean_sentences, subject, table_of
 from farm.runs.results import Description
 from farm.runs.stored import Stored
 

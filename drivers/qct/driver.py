@@ -12,7 +12,7 @@ from drivers.qct.description import describe
 from drivers.qct.groups import EnergyGroup, groups_of, is_limited_by_the_surface
 from drivers.qct.launch import Launcher
 from drivers.qct.settings import QctSettings
-from drivers.qct.walker import Trajectory
+from drivers.qct.walker import Trajectory, in_batches
 from farm.basics.advice import explained
 from farm.basics.errors import InputError, RunError
 from farm.basics.papers import cite
@@ -104,10 +104,7 @@ class Qct(Driver[QctSettings]):
             return
         self._trajectories = self._launcher.launch(run, surface, "", "trajectories")
         if self.job.engine.is_costly:
-            run.walk(
-                "trajectories",
-                self._launcher.batches(self._trajectories, self.settings.steps, surface),
-            )
+            run.walk("trajectories", in_batches(self._trajectories, surface))
         else:
             run.walk("trajectories", self._trajectories)
 
@@ -120,9 +117,7 @@ class Qct(Driver[QctSettings]):
             folder = f"trajectories-refined-{number}" if number else "trajectories"
             assert self._guide.surface is not None
             self._trajectories = self._launcher.launch(run, self._guide.surface, prefix, folder)
-            batches = self._launcher.batches(
-                self._trajectories, self.settings.steps, self._guide.surface
-            )
+            batches = in_batches(self._trajectories, self._guide.surface)
             seen = self._guide.walk_and_check(run, f"{prefix}trajectories", batches, True)
             self._passes.append(groups_of(self.settings, self._trajectories, self._poorer))
             is_known = bool(self._poorer) and not self._is_limited_by_the_guide()
@@ -139,8 +134,7 @@ class Qct(Driver[QctSettings]):
             trajectories = self._launcher.launch(run, poorer, "half the points: ", "")
         except RunError:
             return []
-        batches = self._launcher.batches(trajectories, self.settings.steps, poorer)
-        run.walk("half the points: trajectories", batches, on=poorer)
+        run.walk("half the points: trajectories", in_batches(trajectories, poorer), on=poorer)
         return groups_of(self.settings, trajectories)
 
     def _is_limited_by_the_guide(self) -> bool:

@@ -18,7 +18,8 @@ def _mode_energies(run: Stored) -> Figure:
     import matplotlib
 
     figure.set_size_inches(7.5, 4.6)
-    running, (frequencies, _, unit) = run.data["running"], run.results["frequencies"]
+    running = run.data["running"]
+    frequencies, _, unit = run.results["frequencies"]
     colours = matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, len(frequencies)))
     for curve, frequency, colour in zip(
         running["mode_energies"].T, frequencies, colours, strict=True

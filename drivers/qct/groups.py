@@ -22,6 +22,7 @@ class EnergyGroup:
     @np.errstate(all="ignore")
     def __init__(self, settings: QctSettings, trajectories: Sequence[Trajectory]) -> None:
         self.states = [one.state for one in trajectories]
+        self.sampled = [state for state in self.states if state.samples.counts[0]]
         self.fates = np.array([state.counts[dynamics.FATE] for state in self.states])
         self.times = settings.timestep * np.array([one.steps_made for one in trajectories])
         self.reacted = (self.fates == dynamics.REACTED) * 1.0

@@ -21,7 +21,7 @@ from drivers.qct.dynamics import TrajectorySetup
 from drivers.qct.minima import Minima, relabellings
 from drivers.qct.molecules import Molecules
 from drivers.qct.settings import QctSettings
-from drivers.qct.walker import Trajectory, TrajectoryBatch
+from drivers.qct.walker import Trajectory, in_batches
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, RunError
 from farm.chemistry.system import System
@@ -49,7 +49,7 @@ class Launcher:
         system = job.system
         if len(system.symbols) == 1 and not job.natural:
             raise InputError("system.geometry: a single atom has no vibrations to follow")
-        modes = internal_motions(system.positions, system.masses, not job.natural).shape[1]
+        self.modes = internal_motions(system.positions, system.masses, not job.natural).shape[1]
         stop = assemble(
             [job.condition("stop_when", settings.stop_when)] if settings.stop_when else []
         )
@@ -64,7 +64,7 @@ class Launcher:
         self._groups = Topology(system).molecules if settings.modes_of == "molecules" else []
         if self._groups and max(map(len, self._groups)) == 1:
             raise InputError("qct.modes_of: the system has no molecule, only single atoms")
-        self._check_mode_numbers(modes)
+        self._check_mode_numbers()
         no_modes = Modes(np.zeros(0), np.zeros((0, system.positions.size)))
         self.rules = TrajectorySetup(
             timestep=settings.timestep,
@@ -80,9 +80,9 @@ class Launcher:
         )
         self.floor = 0.0  # the minimum's energy
         self.scaled_to: float | None = None  # the energy that every start should have
-        self.modes = modes
 
-    def _check_mode_numbers(self, modes: int) -> None:
+    def _check_mode_numbers(self) -> None:
+        modes = self.modes
         x = self.job.system.positions
         masses = self.job.system.masses
         if self._groups:
@@ -112,12 +112,6 @@ class Launcher:
         rounds = 1 + settings.steps * (1 if self.rules.is_verlet else 4)
         search = [*minimum.minimum_stages(self.job), hessian_stage(self.job)]
         return [*search, first, Stage("trajectories", self.count, 1, rounds)]
-
-    def batches(
-        self, trajectories: list[Trajectory], steps: int, surface: Surface
-    ) -> list[TrajectoryBatch]:
-        takes_batches = bool(surface.potential and surface.potential.batch_address)
-        return TrajectoryBatch.of(trajectories, self.rules, steps, takes_batches)
 
     def launch(self, run: Run, surface: Surface, prefix: str, folder: str) -> list[Trajectory]:
         """Find the minimum, and put each trajectory at its start. `prefix` names the stages.
@@ -162,7 +156,7 @@ class Launcher:
         count = max(len(settings.energy), min(64, budget // steps))
         begun = self._starts(run, surface, f"{name}: ", lowest, minima, count, request.number)
         trajectories = [Trajectory(self.rules, steps, start) for start in begun]
-        batches = self.batches(trajectories, steps, surface)
+        batches = in_batches(trajectories, surface)
         is_monitored = bool(job.guide and job.guide.knows_its_limits)
         seen = watch(run, name, batches, request.guide, 4 * request.frames, is_monitored)
         return seen.all_frames()
@@ -238,23 +232,15 @@ class Launcher:
                     surface, start_at, phases, minima.masses, energies.sum(), floor
                 ),
             )
-        moves = Moves.of(
-            Topology(lowest),
-            0.0 if settings.energy else 1 / (share * settings.temperature),
-            self.wall,
-        )
+        beta = 0.0 if settings.energy else 1 / (share * settings.temperature)
+        moves = Moves.of(Topology(lowest), beta, self.wall)
         ensembles = [
             Ensemble(moves, lowest.masses, self.floor + share * energy, minima.is_free)
             for energy in settings.energy or [0.0]
         ] * count
+        keys = [key_of(job, 1, n, *trial) for n in indices]
         draws = [
-            Draw(
-                ensembles[n],
-                lowest.positions,
-                self.floor,
-                key_of(job, 1, n, *trial),
-                self._sampling_steps,
-            )
+            Draw(ensembles[n], lowest.positions, self.floor, keys[n], self._sampling_steps)
             for n in indices
         ]
         run.walk(f"{prefix}starts", draws, on=surface)

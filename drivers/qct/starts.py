@@ -49,7 +49,7 @@ def _from_modes(minima: Minima, energies: Floats, phases: Floats, scale: float) 
 
 
 def _reshaped(start: Floats, molecule: Minima, vibrating: Floats) -> Floats:
-    """A molecule that lies and moves as a whole like `start`, but vibrates like `own`."""
+    """A molecule that lies and moves as a whole like `start`, but vibrates like `vibrating`."""
     quaternion = np.array([1.0, 0.0, 0.0, 0.0])
     masses = molecule.masses
     centres = (masses @ start / masses.sum())[:, None]
@@ -114,8 +114,8 @@ def normal_mode_starts(
         # The secant method on the logarithms: the last step expected to remove `before`.
         power = powers[left] * (1 - excess / before[left])
         powers[left] = np.clip(np.nan_to_num(power, nan=2.0), 1, 8)
-        before[left], is_off = excess, np.abs(excess) > _MATCHED
-        left = left[is_off]
+        before[left] = excess
+        left = left[np.abs(excess) > _MATCHED]
         scales[left] *= np.exp(-before[left] / powers[left])
         for index in left:
             starts[index] = start_at(phases[index], scales[index])

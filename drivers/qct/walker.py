@@ -13,6 +13,7 @@ from farm.basics.arrays import Floats
 from farm.kernels.lanes import LANES
 from farm.kernels.potential import Potential
 from farm.scheduling.requests import Request, Results
+from farm.scheduling.surfaces import Surface
 from farm.scheduling.walkers import CompiledWalker
 
 
@@ -71,20 +72,12 @@ class TrajectoryBatch(CompiledWalker):
     Each one's course is exactly what it would be alone.
     """
 
-    def __init__(self, members: Sequence[Trajectory], rules: TrajectorySetup, end: int) -> None:
+    def __init__(self, members: Sequence[Trajectory]) -> None:
         self._members = members
-        self._rules = rules
-        self._end = end
+        self._rules = members[0]._rules
+        self._end = members[0]._steps
         self.size = len(members)
         self.batch = list[int]()
-
-    @classmethod
-    def of(
-        cls, trajectories: Sequence[Trajectory], rules: TrajectorySetup, end: int, in_batches: bool
-    ) -> list["TrajectoryBatch"]:
-        size = LANES if in_batches else 1
-        firsts = range(0, len(trajectories), size)
-        return [cls(trajectories[first : first + size], rules, end) for first in firsts]
 
     @property
     def state(self) -> list[TrajectoryState]:
@@ -117,9 +110,14 @@ class TrajectoryBatch(CompiledWalker):
         self.batch = [at for at, member in enumerate(self._members) if not member.is_finished()]
         running = [self._members[at] for at in self.batch]
         rounds = min(member.observe(rounds) for member in running)
-        motions = tuple(member.state for member in running * LANES)[
-            :LANES
-        ]  # one length, compiled once
+        lanes = (running * LANES)[:LANES]  # one length, compiled once
+        motions = tuple(member.state for member in lanes)
         return dynamics.steps_together(
             self._rules, motions, len(running), potential, rounds, self._end
         )
+
+
+def in_batches(trajectories: Sequence[Trajectory], surface: Surface) -> list[TrajectoryBatch]:
+    size = LANES if surface.potential and surface.potential.batch_address else 1
+    firsts = range(0, len(trajectories), size)
+    return [TrajectoryBatch(trajectories[first : first + size]) for first in firsts]
