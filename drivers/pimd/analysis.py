@@ -57,15 +57,9 @@ class _PimdAnalysis:
         self.grid = grid
         self.size, self.unit = units.shown("kcal/mol", job.natural)
         self.weights = quadrature(settings.lambdas)
-        self.has_control_variates = all(point.has_control_variates for row in grid for point in row)
-        found = [
-            [
-                p.estimates()
-                | (p.estimates_with_control_variates() if self.has_control_variates else {})
-                for p in row
-            ]
-            for row in grid
-        ]
+        self.points = [point for row in grid for point in row]
+        self.has_control_variates = all(point.has_control_variates for point in self.points)
+        found = [[point.estimates(self.has_control_variates) for point in row] for row in grid]
         # Each field is an array (bead counts, lambdas, quantities).
         self.table = {
             name: Estimate(*np.moveaxis(np.array([[p[name] for p in row] for row in found]), 2, 0))
@@ -136,18 +130,17 @@ class _PimdAnalysis:
             results[f"mean_{name}"] = self.at_points("coordinates", index, 1, unit_of(job, name))
         results |= wall_results(self.settings.wall)
         if self.settings.equilibration is None:
-            share = max(point.left_out for row in self.grid for point in row)
+            share = max(point.left_out for point in self.points)
             results["equilibration"] = Value(round(share * self.settings.steps), None, "steps")
-        results["effective_samples"] = Value(round(self.fewest_weights()))
-        drift = max(point.conserved_drift() for row in self.grid for point in row)
+        fewest = min(point.samples.effective_weights() for point in self.grid[-1])
+        results["effective_samples"] = Value(round(fewest))
+        drift = max(point.conserved_drift() for point in self.points)
         results["conserved_drift"] = Value(drift, None, "kT per degree of freedom")
         if reweighted := [point.reweighting for point in self.grid[-1] if point.reweighting]:
-            results["effective_corrections"] = Value(
-                round(min(point.effective for point in reweighted))
-            )
-            results["guide_mismatch"] = Value(
-                max(point.mismatch for point in reweighted), None, "kT"
-            )
+            effective = min(point.effective for point in reweighted)
+            mismatch = max(point.mismatch for point in reweighted)
+            results["effective_corrections"] = Value(round(effective))
+            results["guide_mismatch"] = Value(mismatch, None, "kT")
             if "delta_a_quiet" in results:
                 error = results["delta_a_quiet"].error * self.size
                 results["unguided_evaluations"] = Value(self.unguided_evaluations(error))
@@ -161,23 +154,11 @@ class _PimdAnalysis:
         count = beads * (self.weights**2 @ errors**2) / error**2
         return int(float(f"{count:.2g}")) if np.isfinite(count) else None
 
-    def fewest_weights(self) -> float:
-        return min(point.samples.effective_weights() for point in self.grid[-1])
-
     def bead_warnings(self) -> list[str]:
-        ring = self.grid[-1][0].ring
         name = "kinetic_energy" if self.final is None else "derivative"
-        if self.final is None and len(ring.times) == 1:  # classical on purpose
+        if self.final is None and self.settings.beads[-1] == 1:  # classical on purpose
             return []
-        factors = [
-            len(self.job.system.masses)
-            if self.final is None
-            else -p.ring.masses.log_derivatives.sum()
-            for p in self.grid[-1]
-        ]
-        classical = (
-            self.job.system.positions.shape[1] / (2 * ring.beta) * np.dot(self.weights, factors)
-        )
+        classical = self.weights @ [point.classical()[name] for point in self.grid[-1]]
         value, error = (part[-1] * self.size for part in self.integral(name))
         correction = abs(value[_VIRIAL_TI] - value[_VIRIAL])
         quantum = abs(value[_VIRIAL_TI] - classical)
@@ -211,7 +192,7 @@ class _PimdAnalysis:
 
     def warnings(self) -> list[str]:
         settings = self.settings
-        points = [point for row in self.grid for point in row]
+        points = self.points
         watched = {"kinetic_energy": ("kinetic_energy", _VIRIAL)}
         if self.final is not None:
             watched = {"delta_a_virial": ("derivative", _VIRIAL)}
@@ -305,16 +286,15 @@ def _add_exact(analysis: Analysis, job: Job, settings: PimdSettings, final: Floa
     ]
     if len(solved) < len(path):
         return
-    free, kinetic = (
-        [solution.free_energies for solution in solved],
-        [solution.kinetic_energies for solution in solved],
-    )
     if final is None:
-        analysis.results["kinetic_energy_exact"] = Value(kinetic[0].sum(), None, "natural")
+        kinetic = solved[0].kinetic_energies.sum()
+        analysis.results["kinetic_energy_exact"] = Value(kinetic, None, "natural")
         return
-    analysis.results["delta_a_exact"] = Value(free[-1].sum() - free[0].sum(), None, "natural")
+    change = solved[-1].free_energies.sum() - solved[0].free_energies.sum()
+    analysis.results["delta_a_exact"] = Value(change, None, "natural")
     derivatives = [
-        -energies @ masses.log_derivatives for energies, masses in zip(kinetic, path, strict=True)
+        -solution.kinetic_energies @ masses.log_derivatives
+        for solution, masses in zip(solved, path, strict=True)
     ]
     analysis.data["exact"] = {"lambdas": points, "derivative": derivatives}
 

@@ -1,6 +1,5 @@
 """The `pimd` driver: every bead count, lambda and replica runs at once."""
 
-import itertools
 from functools import partial
 from typing import Any, cast
 
@@ -149,7 +148,15 @@ class Pimd(Driver[PimdSettings]):
             curvature = run.once("Hessian", partial(hessian, surface, system, system.positions))
             if system.cell is not None and self._final is not None:
                 self._crystal = InfiniteCrystal(system, system.positions, curvature)
-        polymers = self._polymers(run, curvature)
+        copies = range(settings.replicas)
+        self._grid = [
+            [
+                [self._polymer(run, row, point, copy, curvature) for copy in copies]
+                for point in range(len(settings.lambdas))
+            ]
+            for row in range(len(settings.beads))
+        ]
+        polymers = [polymer for row in self._grid for point in row for polymer in point]
         if self._guide.surface:
             self._sample_and_correct(run, polymers, self._guide.surface)
         else:
@@ -172,17 +179,6 @@ class Pimd(Driver[PimdSettings]):
         correction.correct(run, corrections, excess)
         paths = [path for polymer in polymers for path in polymer.state.snapshots]
         self._guide.inspect(np.concatenate(paths))
-
-    def _polymers(self, run: Run, curvature: Floats | None) -> list[RingPolymer]:
-        copies = range(self.settings.replicas)
-        self._grid = [
-            [
-                [self._polymer(run, row, point, copy, curvature) for copy in copies]
-                for point in range(len(rings))
-            ]
-            for row, rings in enumerate(self._rings)
-        ]
-        return [polymer for point in itertools.chain(*self._grid) for polymer in point]
 
     def _polymer(
         self, run: Run, row: int, point: int, copy: int, curvature: Floats | None

@@ -113,11 +113,8 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
         caption = "The free energy's derivative along the mass switch: in full, and in detail."
         yield caption, _by_lambda(run, unit)
     lambdas = run.data["lambdas"]
-    if (
-        len(lambdas) % 2
-        and len(lambdas) > 1
-        and np.allclose(np.diff(lambdas), 1 / (len(lambdas) - 1))
-    ):
+    gaps = len(lambdas) - 1
+    if gaps and gaps % 2 == 0 and np.allclose(np.diff(lambdas), 1 / gaps):
         against = "the exact value" if known else "the best estimator's value on all points"
         best = run.results.get("delta_a_quiet", run.results[headline])
         figure = _by_points(run, exact or best.value)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class Point:
         every = self.replicas[0].state.control_variates.log.every
         return 2 * self._with_variates.count * every >= self.samples.count
 
-    def estimates_with_control_variates(self) -> dict[str, Estimate]:
+    def _estimates_with_control_variates(self) -> dict[str, Estimate]:
         """Each at second and at fourth order, or for each atom at fourth."""
         rates = self.ring.masses.log_derivatives
         kinetic = control_variates.kinetic_energies
@@ -88,7 +89,7 @@ class Point:
         """The kinetic energy of all atoms, by each estimator."""
         return np.asarray(self._kinetic(means).sum(axis=2))
 
-    def estimates(self) -> dict[str, Estimate]:
+    def estimates(self, with_control_variates: bool) -> dict[str, Estimate]:
         """Every average with its error, corrected to the engine if there is a guide."""
         ring = self.ring
         columns = self.ring.columns
@@ -106,7 +107,8 @@ class Point:
             "potential_energy": lambda m: m[:, [columns.potential]],
             "coordinates": lambda m: m[:, columns.coordinates : columns.weight],
         }
-        return self._estimates(self.samples, self.reweighting, functions)
+        plain = self._estimates(self.samples, self.reweighting, functions)
+        return plain | (self._estimates_with_control_variates() if with_control_variates else {})
 
     def history(self, function: OfMeans) -> tuple[Floats, Floats]:
         """With a guide, its running average, moved by the final correction."""
@@ -139,16 +141,18 @@ class Point:
             for name, estimate in found.items()
         }
 
-    def _quantum(self, name: str, estimate: Estimate) -> Floats:
-        """The part of a kinetic energy or of a derivative that classical nuclei would not have."""
+    def classical(self) -> dict[str, Any]:
+        """The kinetic energies and the derivatives that classical nuclei would have."""
         rates = self.ring.masses.log_derivatives
         each = self.replicas[0].system.positions.shape[1] / (2 * self.ring.beta)
-        classical = {
+        return {
             "derivative": -each * rates.sum(),
             "derivative_by_atom": -each * rates,
             "kinetic_energy": each * len(rates),
             "kinetic_energy_by_atom": each,
         }
-        return np.asarray(
-            estimate.value - classical.get(name.removeprefix("quiet_"), estimate.value)
-        )
+
+    def _quantum(self, name: str, estimate: Estimate) -> Floats:
+        """The part of an estimate beyond that. Other quantities have none."""
+        classical = self.classical().get(name.removeprefix("quiet_"), estimate.value)
+        return np.asarray(estimate.value - classical)

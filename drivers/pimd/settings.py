@@ -7,12 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_v
 
 from drivers.common.isotopes.exchange import ExchangeSettings
 from drivers.common.rings.settings import RingSettings
-from farm.inputs.settings import (
-    Count,
-    CountOrZero,
-    any_case,
-    one_or_more,
-)
+from farm.inputs.settings import Count, CountOrZero, any_case, one_or_more
 
 MAX_BEADS = 4096
 
