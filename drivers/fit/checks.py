@@ -99,16 +99,16 @@ def stray_warnings(surface: LearnedSurface, files: Sequence[tuple[Path, Collecti
         _without_wall(surface, collection.datasets) - energies_of(collection.datasets)
         for _, collection in files
     ]
-    scatter = np.median([np.median(np.abs(error - np.median(error))) for error in errors])
+    offsets = [abs(np.median(error)) for error in errors]
+    scatters = [np.median(np.abs(error - np.median(error))) for error in errors]
     return [
         explained(
             "mixed-data",
-            f"The energies of {path.name} lie {abs(np.median(offsets)) / EV:.3g} eV from the "
-            "surface throughout. If they are from another method than the rest, leave them out.",
+            f"The energies of {path.name} lie {offset / EV:.3g} eV from the surface throughout. "
+            "If they are from another method than the rest, leave them out.",
         )
-        for (path, _), offsets in zip(files, errors, strict=True)
-        if abs(np.median(offsets))
-        > 5 * max(scatter, np.median(np.abs(offsets - np.median(offsets)))) + 1e-4
+        for (path, _), offset, scatter in zip(files, offsets, scatters, strict=True)
+        if offset > 5 * max(np.median(scatters), scatter) + 1e-4
     ]
 
 

@@ -11,17 +11,16 @@ def describe(run: Stored) -> Description:
     if "points" not in results:
         error = amount(results["error_on_last_batch"])
         return Description([f"The surface is still growing. It missed its last points by {error}."])
-    answers = [f"It was fitted to {results['points'].value:,} points, and is in surface.h5."]
+    accuracy = "was not tested, so its error is not known"
     if "rms_energy" in results:
-        answers.insert(
-            0,
-            f"The surface of {subject(run)} has an rms error of {amount(results['rms_energy'])} in "
-            f"the energy, and {amount(results['rms_gradient'])} in the gradient.",
+        accuracy = (
+            f"has an rms error of {amount(results['rms_energy'])} in the energy, and "
+            f"{amount(results['rms_gradient'])} in the gradient"
         )
-    else:
-        answers.insert(
-            0, f"The surface of {subject(run)} was not tested, so its error is not known."
-        )
+    answers = [
+        f"The surface of {subject(run)} {accuracy}.",
+        f"It was fitted to {results['points'].value:,} points, and is in surface.h5.",
+    ]
     methods = (
         f"An interpolating moving least-squares surface (Guo et al., 2004) of "
         f"{results['terms'].value} terms was fitted to the energies"

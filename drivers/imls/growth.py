@@ -67,9 +67,8 @@ class Growth:
     def is_on_target(self) -> bool:
         """Whether the last two batches were each predicted within `target_error`."""
         recent = [error * KCAL_PER_MOL for _, error in self.history[-2:]]
-        return len(recent) == 2 and all(
-            error < (self._settings.target_error or 0) for error in recent
-        )
+        target = self._settings.target_error or 0
+        return len(recent) == 2 and all(error < target for error in recent)
 
     def rounds(self, run: Run) -> Iterator[Candidates]:
         """The seed points, unless there are enough earlier data, and then what each fit chooses."""

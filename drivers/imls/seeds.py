@@ -63,6 +63,4 @@ def seed_points(job: Job, settings: ImlsSettings, limits: Code) -> Floats:
     seeds = [x, *(seed for seed in seeds if np.abs(seed - x).max() > 0.02)]
     shakes = job.rng(0).normal(0, 0.27 * scale / np.sqrt(len(x)), (2000, *x.shape))
     allowed = (point for point in (*seeds, *(x + shakes)) if margin(limits, point) > 0)
-    return np.array(
-        [point for _, point in zip(range(max(9, 8 * len(x) - 7)), allowed, strict=False)]
-    )
+    return np.array([*itertools.islice(allowed, max(9, 8 * len(x) - 7))])

@@ -70,10 +70,10 @@ class Flexibility:
         for rotor in self._bridges():
             if self._is_double(*rotor.atoms[1:3]):
                 double_bonds.append(rotor.atoms[1:3])
+            elif any(map(self.is_top, rotor.atoms[1:3])):
+                self.tops.append(rotor)
             else:
-                (self.tops if any(map(self.is_top, rotor.atoms[1:3])) else self.rotors).append(
-                    rotor
-                )
+                self.rotors.append(rotor)
         self._rings = [ring for ring in _smallest_rings(topology) if self._can_pucker(ring)]
         corners = [
             (atom, *three)

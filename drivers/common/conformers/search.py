@@ -86,7 +86,9 @@ def search(
     `allowed` is the evaluations in all.
     """
     symmetry = Symmetry(flexibility)
-    minima, expanded, starts = [*before.minima], [*before.expanded], [*before.starts]
+    minima = [*before.minima]
+    expanded = [*before.expanded]
+    starts = [*before.starts]
     relaxing = _Relaxing(surface, flexibility.topology, allowed - before.evaluations)
     lost = before.lost
 

@@ -128,7 +128,7 @@ class Symmetry:
 
 
 def _mappings(one: Any, other: Any) -> Iterator[dict[int, int]]:
-    yield from (nx.vf2pp_all_isomorphisms(one, other, node_label="kind"))
+    yield from nx.vf2pp_all_isomorphisms(one, other, node_label="kind")
 
 
 def orbit(atoms: Atoms, orders: Iterable[Integers]) -> tuple[Atoms, ...]:

@@ -33,9 +33,8 @@ def choose(surface: ImlsSurface, candidates: Floats, count: int, settings: ImlsS
         least = np.maximum(leniency * room, settings.min_distance or 1e-3)
         while len(chosen) < count and (is_free := apart > least).any():
             is_remote = settings.adaptive and len(chosen) % _REMOTE == _REMOTE - 1
-            chosen.append(
-                at := int(np.where(is_free, apart if is_remote else merit, -np.inf).argmax())
-            )
+            at = int(np.where(is_free, apart if is_remote else merit, -np.inf).argmax())
+            chosen.append(at)
             images = space.with_images(rho[[at]])
             apart = np.minimum(apart, np.linalg.norm(rho[:, None] - images, axis=2).min(axis=1))
     return candidates[chosen]

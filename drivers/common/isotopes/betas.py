@@ -125,8 +125,10 @@ def between_betas(
     numbers = atoms or (0, 0)
     if len(numbers) != 2:
         raise InputError("give one atom's number for each of the two runs")
-    warnings, element = _check_one_level(first, second, mixed), _element(runs, element, numbers)
-    (one, masses), (two, others) = map(_series, runs, [element] * 2, numbers)
+    warnings = _check_one_level(first, second, mixed)
+    element = _element(runs, element, numbers)
+    one, masses = _series(first, element, numbers[0])
+    two, others = _series(second, element, numbers[1])
     check_isotopes(masses, others)
     temperatures = first.results["temperatures"]
     ratios = np.divide.outer(temperatures.value, second.data["temperatures"])

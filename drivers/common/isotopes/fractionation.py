@@ -37,7 +37,7 @@ def _medium(run: Stored) -> _Medium:
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     if not np.allclose(pairs, pairs[0]):
         raise InputError(f"{run.folder} substitutes several kinds of atom; alpha is for one kind")
-    size = 1.0 if delta.unit == "natural" else units.shown(delta.unit, False)[0]
+    size = units.shown(delta.unit, natural=delta.unit == "natural")[0]
     factor = size / exchange["temperature"] / len(pairs)
     return _Medium(
         float(exchange["temperature"]),

@@ -61,11 +61,3 @@ def operations(positions: Floats, masses: Floats) -> list[Operation]:
         if distances.min(axis=1).max() < 2 * _SAME_PLACE:
             found.append(Operation(distances.argmin(axis=1), matrix))
     return found
-
-
-def symmetry_number(positions: Floats, masses: Floats) -> int:
-    return sum(operation.is_rotation for operation in operations(positions, masses))
-
-
-def is_chiral(positions: Floats, masses: Floats) -> bool:
-    return all(operation.is_rotation for operation in operations(positions, masses))

@@ -4,7 +4,7 @@ from ase.build import molecule
 from scipy.spatial.transform import Rotation
 
 import farm
-from drivers.common.structure.point_group import is_chiral, symmetry_number
+from drivers.common.structure.point_group import operations
 from farm.chemistry.units import ANGSTROM
 
 
@@ -35,4 +35,5 @@ def test_symmetry_numbers_of_turned_and_slightly_bent_molecules(name, heavy, sig
     x += rng.normal(0, 1e-3, x.shape)
     masses = farm.System(atoms.get_chemical_symbols(), x).masses
     masses[heavy] *= 2
-    assert (symmetry_number(x, masses), is_chiral(x, masses)) == (sigma, chiral)
+    are_rotations = [operation.is_rotation for operation in operations(x, masses)]
+    assert (sum(are_rotations), all(are_rotations)) == (sigma, chiral)
