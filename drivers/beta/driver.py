@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -161,7 +161,8 @@ class Beta(Driver[BetaSettings]):
             surface = self._grow_the_guide(run, temperatures)
             self._guide.begin_audit(run)
             suffix = f", addition {len(self._parts)}" if self._parts else ""
-            self._parts.append(self._about_the_minima(run, temperatures, surface, suffix))
+            part = self._about_the_minima(run, temperatures, surface, suffix)
+            self._parts.append(self._on_a_wide_guide(run, part))
             if len(self._parts) == 1:
                 self._guide.audit(run, self._parts[0].gradient_tolerance())
             self._begin(run, self._parts[-1])
@@ -176,7 +177,7 @@ class Beta(Driver[BetaSettings]):
             else:
                 self._ending = rounds.plan_next(self._parts, self._allowed)
         for part in self._parts if self._guide.knows_its_limits else ():
-            self._guide.inspect(part.beads_to_inspect(), part.straying_tolerance())
+            self._guide.inspect(part.beads_to_inspect(), part.bearable_share(fewest=2))
         replace_text(run.folder / analysis.TABLE, analysis.table(self.analyse()))
 
     @property
@@ -246,6 +247,21 @@ class Beta(Driver[BetaSettings]):
         targets = targets_of(self.job, self.settings, self._final, mixture)
         return PathIntegrals(problem, targets, surface, suffix)
 
+    def _on_a_wide_guide(self, run: Run, part: PathIntegrals) -> PathIntegrals:
+        """If the rings would reach the guide's wall, it first learns the beads that do."""
+
+        def is_narrow() -> bool:
+            left = self._allowed - 2 * FIRST_PATHS * self._costs.of_paths
+            can_pay = bool(self.job.ladder) or left > self._guide.farmed
+            return can_pay and self._guide.straying(part.beads_to_inspect()) > part.bearable_share()
+
+        is_learned = self._guide.fits_itself and self._guide.knows_its_limits
+        if not (is_learned and run.once(f"whether the guide is narrow{part.suffix}", is_narrow)):
+            return part
+        suffix = f"{part.suffix}, on a wider guide"
+        surface = self._guide.widen(run, part.beads_to_inspect(), f"training{suffix}")
+        return self._about_the_minima(run, part.problem.temperatures, surface, suffix)
+
     def _beyond_the_surface(self, run: Run, problem: Problem, surface: Surface) -> Problem:
         """Add the DBOC and the exchange of nuclei, for the lowest minimum."""
         limit = problem.mixture.leader(0).limit
@@ -291,36 +307,22 @@ class Beta(Driver[BetaSettings]):
         first.sample_and_correct(run, partial(rounds.plan_ahead, first) if is_sound else None)
 
     def _improve_a_poor_guide(self, run: Run) -> None:
-        """If the first round shows it too poor to correct, it grows, and the round is repeated.
-
-        It is too narrow if the rings reach its wall, and then it learns the beads that do.
-        """
+        """If the first round shows it too poor to correct, it grows, and the round is repeated."""
         first = self._parts[-1]
-        beads = cache(first.beads_to_inspect)
-
-        def is_narrow() -> bool:
-            return self._guide.straying(beads()) > first.straying_tolerance()
 
         def is_worthwhile() -> bool:
             left = self._allowed - sum(part.evaluations() for part in self._parts)
             can_pay = left > self._guide.farmed + 2 * first.evaluations()
-            is_needed = can_pay and (first.has_a_poor_guide() or is_narrow())
-            return is_needed and not self._engine_jumps(run)
+            return first.has_a_poor_guide() and can_pay and not self._engine_jumps(run)
 
-        if not run.once(f"whether to improve the guide{first.suffix}", is_worthwhile):
-            return
-        temperatures = first.problem.temperatures
-        self._discarded += first.evaluations()
-        if run.once(
-            f"whether it is only narrow{first.suffix}", lambda: not first.has_a_poor_guide()
-        ):
-            self._guide.widen(run, beads(), f"widening the guide{first.suffix}")
-        else:
+        if run.once(f"whether to improve the guide{first.suffix}", is_worthwhile):
+            temperatures = first.problem.temperatures
+            self._discarded += first.evaluations()
             self._guide.grow_further(run, self._explorer(temperatures), times=2)
-        assert self._guide.surface is not None
-        suffix = f"{first.suffix}, on a better guide"
-        self._parts[-1] = self._about_the_minima(run, temperatures, self._guide.surface, suffix)
-        self._begin(run, self._parts[-1])
+            assert self._guide.surface is not None
+            suffix = f"{first.suffix}, on a better guide"
+            self._parts[-1] = self._about_the_minima(run, temperatures, self._guide.surface, suffix)
+            self._begin(run, self._parts[-1])
 
     def _engine_jumps(self, run: Run) -> bool:
         """Test the engine on the paths. More of them cannot average a jump of its energy away."""

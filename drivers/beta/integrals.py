@@ -21,8 +21,7 @@ from farm.scheduling.surfaces import Surface
 
 _STEADIER_CONTROL = "control"
 _INSPECTED, _INSPECTED_ATOMS = 30_000, 300_000  # the most beads, and the most atoms in them
-_FEWEST_STRAYS = 3  # beads
-_FROM_THE_WALL = 10.0  # ln beta's relative error, over each atom's share of beads at the wall
+_FROM_THE_WALL = 100.0  # ln beta's relative error, over each atom's share of beads at the wall
 
 
 class PathIntegrals:
@@ -134,10 +133,13 @@ class PathIntegrals:
         each = self._inspected // len(rings)
         return np.concatenate([ring.beads_ahead(self.problem.guide, each) for ring in rings])
 
-    def straying_tolerance(self) -> float:
-        """The share of the beads that may reach it. The engine's few paths would miss them."""
+    def bearable_share(self, fewest: int = 0) -> float:
+        """Of the beads that may reach it, which the engine's few paths would miss.
+
+        Up to so many of those that are inspected may always do so.
+        """
         bearable = len(self.problem.final) * self.gradient_tolerance() / _FROM_THE_WALL
-        return max(bearable, _FEWEST_STRAYS / self._inspected)
+        return max(bearable, fewest / self._inspected)
 
     def outcomes(self, with_engine: bool = True) -> list[Outcome]:
         """By target, then by temperature."""

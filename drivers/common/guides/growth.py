@@ -219,10 +219,11 @@ class Guide:
         self._refine_among(run, frames, f"{stage.name} {number}", stage.batch)
         self._warnings.clear()
 
-    def widen(self, run: Run, frames: Floats, name: str) -> None:
+    def widen(self, run: Run, frames: Floats, name: str) -> Surface:
         """One more round, on frames of which a few have reached its wall."""
         assert self._learner is not None
         self._refine_among(run, frames, name, self._learner.batches[-1])
+        return self.surface or run.engine
 
     def _refine_among(self, run: Run, frames: Floats, name: str, count: int) -> None:
         assert self._learner is not None

@@ -17,6 +17,7 @@ from farm.chemistry.system import System
 _MISMATCH = 1.0  # kT: beyond that, rare paths carry the weight, and a sample misses them
 _PARTIAL_MISMATCH = 0.5
 _FEW = 15
+_GUIDE, _ENGINE = range(2)
 FEWEST = 3  # paths, for any result at all
 
 
@@ -58,9 +59,15 @@ class Reweighting:
 
     Each replica is an array (paths, rings, guide and engine, columns), whose last two columns are
     log weights. The columns before `first` take the first weight, and the others the second.
+
+    If the engine has seen only a sample of each path, which `is_partial` says, the changes of its
+    weight and of its value share that sample's noise. Their product would be a bias, so then each
+    is taken with the guide's other factor. That leaves out only a term of second order.
     """
 
-    def __init__(self, first: int, replicas: Sequence[Floats], system: System) -> None:
+    def __init__(
+        self, first: int, replicas: Sequence[Floats], system: System, is_partial: bool = False
+    ) -> None:
         self._lengths = [len(replica) for replica in replicas if len(replica)]
         self.count = sum(self._lengths)
         if self.count < FEWEST:
@@ -74,6 +81,9 @@ class Reweighting:
         self.effective = float(np.min(weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)))
         orders = (np.arange(self._values.shape[-1]) >= first).astype(int)
         self._weights = weights[..., orders]
+        if is_partial:
+            self._weights = self._weights[:, [_GUIDE, _ENGINE, _GUIDE]]
+            self._values = self._values[:, [_GUIDE, _GUIDE, _ENGINE]]
 
     @np.errstate(all="ignore")
     def correction(self, function: OfMeans) -> tuple[Floats, Floats]:
@@ -84,7 +94,8 @@ class Reweighting:
         """
 
         def difference(means: Floats) -> Floats:
-            guide, engine = means.reshape(len(means), 2, -1).swapaxes(0, 1)
+            guide, *others = means.reshape(*means.shape[:2], -1).swapaxes(0, 1)
+            engine = guide + np.sum(others - guide, axis=0)
             return function(engine) - function(guide)
 
         means = (self._weights * self._values).sum(axis=0, keepdims=True)

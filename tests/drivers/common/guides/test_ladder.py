@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import diatomic
+from support import diatomic, figures
 from support.jobs import assert_within, python_engine, run, write_job
 from support.programs import command
 
@@ -13,6 +13,7 @@ import drivers
 import farm
 from drivers.common.guides import ladder, learned
 from drivers.common.guides.ladder import moved_by
+from farm.engines.learned.surface import LearnedSurface
 
 EXACT = diatomic.exact(500)["ln_beta_H"]
 
@@ -55,8 +56,20 @@ def test_the_error_bars_hold_over_many_seeds(is_narrow, poor_fits, monkeypatch):
         monkeypatch.setattr(learned, "moved_by", lessened)
     found = [run(hydrogen_job(seed), f"run{seed}").results["ln_beta_H"] for seed in range(24)]
     scores = np.array([(result.value[0] - EXACT) / result.error[0] for result in found])
-    print(f"mean score {scores.mean():.2f}, chi-squared {scores @ scores:.1f} for 24")
+    row = "a ladder whose fit lacks a tenth of the difference"
+    row = "the same, on a guide that is too narrow" if is_narrow else row
+    figures.record_coverage(f"`beta`: {row}", scores)
     assert abs(scores.mean()) < 3 / np.sqrt(24) and 10 < scores @ scores < 45
+
+
+@pytest.mark.slow
+def test_a_guide_whose_wall_the_rings_would_reach_is_widened(poor_fits, monkeypatch):
+    monkeypatch.setattr(learned, "moved_by", lessened)
+    found = run(hydrogen_job(), beta__precision="10 permil", beta__max_evaluations=600)
+    surface = LearnedSurface.load(Path("run/learned.h5"))
+    bonds = np.linalg.norm(np.diff(surface.points.positions, axis=1), axis=2)
+    assert bonds.min() < 1.65  # three standard deviations. Its usual rounds reach 1.75
+    assert found.warnings == []
 
 
 def water_job(**tables):

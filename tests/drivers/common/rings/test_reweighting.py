@@ -26,3 +26,17 @@ def test_its_error_bar_is_the_scatter_of_its_value(count, memory):
     exact = 1 / (1 + STIFFER) - 1
     assert values.mean() == pytest.approx(exact, abs=-exact * 2 / count + values.std() / 5)
     assert 0.85 < np.sqrt(np.mean(errors**2)) / values.std() < 1.3
+
+
+def test_the_noise_of_a_sample_of_each_path_is_no_bias():
+    """The engine is the guide, but the beads that it sees are off by a noise that has no mean."""
+    noise = 0.3 * np.random.default_rng(0).standard_normal(40_000)
+    rows = np.zeros((len(noise), 1, 2, 3))
+    rows[:, 0, 1] = np.column_stack([noise, -noise, -noise])
+    system = farm.System.read("water.xyz")
+    whole, partial = (
+        Reweighting(0, [rows], system, is_partial).correction(lambda means: means)
+        for is_partial in (False, True)
+    )
+    assert whole[0] == pytest.approx(-noise.var(), rel=0.1)
+    assert abs(partial[0]) < 3 * partial[1] < 0.005

@@ -1,1 +1,0 @@
-scf_hf_SCF_mute_chkfile = True
