@@ -52,6 +52,7 @@ programs-for-validation: programs .programs/cp2k
 docs: .venv/installed-for-tests
 	PYTHONPATH=tests $(BIN)/python -m support.reference > docs/reference.md
 	PYTHONPATH=tests $(BIN)/python -m support.warnings_page > docs/warnings.md
+	PYTHONPATH=tests $(BIN)/python -m support.figures
 	$(BIN)/mkdocs build --quiet
 
 $(BIN)/python:

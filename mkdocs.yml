@@ -3,7 +3,9 @@ site_description: Isotope fractionation, free energies and rates from ab initio 
 use_directory_urls: false
 strict: true
 hooks: [docs/mathml.py]
-exclude_docs: "*.py"
+exclude_docs: |
+  *.py
+  figures.json
 
 theme:
   name: material

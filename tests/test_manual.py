@@ -9,7 +9,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from support import warnings_page
+from support import figures, warnings_page
 from support.jobs import write_job
 from support.programs import command, start_run
 
@@ -99,6 +99,13 @@ def test_the_page_of_warnings_and_the_source_name_the_same_ones():
     assert "Can the result be trusted? No." in command("explain", "docs/warnings.md#drifting")
     with pytest.raises(farm.InputError, match="short-run"):
         command("explain", "shortrun")
+
+
+def test_the_tables_of_figures_are_those_that_were_recorded():
+    pages = [page.read_text(encoding="utf-8") for page in figures.PAGES]
+    assert [*map(figures.built, figures.PAGES)] == pages
+    assert re.findall(r"<!-- figures: (\S+) -->", "".join(pages)) == [*figures.tables()]
+    assert figures.shown(-0.146823, 0.000996) == "-0.1468(10)"
 
 
 def test_every_citation_has_its_bibtex_and_the_manual_has_the_same_dois():

@@ -1,12 +1,17 @@
-"""`python -m benchmarks [NAME...]` runs the benchmarks whose names contain one of the words."""
+"""`python -m benchmarks [NAME...]` runs the benchmarks whose names contain one of the words.
+
+Each returns its figures as a text, which is recorded for docs/performance.md. With None, it lacks
+something that it needs.
+"""
 
 import contextlib
+import re
 import shutil
 import sys
 import tempfile
 from pathlib import Path
 
-from support import pes
+from support import figures, pes
 
 from benchmarks import (
     cells,
@@ -54,10 +59,23 @@ BENCHMARKS = [
     storage.long_run,
 ]
 
+
+def record(name, text):
+    row = f"`{name}`"
+    (table,) = [
+        key for key, rows in figures.tables().items() if row in next(zip(*rows, strict=True))
+    ]
+    processor = re.search(r"model name\s*: (.*)|$", Path("/proc/cpuinfo").read_text())[1] or ""
+    figures.record(table, row, "Measured", text[0].upper() + text[1:])
+    figures.record(table, row, "On", re.sub(r".*(Xeon|EPYC).*", r"\1", processor))
+
+
 if __name__ == "__main__":
     for benchmark in BENCHMARKS:
         if not sys.argv[1:] or any(word in benchmark.__name__ for word in sys.argv[1:]):
             with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
                 for path in [*Path(examples.__path__[0]).glob("*.xyz"), pes.__file__]:
                     shutil.copy(path, folder)
-                print(f"{benchmark.__name__}: {benchmark()}", flush=True)
+                if text := benchmark():
+                    record(benchmark.__name__, text)
+                print(f"{benchmark.__name__}: {text or 'left out'}", flush=True)

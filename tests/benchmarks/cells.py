@@ -19,7 +19,7 @@ from farm.runs.job_file import load_job
 def liquid_water():
     """256 molecules and 32 beads. Each step is the difference of two runs."""
     if not shutil.which("i-pi-driver"):
-        return "left out, since i-pi-driver is not on the PATH"
+        return None
     pimd = {"temperature": "300 K", "beads": 32, "timestep": "0.25 fs", "steps": 5}
     job = {
         "system": {"geometry": "liquid-water.xyz", "periodic": True, "supercell": [2, 2, 2]},

@@ -70,10 +70,9 @@ def results_each_second():
         for table in ({"pimd": rings}, {"qct": singles}):
             cost, pause = _per_result(workers, cached, **table)
             lines.append(
-                f"\n  {''.join(table)}, {workers:,} workers, {cached:,} cached: "
-                f"{1e6 * cost:.0f} us, or {1 / cost:,.0f} a second; the longest pause {pause:.2f} s"
+                f"`{''.join(table)}` on {workers:,} workers: {1e6 * cost:.0f} µs and {pause:.2f} s"
             )
-    return "".join(lines)
+    return "; ".join(lines)
 
 
 def waiting():

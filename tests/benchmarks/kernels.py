@@ -32,7 +32,7 @@ def guide_step():
     with farm.Farm(job.system, engine, workers=1) as workers:
         energy = best(lambda: workers.evaluate([job.system.positions], gradients=False), 2)
     return (
-        f"{1e6 * step:.2f} us, against {energy:.2f} s for a PBE/DZVP energy: 1/{energy / step:,.0f}"
+        f"{1e6 * step:.2f} µs, against {energy:.2f} s for a PBE/DZVP energy: 1/{energy / step:,.0f}"
     )
 
 
@@ -58,6 +58,6 @@ def imls_gradient():
         ours = best(lambda: predict(potential, x)) / len(x)
         theirs = best(lambda: [plain(own) for own in x]) / len(x)
     return (
-        f"{1e6 * ours:.1f} us, against {1e6 * theirs:.0f} us in plain NumPy: {theirs / ours:.1f} "
-        f"times faster ({len(surface.samples.rho)} points, 25 terms, 300 neighbours)"
+        f"{1e6 * ours:.1f} µs, against {1e6 * theirs:.0f} µs in plain NumPy: {theirs / ours:.1f} "
+        "times faster"
     )

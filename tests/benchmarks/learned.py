@@ -28,7 +28,6 @@ from farm.engines.learned.fitting import fit
 from farm.engines.qtip4pf import QTip4pF
 from farm.kernels.potential import predict
 
-_NO_DATA = "left out, since ETHANOL is not set"
 _PEER = """
 import sys, time, jax, numpy, ase.io
 jax.config.update("jax_enable_x64", True)
@@ -72,27 +71,26 @@ def _apart(points, symbols, terms):
 
 def ethanol_fit():
     if "ETHANOL" not in os.environ:
-        return _NO_DATA
+        return None
     rows = []
     for points in 50, 1000:
         found = run(
             {"fit": {"data": _data("train"), "test": _data("test"), "points": points}}, str(points)
         )
         energy, force = (found.results[key].value for key in ("energy_mae", "force_mae"))
-        seconds = found.summary["farm"]["wall_seconds"]
-        rows.append(f"{points} points: {energy:.2f} meV, {force:.2f} meV/A, {seconds:.0f} s in all")
+        rows.append(f"{points} points: {energy:.2f} meV, {force:.2f} meV/Å")
     engine = {"name": "learned", "file": "1000/learned.h5"}
     pulled = run({"system": {"geometry": _data("h-removal")}, "engine": engine, "evaluate": {}})
     (source,) = Collection.of(read_source(Path(_data("train")), Keys(), [])).datasets
     _, seconds, memory = _apart(source.points, source.symbols, 7000)
-    rows.append(f"the last fit alone {seconds:.0f} s and {memory:.2f} GB")
-    return "; ".join([*rows, f"pulling H off: {pulled.warnings}"])
+    print("pulling H off:", pulled.warnings)
+    return "; ".join([*rows, f"that fit takes {seconds:.0f} s and {memory:.1f} GB"])
 
 
 def ethanol_speed():
     """A guide's size of surface, in a batch as a ring polymer asks, and alone."""
     if "ETHANOL" not in os.environ:
-        return _NO_DATA
+        return None
     (source,) = Collection.of(read_source(Path(_data("train")), Keys(), [])).datasets
     symbols, x = source.symbols, source.points.positions
     potential = fit(source.points.where(np.s_[:400]), {"symbols": symbols}, 2840).potential()
@@ -112,10 +110,10 @@ def ethanol_speed():
     if python := os.environ.get("ACE_JAX"):
         peers["ace-jax"] = float(subprocess.check_output([python, "-c", _PEER, _data("test")]))
     against = (
-        f"{name} {1e6 * own:.0f} us ({own / batch:.0f}, {own / alone:.0f} times)"
+        f"{name} {1e6 * own:.0f} µs ({own / batch:.0f}, {own / alone:.0f} times)"
         for name, own in peers.items()
     )
-    return f"{1e6 * batch:.0f} us in a batch, {1e6 * alone:.0f} us alone; {', '.join(against)}"
+    return f"{1e6 * batch:.0f} µs in a batch, {1e6 * alone:.0f} µs alone; {', '.join(against)}"
 
 
 def _waters(count, points):
@@ -134,7 +132,7 @@ def larger_fits():
         potential, x = surface.potential(), points.positions[:64]
         each = best(lambda: predict(potential, x), 3) / len(x)  # noqa: B023
         rows.append(
-            f"{3 * waters} atoms x {count}: {seconds:.0f} s, {memory:.2f} GB, {1e6 * each:.0f} us"
+            f"{3 * waters} atoms x {count}: {seconds:.0f} s, {memory:.2f} GB, {1e6 * each:.0f} µs"
         )
     return "; ".join(rows)
 
@@ -155,22 +153,20 @@ def gains(job, file, steps=12_000):
         [line.split()[0] for line in Path(f"{name}.xyz").read_text().splitlines()[2:]]
     )
     parts = (
-        "{} {:.0f} and {:.0f}".format(
-            own, *plain[[1, 3]][:, symbols == own].sum(axis=1) / quiet[symbols == own].sum()
-        )
-        for own in dict.fromkeys(symbols)
+        f"{symbol} {plain[3, symbols == symbol].sum() / quiet[symbols == symbol].sum():,.0f}"
+        for symbol in dict.fromkeys(symbols)
     )
-    return f"{name}, at {seconds[2] / seconds[1]:.2f} times the cost of a step: {', '.join(parts)}"
+    return f"{name}: {', '.join(parts)}"
 
 
 def quiet_variances():
-    """Against delta_a_virial and delta_a, on xTB's surface at 300 K with 32 beads."""
+    """Against delta_a_virial_ti, on xTB's surface at 300 K with 32 beads."""
     rows = []
     for name, charge in ("water", 0), ("CO2", 0), ("CH3CH2OH", 0), ("lithium-water", 1):
         job = guided_job(name, guide={"name": "learned", "training_points": 300}, charge=charge)
         run(job, name, pimd__steps=800)
         rows.append(gains(job, f"{name}/learned.h5"))
-    return "\n    ".join(["", *rows])
+    return "; ".join(rows)
 
 
 def busy_workers():

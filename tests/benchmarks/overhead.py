@@ -17,7 +17,7 @@ BATCH = 16
 
 
 def compared(ours, theirs, name):
-    times = f"{1e6 * ours:.1f} us, against {1e6 * theirs:.0f} us in {name}"
+    times = f"{1e6 * ours:.1f} µs, against {1e6 * theirs:.0f} µs in {name}"
     return f"{times}: {theirs / ours:.1f} times faster"
 
 
@@ -64,8 +64,7 @@ def pimd_farmed():
     theirs = {mode: _i_pi_step(mode, batch=8) for mode in ("unix", "shm", "mpi")}
     theirs["unix, a bead at a time"] = _i_pi_step("unix")
     ours, best = _our_step(python_engine("trivial"), 5000, 2), min(theirs, key=theirs.get)
-    every = "; ".join(f"{mode} {1e6 * seconds:.0f} us" for mode, seconds in theirs.items())
-    return f"{compared(ours, theirs[best], f'i-PI by {best}')} ({every})"
+    return compared(ours, theirs[best], f"i-PI by {best}")
 
 
 def per_request(evaluate, seconds=3.0):

@@ -85,7 +85,7 @@ def numerical_gradient(energies, positions, step=1e-4):
 
 
 def example(name, out="run", **overrides):
-    """Run an example, and print what docs/validation.md quotes."""
+    """Run an example, and print its results."""
     found = run(examples.available()[name], out, **overrides)
     cost = found.summary["farm"]
     print(f"\n{name} {overrides}: {cost['computed']} computed, {cost['wall_seconds']:.0f} s")

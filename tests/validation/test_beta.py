@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import diatomic
+from support import diatomic, figures
 from support.jobs import assert_within, example, run
 
 pytestmark = pytest.mark.validate
@@ -25,6 +25,7 @@ def test_two_thirds_of_runs_fall_within_one_error_bar_in_spite_of_the_stopping_r
     for name, own, lengths in zip(exact, deviations, np.transpose(steps), strict=True):
         print(f"\n{name}: {np.mean(abs(own) < 1):.0%} within one; mean {own.mean():.2f}", end="")
         print(f", spread {own.std():.2f}; {lengths.min()} to {lengths.max()} steps")
+    figures.record_coverage("`beta`: ¹⁸O, D and their clumping in a Morse diatomic", deviations)
     assert np.mean(abs(deviations) < 1) == pytest.approx(
         0.683, abs=3 * np.sqrt(0.217 / deviations.size)
     )

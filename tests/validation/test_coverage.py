@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import figures
 from support.jobs import run
 
 pytestmark = pytest.mark.validate
@@ -29,7 +30,8 @@ def scores(job, seeds, exact):
     return found
 
 
-def assert_covered(found):
+def assert_covered(row, found):
+    figures.record_coverage(row, found)
     assert np.mean(abs(found) < 1) == pytest.approx(0.683, abs=3 * np.sqrt(0.217 / found.shape[1]))
     assert np.all(np.abs(found.mean(axis=1)) < 3 / np.sqrt(found.shape[1]))
 
@@ -41,7 +43,8 @@ def test_rates_of_trajectories_on_a_small_guide():
     job["qct"] = table | {"stop_when": "distance(2, 3) > 3.2"}
     exact = run(job, "exact", qct__trajectories=10_000).results["rate"]
     guided = job | {"guide": {"name": "learned", "training_points": 100, "terms": 500}}
-    assert_covered(scores(guided, 20, {"rate": exact[:2]}))
+    row = "`qct`: the rate of HOOH, on a guide from 100 points"
+    assert_covered(row, scores(guided, 20, {"rate": exact[:2]}))
 
 
 def test_path_integral_monte_carlo_on_a_small_guide():
@@ -51,7 +54,8 @@ def test_path_integral_monte_carlo_on_a_small_guide():
     exact = run(job, "exact", pimc__steps=400_000).results
     guided = job | {"guide": {"name": "learned", "training_points": 20, "terms": 100}}
     names = "kinetic_energy", "potential_energy", "mean_bond"
-    assert_covered(scores(guided, 20, {name: exact[name][:2] for name in names}))
+    row = "`pimc`: three averages of water, on a guide from 20 points"
+    assert_covered(row, scores(guided, 20, {name: exact[name][:2] for name in names}))
 
 
 def test_deuterium_in_hydrogen():
@@ -63,4 +67,5 @@ def test_deuterium_in_hydrogen():
         "guide": {"name": "learned"},
     }
     job["beta"] = {"temperatures": "273.15 K", "substitute": {"H": "D"}, "precision": "3 permil"}
-    assert_covered(scores(job, 24, {"ln_beta_H": (1153.98, 0)}))
+    row = "`beta`: D in H₂ at 273.15 K, to 3 permil"
+    assert_covered(row, scores(job, 24, {"ln_beta_H": (1153.98, 0)}))

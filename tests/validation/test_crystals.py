@@ -12,7 +12,7 @@ from ase import units as ase_units
 from ase.calculators.socketio import SocketIOCalculator
 from ase.neighborlist import neighbor_list
 from ase.phonons import Phonons
-from support import peer
+from support import figures, peer
 from support.jobs import assert_as_stated, assert_within, example, run
 from support.programs import from_conda_forge
 
@@ -45,7 +45,9 @@ def test_the_energy_of_liquid_water_agrees_with_i_pi():
     density, pairs = waters / oxygens.get_volume(), len(neighbor_list("i", oxygens, 9.0)) / 2
     tail = waters * density * 2 * np.pi * np.trapezoid(beyond * r**2, r)
     tail += beyond[0] * (waters * density * 2 * np.pi / 3 * 9**3 - pairs)
-    print(f"\nkcal/mol for each water: {(ours - tail) / waters} and i-PI's {theirs / waters}")
+    row = "Potential, one geometry of 256 molecules"
+    figures.record("i-pi", row, "Ours", f"{(ours - tail) / waters:.4f}")
+    figures.record("i-pi", row, "i-PI", f"{theirs / waters:.4f}")
     assert (ours - tail) / waters == pytest.approx(theirs / waters, abs=0.003)
 
 
@@ -55,7 +57,8 @@ def test_the_quantum_kinetic_energy_of_liquid_water_agrees_with_i_pi():
     blocks = rows[-6000:, 1].reshape(12, -1).mean(axis=1) / KCAL_PER_MOL / 32
     ours = farm.Value(found["kinetic_energy"].value / 32, found["kinetic_energy"].error / 32)
     error = blocks.std(ddof=1) / np.sqrt(12)
-    print(f"\nkcal/mol for each water: {ours}; i-PI {blocks.mean()} {error}")
+    figures.record("i-pi", "Kinetic, 32 molecules at 16 beads", "Ours", ours)
+    figures.record("i-pi", "Kinetic, 32 molecules at 16 beads", "i-PI", (blocks.mean(), error))
     assert_within(ours._replace(error=np.hypot(ours.error, error)), blocks.mean(), precision=0.02)
 
 
@@ -65,8 +68,9 @@ def test_the_fractionation_between_liquid_water_and_its_vapour():
     changes = {"system": {"geometry": "water.xyz"}, "seed": 2, "beta__max_steps": 10**7}
     changes["beta__precision"] = {"O": "0.1 permil", "H": "0.5 permil"}
     vapour = example("beta-liquid-water", "vapour", **changes)
-    for element, stated in ("H", (91.9, 1.0)), ("O", (13.6, 0.5)):
+    for element, row, stated in ("H", "D", (91.9, 1.0)), ("O", "¹⁸O", (13.6, 0.5)):
         found = drivers.fractionation(liquid, vapour, element=element).results["1000_ln_alpha"]
+        figures.record("liquid", row, "Ours", (found.value[0], found.error[0]))
         assert_as_stated(farm.Value(found.value[0], found.error[0]), *stated)
 
 
@@ -111,6 +115,8 @@ def test_diamonds_harmonic_values_from_ase():
         found = diamonds_phonons(size, k_points)
         print(f"\n{2 * size**3} atoms: {found}")
         assert found == pytest.approx(stated, abs=0.03)
+    for kelvin, value in zip(KELVIN, found, strict=True):
+        figures.record("diamond", "Harmonic, by ASE", f"{kelvin:,} K", f"{value:.3f}")
 
 
 def test_diamond():
@@ -119,6 +125,9 @@ def test_diamond():
     assert found["harmonic_in_cell"] == pytest.approx([165.048, 51.401, 13.869], abs=0.03)
     assert found["harmonic"][0] == pytest.approx(165.12, abs=0.03)
     in_the_cell = found["value"] - found["harmonic"] + found["harmonic_in_cell"]
+    for at, column in enumerate(f"{kelvin:,} K" for kelvin in KELVIN):
+        figures.record("diamond", "Harmonic", column, f"{found['harmonic_in_cell'][at]:.3f}")
+        figures.record("diamond", "Path integral", column, (in_the_cell[at], found["error"][at]))
     stated_values = (164.73, 0.09), (51.37, 0.04), (13.845, 0.015)
     for value, error, stated in zip(in_the_cell, found["error"], stated_values, strict=True):
         assert_as_stated(farm.Value(value, error), *stated)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import figures
 from support.jobs import assert_within, example, run
 from support.molecules import guided_job
 
@@ -24,6 +25,7 @@ TABLE = {
     "malonaldehyde": ({"6": "D"}, {}, 0.36),
     "borate": ({"B": "B11"}, {"charge": -1, "isotopes": {"B": "B10"}}, 0.2),
 }
+COLUMNS = ["CO₂", "H₂O", "Ethanol", "Li(H₂O)₄⁺", "(H₂O)₂", "H₃O₂⁻", "Malonaldehyde", "B(OH)₄⁻"]
 VARIED = {
     "H2": {}, "LiF": {}, "HCN": {}, "NH3": {}, "SO2": {}, "H2O2": {}, "SiH4": {}, "HCOOH": {},
     "CH3SH": {}, "C6H6": {}, "CH3": {"multiplicity": 2}, "ammonium": {"charge": 1},
@@ -47,6 +49,8 @@ def test_the_mismatch_is_at_most_half_the_force_fields(name):
     job = guided_job(name, substitute, {"name": "learned", "training_points": 300}, **system)
     found = [shown(name, run(job, f"seed-{seed}", seed=seed)) for seed in (1, 2, 3, 4)]
     mean, aim = np.mean(found), min(other / 2, 0.1 if name == "malonaldehyde" else np.inf)
+    for row, mismatch in ("Mean", mean), ("Worst", max(found)):
+        figures.record("mismatch", row, COLUMNS[[*TABLE].index(name)], f"{mismatch:.2g}")
     assert max(found) < other
     if name == "lithium-water" and mean >= aim:
         pytest.xfail(f"The mean mismatch, {mean:.3f} kT, is known to miss the aim of {aim}.")

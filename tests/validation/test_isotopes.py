@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 import scipy.stats
-from support import paths, peer
+from support import figures, paths, peer
 from support.jobs import assert_within, example, model_job, pimd_job, run
 from support.programs import need
 
@@ -14,30 +14,43 @@ import farm
 from farm.chemistry import units
 
 pytestmark = pytest.mark.validate
-ORDERS = {"delta_a_primitive": 2, "delta_a_virial": 2, "delta_a_primitive_ti": 4, "delta_a": 4}
+ORDERS = {
+    "delta_a_primitive": 2,
+    "delta_a_virial": 2,
+    "delta_a_primitive_ti": 4,
+    "delta_a_virial_ti": 4,
+}
+THERMOSTATS = {"nose-hoover": "Nosé\N{EN DASH}Hoover", "langevin": "Langevin"}
+CLUSTERS = {"water-dimer": "(H₂O)₂", "zundel": "H₅O₂⁺", "hydroxide-water": "H₃O₂⁻"}
 
 
 @pytest.mark.parametrize(("lambdas", "fourth"), [(1, -0.14650), (9, -0.14653)])
 def test_table_1(lambdas, fourth):
     found = example("pimd-harmonic", pimd__lambdas=lambdas).results
     for key, order in ORDERS.items():
+        figures.record("oscillator", f"`{key}`", f"Ours, {lambdas} λ", found[key])
         assert_within(found[key], fourth + (order == 2) * 0.00033, precision=1e-3)
 
 
-@pytest.mark.parametrize("thermostat", ["nose-hoover", "langevin"])
+@pytest.mark.parametrize("thermostat", THERMOSTATS)
 @pytest.mark.parametrize(("beads", "second", "fourth"), [(16, -0.66929, -0.68433)])
 def test_the_double_well(thermostat, beads, second, fourth):
     changes = {"pimd__beads": beads, "pimd__steps": 10**6, "pimd__thermostat": thermostat}
     found = example("pimd-double-well", pimd__respa=5, **changes).results
+    for key in "delta_a_virial", "delta_a_virial_ti":
+        figures.record("double-well", f"`{key}`, 16 beads", THERMOSTATS[thermostat], found[key])
     for key, order in ORDERS.items():
         assert_within(found[key], second if order == 2 else fourth, precision=4e-3)
 
 
 def test_the_double_well_at_the_papers_settings():
-    assert_within(example("pimd-double-well").results["delta_a"], -0.68503, precision=1e-3)
+    found = example("pimd-double-well").results["delta_a_virial_ti"]
+    row = "`delta_a_virial_ti`, 64 beads"
+    figures.record("double-well", row, THERMOSTATS["nose-hoover"], found)
+    assert_within(found, -0.68503, precision=1e-3)
 
 
-@pytest.mark.parametrize("thermostat", ["nose-hoover", "langevin"])
+@pytest.mark.parametrize("thermostat", THERMOSTATS)
 def test_two_thirds_of_runs_fall_within_one_error_bar(thermostat):
     pimd = {
         "temperature": 1.0,
@@ -63,6 +76,8 @@ def test_two_thirds_of_runs_fall_within_one_error_bar(thermostat):
         print(f"\n{thermostat} {key}: {share:.1%}; the error bar is {size:.3f} of the true error")
         assert share == pytest.approx(0.683, abs=3 * np.sqrt(0.683 * 0.317 / seeds))
         assert size == pytest.approx(1, abs=3 / np.sqrt(2 * seeds))
+    row = f"`pimd`: a double well at 8 beads, {THERMOSTATS[thermostat]}"
+    figures.record_coverage(row, (values - exact) / errors)
 
 
 def test_the_kinetic_energy_of_water_agrees_with_i_pi():
@@ -72,7 +87,8 @@ def test_the_kinetic_energy_of_water_agrees_with_i_pi():
     subprocess.run([need("i-pi"), xml], check=True, capture_output=True)
     blocks = np.loadtxt("ipi.out")[-40_000:, 1].reshape(40, -1).mean(axis=1) / units.KCAL_PER_MOL
     error = blocks.std(ddof=1) / np.sqrt(40)
-    print(f"\npesfarm {ours}; i-PI {blocks.mean()} {error}")
+    figures.record("i-pi", "Kinetic, one molecule at 16 beads", "Ours", ours)
+    figures.record("i-pi", "Kinetic, one molecule at 16 beads", "i-PI", (blocks.mean(), error))
     assert_within(ours._replace(error=np.hypot(ours.error, error)), blocks.mean(), precision=0.04)
 
 
@@ -82,7 +98,9 @@ def test_the_kinetic_energy_of_water_agrees_with_i_pi():
 )
 def test_the_thermochemistry_row_of_table_2(geometry, value):
     found = example("harmonic-dimer", system__geometry=f"{geometry}.xyz")
-    assert found.results["delta_a"].value == pytest.approx(value, abs=0.001)
+    ours = found.results["delta_a"].value
+    figures.record("clusters", f"{CLUSTERS[geometry]}, H to D", "Harmonic, ours", f"{ours:.4f}")
+    assert ours == pytest.approx(value, abs=0.001)
 
 
 @pytest.mark.parametrize(("geometry", "gain"), [("water-dimer", 136), ("zundel", 74)])
@@ -109,10 +127,19 @@ def test_a_guide_gives_the_full_result_for_far_fewer_evaluations(geometry, gain)
     lowest, highest = scipy.stats.chi2.interval(0.997, len(runs) - 1)
     assert lowest < len(runs) * values.var() / error**2 < highest
     guided = runs[0]._replace(value=values.mean(), error=error / np.sqrt(len(runs)))
-    _, other_cost = measured("contract", **guide | {"pimd__steps": 50_000}, pimd__guided="contract")
+    other, other_cost = measured(
+        "contract", **guide | {"pimd__steps": 50_000}, pimd__guided="contract"
+    )
     full, full_cost = measured("full", pimd__steps=6000, pimd__replicas=2, seed=2)
     assert guided.value == pytest.approx(full.value, rel=0.01)
     assert_within(guided._replace(error=np.hypot(guided.error, full.error)), full.value)
-    print(f"gains: {full_cost / cost:.0f} by reweighting, {full_cost / other_cost:.0f} contracted")
+    for column, figure in {
+        "No guide": full,
+        '`"reweight"`': (values.mean(), error),
+        "Its gain": f"{full_cost / cost:.0f}",
+        '`"contract"`': other,
+        "That gain": f"{full_cost / other_cost:.0f}",
+    }.items():
+        figures.record("force-field", CLUSTERS[geometry], column, figure)
     # The gain is a ratio of two variances, each of which is known to about 25%.
     assert full_cost / cost == pytest.approx(gain, rel=0.35) and cost < other_cost

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import figures
 from support.jobs import assert_as_stated, assert_within, example, python_engine, run
 
 import farm
@@ -26,6 +27,14 @@ H 2.65 -0.21 -0.82
 
 def test_formic_acid_water_beats_plain_metropolis_a_hundredfold():
     nested = example("mc-formic-acid-water").results
+    for row, figure in {
+        "Acceptance": f"{nested['acceptance'].value:.0%}",
+        "τ of ξ, in steps": nested["tau_xi"],
+        "τ of η, in steps": nested["tau_eta"],
+        "Isomerisation, 10¹⁰ per s": np.divide(nested["rate_isomerization"][:2], 1e10),
+        "Dissociation, 10¹⁰ per s": np.divide(nested["rate_dissociation"][:2], 1e10),
+    }.items():
+        figures.record("formic-acid-water", row, "xTB", figure)
     assert nested["acceptance"].value == pytest.approx(0.87, abs=0.02)
     assert_as_stated(nested["rate_isomerization"], 204e10, 8e10)
     assert_as_stated(nested["rate_dissociation"], 1.00e10, 0.11e10)
@@ -95,8 +104,16 @@ def test_one_chain_on_eight_workers_nears_the_ideal_gain():
     assert gain > 0.85 * ideal
 
 
+def record_rates(row, results, name):
+    figures.record("transmission", row, "κ", results[f"transmission_{name}"])
+    for column, key in ("Transition-state rate", "rate"), ("Corrected rate", "corrected_rate"):
+        figures.record("transmission", row, column, np.divide(results[f"{key}_{name}"][:2], 1e8))
+
+
 def test_the_corrected_rate_does_not_depend_on_the_surface():
     found = example("mc-transmission").results
+    record_rates("Malonaldehyde, at the top", found, "top")
+    record_rates("Malonaldehyde, 0.15 Å aside", found, "displaced")
     assert found["rate_displaced"].value > 1.6 * found["rate_top"].value
     assert_as_stated(found["transmission_top"], 0.91, 0.024)
     top, displaced = (found[f"corrected_rate_{name}"] for name in ("top", "displaced"))
@@ -106,6 +123,7 @@ def test_the_corrected_rate_does_not_depend_on_the_surface():
 
 def test_the_double_proton_transfer_joins_two_equal_wells():
     found = example("mc-formic-acid-dimer")
+    record_rates("Formic acid dimer", found.results, "forward")
     assert_within(found.results["mean_transfer"], 0, errors=3, precision=0.2)  # a well is at 0.7
     assert_as_stated(found.results["corrected_rate_forward"], 1.2e8, 0.2e8)
     assert found.warnings == []

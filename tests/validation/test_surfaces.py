@@ -8,6 +8,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from support import figures
 from support.jobs import assert_as_stated, example, run
 
 import farm
@@ -35,8 +36,12 @@ def analytic(**overrides):
 
 
 def test_the_fitted_surface_gives_the_analytic_rate():
-    assert_as_stated(example("imls-hooh").results["rms_energy"], 0.174, 0.007)
+    rms = example("imls-hooh").results["rms_energy"]
     fitted, exact = rate_on("run"), analytic()["rate"]
+    figures.record("imls", "rms error from energies, in kcal/mol", "Ours", rms)
+    figures.record("imls", "Rate on the fit, per ps", "Ours", fitted)
+    figures.record("imls", "Rate on the analytic surface, per ps", "Ours", exact)
+    assert_as_stated(rms, 0.174, 0.007)
     assert not any("far from its data" in text for text in farm.load("run-qct").warnings)
     show_early_reactions("analytic")
     assert_as_stated(exact, 0.227, 0.011)
@@ -44,9 +49,9 @@ def test_the_fitted_surface_gives_the_analytic_rate():
 
 
 def test_gradients_and_adaptive_growth():
-    assert_as_stated(
-        example("imls-hooh", imls__gradients=True).results["rms_energy"], 0.026, 0.0013
-    )
+    rms = example("imls-hooh", imls__gradients=True).results["rms_energy"]
+    figures.record("imls", "rms error with gradients, in kcal/mol", "Ours", rms)
+    assert_as_stated(rms, 0.026, 0.0013)
 
 
 def test_the_analytic_rate_at_the_longer_step():
@@ -58,11 +63,12 @@ def test_the_rrk_plot():
         qct__energy=[f"{e} kcal/mol" for e in (70, 74, 77.625, 81, 85)],
         qct__barrier="54.7 kcal/mol",
     )
+    figures.record("imls", "RRK s on the analytic surface", "Ours", found["rrk_s"])
     assert_as_stated(found["rrk_s"], 3.1, 0.1)
     assert np.all(np.diff(found["rate"].value) > 0)
 
 
-# By coordinates, zeroth order and points: the manual's rms energy and rate, with their errors.
+# By coordinates, zeroth order and points: the usual rms energy and rate, with their errors.
 TABLES = {
     ("valence-angles", False, 152): ((5.5, 0.6), (0.48, 0.05)),
     ("valence-angles", False, 252): ((4.0, 1.0), (0.31, 0.03)),
@@ -196,6 +202,8 @@ def test_both_b3lyp_surfaces_follow_direct_trajectories():
         misses = (fitted[0] - energies[1:].ravel()) / KCAL_PER_MOL
         forces_off = (fitted[1] - gradients[1:].reshape(-1, 4, 3)) * ANGSTROM / KCAL_PER_MOL
         error = np.sqrt(np.mean(misses**2))
-        print(f"\n{name}: {error:.2f} kcal/mol, {forces_off.std():.1f} the same per angstrom,")
+        column = f"`{name}`"
+        figures.record("b3lyp", "rms energy, in kcal/mol", column, f"{error:.2f}")
+        figures.record("b3lyp", "rms gradient, in kcal/mol/Å", column, f"{forces_off.std():.1f}")
         print(f"{1e6 * each:.0f} us; after 12 fs the atoms are off by {apart / ANGSTROM} angstrom")
         assert error < 1.5 and np.median(apart) < 0.1 * ANGSTROM

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import figures
 from support.jobs import assert_as_stated, assert_within, example, pimd_job, run, write_job
 from support.programs import start_run
 
@@ -32,6 +33,15 @@ def test_the_constraint_keeps_the_dimer_whole():
     assert_as_stated(farm.Value(abs(values[furthest]), errors[furthest]), 0.047, 0.008)
     free = example("qct-water-dimer", "free", qct__zpe_constraint=False, qct__timestep="0.242 fs")
     assert_as_stated(free.results["reacted"], 0.75, 0.043)
+    column = "q-TIP4P/F, `qct-water-dimer`"
+    for kind, results in ("Constrained", held), ("Unconstrained", free.results):
+        share = f"{results['reacted'].value:.0%}"
+        figures.record("constraint", f"{kind}: dissociated", column, share)
+        figures.record(
+            "constraint", f"{kind}: mean O\N{EN DASH}O, in Å", column, results["mean_r_oo"]
+        )
+    action = abs(values[furthest]), errors[furthest]
+    figures.record("constraint", "Constrained: mean action furthest from 0", column, action)
 
 
 def spin_up(x, v, masses, step):
@@ -68,7 +78,10 @@ def test_the_shift_of_the_published_flip_needs_its_rotation(flip, meddle, distan
 
     monkeypatch.setattr(Trajectory, "advance", in_pieces)
     changes = {"qct__flip": flip, "qct__trajectories": 160, "qct__duration": "6 ps"}
-    assert_as_stated(example("qct-water-dimer", **changes).results["mean_r_oo"], distance, 0.007)
+    found = example("qct-water-dimer", **changes).results["mean_r_oo"]
+    column = "With the rotation changed" if meddle else "As it is"
+    figures.record("flips", f'`"{flip}"`', column, found)
+    assert_as_stated(found, distance, 0.007)
 
 
 @pytest.mark.parametrize(
