@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from support import figures, warnings_page
-from support.jobs import write_job
+from support.jobs import run, write_job
 from support.programs import command, start_run
 
 import farm
@@ -44,8 +44,25 @@ def test_the_worked_engine_plugs_in(here):
     assert farm.load("job-run").data["energies"] == pytest.approx([expected])
 
 
-def test_the_first_job_is_valid():
-    assert load_job(tomllib.loads(blocks(ROOT / "docs/jobs.md", "toml")[0])).driver_name == "pimd"
+TASKS = "jobs", "beta", "isotopes", "rates", "monte-carlo", "trajectories", "surfaces", "cells"
+
+
+def first_job(page):
+    return tomllib.loads(blocks(ROOT / f"docs/{page}.md", "toml")[0])
+
+
+@pytest.mark.parametrize("page", [*TASKS, "levels"])
+def test_a_page_opens_with_a_whole_job(page):
+    job = load_job(first_job(page))
+    assert job.driver_type(job).plan()
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("page", TASKS)
+def test_that_job_runs(page):
+    found = run(first_job(page))
+    print(page, *found.warnings)
+    assert found.status == "finished"
 
 
 @pytest.mark.slow

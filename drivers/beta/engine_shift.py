@@ -35,7 +35,7 @@ class EngineShift(RingCorrection):
         self._factors = series.factors
 
     def reweighting(self) -> Reweighting:
-        return Reweighting(0, [self.rows], self.polymers[0].system, is_partial=True)
+        return Reweighting(0, [self.rows], self.polymers[0].system, self.is_partial)
 
     def estimate(self) -> tuple[float, float, float]:
         """The engine's value less the guide's, its error, and the guide's relative error."""

@@ -34,17 +34,18 @@ class BetaSettings(ExchangeSettings):
     """1000 ln beta of each substituted atom, by path integrals that run to a stated precision."""
 
     temperatures: Temperatures
-    """One or a list. Each result has an entry for each, in this order. A finished run can be given
-    more."""
+    """One temperature, or a list. Each result has an entry for each, in this order. A finished run
+    can be given more."""
     conformers: Annotated[Literal["all", "given"], any_case] = "all"
-    """A molecule is the equilibrium mixture of all its conformers, or stays in the given one."""
+    """Whether a molecule is the equilibrium mixture of all its conformers, or stays in the given
+    one."""
     clumped: Annotated[
         dict[Label, Annotated[list[Count], Field(min_length=2, max_length=2)]],
         AfterValidator(_own_names),
     ] = Field(default_factory=dict)
-    """Pairs of substituted atoms, by name: `{ CD = [2, 1] }`."""
+    """A table of pairs of substituted atoms, by name: `{ CD = [2, 1] }`."""
     third_isotope: dict[str, str] = Field(default_factory=dict)
-    """For the exponent between two isotopes of an element, such as `{ O = "O17" }` beside
+    """A further isotope for the exponent between two of an element, such as `{ O = "O17" }` beside
     `substitute = { O = "O18" }`."""
     dboc: StrictBool | StrictStr | None = None
     """The [diagonal Born-Oppenheimer correction](beta.md#beyond-the-potential-energy-surface). By
@@ -54,23 +55,26 @@ class BetaSettings(ExchangeSettings):
         default_factory=dict
     )
     """The standard error to reach, such as "0.1 permil": one value, or a table by element and by
-    the names in `clumped` and `third_isotope`. By default 1 permil for H, 0.1 for other elements,
-    0.5 for a pair of H and 0.05 for other pairs. A third isotope has 0.002, or 0.2 for T, unless
-    the table names it."""
+    the names in `clumped` and `third_isotope`. The default is 1 permil for H, 0.1 for other
+    elements, 0.5 for a pair of H and 0.05 for other pairs. A third isotope has 0.002, or 0.2 for T,
+    unless the table names it."""
     max_evaluations: Count | None = None
-    """Of the engine, the guide's training included. By default 10,000 with a guide, and no limit
-    without."""
+    """The most evaluations of the engine, the guide's training included. The default is 10,000 with
+    a guide, and there is no limit without."""
     max_steps: Annotated[Count, Field(ge=4000)] = 10_000_000
-    """Of any one ring polymer."""
+    """The most steps of any one ring polymer."""
     beads: Annotated[Count, Field(ge=4, le=MAX_BEADS, multiple_of=2)] | None = None
-    """By default they are chosen for each temperature, and doubled if they limit the precision."""
+    """The number of beads. By default they are chosen for each temperature, and doubled if they
+    limit the precision."""
     timestep: Time | None = None
-    """By default it is chosen from the fastest vibration, and halved if it limits the precision."""
+    """The time step. By default it is chosen from the fastest vibration, and halved if it limits
+    the precision."""
     equilibration: Count | None = None
-    """The steps before a ring polymer's samples count. By default 900, or ten periods of the
-    slowest vibration."""
+    """The number of steps before a ring polymer's samples count. The default is 900, or ten periods
+    of the slowest vibration."""
     wall: str | None = None
     """A condition that confines the centroids, such as "distance(1, 4) < 5". By default a cluster
     gets "gap() < 4", or 1.5 angstrom more than its first gap. An empty text gives it none."""
     wall_width: Positive = 0.1
-    """The wall is harmonic, and reaches kT/2 this far outside, in the condition's own unit."""
+    """The distance outside the wall at which its harmonic energy is kT/2, in the condition's own
+    unit."""

@@ -16,17 +16,17 @@ class HarmonicSettings(ExchangeSettings):
     optimize: StrictBool = True
     """Find the nearest minimum first."""
     temperature: Temperature | None = None
-    """For the free energy of the substitution."""
+    """The temperature for the free energy of the substitution."""
     temperatures: Annotated[list[Temperature], Field(max_length=200), one_or_more] = Field(
         default_factory=list
     )
-    """For the harmonic 1000 ln beta of each substituted atom: one or a list."""
+    """One temperature or a list, for the harmonic 1000 ln beta of each substituted atom."""
     max_force: Force = MAX_FORCE
-    """The largest force at a minimum. By default "1e-5 hartree/bohr"."""
+    """The largest force at a minimum. The default is "1e-5 hartree/bohr"."""
     max_steps: Count = 300
-    """Of the optimisation."""
+    """The most steps of the optimisation."""
     displacement: Length = DISPLACEMENT
-    """For the Hessian's central differences. By default "0.005 bohr"."""
+    """The step of the Hessian's central differences. The default is "0.005 bohr"."""
 
     @model_validator(mode="after")
     def _has_a_temperature(self) -> Self:

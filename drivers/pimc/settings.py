@@ -17,24 +17,24 @@ class PimcSettings(Settings):
     beads: Annotated[Count, Field(le=65_536)]
     """The number of beads."""
     steps: Count
-    """The sweeps of each chain. A sweep tries to move each bead about once."""
+    """The number of sweeps of each chain. A sweep tries to move each bead about once."""
     equilibration: CountOrZero | None = None
-    """Sweeps before those, in which the moves are tuned to 40% acceptance. By default there are
-    none: the first 50 of `steps` tune the moves, and are left out with any others that are not yet
-    in equilibrium."""
+    """The number of sweeps before those, in which the moves are tuned to 40% acceptance. By default
+    there are none: the first 50 of `steps` tune the moves, and are left out with any others that
+    are not yet in equilibrium."""
     chains: Annotated[Count, Field(le=100_000)] = 1
-    """Independent chains."""
+    """The number of independent chains."""
     segment: Count | None = None
-    """The beads that a staging move regrows. By default it is tuned."""
+    """The number of beads that a staging move regrows. By default it is tuned."""
     path_moves: Annotated[Count, Field(le=10_000)] = 4
-    """The moves of an atom's or a molecule's whole path, in each sweep."""
+    """The number of moves of an atom's or a molecule's whole path, in each sweep."""
     estimator: Annotated[Literal["virial", "primitive"], any_case] = "virial"
-    """Of the kinetic energy. The primitive one is noisier, but needs no gradients."""
+    """The estimator of the kinetic energy. The primitive one is noisier, but needs no gradients."""
     wall: str | None = None
     """A condition that confines the centroids, such as "distance(1, 4) < 6". By default a cluster
     gets "gap() < 4", or 1.5 angstrom more than its first gap. An empty text gives it none."""
     corrected_paths: Annotated[Count, Field(ge=16, le=10_000)] = 64
-    """With a [guide], the paths of all chains with which the engine corrects the averages. Each
+    """The number of paths, of all chains, with which the engine corrects a guide's averages. Each
     costs 8 evaluations, or one for every 16 beads if that is more."""
 
     @property

@@ -231,10 +231,9 @@ class _PimdAnalysis:
                 )
             )
         of_guide: set[str] = set()
-        for beads, row in zip(settings.beads, self.grid, strict=True):
-            is_partial = (settings.corrected_beads or beads) < beads
-            for reweighting in filter(None, (point.reweighting for point in row)):
-                of_guide.update(reweighting.warnings(is_partial, len(settings.lambdas)))
+        for point in points:
+            if point.reweighting:
+                of_guide.update(point.reweighting.warnings(point.is_partial, len(settings.lambdas)))
         warnings += sorted(of_guide)[:2]
         motions = [replica.state.motion for point in points for replica in point.replicas]
         warnings += dihedral_warnings(self.job, (x for motion in motions for x in motion.path))

@@ -34,7 +34,7 @@ def snapshot_taker(settings: PimdSettings) -> Observer:
 
 
 def correction_of(polymer: RingPolymer, guide: Potential, beads: int | None) -> RingCorrection:
-    """Its columns are the plain estimators, and then any that have reweighting variates."""
+    """Its columns are the plain estimators, and then any that have control variates."""
     with_variates = polymer.state.control_variates.samples.sums.shape[1] + 2 if polymer.pairs else 0
     return RingCorrection(
         [polymer], guide, beads, _estimators, plain_width(polymer.ring) + with_variates

@@ -17,7 +17,7 @@ from drivers.pimd.guided import plain_width
 from farm.basics.arrays import Floats
 
 Corrections = Mapping[RingPolymer, RingCorrection]  # empty without a guide
-_FEWEST_SAMPLES = 32  # of the estimators with reweighting variates
+_FEWEST_SAMPLES = 32  # of the estimators with control variates
 
 
 class Point:
@@ -38,6 +38,9 @@ class Point:
             rows[min(math.ceil(share * len(rows) - 0.5), max(0, len(rows) - FEWEST)) :]
             for rows in (corrections[replica].rows for replica in replicas if corrections)
         ]
+        self.is_partial = any(
+            corrections[replica].is_partial for replica in replicas if corrections
+        )
         self.reweighting = self._reweighting(
             self.ring.columns.weight, slice(plain_width(self.ring))
         )
@@ -53,9 +56,11 @@ class Point:
             series.append(np.column_stack([kinetic, others]))
         return unequilibrated_share(series)
 
-    def _reweighting(self, first: int, columns: slice) -> Reweighting | None:
+    def _reweighting(
+        self, first: int, columns: slice, is_partial: bool = False
+    ) -> Reweighting | None:
         rows = [paths[..., columns] for paths in self._paths]
-        return Reweighting(first, rows, self.replicas[0].system) if rows else None
+        return Reweighting(first, rows, self.replicas[0].system, is_partial) if rows else None
 
     @property
     def has_control_variates(self) -> bool:
@@ -75,7 +80,8 @@ class Point:
             "quiet_kinetic_energy": lambda means: kinetic(means).sum(axis=2),
             "quiet_kinetic_energy_by_atom": lambda means: kinetic(means)[:, 1],
         }
-        reweighting = self._reweighting(len(rates), slice(plain_width(self.ring), None))
+        columns = slice(plain_width(self.ring), None)
+        reweighting = self._reweighting(len(rates), columns, self.is_partial)
         return self._estimates(self._with_variates, reweighting, functions)
 
     def _kinetic(self, means: Floats) -> Floats:

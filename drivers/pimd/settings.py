@@ -40,26 +40,27 @@ class PimdSettings(RingSettings, ExchangeSettings):
     ]
     """The number of beads, or a list of them to scan. The results are those of the largest."""
     lambdas: Annotated[list[float], BeforeValidator(_points)] = Field(default=[0.5])
-    """1 is the midpoint. A larger count is spread evenly from 0 to 1. A list gives the points."""
+    """The number of points along the change of mass, or a list of them. 1 is the midpoint, and a
+    larger count is spread evenly from 0 to 1."""
     switch: Annotated[Literal["inverse-sqrt", "linear"], any_case] = "inverse-sqrt"
     """How the masses depend on lambda."""
     harmonic_start: StrictBool = True
     """Draw the beads from the harmonic distribution, at the cost of one Hessian."""
     quiet_every: CountOrZero | None = None
-    """The steps between samples of the estimators with control variates, which need a guide or
-    a compiled engine. By default 4 on a learned surface, 64 on others, and 8 or more in a cell. 0
-    leaves them out, as do natural units and a scan that has 1 bead."""
+    """The number of steps between samples of the estimators with control variates, which need a
+    guide or a compiled engine. The default is 4 on a learned surface, 64 on others, and 8 or more
+    in a cell. 0 leaves them out, as do natural units and a scan that has 1 bead."""
     guided: Annotated[Literal["reweight", "contract"], any_case] = "reweight"
-    """With a [guide]: move on it alone, or add the engine's forces on a contracted ring."""
+    """Whether the rings move on a guide alone, or add the engine's forces on a contracted ring."""
     correct_every: Count = 400
-    """With a [guide], the steps between the paths with which the engine corrects the estimators."""
+    """The number of steps between the paths with which the engine corrects a guide."""
     corrected_beads: Count | None = None
-    """How many of each such path's beads the engine evaluates. By default all, which is exact. A
-    few give as much for less, and are exact to first order in `guide_mismatch`."""
+    """How many of each such path's beads the engine evaluates. The default is all, which is exact.
+    A few give as much for less, and are exact to first order in `guide_mismatch`."""
     contracted_beads: Count = 1
-    """Of the contracted ring. 1 is the centroid."""
+    """The number of beads of the contracted ring. 1 is the centroid."""
     outer_steps: Annotated[Count, Field(le=1000)] = 4
-    """The time steps between the contracted ring's evaluations."""
+    """The number of time steps between the contracted ring's evaluations."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -30,67 +30,71 @@ class QctSettings(Settings):
     }
 
     trajectories: Annotated[Count, Field(le=1_000_000)]
-    """Their number, at each energy."""
+    """The number of trajectories, at each energy."""
     timestep: Time
     """The time step, such as "0.1 fs"."""
     duration: Time
-    """Of each trajectory."""
+    """The duration of each trajectory."""
     initial: Annotated[Literal["normal-mode", "classical", "microcanonical"], any_case] = (
         "normal-mode"
     )
     """How they start."""
     temperature: Annotated[float, quantity("temperature", may_be_zero=True)] = 0.0
-    """For a classical start, or for the modes' thermal quantum energies."""
+    """The temperature for a classical start, or for the modes' thermal quantum energies."""
     quanta: dict[
         Annotated[str, Field(pattern=r"^[1-9]\d{0,5}$")], Annotated[Number, Field(ge=0)]
     ] = Field(default_factory=dict)
-    """Added to modes of a normal-mode start, as in `{ 12 = 1 }`."""
+    """A table of the quanta that are added to modes of a normal-mode start, as in `{ 12 = 1 }`."""
     rescale: StrictBool = True
     """Scale a normal-mode start until its true energy is the sum of the modes' energies."""
     energy: Annotated[list[Energy], Field(max_length=100), one_or_more] = Field(
         default_factory=list
     )
-    """For a microcanonical start: the energy above the minimum, or a list of them."""
+    """The energy above the minimum for a microcanonical start, or a list of them."""
     sampling_steps: Count | None = None
-    """The Monte Carlo moves to a classical or microcanonical start. By default 600 per atom."""
+    """The number of Monte Carlo moves to a classical or microcanonical start. The default is 600
+    per atom."""
     wall: str | None = None
     """A condition that those starts must meet. They never meet `stop_when`."""
     integrator: Annotated[Literal["verlet", "runge-kutta-gill"], any_case] = "verlet"
-    """Runge-Kutta-Gill costs four gradients for each step."""
+    """The integrator. Runge-Kutta-Gill costs four gradients for each step."""
     stop_when: str | None = None
     """A condition that ends a trajectory, which then counts as reacted."""
     sample_every: Count = 5
-    """The steps between samples. The mode analysis and the constraint act at each sample."""
+    """The number of steps between samples. The mode analysis and the constraint act at each
+    sample."""
     mode_analysis: StrictBool | None = None
-    """Follow the modes' energies. By default on for a normal-mode start."""
+    """Follow the modes' energies. By default it is on for a normal-mode start."""
     equivalent_minima: StrictBool = True
     """Analyse against the nearest of all equivalent minima, and not only the starting one."""
     modes_of: Annotated[Literal["system", "molecules"], any_case] | None = None
     """Follow and constrain the whole system's modes, or only each molecule's own, in a frame that
-    turns with it. The molecules of a cluster then move freely against each other. By default
+    turns with it. The molecules of a cluster then move freely against each other. The default is
     "molecules" for a cluster with `constrain_above`, and otherwise "system"."""
     zpe_constraint: StrictBool = False
     """Reverse a mode's momentum when its action is outside the window, and moving away."""
     window: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
-    """The lowest and the highest action. By default [-0.1, 0.1], or for molecules' modes [0, 2]."""
+    """The lowest and the highest action. The default is [-0.1, 0.1], or for molecules' modes [0,
+    2]."""
     widening: Annotated[Number, Field(ge=0)] = 1.0
-    """The top of the window rises by this times a mode's thermal quanta, and by its `quanta`."""
+    """The factor of a mode's thermal quanta by which the top of the window rises. It also rises by
+    the mode's `quanta`."""
     flip: Annotated[Literal["conserving", "published"], any_case] = "conserving"
-    """The published flip does not conserve angular momentum."""
+    """The kind of flip. The published one does not conserve angular momentum."""
     constrained_modes: list[Count] = Field(default_factory=list)
     """Constrain these modes alone."""
     constrain_above: Energy | None = None
     """Constrain only the modes above this frequency, such as "1000 1/cm"."""
     fit_from: Annotated[float, quantity("time", may_be_zero=True)] | None = None
-    """The start of the rate's fit. By default the earlier of a tenth of the duration, and the time
-    by which a third of the reactions have happened. Setting it asks for the mean rate from then
-    on, even where the decay has no single rate."""
+    """The start of the rate's fit. The default is the earlier of a tenth of the duration, and the
+    time by which a third of the reactions have happened. Setting it asks for the mean rate from
+    then on, even where the decay has no single rate."""
     barrier: Energy | None = None
     """The reaction's threshold, for the RRK fit of rates at several energies."""
     refinements: Annotated[CountOrZero, Field(le=20)] | None = None
-    """At most so many times, grow the guide along the trajectories and run them again. That ends
+    """The most times that the guide grows along the trajectories, which then run again. That ends
     once its error is the smaller part of the first result's error bar, and few trajectories
-    extrapolate. By default 2 for a learned or IMLS guide that grows."""
+    extrapolate. The default is 2 for a learned or IMLS guide that grows."""
     trajectory_every: CountOrZero = 0
     """Write a frame to trajectories/ every so many steps. 0 writes none."""
 

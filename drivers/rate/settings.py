@@ -54,27 +54,30 @@ class RateSettings(Settings):
     saddle: Geometry | None = None
     """A guess of the saddle point, in the same form. Give this, the product, or both."""
     temperatures: Temperatures
-    """One or a list. Each result has an entry for each. A finished run can be given others."""
+    """One temperature, or a list. Each result has an entry for each. A finished run can be given
+    others."""
     isotopes: Annotated[dict[Label, dict[str, str]], AfterValidator(_own_names)] = Field(
         default_factory=dict
     )
-    """Substitutions by name, each by atom number or element: `{ D = { 6 = "D" } }`. A finished run
-    can be given others."""
+    """A table of substitutions by name, each by atom number or element: `{ D = { 6 = "D" } }`. A
+    finished run can be given others."""
     method: Annotated[Literal["instanton", "rpmd", "harmonic"], any_case] = "instanton"
-    """The instanton adds tunnelling to the harmonic rate. The ring-polymer rate adds anharmonicity
-    and recrossing too."""
+    """The theory. The instanton adds tunnelling to the harmonic rate. The ring-polymer rate adds
+    anharmonicity and recrossing too."""
     reactants: Annotated[Literal["apart", "complex"], any_case] = "apart"
-    """Two molecules are infinitely far apart, or are one complex with a rate per second."""
+    """Whether two molecules are infinitely far apart, or are one complex with a rate per second."""
     conformers: Annotated[Literal["all", "given"], any_case] = "all"
-    """The rate is over all conformers of the reactant and the saddle point, or for one of each."""
+    """Whether the rate is over all conformers of the reactant and the saddle point, or for one of
+    each."""
     precision: Annotated[float, BeforeValidator(_share)] = 0.05
     """The standard error that "rpmd" samples to, by default "5%". An isotope effect gets half of
     that, or a fiftieth for a heavy atom."""
     max_steps: Annotated[Count, Field(ge=4000)] = 200_000
-    """Of any one ring polymer. There is at most one pair of trajectories for every 20."""
+    """The most steps of any one ring polymer. There is at most one pair of trajectories for every
+    20."""
     beads: Annotated[Count, Field(le=2048)] | None = None
-    """For "rpmd". By default they are chosen for each temperature, and the harmonic part is
-    taken to infinitely many. 1 gives the classical rate."""
+    """The number of beads for "rpmd". By default they are chosen for each temperature, and the
+    harmonic part is taken to infinitely many. 1 gives the classical rate."""
 
     @model_validator(mode="after")
     def _has_a_goal(self) -> Self:

@@ -188,9 +188,9 @@ SECTIONS["Monte Carlo and rates"] = {
         "chain a long `equilibration`, in which its moves are tuned.",
     ),
     "dihedral-jumps": Entry(
-        meaning="A dihedral passed through 180° or came near it, where it jumps to -180°. Its "
-        "mean has no meaning, and a dividing surface elsewhere is not the only way out of "
-        "the reactant.",
+        meaning="A dihedral came near the angle at which it jumps by 360°, which the message "
+        "names. Its mean then has no meaning. Or a dividing surface along it is not the only way "
+        "out of the reactant.",
         trust="In part. Other results are sound.",
         remedy="Use `abs(dihedral(...))`, or limit the rate to one side with `only_if`.",
     ),
@@ -284,7 +284,8 @@ SECTIONS["Guides and fitted surfaces"] = {
         meaning="A fitted surface was asked for geometries far from its data. It rises there as a "
         "wall, which may have kept the run from geometries that matter.",
         trust="In part. The bias is about as large as the share of frames or trajectories that "
-        "the message gives. If it gives none, a single geometry may be the cause.",
+        "the message gives, or up to 30 times that for an isotope effect. If it gives none, a "
+        "single geometry may be the cause.",
         remedy="Grow the surface further: name it in `start` in a `[guide]`, with the engine "
         "that it came from.",
     ),

@@ -64,20 +64,22 @@ class AbInitio(Engine):
     can_use_gpus = False
 
     method: Name
-    """Such as "HF", "ROHF", "B3LYP-D3(BJ)", "B2PLYP", "MP2", "RI-MP2" or "CCSD(T)". Open shells
-    are unrestricted unless the name says otherwise. A [composite](levels.md#composite-engines)
-    names its bases too, as in "MP2/cc-pV[TQ]Z + D:CCSD(T)/cc-pVDZ"."""
+    """The method, such as "HF", "ROHF", "B3LYP-D3(BJ)", "B2PLYP", "MP2", "RI-MP2" or "CCSD(T)".
+    Open shells are unrestricted unless the name says otherwise. A
+    [composite](levels.md#composite-engines) names its bases too, as in "MP2/cc-pV[TQ]Z +
+    D:CCSD(T)/cc-pVDZ"."""
     basis: Annotated[str | dict[str, str], BeforeValidator(_basis)] | None = None
     """The basis set, with its core potentials if it has any, or one for each element, as in
     `{ O = "aug-cc-pVDZ", default = "cc-pVDZ" }`. Only a composite needs none."""
     frozen_core: Annotated[bool | int, BeforeValidator(_switch_or_count)] = True
-    """For MP2, double hybrids and coupled cluster: true freezes each atom's
+    """The frozen core of MP2, double hybrids and coupled cluster. True freezes each atom's
     [core](engines.md#the-frozen-core), and a number freezes so many of the lowest orbitals."""
     cartesian: StrictBool | None = None
-    """Cartesian d and f functions. By default true if every basis is of the 6-31G family."""
+    """Use Cartesian d and f functions. The default is true if every basis is of the 6-31G
+    family."""
     density_fit: StrictBool | None = None
-    """Density fitting. By default off, except for "RI-" and "DF-" methods, and for Psi4's MP2 and
-    double hybrids."""
+    """Use density fitting. By default it is off, except for "RI-" and "DF-" methods, and for Psi4's
+    MP2 and double hybrids."""
     broken_symmetry: StrictBool = False
     """Let a singlet's spins separate, so that a bond can break. The longest one is tried."""
     solvent: Annotated[float, BeforeValidator(dielectric_constant)] | None = None

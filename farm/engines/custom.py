@@ -24,10 +24,11 @@ class _Custom(Engine):
     takes_launcher = True
 
     files: list[ExistingFile] = Field(default_factory=list)
-    """Files that compiled code or other programs read. Python's own reads are noticed."""
+    """A list of the files that compiled code or other programs read. Python's own reads are
+    noticed."""
     options: Options = Field(default_factory=dict)
-    """Keyword arguments. One that repeats an entry of `files` is passed as a full path, and
-    `{launcher}` in a text becomes the command that starts a worker's MPI ranks."""
+    """A table of keyword arguments. One that repeats an entry of `files` is passed as a full path,
+    and `{launcher}` in a text becomes the command that starts a worker's MPI ranks."""
     _folder: Path = PrivateAttr()
 
     @model_validator(mode="after")
@@ -62,9 +63,11 @@ class Python(_Custom):
     for_models = True
 
     function: Annotated[str, AfterValidator(_reference)]
-    """As "file.py:name" or "module:name". It returns (energy, gradient), or the energy alone."""
+    """The function, as "file.py:name" or "module:name". It returns (energy, gradient), or the
+    energy alone."""
     batch: StrictBool = False
-    """It takes positions of shape (geometries, atoms, 3), and returns arrays with a row each."""
+    """Give it positions of shape (geometries, atoms, 3). It then returns arrays with a row for
+    each."""
 
     def program(self) -> Program:
         program = self._program("custom:Function", "function", self.function)
@@ -81,8 +84,8 @@ class Ase(_Custom):
     """A name that ASE knows, such as "emt", or a class or function as "module:name". In its
     `options`, `{charge}`, `{multiplicity}` and `{unpaired}` become the system's."""
     knows_state: StrictBool = False
-    """The calculator is made for this system's charge and spin, as a potential that was trained on
-    one ion is. Otherwise one whose energy does not depend on them is refused."""
+    """Declare that the calculator is made for this system's charge and spin, as a potential that
+    was trained on one ion is. Otherwise one whose energy does not depend on them is refused."""
 
     def program(self) -> Program:
         reference = self.calculator

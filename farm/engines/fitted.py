@@ -15,11 +15,11 @@ class FittedSurface(CompiledEngine):
 
     file: Location | None = None
     training_points: Annotated[Count, Field(ge=20, le=100_000)] = 400
-    """As a guide that grows: the most points that are farmed. It stops sooner once it is good
+    """The most points that are farmed for a guide that grows. It stops sooner once it is good
     enough."""
     tolerance: Energy | None = None
-    """Good enough is this rms error on a fresh batch of its least certain frames. By default 1% of
-    the spread of their energies."""
+    """The rms error that is good enough, on a fresh batch of the least certain frames. The default
+    is 1% of the spread of their energies."""
 
     @model_validator(mode="after")
     def _grows_or_not(self) -> Self:

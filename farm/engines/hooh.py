@@ -106,7 +106,8 @@ class Hooh(CompiledEngine):
     reads_geometry = True
 
     couplings: StrictBool = True
-    """Without them, the coordinates are independent but for the bends' fading: a crude guide."""
+    """Couple the coordinates. Otherwise they are independent but for the bends' fading, which makes
+    a crude guide."""
 
     def check(self, system: System) -> None:
         super().check(system)

@@ -47,13 +47,13 @@ class Psi4(AbInitio):
     citations = cite("smith2020")
 
     options: Options = Field(default_factory=dict)
-    """Psi4's options, as in `{ dft_spherical_points = 590 }`."""
+    """A table of Psi4's options, as in `{ dft_spherical_points = 590 }`."""
     memory: str | None = None
-    """For each worker, as in "2 GB"."""
+    """The memory for each worker, as in "2 GB"."""
     executable: Location | None = None
-    """The `psi4` program. By default the one on the PATH."""
+    """The `psi4` program. The default is the one on the PATH."""
     python: Location | None = None
-    """An interpreter that can import Psi4. By default the one that the program names."""
+    """An interpreter that can import Psi4. The default is the one that the program names."""
 
     def _check_keys(self) -> None:
         """Also for options that would lose to the values that we set."""

@@ -16,7 +16,8 @@ class PySCF(AbInitio):
     citations = cite("sun2020")
 
     options: Options = Field(default_factory=dict)
-    """Attributes of the SCF object, as in `{ grids.level = 5 }`. `mol` holds the molecule's."""
+    """A table of attributes of the SCF object, as in `{ grids.level = 5 }`. `mol` holds the
+    molecule's."""
 
     @model_validator(mode="after")
     def _has_one_meaning(self) -> Self:

@@ -44,15 +44,16 @@ class Socket(Engine):
     command: Annotated[list[str], BeforeValidator(_words)]
     """The program and its arguments. No shell reads them."""
     templates: list[ExistingFile] = Field(default_factory=list)
-    """Input files to copy into each worker's scratch folder. In them and in the command,
+    """A list of input files to copy into each worker's scratch folder. In them and in the command,
     [words in braces](sockets.md#words-in-braces) such as `{address}` and `{cell}` are filled in."""
     files: list[ExistingFile] = Field(default_factory=list)
-    """Further files that the program reads, such as pseudopotentials. They are copied there."""
+    """A list of further files that the program reads, such as pseudopotentials. They are copied
+    there."""
     box: Length = USUAL_BOX
-    """The edge of the cubic cell that is sent with a molecule. By default the box in the input, for
-    DFT in CP2K or Quantum ESPRESSO, and otherwise "100 bohr"."""
+    """The edge of the cubic cell that is sent with a molecule. The default is the box in the input,
+    for DFT in CP2K or Quantum ESPRESSO, and otherwise "100 bohr"."""
     start_timeout: Duration = 600.0
-    """How long the program may take to connect. By default "10 min"."""
+    """How long the program may take to connect. The default is "10 min"."""
 
     _folder: Path = PrivateAttr()
 

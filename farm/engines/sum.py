@@ -30,8 +30,8 @@ class Sum(Engine):
     terms: Annotated[
         list[Annotated[Any, BeforeValidator(_term)]], Field(min_length=1, max_length=20)
     ]
-    """A table `[[engine.terms]]` for each: an engine's keys, and a `weight`, which may be left
-    out if it is 1."""
+    """A list of tables, `[[engine.terms]]`. Each has an engine's keys, and a `weight`, which may be
+    left out if it is 1."""
 
     def summands(self) -> list[tuple[float, Engine]]:
         return [

@@ -44,7 +44,7 @@ class Xtb(Engine):
     method: Annotated[Literal["gfn2", "gfn1", "ipea1"], BeforeValidator(_xtb_method)] = "gfn2"
     """The parametrisation."""
     options: Annotated[Options, AfterValidator(_with_temperatures)] = Field(default_factory=dict)
-    """tblite's calculator settings, as in `{ accuracy = 1.0, temperature = "1000 K" }`. The
+    """A table of tblite's settings, as in `{ accuracy = 1.0, temperature = "1000 K" }`. The
     accuracy is 0.01 by default."""
 
     def program(self) -> Program:

@@ -38,7 +38,7 @@ class TopLevel(Settings):
     """The root of every random stream. Repeats of one job need different seeds. Jobs for different
     systems, temperatures or substitutions draw different numbers from one seed."""
     units: Annotated[Literal["physical", "natural"], any_case] = "physical"
-    """With "natural", values are bare numbers and hbar = kB = 1."""
+    """The system of units. With "natural", values are bare numbers and hbar = kB = 1."""
 
 
 class SystemSettings(Settings):
@@ -50,62 +50,69 @@ class SystemSettings(Settings):
     """The molecule as SMILES, such as "CCO", in the place of `geometry`. Its atoms are numbered as
     they are written, and then come the hydrogens that it leaves out."""
     charge: Whole | None = None
-    """The total charge. By default what the file states, or 0."""
+    """The total charge. The default is what the file states, or 0."""
     multiplicity: Count | None = None
-    """2S + 1. By default what the file states, or what a molecule's magnetic moments add up to.
-    With neither it is 1, and a molecule whose triplet is lower is refused."""
+    """The spin multiplicity, 2S + 1. The default is what the file states, or what a molecule's
+    magnetic moments add up to. With neither it is 1, and a molecule whose triplet is lower is
+    refused."""
     magnetic_moments: StrictBool = True
     """Take each atom's magnetic moment from the file, if it gives them."""
     length_unit: Annotated[Literal["angstrom", "bohr"], any_case] | None = None
-    """Of the geometry file. By default what the file states, or angstrom."""
+    """The unit of the geometry file. The default is what the file states, or angstrom."""
     isotopes: dict[str, str] = Field(default_factory=dict)
-    """Isotopes by element or atom number, as in `{ Li = "Li6" }`. By default the most abundant."""
+    """The table of isotopes, by element or atom number, as in `{ Li = "Li6" }`. The default is the
+    most abundant."""
     periodic: StrictBool | None = None
     """Repeat the system along three lattice vectors. If this is left out, a file whose atoms come
     near their images is refused."""
     cell: list[Number] | list[list[Number]] | None = None
-    """Three lengths or three vectors, in the file's unit of length. By default the file's cell."""
+    """The cell, as three lengths or three vectors in the file's unit of length. The default is the
+    file's cell."""
     supercell: list[Whole] | list[list[Whole]] | None = None
-    """How often to repeat the cell along each vector, as in `[2, 2, 2]`, or three rows that give
-    the new vectors in terms of the cell's. The file's own atoms keep their numbers."""
+    """The number of cells along each vector, as in `[2, 2, 2]`, or three rows that give the new
+    vectors in terms of the cell's. The file's own atoms keep their numbers."""
     masses: list[Positive] | None = None
-    """In natural units, the mass of each particle."""
+    """The mass of each particle, in natural units."""
     positions: list[list[float]] | None = None
-    """In natural units, one row for each particle, of one to three coordinates."""
+    """A row of one to three coordinates for each particle, in natural units."""
 
 
 class FarmSettings(Settings):
     """How evaluations are run. No key here changes the answer."""
 
     backend: Annotated[BackendName, any_case] | None = None
-    """By default "mpi" under a launcher with several tasks, and otherwise "local"."""
+    """The kind of workers. The default is "mpi" under a launcher with several tasks, and otherwise
+    "local"."""
     workers: Annotated[Count, Field(le=100_000)] | None = None
-    """By default the allowed cores divided by one worker's, or all that MPI or Dask offers."""
+    """The number of workers. The default is the allowed cores divided by one worker's, or all that
+    MPI or Dask offers."""
     threads: Annotated[Count, Field(le=4096)] = 1
-    """Threads for each worker, or for each of its `ranks`."""
+    """The number of threads for each worker, or for each of its `ranks`."""
     ranks: Annotated[Count, Field(le=100_000)] = 1
-    """MPI ranks for each worker's program, with a `socket`, `ase` or `python` engine."""
+    """The number of MPI ranks for each worker's program, with a `socket`, `ase` or `python`
+    engine."""
     nodes: Count = 1
-    """The nodes of a SLURM allocation over which each worker's ranks are spread."""
+    """The number of nodes of a SLURM allocation over which each worker's ranks are spread."""
     gpus: CountOrZero = 0
-    """GPUs for each worker, on all its nodes together. With 0, every worker sees them all."""
+    """The number of GPUs for each worker, on all its nodes together. With 0, every worker sees them
+    all."""
     launcher: Annotated[list[Line], Field(min_length=1)] | None = None
-    """What starts a worker's ranks, such as `["srun", "--mpi=pmix"]`; by default `mpiexec`. The
+    """What starts a worker's ranks, such as `["srun", "--mpi=pmix"]`. The default is `mpiexec`. The
     counts and hosts are added, unless it has `{ranks}`, `{threads}` or `{hosts}` of its own."""
     cache: LocationOrSwitch = True
-    """The cache folder: true for one inside the run folder, false for none."""
+    """The cache folder. With true it is inside the run folder, and with false there is none."""
     timeout: Duration | None = None
-    """For one evaluation. By default 100 times the longest of its kind so far, and at least an
-    hour. The first of its kind has no limit."""
+    """The time limit of one evaluation. The default is 100 times the longest of its kind so far,
+    and at least an hour. The first of its kind has no limit."""
     retries: CountOrZero = 2
-    """Further attempts after a failed one, each on a fresh process."""
+    """The number of further attempts after a failed one, each on a fresh process."""
     check_gradient: StrictBool = True
     """Before a run that uses gradients, compare one with a finite difference of the energy. Do so
     again at the points that a guide cannot fit."""
     scratch: Location | None = None
-    """Where engine processes make their scratch folders. By default each node's TMPDIR."""
+    """Where engine processes make their scratch folders. The default is each node's TMPDIR."""
     time_limit: Duration | None = None
-    """Stop after this long, ready to resume."""
+    """The time after which the run stops, ready to resume."""
     report: StrictBool = True
     """Write report.html at the end. `pesfarm report` can write it later."""
     scheduler: str | None = None
@@ -116,7 +123,7 @@ class FarmSettings(Settings):
     interface: str | None = None
     """The network interface, such as "ib0", for Dask workers on other nodes."""
     worker_wait: Duration | None = None
-    """How long to wait with no Dask worker. By default 2 min, or 24 h for elastic workers."""
+    """How long to wait with no Dask worker. The default is 2 min, or 24 h for elastic workers."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -178,15 +185,15 @@ class SlurmSettings(Settings):
     ntasks: Count | None = None
     """The number of tasks. Under MPI, one of them coordinates."""
     time: Annotated[float, BeforeValidator(_slurm_seconds)] = 3600.0
-    """The time limit of one allocation, as "2 h" or as sbatch writes it. By default an hour."""
+    """The time limit of one allocation, as "2 h" or as sbatch writes it. The default is an hour."""
     partition: Line | None = None
     """The partition."""
     account: Line | None = None
     """The account to charge."""
     modules: list[Line] = Field(default_factory=list)
-    """Environment modules to load."""
+    """A list of environment modules to load."""
     directives: list[Annotated[Line, AfterValidator(_directive)]] = Field(default_factory=list)
-    """Further options for sbatch, such as "--mem-per-cpu=4G"."""
+    """A list of further options for sbatch, such as "--mem-per-cpu=4G"."""
     launcher: Annotated[list[Line], Field(min_length=1)] | None = None
     """The command that starts the MPI ranks, such as `["srun", "--mpi=pmix"]` or `["mpiexec"]`."""
     max_requeues: CountOrZero = 20

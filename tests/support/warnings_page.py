@@ -5,8 +5,8 @@ from farm.basics.warning_entries import SECTIONS
 _HEAD = """# Warnings
 
 Every warning ends with the name of its entry here. `pesfarm explain NAME` prints the entry, and a
-run's report shows it under the warning. The worst answer to "Can the result be trusted?" among a
-run's warnings decides what its report says of convergence.
+run's report shows it under the warning. Each entry says whether the result is trustworthy.
+The worst answer among a run's warnings decides what its report says of convergence.
 """
 
 
@@ -16,8 +16,7 @@ def page():
         parts.append(f"## {title}\n")
         for topic, (meaning, trust, remedy) in entries.items():
             parts.append(
-                f"### {topic}\n\n{meaning}\n\n- **Can the result be trusted?** {trust}\n"
-                f"- **What to change:** {remedy}\n"
+                f"### {topic}\n\n{meaning}\n\n**Trustworthy?** {trust}\n\n**Remedy:** {remedy}\n"
             )
     return "\n".join(parts)
 

@@ -87,6 +87,9 @@ class SurfaceLearner(ActiveLearner):
         total = self._known + settings.training_points
         check_growth(job.system, total, "guide.start")
         self._fits: dict[int, LearnedSurface] = {}  # the latest, by its number of batches
+        self._stand_in = functools.cache(
+            functools.partial(fitting.stand_in, described(job.system), cutoff=settings.cutoff)
+        )
 
     def _terms(self, equations: int, is_final: bool) -> int:
         """The fits on the way are smaller while they have few points, and so are quick."""
@@ -168,7 +171,7 @@ class SurfaceLearner(ActiveLearner):
         ]
         terms = [self._terms(size, size == sizes[-1]) for size in sizes]
         costs = [*map(fitting.fit_cost, sizes, terms)]
-        stand_in = fitting.stand_in(described(system), terms[-1], self._settings.cutoff)
+        stand_in = self._stand_in(terms[-1])
         evaluations += SAMPLING * len(sizes)
         return GuideWork(
             evaluations, walkers, stand_in, sum(cost[0] for cost in costs), costs[-1][1]

@@ -37,7 +37,7 @@ class ImlsSettings(Settings):
     max_energy: Energy
     """How far above the minimum the surface must reach."""
     discard_above: Energy | None = None
-    """Points that turn out further above the minimum are not fitted. By default three times
+    """The energy above the minimum beyond which a point is not fitted. The default is three times
     `max_energy`. A lower value brings the surface's walls closer."""
     limits: str | None = None
     """A condition that bounds the surface, such as "distance(2, 3) < 3.3"."""
@@ -47,38 +47,44 @@ class ImlsSettings(Settings):
     """Put points where fits of different degree disagree, and far from the data. Otherwise they
     are random."""
     batch: Count | None = None
-    """The points that are computed at once. By default an eighth of those so far, at least 16."""
+    """The number of points that are computed at once. The default is an eighth of those so far, at
+    least 16."""
     min_distance: Positive | None = None
-    """Between points, in the surface's coordinates. By default it shrinks as the surface grows."""
+    """The least distance between points, in the surface's coordinates. By default it shrinks as the
+    surface grows."""
     target_error: Energy | None = None
     """Stop once the rms error in predicting a new batch is below this."""
     data: Annotated[list[Location], one_or_more] = Field(default_factory=list)
-    """Earlier points from the same engine: extended XYZ files, caches or surfaces."""
+    """A list of earlier points from the same engine: extended XYZ files, caches or surfaces."""
     test_points: Annotated[CountOrZero, Field(le=100_000)] = 100
-    """Microcanonical points that measure the errors, and are never fitted."""
+    """The number of microcanonical points that measure the errors, and are never fitted."""
     test_energy: Energy | None = None
-    """Their energy above the minimum. By default nine tenths of `max_energy`."""
+    """Their energy above the minimum. The default is nine tenths of `max_energy`."""
     coordinates: Annotated[str | list[str], BeforeValidator(_name_or_list)] = "valence"
-    """ "valence", the paper's "valence-angles" or "inverse-distance", or a list of coordinates."""
+    """The choice of "valence", the paper's "valence-angles" or "inverse-distance", or a list of
+    coordinates."""
     symmetry: StrictBool | Literal["all"] = True
     """Exchange like atoms, wherever that keeps the bonds. "all" takes every exchange, for a
     molecule whose atoms change partners; it needs "inverse-distance" coordinates."""
     basis: Annotated[Literal["auto", "full", "paper"], any_case] = "auto"
-    """The terms with the largest coefficients, all of them, or the paper's 25 for HOOH."""
+    """The choice of terms: those with the largest coefficients, all of them, or the paper's 25 for
+    HOOH."""
     degree: Annotated[Count, Field(ge=2, le=6)] = 4
     """The highest degree of a term."""
     terms: Annotated[Count, Field(le=1000)] | None = None
-    """The most that an automatic basis takes. By default 6 per coordinate, or 15 with gradients."""
+    """The most terms that an automatic basis takes. The default is 6 per coordinate, or 15 with
+    gradients."""
     cutoff: Annotated[Literal["variable", "fixed"], any_case] = "variable"
-    """A variable cut-off follows the data's density. The paper's is fixed."""
+    """The kind of cut-off. A variable one follows the data's density. The paper's is fixed."""
     neighbours: Count | None = None
-    """The mean number within the cut-off. By default 5 data per term, everywhere if it is fixed."""
+    """The mean number of points within the cut-off. The default is 5 data per term, everywhere if
+    it is fixed."""
     radius: Positive | None = None
     """A fixed cut-off, in the place of `neighbours`. The paper's is 1.5."""
     epsilon: Positive = 0.01
-    """Of the weight 1 / (distance^2 + epsilon^2)^power."""
+    """The softening in the weight 1 / (distance^2 + epsilon^2)^power."""
     power: Annotated[Count, Field(le=8)] = 4
-    """Of that weight."""
+    """The exponent of that weight."""
     ridge: Positive = 1e-10
     """The penalty on a local fit's coefficients, over a neighbour's weight at the cut-off. The
     default only keeps redundant terms solvable. Up to 0.001 tames a fit with false valleys."""

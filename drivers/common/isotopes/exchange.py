@@ -21,9 +21,9 @@ from farm.runs.stored import Stored
 
 class ExchangeSettings(Settings):
     substitute: dict[str, str] = Field(default_factory=dict)
-    """The final isotopes, by element or atom number: `{ H = "D" }`, `{ 2 = "D" }`."""
+    """The table of final isotopes, by element or atom number: `{ H = "D" }`, `{ 2 = "D" }`."""
     final_masses: list[Positive] | None = None
-    """In natural units, the final mass of each particle."""
+    """The final mass of each particle, in natural units."""
 
     def substituted_masses(self, job: Job) -> list[float]:
         final = self.masses_after(job)

@@ -11,13 +11,13 @@ class TransmissionSettings(Settings):
     """Trajectories from a rate's dividing surface, as `transmission = { ... }` in its table."""
 
     trajectories: Annotated[Count, Field(ge=20, le=100_000)]
-    """Their number. They run in pairs, with opposite velocities."""
+    """The number of trajectories. They run in pairs, with opposite velocities."""
     timestep: Time
     """The time step, such as "0.25 fs"."""
     duration: Time
-    """Of each. It must be long enough for the reactive flux to reach its plateau."""
+    """The duration of each. It must be long enough for the reactive flux to reach its plateau."""
     on: Annotated[Literal["guide", "engine"], any_case] | None = None
-    """The surface that they run on. By default a learned guide, and otherwise the engine."""
+    """The surface that they run on. The default is a learned guide, and otherwise the engine."""
 
     @model_validator(mode="after")
     def _has_steps(self) -> Self:
@@ -60,7 +60,7 @@ class WindowSettings(Settings):
     width: Positive | None = None
     """The distance from that at which the umbrella is kT/2."""
     chains: Annotated[Count, Field(le=100_000)] = 1
-    """The chains in this window."""
+    """The number of chains in this window."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:

@@ -121,6 +121,9 @@ class RingCorrection(Correction):
         self._guide = guide
         self._beads = beads
         self._estimators = estimators
+        # A ladder's upper levels see only some of the paths, and one direction of the gradient.
+        has_every_bead = beads is None or beads >= len(polymers[0].ring.times)
+        self.is_partial = not has_every_bead or bool(polymers[0].job.ladder)
 
     def _paths_so_far(self) -> int:
         return min(len(polymer.state.snapshots) for polymer in self.polymers)

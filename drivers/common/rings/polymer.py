@@ -93,7 +93,7 @@ class RingPolymer(Sampler):
         self.ring = ring
         self.system = job.system
         self.end = settings.all_steps
-        self._job = job
+        self.job = job
         centre = job.system.positions if centre is None else centre
         count, beads = ring.mode_masses.shape
         path = np.tile(centre.ravel(), (beads, 1))
@@ -178,7 +178,7 @@ class RingPolymer(Sampler):
         """A large ring shares its beads among any idle cores, as a program does by itself."""
         motion = self.state.motion
         log = self.state.control_variates.log
-        is_compiled = (self._job.guide or self._job.engine).is_compiled
+        is_compiled = (self.job.guide or self.job.engine).is_compiled
         if is_compiled and motion.path.size >= _WORTH_SHARING and (spare := spare_threads()):
             for _ in range(count):
                 results = Results(*spare.predict(potential, motion.path))
@@ -190,8 +190,8 @@ class RingPolymer(Sampler):
 
     def _check(self) -> None:
         if not math.isfinite(self.state.motion.observed[dynamics.LATEST]):
-            other = f", or {self._job.guide.how_to_improve}" if self._job.guide else ""
+            other = f", or {self.job.guide.how_to_improve}" if self.job.guide else ""
             raise BlownUp(
                 f"the dynamics blew up at step {self.rounds}; shorten "
-                f"{self._job.driver_name}.timestep{other}"
+                f"{self.job.driver_name}.timestep{other}"
             )

@@ -13,27 +13,30 @@ class RingSettings(Settings):
     timestep: Time
     """The time step, such as "0.5 fs"."""
     steps: Count
-    """The steps of each ring polymer."""
+    """The number of steps of each ring polymer."""
     equilibration: CountOrZero | None = None
-    """Steps before those, which do not count. By default there are none, and the part of `steps`
-    that is not yet in equilibrium is found and left out."""
+    """The number of steps before those, which do not count. By default there are none, and the part
+    of `steps` that is not yet in equilibrium is found and left out."""
     replicas: Annotated[Count, Field(le=100_000)] = 1
-    """Independent ring polymers at each point."""
+    """The number of independent ring polymers at each point."""
     thermostat: Annotated[Literal["langevin", "nose-hoover"], any_case] = "langevin"
-    """Langevin on normal modes, or Nose-Hoover chains on staging variables."""
+    """The thermostat: Langevin on normal modes, or Nose-Hoover chains on staging variables."""
     thermostat_time: Time | None = None
-    """For the centroid or the first staging variable. By default 40 time steps."""
+    """The relaxation time of the centroid or the first staging variable. The default is 40 time
+    steps."""
     chain_length: Annotated[Count, Field(ge=2, le=20)] = 4
-    """Of each Nose-Hoover chain."""
+    """The length of each Nose-Hoover chain."""
     respa: Annotated[Count, Field(le=1000)] = 5
-    """With Nose-Hoover chains, the steps of the springs in each time step."""
+    """The number of steps of the springs in each time step, with Nose-Hoover chains."""
     chain_substeps: Annotated[Count, Field(le=100)] = 2
-    """The steps of the chains in each time step, each of fourth order (Suzuki-Yoshida)."""
+    """The number of steps of the chains in each time step, each of fourth order
+    (Suzuki-Yoshida)."""
     wall: str | None = None
     """A condition that confines the centroids, such as "distance(1, 4) < 5". By default a cluster
     gets "gap() < 4", or 1.5 angstrom more than its first gap. An empty text gives it none."""
     wall_width: Positive = 0.1
-    """The wall is harmonic, and reaches kT/2 this far outside, in the condition's own unit."""
+    """The distance outside the wall at which its harmonic energy is kT/2, in the condition's own
+    unit."""
     trajectory_every: CountOrZero = 0
     """Write a frame to trajectories/ every so many steps. 0 writes none."""
     trajectory: Annotated[Literal["centroid", "beads"], any_case] = "centroid"

@@ -31,9 +31,10 @@ class ForceField(CompiledEngine):
     """The guide.json of an earlier run on the same atoms. It is used as it is, whatever the other
     keys say."""
     training_points: Annotated[Count, Field(ge=20, le=100_000)] = 300
-    """The energies and gradients that are farmed for the fit."""
+    """The number of energies and gradients that are farmed for the fit."""
     charges: list[Whole] | None = None
-    """Of each molecule, in the order of their first atoms. By default found from the electrons."""
+    """The charge of each molecule, in the order of their first atoms. By default they are found
+    from the electrons."""
     lone_pairs: StrictBool = True
     """Put charges on lone pairs."""
     hydrogen_bonds: StrictBool = True

@@ -40,9 +40,9 @@ class ImlsEngine(FittedSurface):
     citations = cite("guo2004")
 
     file: Location | None = None
-    """Its surface.h5, which is used as it is."""
+    """The path of its surface.h5, which is used as it is."""
     start: Location | None = None
-    """As a guide: a surface.h5 to grow further, where the job's own walkers go."""
+    """A surface.h5 for a guide to grow further, where the job's own walkers go."""
 
     @model_validator(mode="after")
     def _has_a_surface(self) -> Self:

@@ -28,10 +28,10 @@ _MAX_IN_A_CELL = 1000  # atoms
 
 class ExpansionSettings(Settings):
     terms: Annotated[Count, Field(ge=100, le=20_000)] | None = None
-    """The terms that a fit tries; it keeps the best 42% if it has more equations than that. By
-    default up to 3,000 for a guide and 7,000 for `fit`, by the size of the problem."""
+    """The number of terms that a fit tries. It keeps the best 42% if it has more equations than
+    that. The default is up to 3,000 for a guide and 7,000 for `fit`, by the size of the problem."""
     cutoff: Annotated[Length, Field(ge=2 * ANGSTROM, le=12 * ANGSTROM)] | None = None
-    """How far an atom sees, from 2 to 12 angstrom. By default "4.3 angstrom", or more for large
+    """How far an atom sees, from 2 to 12 angstrom. The default is "4.3 angstrom", or more for large
     atoms."""
 
 
@@ -94,8 +94,8 @@ class Learned(FittedSurface, ExpansionSettings):
     """The learned.h5 of an earlier run or fit whose data had the same atoms, or a cell of the same
     composition. It is used as it is."""
     start: Annotated[list[Location], one_or_more] = Field(default_factory=list)
-    """Points to grow from: a learned.h5, a run folder, a cache or a file of frames, or a list of
-    them. They must be from the job's engine."""
+    """The source of the points to grow from: a learned.h5, a run folder, a cache or a file of
+    frames, or a list of them. They must be from the job's engine."""
 
     @functools.cached_property
     def surface(self) -> LearnedSurface:
