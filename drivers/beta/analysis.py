@@ -14,6 +14,7 @@ from drivers.beta.breakdown import PERMIL
 from drivers.beta.levels import results_by_level
 from drivers.beta.outcome import Outcome, harmonic, without_paths
 from drivers.beta.terms import ENGINE, MASS, SOURCES
+from drivers.common.isotopes.elements import bulk_results
 from drivers.common.isotopes.levels import share_left
 from drivers.common.rings import dynamics
 from drivers.common.rings.correction import Correction, failure_warnings
@@ -75,6 +76,9 @@ def _record(row: Sequence[Outcome]) -> dict[str, Any]:
         record["slope"] = third.slope
     if job.system.cell is None and not job.natural:
         record["places"] = sum(laboratory.places(hottest.problem, g) for g in hottest.target.groups)
+        if len(hottest.target.groups) == 2:
+            sites = laboratory.inner_and_outer(hottest)
+            record["inner_and_outer"] = [site.target.groups[0].atoms[0] + 1 for site in sites]
     if job.system.cell is not None:
         record["harmonic_in_cell"] = [PERMIL * outcome.harmonic_of(()) for outcome in row]
     if len(row) > 1 and not job.natural:
@@ -181,7 +185,7 @@ def _results(
             results[f"polynomial_{name}"] = Value(record["curve"]["polynomial"], None, "permil")
     for row in rows if rows[0][0].problem.by_level else ():
         results |= results_by_level(row)
-    results |= laboratory.results(rows)
+    results |= laboratory.results(rows) | bulk_results(data)
     if wall := rows[0][0].problem.settings.wall:
         results["wall"] = Value(wall)
         for row in rows:

@@ -1,5 +1,6 @@
 """Which conformers a job's molecule has, and the harmonic limits of those that can matter."""
 
+import networkx as nx
 import numpy as np
 
 from drivers.beta.harmonic import HarmonicLimit, harmonic_limit, rough_limit
@@ -11,6 +12,7 @@ from drivers.common.conformers.symmetry import Symmetry
 from drivers.common.structure.coordinates import margin
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
+from farm.chemistry.topology import Topology
 from farm.chemistry.units import KCAL_PER_MOL
 from farm.inputs.expressions import Code
 from farm.runs.driver import Job
@@ -22,7 +24,19 @@ from farm.scheduling.surfaces import Surface
 # were to lower their free energies by so much.
 _NEGLIGIBLE, _BY_VIBRATIONS = 0.003, 1 * KCAL_PER_MOL
 _WINDOW = 7  # kT, beyond that allowance, within which all minima are sought
+_RANKED = 20  # the minima of a ladder's cheapest level that the engine ranks again
 _OR_GIVEN = 'write conformers = "given" in [beta] for this geometry\'s conformer alone'
+
+
+def _ranked_by(engine: Surface, minima: list[search.Minimum]) -> list[search.Minimum]:
+    """The lowest get the engine's energies. The others keep their rise above the very lowest."""
+    energies = np.array([minimum.energy for minimum in minima])
+    lowest = np.argsort(energies, kind="stable")[:_RANKED]
+    positions = np.array([minimum.positions for minimum in minima])
+    found = engine.evaluate(positions[lowest], gradients=False).energies
+    energies += found[0] - energies[lowest[0]]
+    energies[lowest] = found
+    return [*map(search.Minimum, positions, energies.tolist())]
 
 
 class Conformers:
@@ -36,6 +50,7 @@ class Conformers:
         )
         self._is_searched = False
         self._found: search.Found | None = None
+        self._minima: list[search.Minimum] = []  # those, with the engine's energies
         self._searches = 0
         self._mattering: list[int] = []  # the minima, by their places in `_found`, lowest first
         self._limits: dict[int, HarmonicLimit] = {}
@@ -51,7 +66,7 @@ class Conformers:
     def cost(self) -> int:
         """The engine's evaluations so far."""
         if self._job.ladder:
-            return len(self._limits)
+            return len(self._limits) + min(len(self._minima), _RANKED)
         searching = self._found.evaluations if self._found else 0
         return searching + sum(limit.cost for limit in self._limits.values())
 
@@ -69,6 +84,7 @@ class Conformers:
         before = self._found or run.once(
             "the first conformer", lambda: search.begin(run.levels[0], self._job.system)
         )
+        self._check_isomer(before.minima[0].positions)
         self._flexibility = Flexibility(self._job.at(before.minima[0].positions).system)
         self._searches += 1
         window = _BY_VIBRATIONS + _WINDOW * temperature
@@ -79,22 +95,41 @@ class Conformers:
             )
         except search.TooManyConformers as error:
             raise RunError(f"{error}; raise beta.max_evaluations, or {_OR_GIVEN}") from None
+        self._minima = self._found.minima
+        if self._job.ladder:
+            name = f"the engine's ranking of conformers {self._searches}"
+            self._minima = run.once(name, lambda: _ranked_by(run.engine, self._minima))
         shares = self._shares_by_energy(temperature)
         order = sorted(shares, key=lambda index: shares[index])
         bounds = np.cumsum([shares[index] for index in order]) * np.exp(
             _BY_VIBRATIONS / temperature
         )
         kept = {*np.array(order)[bounds > _NEGLIGIBLE].tolist(), order[-1]}
-        minima = self._found.minima
-        self._mattering = sorted(kept, key=lambda index: minima[index].energy)
+        self._mattering = sorted(kept, key=lambda index: self._minima[index].energy)
+
+    def _check_isomer(self, minimum: Floats) -> None:
+        """A proton that moves on the way down makes another molecule of it."""
+        if self._job.natural or self._job.system.cell is not None:
+            return
+        before, after = (Topology(job.system) for job in (self._job, self._job.at(minimum)))
+        broken, formed = {*before.bonds} - {*after.bonds}, {*after.bonds} - {*before.bonds}
+        if broken and formed and not nx.vf2pp_is_isomorphic(before.graph, after.graph, "symbol"):
+            symbols = self._job.system.symbols
+            lost, gained = (
+                "-".join(f"{symbols[atom]}{atom + 1}" for atom in min(bonds))
+                for bonds in (broken, formed)
+            )
+            raise RunError(
+                f"the molecule is no minimum at this level of theory: as it relaxes, it breaks the "
+                f"bond {lost} and forms {gained}. Give that isomer, or a solvent that holds yours"
+            )
 
     def _shares_by_energy(self, temperature: float) -> dict[int, float]:
         """Of the minima within the wall, which count once for each of their images."""
-        assert self._found is not None
         symmetry = Symmetry(self._flexibility)
         minima = {
             index: minimum
-            for index, minimum in enumerate(self._found.minima)
+            for index, minimum in enumerate(self._minima)
             if margin(self._wall, minimum.positions) > 0
         }
         if not minima:
@@ -119,13 +154,17 @@ class Conformers:
             conformers.append(Conformer(limit, self._energy(run, name, limit)))
         if not (inside := [one for one in conformers if margin(self._wall, one.positions) > 0]):
             raise RunError("the nearest minimum lies outside beta.wall")
+        self._check_isomer(inside[0].positions)
         if not (self._is_mixed and inside[0].limit.is_free):
             return Mixture(job, inside[:1], temperatures)
         if not self._found:
             flexibility = Flexibility(job.at(inside[0].positions).system)
             return Mixture(job, inside, temperatures, flexibility)
         left_out = self._shares_by_energy(max(temperatures)).keys() - self._mattering
-        minor = [self._found.minima[index] for index in sorted(left_out)]
+        # They have not been relaxed as the others have, so only their rise is comparable.
+        offset = conformers[0].energy - self._minima[self._mattering[0]].energy
+        left = (self._minima[index] for index in sorted(left_out))
+        minor = [search.Minimum(x, energy + offset) for x, energy in left]
         return Mixture(job, inside, temperatures, self._flexibility, minor, self._found.lost)
 
     def rough_mixture(self, surface: Surface, temperatures: list[float]) -> Mixture:
@@ -143,8 +182,12 @@ class Conformers:
         return Mixture(self._job, conformers, temperatures, mixture.flexibility)
 
     def _energy(self, run: Run, name: str, limit: HarmonicLimit) -> float:
-        """It is in the cache, and is needed only to compare conformers."""
+        """It is needed only to compare conformers. Without a ladder, it is in the cache."""
         if not self._found:
             return 0.0
         x = limit.reference.positions[None]
-        return float(run.once(f"the energy of {name}", lambda: run.engine.evaluate(x).energies[0]))
+
+        def energy() -> float:
+            return float(run.engine.evaluate(x, gradients=False).energies[0])
+
+        return run.once(f"the energy of {name}", energy)

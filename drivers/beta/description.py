@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from ase.data import atomic_numbers
 
 from drivers.beta.regions import NEARER_WALL
 from drivers.beta.settings import BetaSettings
+from drivers.common.isotopes.elements import element_sentences
 from drivers.common.isotopes.levels import level_sentences
 from farm.report.sentences import against_temperature, listed, subject, table_of, wall_sentences
 from farm.report.wording import number_text
@@ -17,7 +17,6 @@ from farm.runs.stored import Stored
 _NAMES = re.compile(
     r"(ln_beta|clumped|exponent|site_preference|delta)_(?!harmonic_|by_)(.+?)(?<!_by_level)"
 )
-_HEAVY = 48  # from cadmium on, the size of the nucleus matters
 
 
 def _wall_sentences(run: Stored) -> list[str]:
@@ -74,6 +73,12 @@ def _conformer_tables(run: Stored) -> Iterator[tuple[str, Sequence[str], list[li
         yield f"Conformers at {temperature:g} K", head, rows
 
 
+def _two_sites(run: Stored, element: str) -> str:
+    record = run.data.get("targets", {}).get(f"ln_beta_{element}", {})
+    inner, outer = record.get("inner_and_outer", ("", ""))
+    return f"the more central site, {element}{inner}, over {element}{outer}"
+
+
 def _result_sentences(run: Stored) -> Iterator[str]:
     table = table_of(run)
     isotopes, thirds = (
@@ -89,7 +94,7 @@ def _result_sentences(run: Stored) -> Iterator[str]:
             "ln_beta": f"1000 ln beta of {isotope} in {subject(run)}",
             "clumped": f"The clumping of the pair {key}, as 1000 ln(R / R*),",
             "exponent": f"ln beta of {thirds.get(key)} over that of {isotope}",
-            "site_preference": f"The preference of {isotope} for the more central of its two sites",
+            "site_preference": f"The preference of {isotope} for {_two_sites(run, key)}",
             "delta": "Delta 47",
         }[kind]
         yield f"{what} is {against_temperature(run, name)}."
@@ -108,17 +113,11 @@ def _beyond_the_surface(run: Stored) -> Iterator[str]:
         if shares:
             first = run.results["temperatures"].value[0]
             yield f"{words} makes up {listed(shares)} at {first:g} K."
-    elements = [name.removeprefix("ln_beta_") for name in run.results]
-    if heavy := [name for name in elements if atomic_numbers.get(name, 0) >= _HEAVY]:
-        yield (
-            f"For {listed(heavy)} that is the vibrational part alone. It leaves out the nuclear "
-            "volume effect, which may be the larger part."
-        )
 
 
 def describe(run: Stored) -> Description:
     table = table_of(run)
-    answers = [*_result_sentences(run), *_beyond_the_surface(run)]
+    answers = [*_result_sentences(run), *element_sentences(run), *_beyond_the_surface(run)]
     answers += level_sentences(run)
     if conformers := run.results.get("conformers"):
         answers.append(f"That is for the equilibrium mixture of its {conformers.value} conformers.")

@@ -46,12 +46,27 @@ def _exchange_constant(outcome: Outcome) -> tuple[float, float]:
     return constant, constant * outcome.error
 
 
+def inner_and_outer(outcome: Outcome) -> list[Outcome]:
+    """An element's two sites. A hydrogen counts as the atom that it is on.
+
+    Of two that are equally central, the inner has the heavier surroundings.
+    """
+    system = outcome.problem.job.system
+    graph = Topology(system).graph
+    skeleton = graph.subgraph(atom for atom in graph if system.symbols[atom] != "H")
+
+    def centrality(site: Outcome) -> tuple[float, list[float]]:
+        atom = site.target.groups[0].atoms[0]
+        atom = next((other for other in (atom, *graph[atom]) if other in skeleton), atom)
+        closeness = nx.closeness_centrality(skeleton, atom) if atom in skeleton else 0.0
+        shells = [system.masses[shell].sum() for shell in nx.bfs_layers(graph, atom)]
+        return round(closeness, 9), np.round(shells).tolist()
+
+    return sorted(outcome.by_group(), key=centrality, reverse=True)
+
+
 def _site_preference(outcome: Outcome) -> tuple[float, float]:
-    """Of an element's two sites, the more central one less the other."""
-    closeness = nx.closeness_centrality(Topology(outcome.problem.job.system).graph)
-    outer, inner = sorted(
-        outcome.by_group(), key=lambda one: closeness[one.target.groups[0].atoms[0]]
-    )
+    inner, outer = inner_and_outer(outcome)
     return PERMIL * (inner.value - outer.value), PERMIL * np.hypot(inner.error, outer.error)
 
 

@@ -141,11 +141,15 @@ class Mixture:
 
     def alike(self, label: Atoms, family: int | None = None) -> tuple[Atoms, ...]:
         """The labels that this one is exchanged with: in any way, or within one family's run."""
-        assert self.symmetry is not None
-        exchanges = self.symmetry.exchanges if family is None else self.families[family].exchanges
+        symmetry = self.symmetry
+        assert symmetry is not None
+        if family is None:
+            return orbit(
+                label, [*symmetry.exchanges.orders, *symmetry.turns_of_tops, *symmetry.others]
+            )
+        exchanges = self.families[family].exchanges
         assert exchanges is not None
-        others = self.symmetry.others if family is None else []
-        return orbit(label, [*exchanges.orders, *self.symmetry.turns_of_tops, *others])
+        return orbit(label, symmetry.made_by_turns(exchanges))
 
     def ln_beta(
         self, final: Floats, labels: Labels, temperature: float, members: Sequence[int] = ()

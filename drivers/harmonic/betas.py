@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from drivers.common.isotopes.crystal import InfiniteCrystal
+from drivers.common.isotopes.elements import bulk_results
 from drivers.common.isotopes.exchange import atoms_by_element
 from drivers.common.isotopes.reference import Reference
 from drivers.common.structure.like_atoms import symmetry_classes
@@ -51,4 +52,4 @@ def against_temperature(
     atoms = record(values) | {"symbols": list(job.system.symbols)}
     atoms |= {"initial_masses": job.system.masses, "final_masses": final}
     data = {"temperatures": results["temperatures"].value, "targets": targets, "atoms": atoms}
-    return Analysis(results, [], data)
+    return Analysis(results | bulk_results(data), [], data)

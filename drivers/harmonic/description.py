@@ -1,5 +1,6 @@
 """The answer and the methods, in words."""
 
+from drivers.common.isotopes.elements import element_sentences
 from drivers.common.isotopes.exchange import substitution_sentences
 from drivers.common.isotopes.levels import level_sentences
 from farm.chemistry.elements import is_element
@@ -20,6 +21,7 @@ def describe(run: Stored) -> Description:
         for name in results
         if is_element(name.removeprefix("ln_beta_"))
     ]
+    answers += element_sentences(run)
     zero_point = f"The harmonic zero-point energy of {subject(run)} is "
     zero_point += amount(results["zero_point_energy"])
     if frequencies := results["frequencies"].value:

@@ -23,6 +23,7 @@ _CUBIC_CENTIMETRE = (1e8 * units.ANGSTROM) ** 3
 REFERENCE = 300  # K, in the modified Arrhenius form
 _LOW = 2.0  # kT: the least barrier that separates two states
 _ALIKE = 1e-3  # of the barrier, and of its width
+_FREE_ROTOR = 20 * units.WAVENUMBER
 _POOR, _UNDECIDED = 0.5, 0.05
 _DOUBTFUL = 0.3  # the relative error of a tunnelling factor that the guide alone leaves
 
@@ -37,10 +38,15 @@ class Findings:
     lost: int  # the searches for a conformer that failed
     doubtful: HarmonicTheory | None = None  # with a ladder's fits to half their points
     tunnelled: list[Tunnelled] = field(default_factory=list)
-    splittings: dict[str, tuple[float, float]] = field(default_factory=dict)
+    splittings: dict[str, tuple[float, float] | None] = field(default_factory=dict)
     sampled: list[RingResults] = field(default_factory=list)
 
-    def has_like_wells(self, masses: Floats) -> bool:
+    def has_splitting(self, masses: Floats) -> bool:
+        """Whether one path joins two wells that are alike."""
+        has_one_path = not self.harmonic.is_unbound and self.harmonic.paths(masses) == 1
+        return has_one_path and self._has_like_wells(masses)
+
+    def _has_like_wells(self, masses: Floats) -> bool:
         """A molecule's saddle point shows that by its symmetry, and a model's by its two sides."""
         if self.harmonic.is_free:
             return self.harmonic.is_symmetric(masses)
@@ -80,8 +86,8 @@ def _theories(found: Findings, settings: RateSettings) -> dict[str, _Rates]:
     if len(found.sampled) == len(settings.temperatures):
         theories["rpmd"] = _Rates(*np.transpose([one.ln_rates for one in found.sampled], (1, 2, 0)))
     named = {f"_{key}": rates for key, rates in reversed(theories.items())}
-    if own := named.pop(f"_{settings.method}", None):
-        return {"": own} | named | {"_harmonic": theories["harmonic"]}
+    if wanted := named.pop(f"_{settings.method}", None):
+        return {"": wanted} | named | {"_harmonic": theories["harmonic"]}
     return named
 
 
@@ -151,8 +157,8 @@ def _harmonic_results(
     }
     for name, masses in reaction.masses.items():
         suffix = name and f"_{name}"
-        if name in found.splittings:
-            value, error = found.splittings[name]
+        if splitting := found.splittings.get(name):
+            value, error = splitting
             results[f"splitting{suffix}"] = shown(value, "1/cm", error)
         if harmonic.is_free:
             results[f"paths{suffix}"] = Value(harmonic.paths(masses))
@@ -223,6 +229,16 @@ def _warnings(found: Findings, settings: RateSettings) -> Iterator[str]:
             "minimum-between",
             "The path ends at another conformer than that of the product's file, so a minimum lies "
             "between them. The rate is that of reaching this minimum, the last frame of path.xyz.",
+        )
+    if None in found.splittings.values():
+        text = "The tunnelling path between the two wells was not found, so a splitting is missing."
+        yield explained("no-splitting", text)
+    is_harmonic = harmonic.is_free and settings.method != "rpmd"
+    if is_harmonic and (softest := harmonic.softest()) < _FREE_ROTOR:
+        yield explained(
+            "free-rotor",
+            f"A vibration of {softest / units.WAVENUMBER:.0f} per cm is hardly harmonic, which may "
+            "change the rate severalfold.",
         )
     if found.lost:
         text = f"{found.lost} of the searches for a conformer failed, so one may be missing."

@@ -1,21 +1,22 @@
 """The conformers of the reactant and of the saddle point that can matter to a rate."""
 
-import contextlib
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from drivers.common.conformers import search
 from drivers.common.conformers.flexibility import Flexibility
-from drivers.common.conformers.symmetry import Symmetry
+from drivers.common.conformers.symmetry import SAME
 from drivers.rate import stationary
+from drivers.rate.like_atoms import Molecules
+from drivers.rate.reaction import Reaction
 from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.topology import Atoms
 from farm.chemistry.units import KCAL_PER_MOL
-from farm.runs.driver import Job
 from farm.scheduling.requests import Request, Results
 from farm.scheduling.surfaces import Orbitals, Surface
 
@@ -45,12 +46,13 @@ class _HeldBonds(Surface):
 
 def conformers_of(
     surface: Surface,
-    job: Job,
+    reaction: Reaction,
     first: StationaryPoint,
     changing: Sequence[Atoms],
     temperature: float,
 ) -> tuple[list[StationaryPoint], int]:
     """The lowest first, and the searches that failed. A saddle point has `changing` bonds."""
+    job = reaction.job
     flexibility = Flexibility(job.at(first.positions).system, changing)
     if not flexibility.may_have_conformers:
         return [first], 0
@@ -60,17 +62,42 @@ def conformers_of(
     found = search.search(surface + held, flexibility, begun, window, math.inf)
     ceiling = min(energy for _, energy in found.minima) + window
     starts = [x for x, energy in found.minima[1:] if energy < ceiling]
-    symmetry = Symmetry(flexibility)
+    molecules = Molecules(reaction, first.positions, changing)
     points = [first]
-    lost = found.lost + len(starts)
+    lost = found.lost
+
+    def is_known(x: Floats) -> bool:
+        return any(molecules.distance(x, point.positions) < SAME for point in points)
+
     for x in starts:
-        with contextlib.suppress(RunError):
+        try:
+            if is_known(x):
+                continue
             if changing:
                 point = stationary.saddle(surface, job, x)
             else:
                 point = stationary.minimum(surface, job, stationary.relaxed(surface, job, x))
-            lost -= 1
-            is_known = any(symmetry.matches(point.positions, one.positions).any() for one in points)
-            if not is_known and np.all(np.abs(held.stretches(point.positions)) < _SAME_SADDLE):
-                points.append(point)
+        except RunError:
+            lost += 1
+            continue
+        is_same_reaction = np.all(np.abs(held.stretches(point.positions)) < _SAME_SADDLE)
+        if is_same_reaction and not is_known(point.positions):
+            points.append(point)
     return sorted(points, key=lambda point: point.energy), lost
+
+
+class Visits(NamedTuple):
+    """The conformer that a ring has been in the most."""
+
+    point: StationaryPoint
+    share: float
+    returns: int  # to the conformer that it began in
+
+
+def visits(molecules: Molecules, frames: Floats, points: Sequence[StationaryPoint]) -> Visits:
+    """Each of a ring's successive centroids counts for the nearest point. It began at the first."""
+    distances = [[molecules.distance(x, point.positions) for point in points] for x in frames]
+    nearest = np.argmin(distances, axis=1)
+    most = int(np.bincount(nearest).argmax())
+    returns = np.sum((nearest[1:] == 0) & (nearest[:-1] != 0))
+    return Visits(points[most], float(np.mean(nearest == most)), int(returns))

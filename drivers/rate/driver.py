@@ -14,7 +14,9 @@ from drivers.rate.analysis import Findings
 from drivers.rate.conformers import conformers_of
 from drivers.rate.description import describe
 from drivers.rate.explorer import path_explorer
+from drivers.rate.fragments import Fragments, SurfaceApart, lowest_states
 from drivers.rate.harmonic import HarmonicTheory
+from drivers.rate.like_atoms import Labels
 from drivers.rate.reaction import Reaction
 from drivers.rate.settings import RateSettings
 from drivers.rate.stationary import StationaryPoint
@@ -26,7 +28,7 @@ from farm.basics.papers import cite
 from farm.inputs.expressions import assemble
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
-from farm.runs.results import Analysis, GuideWork, Stage
+from farm.runs.results import Analysis, GuideWork, Stage, Value
 from farm.scheduling.surfaces import Surface
 
 _GRADIENT_TOLERANCE = 0.005
@@ -49,6 +51,7 @@ class Rate(Driver[RateSettings]):
         self._reaction = Reaction(job, settings)
         self._guide = Guide(job, max(settings.temperatures), assemble([]))
         self._findings: Findings | None = None
+        self._fragments: Fragments | None = None
         self._has_rings = settings.method == "rpmd"
         self.citations = cite("bigeleisen1947")
         if settings.method != "harmonic":
@@ -98,6 +101,7 @@ class Rate(Driver[RateSettings]):
         return self._guide.work(self._sampling(), 10 if self._has_rings else 1)
 
     def run(self, run: Run) -> None:
+        self._keep_reactants_apart(run)
         found = self._path(run)
         self._findings = None if self.job.ladder else found
         if self.settings.method == "harmonic" and not self.job.ladder:
@@ -115,12 +119,40 @@ class Rate(Driver[RateSettings]):
         self._findings = found = self._up_the_ladder(run, found) if self.job.ladder else found
         if self.settings.method != "harmonic":
             self._tunnel(run, found, surface)
-        for temperature in self.settings.temperatures if self._has_rings else ():
+        if self._has_rings:
+            self._sample_rings(run, found, surface)
+
+    def _keep_reactants_apart(self, run: Run) -> None:
+        """From here on, each level computes two reactants that are far apart one by one."""
+        levels = *self.job.ladder, self.job.engine
+        programs = [one for level in levels for _, one in level.summands() or [(1.0, level)]]
+        if self._reaction.is_bimolecular and all(one.takes_any_molecule for one in programs):
+            states = partial(lowest_states, run.engine, self._reaction)
+            self._fragments = Fragments(self._reaction, run.once("the reactants' states", states))
+            run.levels = [SurfaceApart(level, self._fragments) for level in run.levels]
+            run.engine = run.levels[-1]
+
+    def _sample_rings(self, run: Run, found: Findings, surface: Surface) -> None:
+        foot = found.engine.well or run.once("the rings' foot", partial(self._far_foot, run, found))
+        for temperature in self.settings.temperatures:
             umbrellas = Umbrellas(found.harmonic, found.path, temperature, self.settings.beads)
-            rings = rpmd.RingRate(found.harmonic, umbrellas, self.settings, self._guide, surface)
+            rings = rpmd.RingRate(
+                umbrellas, foot, self.settings, self._guide, surface, self._fragments
+            )
             found.sampled.append(
                 run.once(f"ring polymers {rings.name}", partial(rings.sample, run))
             )
+
+    def _far_foot(self, run: Run, found: Findings) -> StationaryPoint:
+        """The conformers in which two reactants begin the path."""
+        reaction = self._reaction
+        if not (reaction.is_bimolecular and Flexibility(self.job.system).may_have_conformers):
+            return found.harmonic.reactants[0]
+        teacher = self._guide.ladder.teacher(run)
+        x = stationary.relaxed(teacher, self.job, reaction.separated(found.path.positions[0]))
+        foot = stationary.minimum(teacher, self.job, x)
+        energy = run.engine.evaluate(foot.positions[None], gradients=False).energies[0]
+        return foot._replace(energy=energy)
 
     def _path(self, run: Run) -> Findings:
         """The stationary points and the path, on the cheapest level."""
@@ -136,13 +168,14 @@ class Rate(Driver[RateSettings]):
         changing = way.formed + way.broken
         if self._is_mixed and changing:  # or else the reaction is itself a change of conformer
             hottest = max(self.settings.temperatures)
-            among = partial(conformers_of, surface, self.job, temperature=hottest)
+            among = partial(conformers_of, surface, reaction, temperature=hottest)
             reactants, lost = run.once("the reactant's conformers", partial(among, reactant, []))
             saddles, more = run.once("the saddle point's conformers", partial(among, top, changing))
             lost += more
         if saddles[0].energy < top.energy:
             way = run.once("the lowest path", partial(descend, reactants[0], saddles[0]))
-        harmonic = HarmonicTheory(reaction, reactants, saddles)
+        labels = Labels(reaction, reactants[0].positions, way.formed, way.broken)
+        harmonic = HarmonicTheory(reaction, reactants, saddles, labels)
         path.write_frames(
             run, reaction, "saddle.xyz", saddles[0].positions[None], np.array([saddles[0].energy])
         )
@@ -152,7 +185,7 @@ class Rate(Driver[RateSettings]):
         """Then no guide has to be grown. Two wells that are alike need one for their splitting."""
         if self.settings.method != "instanton" or self.job.ladder or not self.job.guide:
             return False
-        has_splitting = found.has_like_wells(self.job.system.masses)
+        has_splitting = any(map(found.has_splitting, self._reaction.masses.values()))
         return is_hot(found.harmonic, self.settings.temperatures) and not has_splitting
 
     def _foot(self, surface: Surface, found: Findings) -> StationaryPoint | None:
@@ -194,7 +227,7 @@ class Rate(Driver[RateSettings]):
             )
 
         def points() -> tuple[list[StationaryPoint], list[StationaryPoint], StationaryPoint | None]:
-            _, reactants, saddles = found.harmonic
+            reactants, saddles = found.harmonic.reactants, found.harmonic.saddles
             well = found.engine.well and refined(found.engine.well, False)
             return [refined(x, False) for x in reactants], [refined(x, True) for x in saddles], well
 
@@ -208,7 +241,8 @@ class Rate(Driver[RateSettings]):
             for group in (reactants, saddles)
         ]
         harmonic, doubtful = (
-            HarmonicTheory(self._reaction, *groups) for groups in ((reactants, saddles), rougher)
+            found.harmonic._replace(reactants=below, saddles=above)
+            for below, above in ((reactants, saddles), rougher)
         )
         return Findings(
             harmonic, found.path, Landscape(run.engine, saddles[0], well), found.lost, doubtful
@@ -226,7 +260,7 @@ class Rate(Driver[RateSettings]):
             factors = partial(tunnelling.factors, guide, rougher, temperatures)
             key = short_digest(np.append(masses, temperatures))
             found.tunnelled.append(run.once(f"instantons ({key})", factors))
-            if engine.well and harmonic.paths(masses) == 1 and found.has_like_wells(masses):
+            if found.has_splitting(masses):
                 splitting = partial(tunnelling.splitting, guide, rougher, found.path)
                 found.splittings[name] = run.once(
                     f"the splitting ({short_digest(masses)})", splitting
@@ -235,4 +269,11 @@ class Rate(Driver[RateSettings]):
     def analyse(self) -> Analysis:
         if not self._findings:
             return Analysis()
-        return self._guide.add_to(analysis.analyse(self._findings, self.settings))
+        found = analysis.analyse(self._findings, self.settings)
+        if self._fragments:
+            names = [
+                f"{one.formula} with multiplicity {one.multiplicity}"
+                for one in self._fragments.systems
+            ]
+            found.results["reactants"] = Value(" and ".join(names))
+        return self._guide.add_to(found)

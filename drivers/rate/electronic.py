@@ -1,5 +1,7 @@
 """The electronic states of a saddle point, over those of the reactants."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from ase.data import atomic_numbers
 
@@ -26,6 +28,21 @@ _GROUND_TERMS = {
 }
 
 
+def _ground_term(symbols: Sequence[str]) -> tuple[int, list[tuple[int, float]]]:
+    lowest = 1 + sum(atomic_numbers[symbol] for symbol in symbols) % 2
+    return _GROUND_TERMS.get(formula_of(symbols), (lowest, [(lowest, 0.0)]))
+
+
+def ground_multiplicity(symbols: Sequence[str]) -> int:
+    """Of a neutral atom or molecule."""
+    return _ground_term(symbols)[0]
+
+
+def can_add_up(one: int, two: int, whole: int) -> bool:
+    """Whether the spins with these two multiplicities can make that of the whole."""
+    return abs(one - two) < whole < one + two
+
+
 def degeneracy_ratio(reaction: Reaction, temperature: float) -> float:
     """It is 1 for one molecule, for ions, and for spins that ground states cannot add up to.
 
@@ -34,15 +51,11 @@ def degeneracy_ratio(reaction: Reaction, temperature: float) -> float:
     system = reaction.job.system
     if not reaction.is_bimolecular or system.charge:
         return 1.0
-    multiplicities = []
+    terms = [_ground_term([system.symbols[atom] for atom in atoms]) for atoms in reaction.molecules]
     states = 1.0
-    for atoms in reaction.molecules:
-        symbols = [system.symbols[atom] for atom in atoms]
-        lowest = 1 + sum(atomic_numbers[symbol] for symbol in symbols) % 2
-        multiplicity, levels = _GROUND_TERMS.get(formula_of(symbols), (lowest, [(lowest, 0.0)]))
+    for _, levels in terms:
         counts, energies = np.transpose(levels)
         energies = (energies - np.average(energies, weights=counts)) * WAVENUMBER
         states *= counts @ np.exp(-energies / temperature)
-        multiplicities.append(multiplicity)
-    one, two = multiplicities
-    return system.multiplicity / states if abs(one - two) < system.multiplicity < one + two else 1.0
+    (one, _), (two, _) = terms
+    return system.multiplicity / states if can_add_up(one, two, system.multiplicity) else 1.0

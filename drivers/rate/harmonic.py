@@ -16,6 +16,7 @@ from drivers.common.structure import thermochemistry
 from drivers.common.structure.point_group import Operation, operations
 from drivers.common.structure.vibrations import Modes, moves_freely, principal_moments
 from drivers.rate.electronic import degeneracy_ratio
+from drivers.rate.like_atoms import Labels
 from drivers.rate.reaction import Reaction
 from drivers.rate.stationary import StationaryPoint
 from farm.basics.arrays import Floats
@@ -51,6 +52,7 @@ class HarmonicTheory(NamedTuple):
     reaction: Reaction
     reactants: Sequence[StationaryPoint]
     saddles: Sequence[StationaryPoint]
+    labels: Labels
 
     @property
     def is_free(self) -> bool:
@@ -74,15 +76,20 @@ class HarmonicTheory(NamedTuple):
             [list(range(len(self.saddles[0].positions)))] if is_saddle else self.reaction.molecules
         )
 
-    def frequencies(self, point: StationaryPoint, masses: Floats, is_saddle: bool) -> Floats:
-        """The real ones. A model's free motions have 0."""
+    def _signed_frequencies(
+        self, point: StationaryPoint, masses: Floats, is_saddle: bool
+    ) -> Floats:
         x = point.positions
         rows = np.arange(x.size).reshape(x.shape)
         found = []
         for atoms in self._parts(is_saddle):
             block = point.hessian[np.ix_(rows[atoms].ravel(), rows[atoms].ravel())]
             found += [*Modes.of(block, x[atoms], masses[atoms], self.is_free).frequencies]
-        real = np.abs(found[is_saddle:])
+        return np.array(found[is_saddle:])
+
+    def frequencies(self, point: StationaryPoint, masses: Floats, is_saddle: bool) -> Floats:
+        """All but the reaction's. A model's free motions have 0."""
+        real = np.abs(self._signed_frequencies(point, masses, is_saddle))
         if self.is_free:
             return np.asarray(np.maximum(real, _SOFTEST))
         return np.where(real < _FREE * self.barrier_frequency(masses), 0.0, real)
@@ -122,14 +129,18 @@ class HarmonicTheory(NamedTuple):
         """Whether a symmetry of the saddle point turns the reactant into the product."""
         return self.is_free and not self._symmetries(self.saddles[0], masses)[1]
 
-    def _count(self, point: StationaryPoint, masses: Floats, is_saddle: bool) -> float:
-        """An operation that reverses the reaction leads to no other path, so it does not count."""
+    def _count(self, point: StationaryPoint, is_saddle: bool) -> float:
+        """Its images without labels. One that reverses the reaction leads to no other path.
+
+        Of two chiral reactants, only one pair of enantiomers is present, and not two.
+        """
+        masses = self.reaction.masses[""]
         if not self.is_free:
             return 1.0
         if is_saddle:
             return _images(self._symmetries(point, masses)[0])
         groups = [operations(point.positions[at], masses[at]) for at in self.reaction.molecules]
-        return float(np.prod([*map(_images, groups)]))
+        return float(np.prod([*map(_images, groups)])) / (2 if self.labels.are_both_chiral else 1)
 
     def symmetry_numbers(self, masses: Floats) -> list[int]:
         """Of each reactant, and then of the saddle point in the reaction's direction."""
@@ -140,36 +151,55 @@ class HarmonicTheory(NamedTuple):
 
     def paths(self, masses: Floats) -> float:
         """The equivalent ones, from the lowest reactant through the lowest saddle point."""
-        saddles = self._count(self.saddles[0], masses, True)
-        return saddles / self._count(self.reactants[0], masses, False)
+        above, below = (
+            self._count(points[0], is_saddle) * len(self.labels.placements(masses, is_saddle))
+            for points, is_saddle in ((self.saddles, True), (self.reactants, False))
+        )
+        return above / below
+
+    def ln_weight(
+        self, point: StationaryPoint, masses: Floats, temperature: float, is_saddle: bool
+    ) -> float:
+        """A conformer's whole partition function, with its images and all places of its labels."""
+        logs = [
+            self.ln_partition(point, placed, temperature, is_saddle)
+            for placed in self.labels.placements(masses, is_saddle)
+        ]
+        count = self._count(point, is_saddle)
+        return float(np.log(count) + logsumexp(logs) - point.energy / temperature)
 
     def ln_conformers(self, masses: Floats, temperature: float, is_saddle: bool) -> Floats:
-        """Each one's partition function over the lowest's. Isotopes make no new conformers."""
-        parent = self.reaction.job.system.masses
-        logs = [
-            np.log(self._count(point, parent, is_saddle))
-            + self.ln_partition(point, masses, temperature, is_saddle)
-            - point.energy / temperature
-            for point in (self.saddles if is_saddle else self.reactants)
-        ]
-        return np.asarray(np.subtract(logs, logs[0]))
+        points = self.saddles if is_saddle else self.reactants
+        return np.array([self.ln_weight(one, masses, temperature, is_saddle) for one in points])
 
-    def ln_mixing(self, masses: Floats, temperature: float) -> float:
-        """What the higher conformers change the rate by."""
-        above, below = (
-            logsumexp(self.ln_conformers(masses, temperature, s)) for s in (True, False)
+    def ln_mixing(
+        self, point: StationaryPoint, masses: Floats, temperature: float, is_saddle: bool
+    ) -> float:
+        """From this conformer with its labels in one place, to all conformers with them anywhere.
+
+        The number of those places is left to `paths`.
+        """
+        count = self._count(point, is_saddle) * len(self.labels.placements(masses, is_saddle))
+        alone = (
+            self.ln_partition(point, masses, temperature, is_saddle) - point.energy / temperature
         )
-        return float(above - below)
+        every = logsumexp(self.ln_conformers(masses, temperature, is_saddle))
+        return float(every - np.log(count) - alone)
 
     def ln_rate(self, masses: Floats, temperature: float) -> float:
-        counted = self.paths(masses) * degeneracy_ratio(self.reaction, temperature)
-        return float(
-            np.log(counted * temperature / (2 * np.pi))
-            + self.ln_partition(self.saddles[0], masses, temperature, True)
-            - self.ln_partition(self.reactants[0], masses, temperature, False)
-            - self.barrier / temperature
-            + self.ln_mixing(masses, temperature)
+        above, below = (
+            logsumexp(self.ln_conformers(masses, temperature, is_saddle))
+            for is_saddle in (True, False)
         )
+        attempts = degeneracy_ratio(self.reaction, temperature) * temperature / (2 * np.pi)
+        return float(np.log(attempts) + above - below)
+
+    def softest(self) -> float:
+        """The lowest frequency of the lowest reactant and saddle point, the reaction's aside."""
+        masses = self.reaction.masses[""]
+        points = (self.reactants[0], False), (self.saddles[0], True)
+        every = [self._signed_frequencies(point, masses, is_saddle) for point, is_saddle in points]
+        return float(np.concatenate(every).min(initial=np.inf))
 
     def barrier_with_zero_point(self, masses: Floats) -> float:
         above = self.frequencies(self.saddles[0], masses, True).sum()

@@ -121,7 +121,8 @@ class _Ends:
         """If bonds tell the reactant from the product, any conformer of the goal will do."""
         reaction = self._reaction
         if self.by_bonds:
-            is_same_isomer = Flexibility(reaction.job.at(goal).system).keeps_configuration(end)
+            flexibility = Flexibility(reaction.job.at(goal).system)
+            is_same_isomer = flexibility.keeps_configuration(reaction.renumbered(end, goal))
             return reaction.bonds(end) == reaction.bonds(goal) and bool(is_same_isomer)
         end, goal = (stationary.relaxed(self._surface, reaction.job, x) for x in (end, goal))
         if self._is_free:

@@ -1,7 +1,9 @@
 """What the job says of a reaction: its molecules, its other geometries and its isotopes."""
 
+import itertools
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 
 from drivers.rate.settings import RateSettings
@@ -10,11 +12,12 @@ from farm.basics.errors import InputError
 from farm.chemistry.elements import assign_isotopes
 from farm.chemistry.system import read_systems
 from farm.chemistry.topology import Atoms, Topology
-from farm.chemistry.units import ANGSTROM
+from farm.chemistry.units import ANGSTROM, UNITS
 from farm.runs.driver import Job
 
 _APART, _IONS_APART = 30 * ANGSTROM, 400 * ANGSTROM
 _SAME = 0.02  # bohr
+_CLEARLY = 0.8
 
 
 def aligned(x: Floats, onto: Floats, masses: Floats) -> Floats:
@@ -26,6 +29,10 @@ def aligned(x: Floats, onto: Floats, masses: Floats) -> Floats:
     return np.asarray(one @ turn + weights @ onto)
 
 
+def _misfit(x: Floats, onto: Floats) -> float:
+    return float(np.linalg.norm(aligned(x, onto, np.ones(len(x))) - onto))
+
+
 def _geometry(job: Job, key: str, given: Path | list[list[float]] | None) -> Floats | None:
     system = job.system
     if given is None:
@@ -35,7 +42,9 @@ def _geometry(job: Job, key: str, given: Path | list[list[float]] | None) -> Flo
             raise InputError(f"rate.{key}: give as many rows and columns as system.positions has")
         return np.array(given, dtype=float)
     try:
-        other = read_systems(given, system.charge, system.multiplicity, [])[0]
+        unit = job.tables["system"].get("length_unit")
+        size = UNITS["length"][unit.strip().lower()] if unit else None
+        other = read_systems(given, system.charge, system.multiplicity, [], size)[0]
     except InputError as error:
         raise InputError(f"rate.{key}: {error}. It must have the reactant's atoms") from None
     if other.symbols != system.symbols:
@@ -83,6 +92,8 @@ class Reaction:
             )
         if self.product is not None and self.is_same(self.product, system.positions, _SAME):
             raise InputError("rate.product: it is the reactant's own geometry")
+        if self.product is not None and self.bonds(self.product) != self.bonds(system.positions):
+            self.product = self.renumbered(self.product, system.positions)
 
     @property
     def is_bimolecular(self) -> bool:
@@ -90,6 +101,25 @@ class Reaction:
 
     def bonds(self, x: Floats) -> set[Atoms]:
         return set(Topology(self.job.at(x).system, free_ions=False).bonds)
+
+    def renumbered(self, x: Floats, like: Floats) -> Floats:
+        """Twins, such as the hydrogens of a CH2, may be numbered either way round in a file.
+
+        Each pair is exchanged if that makes their surroundings clearly more like the other's.
+        """
+        system = self.job.system
+        graph = nx.Graph([*self.bonds(x), *self.bonds(like)])
+        x = x.copy()
+        for centre in graph:
+            near = sorted(nx.ego_graph(graph, centre, 1 if graph.degree[centre] > 3 else 2))
+            ends = [atom for atom in graph[centre] if graph.degree[atom] == 1]
+            for one, two in itertools.combinations(sorted(ends), 2):
+                swapped = x.copy()
+                swapped[[one, two]] = x[[two, one]]
+                before, after = (_misfit(each[near], like[near]) for each in (x, swapped))
+                if system.masses[one] == system.masses[two] and after < _CLEARLY * before - _SAME:
+                    x = swapped
+        return x
 
     def is_same(self, x: Floats, other: Floats, within: float) -> bool:
         if len(x) > 1 and not self.job.natural:

@@ -14,14 +14,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drivers.common.guides.growth import Guide
+from drivers.common.guides.learner import evenly
 from drivers.common.rings import correction
 from drivers.common.rings.correction import Correction
 from drivers.common.rings.switch import inverse_sqrt
 from drivers.rate import recrossing
+from drivers.rate.conformers import Visits, visits
 from drivers.rate.electronic import degeneracy_ratio
-from drivers.rate.harmonic import HarmonicTheory
+from drivers.rate.fragments import ExcessApart, Fragments
+from drivers.rate.like_atoms import Molecules
 from drivers.rate.recrossing import FLUX, PAIRS, SPEED, UNDECIDED, WEIGHT, Weighted
 from drivers.rate.settings import RateSettings
+from drivers.rate.stationary import StationaryPoint
 from drivers.rate.umbrella import EVERY, FreeEnergy, HeldRing
 from drivers.rate.windows import Umbrellas, Window
 from farm.basics.arrays import Floats
@@ -41,6 +45,7 @@ _OF_HEAVY, _OF_LIGHT = 1 / 50, 1 / 2  # an isotope effect's precision, over the 
 _OF_WINDOWS, _OF_FLUX, _OF_ENGINE = 0.75, 0.55, 0.3  # each stage's share of an error
 _OF_BEADS, _OF_CONFORMERS = 0.1, 0.3  # the shares of those harmonic corrections that are errors
 _SAMPLE_EVERY = 4
+_FOR_VISITS = 200  # centroids
 
 
 class Part(NamedTuple):
@@ -102,17 +107,23 @@ class _MeanExcess(Correction):
 
 
 class RingRate:
-    """At one temperature. The rings move on the `surface`, which is the guide if there is one."""
+    """At one temperature. The rings move on the `surface`, which is the guide if there is one.
+
+    The path, and so each ring, begins in the reactant's conformer `foot`.
+    """
 
     def __init__(
         self,
-        harmonic: HarmonicTheory,
         umbrellas: Umbrellas,
+        foot: StationaryPoint,
         settings: RateSettings,
         guide: Guide,
         surface: Surface,
+        fragments: Fragments | None,
     ) -> None:
-        self._harmonic = harmonic
+        self._harmonic = harmonic = umbrellas.harmonic
+        self._foot = foot
+        self._fragments = fragments
         self._umbrellas = umbrellas
         self._settings = settings
         self._guide = guide
@@ -287,6 +298,7 @@ class RingRate:
         corrections = [*itertools.chain(*pairs)]
         run.keep(f"corrected paths {self.name}", corrections)
         excess = self._guide.excess(run, FIRST_PATHS)
+        apart = ExcessApart(excess, self._fragments) if self._fragments else excess
 
         def found() -> tuple[Part, float]:
             means, influences = zip(*(one.influences() for one in corrections), strict=True)
@@ -303,13 +315,38 @@ class RingRate:
         def work(length: int) -> float:
             for one in corrections:
                 one.length = min(length, *(len(one.paths) for ends in sampled for one in ends))
-            correction.correct(run, corrections, excess)
+            correction.correct(run, corrections, apart)
             return float(np.max(found()[0].errors / (_OF_ENGINE * self._goals)))
 
         self._until_precise(run, "corrections", work, FIRST_PATHS, _MOST_PATHS)
         return found()
 
-    def _known(self, reactant: Weighted) -> Part:
+    def _mixing(self, sampled: Weighted, is_saddle: bool) -> tuple[Floats, Floats]:
+        """From the conformers that a ring has sampled to all, and the doubt in that.
+
+        A ring that has left its first conformer, and has seldom returned, is not in equilibrium.
+        """
+        harmonic = self._harmonic
+        temperature = self._umbrellas.temperature
+        points = harmonic.saddles if is_saddle else [self._foot, *harmonic.reactants]
+
+        def from_(point: StationaryPoint) -> Floats:
+            each = (harmonic.ln_mixing(point, m, temperature, is_saddle) for m in self._masses)
+            return np.array([*each])
+
+        seen = Visits(points[0], 1.0, 0)
+        if harmonic.is_free and np.ptp([point.energy for point in points]):
+            changing = self._umbrellas.changing if is_saddle else []
+            molecules = Molecules(harmonic.reaction, points[0].positions, changing)
+            seen = visits(molecules, evenly(sampled.paths.mean(axis=1), _FOR_VISITS), points)
+        mixing = from_(seen.point) + np.log(seen.share)
+        unsettled = (from_(points[0]) - mixing) / (2 + seen.returns)
+        # Of a large factor, most is the conformer's energy, which harmonic theory has right.
+        of_isotopes = mixing - mixing[0]
+        in_doubt = np.clip(mixing[0], -1, 1) + of_isotopes
+        return mixing, np.array([unsettled, _OF_CONFORMERS * in_doubt])
+
+    def _known(self, top: Weighted, reactant: Weighted) -> Part:
         """What harmonic theory adds: the counts, the other conformers, and the missing beads."""
         harmonic = self._harmonic
         umbrellas = self._umbrellas
@@ -318,15 +355,16 @@ class RingRate:
         counted = paths / (1 if umbrellas.coordinate.is_torsion else paths[0])
         counted *= degeneracy_ratio(harmonic.reaction, temperature) / umbrellas.room
         counted *= umbrellas.volume(reactant.paths.mean(axis=1)) if harmonic.is_unbound else 1.0
-        mixing = np.array([harmonic.ln_mixing(masses, temperature) for masses in self._masses])
+        above, doubts_above = self._mixing(top, is_saddle=True)
+        below, doubts_below = self._mixing(reactant, is_saddle=False)
         beyond = partial(harmonic.beyond_the_beads, temperature=temperature, beads=umbrellas.beads)
         beads = np.array(
             [beyond(m, is_saddle=True) - beyond(m, is_saddle=False) for m in self._masses]
         )
         beads *= self._settings.beads is None
-        doubts = np.array([_OF_CONFORMERS * mixing, _OF_BEADS * beads])
+        doubts = np.array([*doubts_above, *doubts_below, _OF_BEADS * beads])
         doubts[:, 1:] -= doubts[:, :1]
-        return Part(np.log(counted) + mixing + beads, np.linalg.norm(doubts, axis=0))
+        return Part(np.log(counted) + above - below + beads, np.linalg.norm(doubts, axis=0))
 
     def sample(self, run: Run) -> RingResults:
         free, ends = self._in_windows(run)
@@ -340,7 +378,7 @@ class RingRate:
         by_the_engine, mismatch = self._by_the_engine(run, sampled)
         parts = [Part(*np.concatenate(changes, axis=1)), flux, by_the_engine]
         noise = np.linalg.norm([part.errors for part in parts], axis=0)
-        known = self._known(sampled[0][1])
+        known = self._known(*sampled[0])
         ln_rates = free.ln_ratio + known.values + sum(part.values for part in parts)
         self._guide.inspect(np.concatenate([one.paths[:, 0] for one in sampled[0]]))
         transmission = sums[FLUX] / sums[SPEED]

@@ -227,9 +227,12 @@ class Tunnelling:
 
     def splitting(
         self, guide: Landscape, poorer: Landscape | None, path: ReactionPath
-    ) -> tuple[float, float]:
-        """With its error."""
-        kink = self.kink(guide, path)
+    ) -> tuple[float, float] | None:
+        """With its error. None if the path between the wells is not found."""
+        try:
+            kink = self.kink(guide, path)
+        except RunError:
+            return None
         found = self._ln_splitting(kink, guide, self._engine)
         from_guide = _SECOND_ORDER * (found - kink.ln_splitting)
         with contextlib.suppress(RunError):

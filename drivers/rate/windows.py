@@ -47,6 +47,7 @@ class Umbrellas:
         self.job = job = harmonic.reaction.job
         self.harmonic = harmonic
         self.temperature = temperature
+        self.changing = path.formed + path.broken
         self.coordinate = coordinate_of(harmonic, path)
         self.code = assemble([self.coordinate.expression])
         lightest = np.min([*harmonic.reaction.masses.values()], axis=0)

@@ -142,6 +142,12 @@ SECTIONS["Path integrals and isotopes"] = {
         trust="In part. It is not quite the factor for a trace isotope.",
         remedy='Substitute one atom, as in `substitute = { 2 = "D" }`, or use `beta`.',
     ),
+    "nuclear-volume": Entry(
+        meaning="From cadmium on, isotopes also differ by the size of their nuclei, which only a "
+        "relativistic calculation sees.",
+        trust="In part. The factor is the vibrational part alone.",
+        remedy="Add the nuclear volume effect from another source.",
+    ),
     "unlike-runs": Entry(
         meaning="The two runs of a fractionation factor differ in their engine or their method. "
         "The factor is a small difference of large numbers, whose systematic errors then "
@@ -173,6 +179,17 @@ SECTIONS["Monte Carlo and rates"] = {
         "two reactants reach only at a high pressure.",
         trust="No, at the lowest temperatures. The harmonic results hold.",
         remedy='Leave out the lowest temperatures, or write `method = "rpmd"`.',
+    ),
+    "free-rotor": Entry(
+        meaning="The reactant or the saddle point has a vibration under 20 per cm. That is usually "
+        "a group that turns freely, whose entropy harmonic theory overstates.",
+        trust="In part. The error cancels if both have that motion, and in an isotope effect.",
+        remedy='Write `method = "rpmd"`, and compare.',
+    ),
+    "no-splitting": Entry(
+        meaning="The search for the tunnelling path between two like wells did not converge.",
+        trust="In part. The rates do not depend on it.",
+        remedy="Give the guide more `training_points`.",
     ),
     "low-acceptance": Entry(
         meaning="The engine accepts under 20% of the guide's proposals.",

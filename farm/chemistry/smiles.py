@@ -9,7 +9,7 @@ import numpy as np
 from rdkit import Chem, rdBase
 from rdkit.Chem import rdDistGeom, rdForceFieldHelpers
 from rdkit.Chem.rdEnumerateStereoisomers import StereoEnumerationOptions, StereoisomerEnumerator
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 
 from farm.basics.arrays import Floats
 from farm.chemistry.elements import covalent_radius, isotope
@@ -18,6 +18,7 @@ from farm.chemistry.units import ANGSTROM
 
 MAX_ATOMS = 200
 _TRIALS = 20  # geometries, of which a force field picks the lowest
+_CROWDED = 0.6  # 1 less the cosine of 66 degrees
 _CONTACT = 1.3 * ANGSTROM  # between two molecules' nearest atoms, beyond the length of a bond
 
 
@@ -123,4 +124,11 @@ def _lowest_conformer(part: Any) -> Floats:
         outcomes = fields.UFFOptimizeMoleculeConfs(part, maxIters=2000)
     lowest = np.argmin([round(energy, 2) for _, energy in outcomes])
     x = part.GetConformer(numbers[lowest]).GetPositions()
+    for centre in (atom for atom in part.GetAtoms() if atom.GetDegree() > 4):
+        bonds = x[[atom.GetIdx() for atom in centre.GetNeighbors()]] - x[centre.GetIdx()]
+        if pdist(bonds, "cosine").min() < _CROWDED:
+            raise ValueError(
+                f"no sound geometry could be built about its {centre.GetSymbol()}, which has over "
+                "four neighbours; give a geometry file"
+            )
     return np.asarray((x - x.mean(axis=0)).round(4) * ANGSTROM)

@@ -61,6 +61,7 @@ def _basis(value: object) -> str | dict[str, str]:
 
 
 class AbInitio(Engine):
+    takes_any_molecule = True
     can_use_gpus = False
 
     method: Name

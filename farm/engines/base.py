@@ -50,6 +50,7 @@ class Engine(Settings):
     for_models: ClassVar[bool] = False
     for_molecules: ClassVar[bool] = True
     for_cells: ClassVar[bool] = False  # it can treat a periodic system
+    takes_any_molecule: ClassVar[bool] = False  # of any atoms, charge and spin, as it stands
     takes_launcher: ClassVar[bool] = False  # it can start a program of several MPI ranks
     takes_moments: ClassVar[bool] = False  # it starts from each atom's magnetic moment
     can_use_gpus: ClassVar[bool] = True

@@ -27,7 +27,7 @@ class Dboc(PySCF):
     @classmethod
     def of(cls, level: str | bool, engine: Engine) -> "Dboc":
         """At a level such as "CCSD/cc-pVTZ", or else at the engine's. A functional takes HF."""
-        keys: dict[str, Any] = {"name": "dboc", "options": {"conv_tol_grad": 1e-8}}
+        keys: dict[str, Any] = {"name": "dboc", "options": {"conv_tol_grad": 1e-7}}
         if isinstance(level, str):
             method, _, basis = level.partition("/")
             if Method.of(method).base not in _WAVEFUNCTIONS or not basis:

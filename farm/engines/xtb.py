@@ -38,6 +38,7 @@ class Xtb(Engine):
     """Extended tight binding with tblite."""
 
     for_cells = True
+    takes_any_molecule = True
     can_use_gpus = False
     citations = cite("bannwarth2021")
 

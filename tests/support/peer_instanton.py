@@ -93,7 +93,7 @@ def compare(job, run, name, kelvin, beads):
     top = stationary.saddle(guide, job, run.data["saddle"]["positions"])
     well = stationary.minimum(guide, job, run.data["reactant"]["positions"])
     landscape = Landscape(guide, top, well)
-    tunnelling = Tunnelling(HarmonicTheory(reaction, [well], [top]), masses, landscape)
+    tunnelling = Tunnelling(HarmonicTheory(reaction, [well], [top], None), masses, landscape)
     beta = 1 / (kelvin * KELVIN)
     instantons = tunnelling.instantons(landscape)
     ln_saddle = tunnelling.ln_saddle(landscape, beta)

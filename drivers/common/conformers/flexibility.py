@@ -165,6 +165,18 @@ class Flexibility:
                 twists = [atoms for atoms in twists if is_bent(self.system.positions, atoms)]
                 if twists and "H" not in (self.system.symbols[j], self.system.symbols[k]):
                     yield Rotor(min(twists, key=self._preference), self._beyond(j, k))
+            yield from self._across_hydrogen(molecule, middle) if self.topology.partial else ()
+
+    def _across_hydrogen(self, molecule: list[int], middle: int) -> Iterator[Rotor]:
+        """In a saddle point X-H-Y, the two sides turn about the line from X to Y."""
+        graph = self.topology.graph
+        for pair in (pair for pair in self.topology.bridged() if pair[0] in molecule):
+            j, k = sorted(pair, key=lambda atom: nx.shortest_path_length(graph, middle, atom))
+            part = self._beyond(min(nx.common_neighbors(graph, j, k)), k)
+            twists = self.topology.dihedrals([(j, k)])
+            twists = [atoms for atoms in twists if is_bent(self.system.positions, atoms)]
+            if twists and j not in part:
+                yield Rotor(min(twists, key=self._preference), part)
 
     def _preference(self, atoms: Atoms) -> float:
         """A chemist names a torsion by its heaviest atoms."""

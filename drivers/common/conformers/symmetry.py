@@ -78,6 +78,20 @@ class Symmetry:
         """The geometries of one conformer: its mirror image, and its atoms' other numberings."""
         return len(self.exchanges.signs) / int(self.matches(x, x).sum())
 
+    def made_by_turns(self, exchanges: Exchanges) -> list[Integers]:
+        """Those of these exchanges, and the turns of tops, that turning bonds brings about.
+
+        Some also take a turn or a reflection of the whole molecule. Beside a partner, which stays
+        where it is, they lead to another arrangement.
+        """
+        flexibility = self._flexibility
+        if len(flexibility.topology.molecules) == 1:
+            return [*exchanges.orders, *self.turns_of_tops]
+        turning = {atom for rotor in flexibility.rotors + flexibility.tops for atom in rotor.part}
+        staying = [atom for atom in range(len(self._x)) if atom not in turning]
+        orders = *exchanges.orders[exchanges.signs > 0], *self.turns_of_tops
+        return [order for order in orders if order[staying].tolist() == staying]
+
     def _within(self, molecules: list[Any]) -> list[dict[int, int]]:
         """Every way to map each of these molecules on to itself."""
         each = [[*itertools.islice(_mappings(part, part), MAX_EXCHANGES + 1)] for part in molecules]

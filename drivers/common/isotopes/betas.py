@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from drivers.common.isotopes.elements import bulk, volume_sentences
 from drivers.common.isotopes.levels import error_left, level_names
 from farm.basics.advice import explained
 from farm.basics.arrays import Floats, Integers
@@ -77,8 +78,7 @@ def _series(run: Stored, element: str, number: int) -> tuple[Any, tuple[float, f
     atoms = run.data["atoms"]
     keys = ("value", "error", "harmonic")
     atom = (number or min(n for n, symbol in _substituted(run).items() if symbol == element)) - 1
-    mean = run.data["targets"][f"ln_beta_{element}"]
-    rows = np.array([atoms[key][:, atom] if number else mean[key] for key in keys])
+    rows = np.array([atoms[key][:, atom] for key in keys]) if number else bulk(run.data, element)
     return rows, (atoms["initial_masses"][atom], atoms["final_masses"][atom])
 
 
@@ -102,7 +102,9 @@ def _exponent(
     return {"exponent": Value((one["slope"] + ratio).tolist(), spread.tolist())}
 
 
-def _by_level(runs: Sequence[Stored], element: str, columns: Columns) -> dict[str, Value]:
+def _by_level(
+    runs: Sequence[Stored], element: str, columns: Columns, logarithm: Floats
+) -> dict[str, Value]:
     """Most of the error of a level cancels, so it is judged from the fractionation's own steps."""
     name = f"ln_beta_{element}_by_level"
     if name not in runs[0].results or level_names(runs[0]) != level_names(runs[1]):
@@ -112,9 +114,10 @@ def _by_level(runs: Sequence[Stored], element: str, columns: Columns) -> dict[st
         for found, chosen in zip((run.results[name] for run in runs), columns, strict=True)
     )
     errors = np.hypot(first_errors, second_errors)
-    results = {"1000_ln_alpha_by_level": Value((one - two).tolist(), errors.tolist(), "per mil")}
+    values = one - two + (logarithm - one[-1] + two[-1])  # which adds the part of unlike sites
+    results = {"1000_ln_alpha_by_level": Value(values.tolist(), errors.tolist(), "per mil")}
     if share := runs[0].data.get("share_left"):
-        results["level_error"] = Value(error_left(one - two, share).tolist(), None, "per mil")
+        results["level_error"] = Value(error_left(values, share).tolist(), None, "per mil")
     return results
 
 
@@ -155,5 +158,6 @@ def between_betas(
         results["exchange_constant"] = Value(constant.tolist(), (constant * error / 1000).tolist())
     if not any(numbers):
         results |= _exponent(runs, element, (here, there), logarithm, error)
-        results |= _by_level(runs, element, (here, there))
+        results |= _by_level(runs, element, (here, there), logarithm)
+    warnings += [explained("nuclear-volume", text) for text in volume_sentences([element])]
     return Analysis(results, [*warnings_of_runs(runs), *warnings])

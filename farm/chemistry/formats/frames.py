@@ -157,8 +157,13 @@ def _check_vacuum(frame: Frame, advice: str) -> None:
 def _looks_like_bohr(frame: Frame) -> bool:
     symbols = [isotope(name)[0] for name in frame.names]
     atoms = [atom for atom, symbol in enumerate(symbols) if symbol not in _UNBONDED]
-    if len(atoms) < 2:
-        return False
-    distance, *pair = _nearest(frame.positions[atoms], frame.positions[atoms], skip_own=True)
-    bond = sum(covalent_radius(symbols[atoms[at]]) for at in pair)
-    return bool(1.5 * bond < distance < 2.3 * bond)
+    heavy = [atom for atom in atoms if symbols[atom] != "H"]
+
+    def in_bonds(some: list[int]) -> float:
+        """The shortest distance among these atoms, over the length of such a bond."""
+        distance, *pair = _nearest(frame.positions[some], frame.positions[some], skip_own=True)
+        return distance / sum(covalent_radius(symbols[some[at]]) for at in pair)
+
+    return (
+        len(atoms) > 1 and 1.5 < in_bonds(atoms) < 2.3 and (len(heavy) < 2 or in_bonds(heavy) > 1.5)
+    )

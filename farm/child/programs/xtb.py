@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from importlib import metadata
 from typing import Any
 
@@ -14,7 +15,17 @@ from farm.chemistry.molecule import Molecule
 from farm.child.calculator import Answer, Calculator, Refusal, Traits, in_a_row
 
 _METHODS = {"gfn1": "GFN1-xTB", "gfn2": "GFN2-xTB", "ipea1": "IPEA1-xTB"}
-_SAFER = {"max-iter": 1000, "mixer-damping": 0.1}
+_SAFER = {"max-iter": 250, "mixer-damping": 0.1}
+_RESTARTS = 3  # the mixer remembers every cycle, so that 1,000 in a row would take minutes
+
+
+def _patiently(calculator: Any) -> Any:
+    """Each attempt goes on from the charges of the last."""
+    result = interface.Result()
+    for _ in range(_RESTARTS):
+        with contextlib.suppress(TBLiteRuntimeError):
+            return calculator.singlepoint(result)
+    return calculator.singlepoint(result)
 
 
 class XtbCalculator(Calculator):
@@ -34,7 +45,7 @@ class XtbCalculator(Calculator):
         try:
             result = self._calculator(molecule, positions, {}).singlepoint()
         except TBLiteRuntimeError:
-            result = self._calculator(molecule, positions, _SAFER).singlepoint()
+            result = _patiently(self._calculator(molecule, positions, _SAFER))
         return Answer(result.get("energy"), result.get("gradient"))
 
     def _calculator(self, molecule: Molecule, positions: Any, safer: dict[str, Any]) -> Any:

@@ -62,8 +62,10 @@ def test_jumps_give_the_shares_that_a_chain_finds_by_crossing_the_barriers():
     job["coordinates"] = {"twist": "abs(dihedral(1, 2, 3, 4))"}
     job["mc"] = {"temperature": "1200 K", "steps": 1_000_000, "chains": 4}
     twists = run(job, "chains").data["samples"]["coordinates"]["twist"]
-    assert 0.1 < np.mean(twists > 120) < 0.9
-    assert found["shares"][is_anti].sum() == pytest.approx(np.mean(twists > 120), abs=0.03)
+    wells = np.abs(found["torsions"][:, backbone])
+    share = np.mean(twists > (wells[is_anti].min() + wells[~is_anti].max()) / 2)  # the nearer well
+    assert 0.1 < share < 0.9
+    assert found["shares"][is_anti].sum() == pytest.approx(share, abs=0.03)
 
 
 @pytest.mark.slow

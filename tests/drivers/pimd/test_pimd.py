@@ -31,7 +31,7 @@ def model(name, **pimd):
     [("harmonic", -0.12926, -0.14543, -0.14653), ("double-well", -0.63424, -0.67815, -0.68503)],
 )
 def test_all_four_estimators_give_the_finite_bead_values(thermostat, name, second, fourth, exact):
-    found = run(model(name, thermostat=thermostat, lambdas=5, steps=260_000)).results
+    found = run(model(name, thermostat=thermostat, lambdas=5, steps=320_000)).results
     for key, value in {
         "_primitive": second,
         "_virial": second,

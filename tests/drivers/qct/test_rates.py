@@ -35,6 +35,7 @@ HOOH = {
         "energy": "77.625 kcal/mol",
         "timestep": "0.2 fs",
         "duration": "0.3 ps",
+        "fit_from": "0.03 ps",
         "stop_when": "distance(2, 3) > 3.2",
     },
 }
@@ -43,7 +44,7 @@ HOOH = {
 @pytest.mark.slow
 def test_a_poor_guide_is_refined_until_its_error_bar_covers_the_engines_rate():
     exact = run(HOOH, "exact", qct__trajectories=4000).results["rate"]
-    found = run(HOOH | {"guide": {"name": "learned", "training_points": 60}}).results
+    found = run(HOOH | {"guide": {"name": "learned", "training_points": 24, "terms": 300}}).results
     assert found["refinements"].value > 0
     error = np.hypot(found["rate"].error, exact.error)
     assert found["rate"].value == pytest.approx(exact.value, abs=3 * error)

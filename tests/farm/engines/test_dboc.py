@@ -39,6 +39,17 @@ def test_a_distant_radical_changes_nothing(level):
     assert of_first_hydrogen(level, ["H", "H", "Li"], x) == pytest.approx(alone, abs=0.01)
 
 
+@pytest.mark.parametrize("method", ["HF", pytest.param("CCSD", marks=pytest.mark.slow)])
+def test_nitric_oxide_changes_smoothly_with_its_bond(method):
+    """Its spin contamination sets in between these lengths. 0.2 permil of 15N is 9 of the units."""
+    short, long = (
+        of_first_hydrogen(f"{method}/6-31G", "NO", np.outer([0, r * ANGSTROM], [3**-0.5] * 3))
+        for r in (1.12, 1.167)
+    )
+    print(short, long)
+    assert long == pytest.approx(short, abs=9)
+
+
 @pytest.mark.parametrize(
     ("engine", "level"),
     [

@@ -13,7 +13,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import cc, gto, mp
+from pyscf import cc, gto, mp, scf
 from scipy.linalg import block_diag, polar
 
 from farm.basics.arrays import Floats
@@ -42,9 +42,26 @@ def _amplitudes(field: Any, method: str) -> tuple[Any, Any]:
     return solver.t1, solver.t2
 
 
+def _semicanonical(field: Any) -> Any:
+    """The same open-shell determinant, with each spin's Fock matrix diagonal in both its blocks."""
+    unrestricted = scf.addons.convert_to_uhf(field)
+    focks = unrestricted.get_fock(dm=unrestricted.make_rdm1())
+    orbitals, energies = [], []
+    for fock, of_spin, filled in zip(focks, unrestricted.mo_coeff, unrestricted.mo_occ):
+        blocks = of_spin[:, filled > 0], of_spin[:, filled == 0]
+        solved = [np.linalg.eigh(block.T @ fock @ block) for block in blocks]
+        orbitals.append(np.hstack([block @ turn for block, (_, turn) in zip(blocks, solved)]))
+        energies.append(np.concatenate([values for values, _ in solved]))
+    filled = -np.sort(-np.array(unrestricted.mo_occ))
+    return unrestricted.set(
+        mo_coeff=np.array(orbitals), mo_energy=np.array(energies), mo_occ=filled, converged=True
+    )
+
+
 def _wavefunction(field: Any, method: str) -> _Wavefunction:
     mole = field.mol
-    is_restricted = np.ndim(field.mo_coeff) == 2
+    is_restricted = np.ndim(field.mo_coeff) == 2 and not mole.spin
+    field = _semicanonical(field) if mole.spin else field
     orbitals = [field.mo_coeff] * 2 if is_restricted else list(field.mo_coeff)
     zeros = [np.zeros((count, orbitals[0].shape[1] - count)) for count in mole.nelec]
     if method == "hf" or mole.nelectron < 2 or not any(part.size for part in zeros):
@@ -113,7 +130,14 @@ def _squared_derivative(ahead: _Wavefunction, behind: _Wavefunction, step: float
 
 
 class DbocCalculator(PySCFCalculator):
-    """Its energy is the DBOC times the mass of the nucleus."""
+    """Its energy is the DBOC times the mass of the nucleus.
+
+    An open shell is restricted. Where spin contamination sets in, as it does in NO, an
+    unrestricted wavefunction changes so fast that it would be off by 10 permil.
+    """
+
+    def __init__(self, options: dict[str, Any], threads: int) -> None:
+        super().__init__({**options, "level": {**options["level"], "reference": "ro"}}, threads)
 
     def __call__(
         self, molecule: Molecule, positions: Floats, gradient: bool, orbitals: bytes | None
