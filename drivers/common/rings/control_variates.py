@@ -27,6 +27,7 @@ from farm.kernels.potential import Potential
 MAX_ATOMS = 400
 _EVERY_IN_A_CELL, _BATCH_IN_A_CELL = 8, 128  # steps
 _BEADS_AT_ONCE = 512
+_FADING = 4  # the power of the samples' number by which a regression's ridge falls
 _GAS = 150 * ANGSTROM**3  # for each atom: with more room, a cell holds a gas and no crystal
 _SCALES = 0.0, 0.8  # of the Hessian, in two more estimators whose differences are variates too
 
@@ -58,11 +59,15 @@ class Regression(NamedTuple):
         self.moments[:] += rows.T * weights @ rows
 
     def solve(self, samples: int) -> None:
-        """A ridge keeps the coefficients small while there are few samples for each."""
+        """A ridge keeps the coefficients small while there are few samples for each.
+
+        It must fade quickly. The error from the time step depends on the coefficients, so a short
+        run with a longer step shows that of a long run only if both have the same ones.
+        """
         means = self.moments[0, 1:] / self.moments[0, 0]
         covariance = self.moments[1:, 1:] / self.moments[0, 0] - np.outer(means, means)
         sizes = np.sqrt(self.moments.diagonal()[1:-1] / self.moments[0, 0]) + 1e-100
-        ridge = 1e-8 + (len(sizes) / samples) ** 2 / 4
+        ridge = 1e-8 + (len(sizes) / samples) ** _FADING / 4
         matrix = covariance[:-1, :-1] / np.outer(sizes, sizes) + ridge * np.eye(len(sizes))
         self.coefficients[:] = np.linalg.solve(matrix, covariance[-1, :-1] / sizes) / sizes
 
