@@ -198,7 +198,8 @@ def _results(
 def analyse(outcomes: Sequence[Outcome], final: Floats, ending: str) -> Analysis:
     """`final` has the masses that the job asks for. `ending` says why the run has stopped."""
     job = outcomes[0].problem.job
-    temperatures = outcomes[0].problem.settings.temperatures
+    known = {outcome.temperature for outcome in outcomes}
+    temperatures = [one for one in outcomes[0].problem.settings.temperatures if one in known]
     places = {(outcome.target.name, outcome.temperature): outcome for outcome in outcomes}
     names = dict.fromkeys(outcome.target.name for outcome in outcomes)
     rows = [[places[name, temperature] for temperature in temperatures] for name in names]

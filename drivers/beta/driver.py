@@ -343,8 +343,9 @@ class Beta(Driver[BetaSettings]):
         return False
 
     def analyse(self) -> Analysis:
-        is_whole = len(self._parts) == len(self.job.additions["temperatures"])
-        if not (is_whole and all(term.has_samples for part in self._parts for term in part.finest)):
+        """While added temperatures are under way, the results are those of the earlier ones."""
+        parts = [part for part in self._parts if all(term.has_samples for term in part.finest)]
+        if not parts:
             return Analysis()
-        outcomes = [outcome for part in self._parts for outcome in part.outcomes()]
+        outcomes = [outcome for part in parts for outcome in part.outcomes()]
         return self._guide.add_to(analysis.analyse(outcomes, self._final, self._ending))

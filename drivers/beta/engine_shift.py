@@ -7,7 +7,7 @@ import numpy as np
 from drivers.beta.series import Series
 from drivers.common.rings.correction import RingCorrection
 from drivers.common.rings.polymer import RingPolymer
-from drivers.common.rings.reweighting import FEWEST, Reweighting
+from drivers.common.rings.reweighting import EXACT, FEWEST, WITH_VARIATES, Reweighting
 from drivers.common.rings.snapshots import Corrected
 from farm.basics.arrays import Floats, Integers
 from farm.kernels.potential import Potential
@@ -35,7 +35,8 @@ class EngineShift(RingCorrection):
         self._factors = series.factors
 
     def reweighting(self) -> Reweighting:
-        return Reweighting(0, [self.rows], self.polymers[0].system, self.is_partial)
+        product = WITH_VARIATES if self.is_partial else EXACT
+        return Reweighting(0, [self.rows], self.polymers[0].system, product)
 
     def estimate(self) -> tuple[float, float, float]:
         """The engine's value less the guide's, its error, and the guide's relative error."""

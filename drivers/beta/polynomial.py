@@ -13,6 +13,7 @@ from farm.chemistry.units import KELVIN
 _DEGREES = range(3, 10)
 _DEGREES_OF_THE_REST = 2, 3
 _CHANCE = 0.01  # that a sound fit is turned down
+_AMPLIFIED = 2.5  # error bars: the most noise between two temperatures that are far apart
 _FAITHFUL = 0.25  # of an error bar: how closely the polynomial must follow the curve
 
 
@@ -25,7 +26,7 @@ def curve(
 ) -> dict[str, Any]:
     """Most of it is `known` everywhere, and the small rest is a low polynomial in 1 / T.
 
-    There is no `polynomial` if none keeps to the error bars, as over too wide a range.
+    There is no `polynomial` if none keeps to the error bars, as over too wide a range or gap.
     """
     order = np.argsort(1 / temperatures)
     given, values, errors = 1 / temperatures[order], values[order], errors[order] + 1e-9
@@ -41,8 +42,13 @@ def curve(
             break
     else:
         return found
-    smooth = [known(1 / inverse) for inverse in between] + rest(between)
     bars = np.interp(between, given, errors)
+    from_each = [
+        Polynomial.fit(given, miss, degree, w=1 / errors)(between) for miss in np.diag(errors)
+    ]
+    if np.any(np.linalg.norm(from_each, axis=0) > _AMPLIFIED * bars):
+        return found
+    smooth = [known(1 / inverse) for inverse in between] + rest(between)
     for degree in _DEGREES:
         fitted = Polynomial.fit(x, smooth, degree, w=1 / bars).convert()
         if np.all(np.abs(fitted(x) - smooth) < _FAITHFUL * bars):

@@ -254,4 +254,6 @@ def _sample(run: Run, name: str, windows: Windows, surface: Surface | None) -> N
     for one, state in zip(chains, fresh, strict=True):
         if one.has_frames_of_other_surfaces(state):
             one.begin_again(state)
+        elif not state.nearest.size:  # no surface needs frames any more
+            one.state = one.state._replace(nearest=state.nearest)
     run.walk(name, chains, on=surface)

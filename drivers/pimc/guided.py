@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers.common.guides.learner import evenly
 from drivers.common.rings.correction import Correction, failure_warnings
-from drivers.common.rings.reweighting import Reweighting
+from drivers.common.rings.reweighting import EXACT, PLAIN, Reweighting
 from drivers.common.structure.pairs import BINS, Pairs, count_pairs, pair_data
 from drivers.pimc import sweeps
 from drivers.pimc.sweeps import Path, SweepSetup
@@ -101,6 +101,7 @@ class PathCorrection(Correction):
         self.needs_gradients = rules.is_virial
         self._rules = rules
         self._beads = len(keepers[0].chain.state.beads)
+        self._is_partial = corrected_beads(self._beads) < self._beads
         first = left_out * keepers[0].chain.progress()[1]
         kept = [one for keeper in keepers for one in keeper.snapshots if one.sweep >= first]
         self.snapshots = [kept[int(at)] for at in evenly(np.arange(len(kept), dtype=float), count)]
@@ -132,13 +133,13 @@ class PathCorrection(Correction):
         return Points(np.array(positions), found.energies, gradients)
 
     def reweighting(self, system: System) -> Reweighting:
-        return Reweighting(0, [self.rows], system)
+        return Reweighting(0, [self.rows], system, PLAIN if self._is_partial else EXACT)
 
     def add_to(self, analysis: Analysis, system: System) -> None:
         """The guide's mismatch, any warnings, and the correction of the pair distributions."""
         reweighting = self.reweighting(system)
         analysis.results["guide_mismatch"] = Value(reweighting.mismatch, None, "kT")
-        analysis.warnings += reweighting.warnings(corrected_beads(self._beads) < self._beads)
+        analysis.warnings += reweighting.warnings(self._is_partial)
         analysis.warnings += failure_warnings([self])
         if "pairs" in analysis.data:
             changes = pair_data(system, *self._change_of_histograms(system))["pairs"]

@@ -10,7 +10,7 @@ from drivers.common.rings import control_variates, dynamics
 from drivers.common.rings.columns import kinetic_energies, second_derivatives
 from drivers.common.rings.correction import RingCorrection
 from drivers.common.rings.polymer import RingPolymer
-from drivers.common.rings.reweighting import FEWEST, Reweighting
+from drivers.common.rings.reweighting import EXACT, FEWEST, PLAIN, WITH_VARIATES, Reweighting
 from drivers.common.statistics.equilibration import block_means, unequilibrated_share, without_start
 from drivers.common.statistics.estimates import Estimate, OfMeans, Samples
 from drivers.pimd.guided import plain_width
@@ -42,7 +42,7 @@ class Point:
             corrections[replica].is_partial for replica in replicas if corrections
         )
         self.reweighting = self._reweighting(
-            self.ring.columns.weight, slice(plain_width(self.ring))
+            self.ring.columns.weight, slice(plain_width(self.ring)), PLAIN
         )
 
     def _unequilibrated_share(self) -> float:
@@ -56,11 +56,10 @@ class Point:
             series.append(np.column_stack([kinetic, others]))
         return unequilibrated_share(series)
 
-    def _reweighting(
-        self, first: int, columns: slice, is_partial: bool = False
-    ) -> Reweighting | None:
+    def _reweighting(self, first: int, columns: slice, if_partial: float) -> Reweighting | None:
         rows = [paths[..., columns] for paths in self._paths]
-        return Reweighting(first, rows, self.replicas[0].system, is_partial) if rows else None
+        product = if_partial if self.is_partial else EXACT
+        return Reweighting(first, rows, self.replicas[0].system, product) if rows else None
 
     @property
     def has_control_variates(self) -> bool:
@@ -81,7 +80,7 @@ class Point:
             "quiet_kinetic_energy_by_atom": lambda means: kinetic(means)[:, 1],
         }
         columns = slice(plain_width(self.ring), None)
-        reweighting = self._reweighting(len(rates), columns, self.is_partial)
+        reweighting = self._reweighting(len(rates), columns, WITH_VARIATES)
         return self._estimates(self._with_variates, reweighting, functions)
 
     def _kinetic(self, means: Floats) -> Floats:

@@ -54,10 +54,10 @@ class _QctAnalysis:
         ]
 
     def _add_intervals(self, unit: str) -> None:
-        ends, found = zip(
-            *(rates.by_interval(g.times, g.reacted) for g in self.groups), strict=True
-        )
-        values, errors, _ = np.moveaxis(np.array(found), 2, 0) * self.time
+        ends = [group.interval_ends for group in self.groups]
+        found = np.array([group.interval_rates for group in self.groups])
+        values, errors, _ = np.moveaxis(found, 2, 0) * self.time
+        errors = np.hypot(errors, [group.interval_errors * self.time for group in self.groups])
         self.report("rate_by_interval", values, errors, unit)
         self.report("interval_ends", np.divide(ends, self.time), None, self.time_unit)
 

@@ -1,5 +1,6 @@
 """The trajectories at each energy, and what a poorer surface shows of their surface's error."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,6 +39,8 @@ class EnergyGroup:
         self.values = np.array([self.rate.value, share, *means])
         self.sampling_errors = np.array([self.rate.error, wilson, *errors])
         self.surface_errors = np.zeros(len(self.values))
+        self.interval_ends, self.interval_rates = rates.by_interval(self.times, self.reacted)
+        self.interval_errors = np.zeros(len(self.interval_ends))  # from the surface
 
     @property
     def errors(self) -> Floats:
@@ -49,17 +52,24 @@ class EnergyGroup:
 
         Both ran the same trajectories, which stay alike for a while, so they are compared in pairs.
         """
-        values, influences = self._ratios(self.start)
-        others, other_influences = poorer._ratios(self.start)
-        noise = np.sum((influences - other_influences) ** 2, axis=0)
-        self.surface_errors = np.sqrt(np.fmax((values - others) ** 2 - noise, 0))
 
-    def _ratios(self, start: float) -> tuple[Floats, Floats]:
+        def beyond_chance(*span: float) -> Floats:
+            values, influences = self._ratios(*span)
+            others, other_influences = poorer._ratios(*span)
+            noise = np.sum((influences - other_influences) ** 2, axis=0)
+            return np.asarray(np.sqrt(np.fmax((values - others) ** 2 - noise, 0)))
+
+        self.surface_errors = beyond_chance(self.start)
+        spans = itertools.pairwise([0, *self.interval_ends])
+        self.interval_errors = np.array([beyond_chance(*span)[RATE] for span in spans])
+
+    def _ratios(self, start: float, end: float = np.inf) -> tuple[Floats, Floats]:
         """Each value is a ratio of two sums. Returns those, and each trajectory's influence."""
-        above = np.column_stack([self.reacted * (self.times > start), self.reacted, self._sums])
+        events = self.reacted * (start < self.times) * (self.times <= end)
+        above = np.column_stack([events, self.reacted, self._sums])
         below = np.column_stack(
             [
-                np.maximum(self.times - start, 0),
+                np.clip(self.times, start, end) - start,
                 self.fates != dynamics.FAILED,
                 np.broadcast_to(self.counts[:, None], self._sums.shape),
             ]

@@ -44,7 +44,7 @@ class Trend(NamedTuple):
     """Of a rate that goes as a power of the time."""
 
     score: float  # in standard errors. It is negative if the rate falls
-    change: float  # the factor from the first tenth of the reactions to the last tenth
+    change: float  # the factor from the first tenth of the reactions to the last tenth, or later
 
 
 def trend(times: Floats, reacted: Floats, start: float) -> Trend:
@@ -61,6 +61,7 @@ def trend(times: Floats, reacted: Floats, start: float) -> Trend:
     steady = np.average(logs, weights=at_risk)
     spread = math.sqrt(np.average((logs - steady) ** 2, weights=at_risk) / len(lifetimes))
     early, late = np.quantile(lifetimes, [0.1, 0.9])
+    late = max(late, np.interp(0.5, np.cumsum(at_risk) / at_risk.sum(), edges[1:]))  # after a burst
     power = np.interp(seen, expected, _POWERS)
     return Trend((seen - steady) / spread, float((late / early) ** abs(power)))
 

@@ -39,8 +39,13 @@ def _spins(reaction: Reaction, charges: tuple[int, int]) -> list[tuple[int, int]
     whole = reaction.job.system.multiplicity
     neutral = [_system(reaction, atoms) for atoms in reaction.molecules]
     electrons = [one.electrons - charge for one, charge in zip(neutral, charges, strict=True)]
-    first, second = (ground_multiplicity(one.symbols) for one in neutral)
-    if charges == (0, 0) and can_add_up(first, second, whole):
+    if min(electrons) < 1:  # a bare proton meets no barrier
+        return []
+    first, second = (
+        1 + count % 2 if charge else ground_multiplicity(one.symbols)
+        for one, charge, count in zip(neutral, charges, electrons, strict=True)
+    )
+    if can_add_up(first, second, whole):
         return [(first, second)]
     each = (range(1 + count % 2, count + 2, 2) for count in electrons)
     pairs = [(one, two) for one, two in itertools.product(*each) if can_add_up(one, two, whole)]
@@ -60,8 +65,6 @@ def lowest_states(surface: Surface, reaction: Reaction) -> list[State]:
 
     def energy(atoms: list[int], state: State) -> float:
         system = _system(reaction, atoms, state)
-        if not system.electrons and len(atoms) == 1:
-            return 0.0
         request = Request(system.positions[None], gradients=False, may_fail=True, system=system)
         return float(surface.answer(request).energies[0])
 

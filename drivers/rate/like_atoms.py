@@ -130,9 +130,12 @@ class Labels:
 
     @functools.cached_property
     def _exchanges(self) -> tuple[list[Integers], list[Integers]]:
-        """Within each reactant, and of two like ones, which can take either part in the saddle."""
+        """Within each reactant, and of two like ones, which can take either part in the saddle.
+
+        If no bond changes, the reaction may itself be such an exchange, so only rigid ones count.
+        """
         system = self._reaction.job.at(self._reactant).system
-        if not self._molecules:
+        if not (self._molecules and any(self._changing)):
             return [one.order for one in operations(system.positions, system.masses)], []
         is_pair = self._reaction.is_bimolecular
         return self._molecules.exchanges(), Symmetry(Flexibility(system)).others if is_pair else []

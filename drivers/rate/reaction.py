@@ -109,10 +109,13 @@ class Reaction:
         """
         system = self.job.system
         graph = nx.Graph([*self.bonds(x), *self.bonds(like)])
+        reacting = {atom for bond in self.bonds(x) ^ self.bonds(like) for atom in bond}
         x = x.copy()
         for centre in graph:
             near = sorted(nx.ego_graph(graph, centre, 1 if graph.degree[centre] > 3 else 2))
-            ends = [atom for atom in graph[centre] if graph.degree[atom] == 1]
+            ends = [
+                atom for atom in graph[centre] if graph.degree[atom] == 1 and atom not in reacting
+            ]
             for one, two in itertools.combinations(sorted(ends), 2):
                 swapped = x.copy()
                 swapped[[one, two]] = x[[two, one]]

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from drivers.common.conformers.symmetry import SAME
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import evenly
 from drivers.common.rings import correction
@@ -179,12 +180,10 @@ class RingRate:
         umbrellas = self._umbrellas
         parent = self._masses[0]
         goal = _OF_WINDOWS * self._goals[0]
-        ends = [
-            self._ring(one, (0, at), parent)
-            for at, one in enumerate((umbrellas.top, umbrellas.reactant))
-        ]
-        rings = list(ends)
-        new = umbrellas.first_windows()[1 : -1 if self._harmonic.is_unbound else None]
+        is_unbound = self._harmonic.is_unbound
+        first = [umbrellas.top, umbrellas.reactant] if is_unbound else [umbrellas.top]
+        rings = [self._ring(one, (0, at), parent) for at, one in enumerate(first)]
+        new = umbrellas.first_windows()[1 : -1 if is_unbound else None]
 
         def found() -> FreeEnergy:
             return FreeEnergy(
@@ -197,19 +196,23 @@ class RingRate:
             name = f"more windows {self.name}, round {number}"
             if not (new := run.once(name, lambda: found().more_windows(goal / 4))):
                 break
+        if (ridge := run.once(f"the well's edge {self.name}", lambda: found().ridge())) is not None:
+            umbrellas.reactant = umbrellas.reactant._replace(low=ridge)
         noises = run.once(f"the windows' noise {self.name}", lambda: found().noises)
         shares = np.maximum(noises / noises.max(), _LEAST_SHARE)
-        if not self._harmonic.is_unbound:
-            shares = np.insert(shares, 1, 0.0)
+        if not is_unbound:
+            rings.append(self._ring(umbrellas.reactant, (0, len(rings)), parent))
+            shares = np.append(shares, 0.0)
+        ends = [0, 1 if is_unbound else -1]
 
         def work(length: int) -> float:
             lengths = np.maximum(shares * length, FIRST_STEPS)
-            lengths[:2] = np.maximum(lengths[:2], min(_FOR_PATHS, self._most_steps))
+            lengths[ends] = np.maximum(lengths[ends], min(_FOR_PATHS, self._most_steps))
             self._walk(run, "windows", rings, lengths // EVERY * EVERY)
             return float(np.linalg.norm(found().noises) / goal)
 
         self._until_precise(run, "windows", work, FIRST_STEPS, self._most_steps)
-        return found(), ends
+        return found(), [rings[at] for at in ends]
 
     def _over_the_mass(
         self, run: Run, number: int, ends: Sequence[HeldRing]
@@ -338,13 +341,17 @@ class RingRate:
         if harmonic.is_free and np.ptp([point.energy for point in points]):
             changing = self._umbrellas.changing if is_saddle else []
             molecules = Molecules(harmonic.reaction, points[0].positions, changing)
-            seen = visits(molecules, evenly(sampled.paths.mean(axis=1), _FOR_VISITS), points)
+            first = points[0].positions
+            others = [one for one in points if molecules.distance(one.positions, first) > SAME]
+            seen = visits(
+                molecules, evenly(sampled.paths.mean(axis=1), _FOR_VISITS), [points[0], *others]
+            )
         mixing = from_(seen.point) + np.log(seen.share)
         unsettled = (from_(points[0]) - mixing) / (2 + seen.returns)
-        # Of a large factor, most is the conformer's energy, which harmonic theory has right.
-        of_isotopes = mixing - mixing[0]
-        in_doubt = np.clip(mixing[0], -1, 1) + of_isotopes
-        return mixing, np.array([unsettled, _OF_CONFORMERS * in_doubt])
+        # Of a large factor, most is the conformer's energy, which harmonic theory has right. But
+        # the rings may have averaged over a label's places already.
+        in_doubt = _OF_CONFORMERS * np.clip(mixing[0], -1, 1) + mixing - mixing[0]
+        return mixing, np.array([unsettled, in_doubt])
 
     def _known(self, top: Weighted, reactant: Weighted) -> Part:
         """What harmonic theory adds: the counts, the other conformers, and the missing beads."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.signal import find_peaks
 from scipy.special import logsumexp
 
 from drivers.common.rings.polymer import RingPolymer, State
@@ -28,6 +29,7 @@ _MOST_PATHS = 1024  # that are kept. Then every second one is dropped
 _FOR_EACH_VARIATE = 6  # samples, at least
 _BLOCKS = 512
 _WALL = 5.0  # kT: the rise beyond the reactant's well at which the windows may end
+_RIDGE = 1.5  # kT
 _POINTS = 400
 
 
@@ -132,7 +134,10 @@ class HeldRing(CompiledWalker):
 
 
 class FreeEnergy:
-    """From the slopes in the windows, by a cubic spline. A quartic one shows what that misses."""
+    """From the slopes in the windows, by a cubic spline. A quartic one shows what that misses.
+
+    A bound reactant reaches down to the lower end of its own window.
+    """
 
     def __init__(self, umbrellas: Umbrellas, rings: Sequence[HeldRing]) -> None:
         self._umbrellas = umbrellas
@@ -140,7 +145,8 @@ class FreeEnergy:
         self._rings = [rings[at] for at in self._order]
         self._centres = np.array([ring.window.low for ring in self._rings])
         self._slopes, self._errors = np.transpose([ring.slope() for ring in self._rings])
-        self._values = np.linspace(self._centres[0], self._centres[-1], _POINTS)
+        lowest = max(self._centres[0], umbrellas.reactant.low)
+        self._values = np.linspace(lowest, self._centres[-1], _POINTS)
         self._integrals = self._integrals_to(self._values, 3)
         self._free = self._integrals @ self._slopes
         # The reactant is the furthest window if it is unbound, and otherwise all of them.
@@ -182,6 +188,14 @@ class FreeEnergy:
             [self._values, relative @ self._slopes, np.sqrt(relative**2 @ self._errors**2)]
         )
 
+    def ridge(self) -> float | None:
+        """Beyond a molecule's first well, a barrier after which another conformer begins."""
+        if self._umbrellas.harmonic.is_unbound or not self._umbrellas.harmonic.is_free:
+            return None
+        tops = find_peaks(self._free, prominence=_RIDGE)[0]
+        beyond = [float(value) for value in self._values[tops] if value < self._umbrellas.foot]
+        return max(beyond, default=None)
+
     def more_windows(self, tolerance: float) -> list[Window]:
         """Between those where the spline is in doubt, and beyond a well that has not yet ended."""
         umbrellas = self._umbrellas
@@ -192,7 +206,7 @@ class FreeEnergy:
         middles = (self._centres[1:] + self._centres[:-1]) / 2
         windows = [*map(umbrellas.window_at, middles[doubts > tolerance])]
         is_open = self._free[0] - self._free.min() < _WALL and not umbrellas.harmonic.is_unbound
-        if is_open and self._centres[0] > umbrellas.reactant.low:
+        if is_open and self.ridge() is None and self._centres[0] > umbrellas.reactant.low:
             stride = np.diff(self._centres).max()
             if self._slopes[0] < 0:  # a steep wall is near
                 stride = min(stride, _WALL / -self._slopes[0])

@@ -64,6 +64,7 @@ class Umbrellas:
         frequency, motion = harmonic.saddles[0].unstable_mode(job, job.system.masses)
         slope = abs(np.vdot(differentiate(self.code, frames[-1].copy())[0], motion))
         self.width = slope / frequency * math.sqrt(temperature / _HOLD)
+        self.foot = float(self._values[0])
         self.top = self.window_at(values[-1])
         self.reactant = self._of_the_reactant()
         self.commitments = self._commitments(path)

@@ -61,7 +61,6 @@ def _basis(value: object) -> str | dict[str, str]:
 
 
 class AbInitio(Engine):
-    takes_any_molecule = True
     can_use_gpus = False
 
     method: Name
@@ -121,6 +120,14 @@ class AbInitio(Engine):
     @property
     def yielded_as(self) -> str:
         return self.level.base
+
+    @property
+    def takes_any_molecule(self) -> bool:
+        """Not if it counts the frozen orbitals or the electrons."""
+        counts_electrons = re.search(
+            r"nelec|docc|socc|spin|charge", str(self.model_dump(include={"options"})).lower()
+        )
+        return isinstance(self.frozen_core, bool) and not counts_electrons
 
     @property
     def rung(self) -> tuple[int, int] | None:

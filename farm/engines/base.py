@@ -50,7 +50,6 @@ class Engine(Settings):
     for_models: ClassVar[bool] = False
     for_molecules: ClassVar[bool] = True
     for_cells: ClassVar[bool] = False  # it can treat a periodic system
-    takes_any_molecule: ClassVar[bool] = False  # of any atoms, charge and spin, as it stands
     takes_launcher: ClassVar[bool] = False  # it can start a program of several MPI ranks
     takes_moments: ClassVar[bool] = False  # it starts from each atom's magnetic moment
     can_use_gpus: ClassVar[bool] = True
@@ -90,6 +89,11 @@ class Engine(Settings):
     def rung(self) -> tuple[int, int] | None:
         """The rank of its method and that of its basis, if both can be improved systematically."""
         return None
+
+    @property
+    def takes_any_molecule(self) -> bool:
+        """Whether its settings mean the same for other atoms, charges and spins than the job's."""
+        return False
 
     @property
     def needs_fit(self) -> bool:

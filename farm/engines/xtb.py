@@ -38,7 +38,6 @@ class Xtb(Engine):
     """Extended tight binding with tblite."""
 
     for_cells = True
-    takes_any_molecule = True
     can_use_gpus = False
     citations = cite("bannwarth2021")
 
@@ -47,6 +46,10 @@ class Xtb(Engine):
     options: Annotated[Options, AfterValidator(_with_temperatures)] = Field(default_factory=dict)
     """A table of tblite's settings, as in `{ accuracy = 1.0, temperature = "1000 K" }`. The
     accuracy is 0.01 by default."""
+
+    @property
+    def takes_any_molecule(self) -> bool:
+        return True
 
     def program(self) -> Program:
         return Program(

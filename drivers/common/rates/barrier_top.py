@@ -16,6 +16,7 @@ _ROUGH = 0.6  # kT: the error of a bin
 _SMOOTHING = 0.06  # the width of the local parabolas, as a share of the profile's bins
 _FINER = 4  # places for each bin
 _DROP = 1.0  # kT: by so much a profile falls beyond a top, before another barrier may begin
+_BASIN = 4.0  # kT: a well that is so deep holds a product, whatever lies beyond it
 _NEGLIGIBLE = 0.2  # kT
 _MARGIN = 2  # bins
 _KNOWN = 0.15  # the error of a slope, over the steepest slope
@@ -80,17 +81,46 @@ class Profile:
         places = self._curve.places
         levels = self._curve.level.value
         given = int(np.abs(places).argmin())
-        well = int(levels[: given + 1].argmin())
-        top = well + int(levels[well : given + 1].argmax())
-        for place in range(given, len(places)):
+        well = self._reactant(given)
+        top, has_fallen = self._climb(well + int(levels[well : given + 1].argmax()), given)
+        if has_fallen:
+            top = self._beyond_shoulders(top)
+        elif not self._is_above(top, len(places) - 1, 0.0) and self._still_rises(well):
+            return None
+        return float(places[top]) if self._is_above(top, given, _NEGLIGIBLE) else 0.0
+
+    def _reactant(self, given: int) -> int:
+        """The lowest place before the surface, unless that lies low on the way to the product."""
+        assert self._curve is not None
+        levels = self._curve.level.value[: given + 1]
+        lowest = int(levels.argmin())
+        passed = int(np.argmax(levels - np.minimum.accumulate(levels)))
+        before = int(levels[: passed + 1].argmin())
+        is_beyond = not self._is_above(given, lowest, _DROP) and passed < lowest
+        return before if is_beyond and self._is_above(passed, before, _DROP) else lowest
+
+    def _climb(self, top: int, start: int) -> tuple[int, bool]:
+        """The highest place until the profile has clearly fallen, and whether it ever does."""
+        assert self._curve is not None
+        levels = self._curve.level.value
+        for place in range(start, len(levels)):
             if levels[place] > levels[top]:
                 top = place
             elif self._is_above(top, place, _DROP):
+                return top, True
+        return top, False
+
+    def _beyond_shoulders(self, top: int) -> int:
+        """A dip that is too shallow to hold a product is passed, if a higher top follows it."""
+        assert self._curve is not None
+        levels = self._curve.level.value
+        for place in range(top + 1, len(levels)):
+            if levels[place] < levels[top] - _BASIN:
                 break
-        else:
-            if not self._is_above(top, len(places) - 1, 0.0) and self._still_rises(well):
-                return None
-        return float(places[top]) if self._is_above(top, given, _NEGLIGIBLE) else 0.0
+            if levels[place] > levels[top]:
+                higher, has_fallen = self._climb(place, place)
+                return self._beyond_shoulders(higher) if has_fallen else top
+        return top
 
     def _is_above(self, one: int, other: int, by: float) -> bool:
         assert self._curve is not None

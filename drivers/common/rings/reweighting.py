@@ -18,6 +18,10 @@ _MISMATCH = 1.0  # kT: beyond that, rare paths carry the weight, and a sample mi
 _PARTIAL_MISMATCH = 0.5
 _FEW = 15
 _GUIDE, _ENGINE = range(2)
+# If the engine sees only a sample of a path's beads, the changes of its weight and of its value
+# share that sample's noise, so their product is too large. With control variates it is nearly all
+# noise. For a plain estimator the truth lies between none and all of it, which joins the error bar.
+EXACT, PLAIN, WITH_VARIATES = 1.0, 0.5, 0.0
 FEWEST = 3  # paths, for any result at all
 
 
@@ -60,14 +64,14 @@ class Reweighting:
     Each replica is an array (paths, rings, guide and engine, columns), whose last two columns are
     log weights. The columns before `first` take the first weight, and the others the second.
 
-    If the engine has seen only a sample of each path, which `is_partial` says, the changes of its
-    weight and of its value share that sample's noise. Their product would be a bias, so then each
-    is taken with the guide's other factor. That leaves out only a term of second order.
+    The engine changes both a path's weight and its value. `product` is the share of the product of
+    those two changes that counts: EXACT, or for a sample of each path's beads one of the others.
     """
 
     def __init__(
-        self, first: int, replicas: Sequence[Floats], system: System, is_partial: bool = False
+        self, first: int, replicas: Sequence[Floats], system: System, product: float = EXACT
     ) -> None:
+        self._product = product
         self._lengths = [len(replica) for replica in replicas if len(replica)]
         self.count = sum(self._lengths)
         if self.count < FEWEST:
@@ -81,9 +85,8 @@ class Reweighting:
         self.effective = float(np.min(weights.sum(axis=0) ** 2 / (weights**2).sum(axis=0)))
         orders = (np.arange(self._values.shape[-1]) >= first).astype(int)
         self._weights = weights[..., orders]
-        if is_partial:
-            self._weights = self._weights[:, [_GUIDE, _ENGINE, _GUIDE]]
-            self._values = self._values[:, [_GUIDE, _GUIDE, _ENGINE]]
+        self._weights = self._weights[:, [_GUIDE, _ENGINE, _GUIDE, _ENGINE]]
+        self._values = self._values[:, [_GUIDE, _GUIDE, _ENGINE, _ENGINE]]
 
     @np.errstate(all="ignore")
     def correction(self, function: OfMeans) -> tuple[Floats, Floats]:
@@ -93,10 +96,10 @@ class Reweighting:
         independent paths, or more if successive ones are seen to be correlated.
         """
 
-        def difference(means: Floats) -> Floats:
-            guide, *others = means.reshape(*means.shape[:2], -1).swapaxes(0, 1)
-            engine = guide + np.sum(others - guide, axis=0)
-            return function(engine) - function(guide)
+        def difference(means: Floats, share: float = self._product) -> Floats:
+            guide, reweighted, revalued, both = means.reshape(len(means), 4, -1).swapaxes(0, 1)
+            apart = reweighted + revalued - guide
+            return function(apart + share * (both - apart)) - function(guide)
 
         means = (self._weights * self._values).sum(axis=0, keepdims=True)
         # To first order an engine's weight may reach 1, so then the guide's says what is left.
@@ -105,7 +108,9 @@ class Reweighting:
         influences = (without.mean(axis=0) - without) * (self.count - 1) / self.count
         independent = np.sum(influences**2, axis=0) * self.count / (self.count - 1)
         correlated = variance_of_sum(np.split(influences, np.cumsum(self._lengths)[:-1]))
-        return difference(means)[0], np.sqrt(np.maximum(independent, correlated))
+        change = difference(means)[0]
+        doubt = difference(means, EXACT)[0] - change if self._product == PLAIN else 0.0
+        return change, np.sqrt(np.maximum(independent, correlated) + doubt**2)
 
     def correct(self, on_guide: Estimate, function: OfMeans, quantum: Any = 0.0) -> Estimate:
         """The long run's estimate plus the correction, with the errors of both.

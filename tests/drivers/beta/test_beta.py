@@ -11,6 +11,7 @@ from support.programs import command
 import drivers
 import farm
 from drivers.beta import polynomial
+from drivers.beta.integrals import PathIntegrals
 from drivers.common.rings import exact, reweighting
 from farm.chemistry import units
 from farm.runs.job_file import load_job
@@ -184,6 +185,7 @@ def test_a_polynomial_keeps_to_the_error_bars_or_is_not_given():
         return np.polynomial.polynomial.polyval(x, curve["polynomial"]) - values
 
     assert np.abs(fitted([273, 373, 473, 673])).max() < 0.5
+    assert fitted([293, 298, 600]) is None  # its noise would be tenfold at 400 K
     misses = fitted([50, 100, 200, 300, 600, 1500])
     assert misses is None or np.abs(misses).max() < 2
 
@@ -206,3 +208,19 @@ def test_a_guide_that_turns_out_too_poor_grows_once_more(monkeypatch):
     assert_within(found.results["ln_beta_O"], diatomic.exact(900)["ln_beta_O"], precision=1)
     again = run(job, beta__temperatures="900 K")
     assert (again.results, again.summary["farm"]["computed"]) == (found.results, 0)
+
+
+def test_the_results_stay_while_an_added_temperature_is_under_way(monkeypatch):
+    job = diatomic.beta_job(temperatures=["900 K"], substitute={"H": "D"}, precision="20 permil")
+    before = run(job).results["ln_beta_H"]
+    sample = PathIntegrals.sample
+
+    def fail_when_added(self, run):
+        if self.suffix:
+            raise farm.RunError("stopped")
+        sample(self, run)
+
+    monkeypatch.setattr(PathIntegrals, "sample", fail_when_added)
+    with pytest.raises(farm.RunError, match="stopped"):
+        run(job, beta__temperatures=["900 K", "50 K"])
+    assert farm.load("run").results["ln_beta_H"] == before

@@ -3,8 +3,12 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
+from scipy.interpolate import PchipInterpolator
 from support.jobs import assert_within, model_job, python_engine, run
 
+from drivers.common.rates.barrier_top import Profile
+from drivers.common.statistics.mbar import Mbar
 from farm.basics.advice import topic_of
 
 X = np.linspace(-2, 0, 20_001)
@@ -54,3 +58,36 @@ def test_a_finished_run_takes_another_surface_and_replays_its_frames_from_the_ca
     assert moved.summary["farm"]["computed"] <= 20 * 6
     frames = (Path(out, "trajectories/chain-1.xyz").read_text() for out in ("run", "fresh"))
     assert next(frames) == next(frames)
+
+
+@pytest.mark.parametrize(
+    ("places", "levels", "given", "expected"),
+    [
+        ([0, 0.5, 0.8, 1.5, 2.2], [0, 5, 3.5, 13, 2], 0.5, 1.5),
+        ([0, 0.5, 1.0, 1.6, 2.2], [0, 7, 0, 10, 2], 0.4, 0.5),
+        ([0, 0.6, 1.8], [0, 7, -12], 1.3, 0.6),
+    ],
+    ids=["a shoulder", "a product before a second barrier", "the flank of a fall"],
+)
+def test_the_top_of_an_uneven_profile(places, levels, given, expected):
+    profile = PchipInterpolator([-0.5, *places, places[-1] + 0.5], [10, *levels, levels[-1] + 10])
+    grid = np.linspace(-0.5, places[-1] + 0.5, 20_001)
+    centres = np.arange(0, places[-1] + 0.01, 0.1)
+    rng = np.random.default_rng(0)
+
+    def springs(q):
+        return (q[:, None] - centres) ** 2 / 2 / 0.06**2
+
+    densities = np.exp(-profile(grid)[:, None] - springs(grid)).T
+    q = np.concatenate([rng.choice(grid, 1500, p=one / one.sum()) for one in densities])
+    found = Profile(Mbar([[1500]] * len(centres), springs(q)), q - given, np.ones(len(q))).top()
+    assert given + found == pytest.approx(expected, abs=0.1)
+
+
+def test_a_run_goes_on_without_its_transmission_coefficient():
+    table = job({"right": 0.0})
+    rate = table["mc"]["rates"]["right"]
+    rate["transmission"] = {"trajectories": 20, "timestep": 0.01, "duration": 0.5}
+    run(table, mc__steps=2000)
+    del rate["transmission"]
+    assert run(table, mc__steps=4000).results == run(table, "fresh", mc__steps=4000).results

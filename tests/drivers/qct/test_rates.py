@@ -26,6 +26,12 @@ def test_a_decay_that_slows_twentyfold_has_no_rate_and_a_steady_one_has():
     assert verdicts(2000, [0, 0.03, 2], [15.0, 3.0]) > 0.97  # after a first burst
 
 
+def test_a_burst_after_which_nothing_reacts_has_no_rate():
+    times = np.append(np.random.default_rng(0).normal(0.06, 0.005, 150), np.full(350, 2.0))
+    reacted = (times < 2) * 1.0
+    assert not rates.has_one_rate(times, reacted, rates.slow_part(times, reacted, 2.0))
+
+
 HOOH = {
     "system": {"geometry": "hooh.xyz"},
     "engine": {"name": "hooh"},
@@ -44,7 +50,7 @@ HOOH = {
 @pytest.mark.slow
 def test_a_poor_guide_is_refined_until_its_error_bar_covers_the_engines_rate():
     exact = run(HOOH, "exact", qct__trajectories=4000).results["rate"]
-    found = run(HOOH | {"guide": {"name": "learned", "training_points": 24, "terms": 300}}).results
+    found = run(HOOH | {"guide": {"name": "learned", "training_points": 42, "terms": 600}}).results
     assert found["refinements"].value > 0
     error = np.hypot(found["rate"].error, exact.error)
     assert found["rate"].value == pytest.approx(exact.value, abs=3 * error)

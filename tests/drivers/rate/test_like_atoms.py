@@ -7,10 +7,12 @@ from support.reactions import xtb_job, xyz
 
 import farm
 from drivers.common.conformers.flexibility import Flexibility
-from drivers.rate import path
+from drivers.rate import fragments, path
 from drivers.rate.like_atoms import Molecules
 from drivers.rate.reaction import Reaction
 from farm.chemistry.units import KCAL_PER_MOL
+from farm.engines.base import parse_engine
+from farm.inputs.settings import Context
 from farm.runs.job_file import load_job
 
 METHYL = "H -.37 1.03 0; H -.37 -.515 .892; H -.37 -.515 -.892"
@@ -43,6 +45,35 @@ def test_a_products_twins_are_numbered_as_the_reactants():
         for ends in (METHYL, MIRRORED)
     )
     assert np.linalg.det(usual[3:]) == pytest.approx(np.linalg.det(mirrored[3:]))
+
+
+def test_the_atom_that_leaves_is_no_twin_of_that_which_arrives():
+    job = xtb_job("H 0 0 0; H 0 0 .74; H 0 0 6", product="H 0 0 -6; H 0 0 0; H 0 0 .74")
+    job["system"]["multiplicity"] = 2
+    reaction = reaction_of(job)
+    assert reaction.bonds(reaction.product) == {(1, 2)}
+
+
+@pytest.mark.parametrize(
+    ("atoms", "charge", "multiplicity", "expected"),
+    [
+        ("O 0 0 0; O 0 0 1.2; N 0 0 6; H 0 1 6", 1, 2, [(0, 3), (1, 2)]),
+        ("H 0 0 0; H 0 0 .74; O 0 0 6", 0, 1, [(0, 1), (0, 1)]),
+        ("H 0 0 0; H 0 0 .74; O 0 0 6", 0, 3, [(0, 1), (0, 3)]),
+        ("H 0 0 0; N 0 0 6; H 0 1 6", 1, 1, [(0, 2), (1, 2)]),
+    ],
+)
+def test_each_reactant_is_in_its_lowest_state_that_fits(atoms, charge, multiplicity, expected):
+    job = xtb_job(atoms, saddle=atoms)
+    job["system"] |= {"charge": charge, "multiplicity": multiplicity}
+    assert expected in [*fragments._choices(reaction_of(job))]
+
+
+@pytest.mark.parametrize("keys", [{"frozen_core": 2}, {"options": {"nelec": [5, 4]}}])
+def test_an_engine_that_counts_orbitals_keeps_the_reactants_together(keys, here):
+    usual = {"name": "pyscf", "method": "mp2", "basis": "6-31G"}
+    plain, counting = (parse_engine("engine", one, Context(here)) for one in (usual, usual | keys))
+    assert plain.takes_any_molecule and not counting.takes_any_molecule
 
 
 def test_a_conformer_is_its_mirror_image_beside_any_partner():
@@ -104,6 +135,6 @@ def test_rings_that_begin_in_a_high_conformer_give_the_rate_of_the_mixture():
     trans = "C 0 .42 0; O 1.16 .11 0; O -1.03 -.44 0; H -.38 1.45 0; H -.65 -1.34 0"
     top = "C 0 0 0; O 1.17 0 0; O -1.03 -.72 0; H -.69 1.27 0; H -1.18 .5 0"
     job = xtb_job(trans, saddle=top, temperatures="600 K", method="rpmd", precision="30%")
-    found = run(job, guide={"name": "learned", "training_points": 200}).results
+    found = run(job, guide={"name": "learned", "training_points": 400}).results
     print(found)
     assert 1 / 3 < found["rate"].value[0] / found["rate_instanton"].value[0] < 3

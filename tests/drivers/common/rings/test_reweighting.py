@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import farm
-from drivers.common.rings.reweighting import Reweighting
+from drivers.common.rings.reweighting import EXACT, PLAIN, WITH_VARIATES, Reweighting
 
 STIFFER = 0.2
 
@@ -34,9 +34,13 @@ def test_the_noise_of_a_sample_of_each_path_is_no_bias():
     rows = np.zeros((len(noise), 1, 2, 3))
     rows[:, 0, 1] = np.column_stack([noise, -noise, -noise])
     system = farm.System.read("water.xyz")
-    whole, partial = (
-        Reweighting(0, [rows], system, is_partial).correction(lambda means: means)
-        for is_partial in (False, True)
+    whole, plain, with_variates = (
+        Reweighting(0, [rows], system, product).correction(lambda means: means)
+        for product in (EXACT, PLAIN, WITH_VARIATES)
     )
     assert whole[0] == pytest.approx(-noise.var(), rel=0.1)
-    assert abs(partial[0]) < 3 * partial[1] < 0.005
+    assert abs(plain[0]) < 1.2 * plain[1] < 0.07
+    assert abs(with_variates[0]) < 3 * with_variates[1]
+    assert with_variates[1] == pytest.approx(
+        noise.std() / len(noise) ** 0.5, rel=0.4
+    )  # of 32 batches
