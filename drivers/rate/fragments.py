@@ -128,6 +128,7 @@ class SurfaceApart(Surface):
 
 class ExcessApart:
     def __init__(self, excess: Excess, fragments: Fragments) -> None:
+        self.strides = excess.strides
         self._excess = excess
         self._fragments = fragments
 

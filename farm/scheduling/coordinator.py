@@ -209,7 +209,8 @@ class Coordinator:
 
     def _key(self, request: Request) -> tuple[Any, ...]:
         molecule = (request.system or self.system).molecule
-        return molecule, request.positions.tobytes(), request.gradients, request.level
+        x = request.positions.tobytes()
+        return molecule, x, request.gradients, request.may_fail, request.level
 
     def has_room_for(self, count: int) -> bool:
         """Whether so many more geometries would keep nothing else waiting."""

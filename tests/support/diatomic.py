@@ -15,16 +15,18 @@ from support.pes import morse
 DEPTH = 0.2  # hartree
 
 
-def ln_partition(first, second, kelvin, spin_weights=(1, 1)):
+def ln_partition(first, second, kelvin, spin_weights=(1, 1), curve=None):
     """Of translation, rotation and vibration, over the classical factor of each atom's mass.
 
-    The weights are for even and for odd J.
+    The weights are for even and for odd J. A `curve` has even distances, and their energies.
     """
     m, n = isotope(first)[1], isotope(second)[1]
-    reduced, (r, spacing) = m * n / (m + n), np.linspace(1.0, 4.2, 130, retstep=True)
+    reduced, r = m * n / (m + n), np.linspace(1.0, 4.2, 130)
+    r, energies = curve or (r, DEPTH * (1 - np.exp(2 - r)) ** 2)
+    spacing = r[1] - r[0]
     apart = np.subtract.outer(range(len(r)), range(len(r)))
     kinetic = np.where(apart, 2 * (-1.0) ** apart / np.maximum(apart**2, 1), np.pi**2 / 3)
-    matrix = kinetic / (2 * reduced * spacing**2) + np.diag(DEPTH * (1 - np.exp(2 - r)) ** 2)
+    matrix = kinetic / (2 * reduced * spacing**2) + np.diag(energies - energies.min())
     total = 0.0
     for j in range(60):
         levels = np.linalg.eigvalsh(matrix + np.diag(j * (j + 1) / (2 * reduced * r**2)))

@@ -5,8 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import figures
+from support import diatomic, figures
 from support.jobs import run
+
+from farm.engines.learned.surface import LearnedSurface
+from farm.kernels.potential import predict
 
 pytestmark = pytest.mark.validate
 
@@ -59,7 +62,7 @@ def test_path_integral_monte_carlo_on_a_small_guide():
 
 
 def test_deuterium_in_hydrogen():
-    """The value is from the rovibrational levels of xTB's curve, with ortho and para weights."""
+    """On a fit to xTB, against the rovibrational levels of that curve, with ortho and para."""
     Path("h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.76\n")
     job = {
         "system": {"geometry": "h2.xyz"},
@@ -68,7 +71,12 @@ def test_deuterium_in_hydrogen():
     }
     job["beta"] = {"temperatures": "273.15 K", "substitute": {"H": "D"}, "precision": "3 permil"}
     run(job, "grown")
-    del job["guide"]  # its error is under 1e-4 kT, so it can serve every seed as the engine
+    del job["guide"]
+    r = np.linspace(0.65, 2.9, 110)
+    potential = LearnedSurface.load(Path("grown/learned.h5")).potential()
+    curve = r, predict(potential, np.multiply.outer(r, [[0, 0, 0], [0, 0, 1]]))[0]
+    heavy = diatomic.ln_partition("H", "D", 273.15, curve=curve)
+    exact = 1000 * (heavy - diatomic.ln_partition("H", "H", 273.15, (0.5, 1.5), curve))
     job["engine"] = {"name": "learned", "file": "grown/learned.h5"}
     row = "`beta`: D in H₂ at 273.15 K, to 3 permil"
-    assert_covered(row, scores(job, 64, {"ln_beta_H": (1153.98, 0)}))
+    assert_covered(row, scores(job, 64, {"ln_beta_H": (exact, 0)}))

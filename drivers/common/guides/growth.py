@@ -37,7 +37,6 @@ _STRAYING = 0.005  # the share of frames that may lie where the guide extrapolat
 STRAYING_TRAJECTORIES = 0.03
 _MOST_DOUBLINGS = 1  # of a refinement's points, since the production leaves only so many frames
 _REPEATED = 3  # rounds, when a guide grows further
-_ADVICE = "Grow it further in a new run, with this one's surface in guide.start."
 _TOO_LARGE = 0.05  # of the spread of the energies
 
 
@@ -83,6 +82,12 @@ class Guide:
     def farmed(self) -> int:
         """The engine's evaluations for it."""
         return self.ladder.farmed if self._job.ladder else self._farmed
+
+    @property
+    def _advice(self) -> str:
+        """A ladder's surface is at the engine's level, and a guide starts from the cheapest."""
+        how = "more training_points" if self._job.ladder else "this one's surface in guide.start"
+        return f"Grow it further in a new run, with {how}."
 
     @property
     def fits_itself(self) -> bool:
@@ -258,7 +263,7 @@ class Guide:
                     "extrapolation",
                     f"The guide extrapolates on {100 * share:.2g}% of the frames. It rises there "
                     "as a wall, which may have kept the run from geometries that matter. "
-                    + _ADVICE,
+                    + self._advice,
                 )
             )
 
@@ -277,7 +282,7 @@ class Guide:
                 explained(
                     "extrapolation",
                     f"The guide extrapolates at some time in {seen.strayed:.0%} of the "
-                    f"trajectories, and a rate may be off by as much. {_ADVICE}",
+                    f"trajectories, and a rate may be off by as much. {self._advice}",
                 )
             )
         return seen

@@ -174,7 +174,7 @@ class Ladder:
         def chosen() -> list[int]:
             x = self._labelled(-1).positions[:1]
             costs = [
-                level.evaluate(x, gradients=not place).seconds + 1e-6
+                level.evaluate(x, gradients=not place, may_fail=True).seconds + 1e-6
                 for place, level in enumerate(run.levels)
             ]
             errors = np.array(self._errors) + 1e-12
@@ -204,6 +204,7 @@ class EngineLessGuide:
     def __init__(
         self, job: Job, on_teacher: Surface, differences: list[Surface], strides: list[int]
     ) -> None:
+        self.strides = strides
         self.stride = strides[-1] if strides else 1  # that of the engine
         self.share = 2 / self.stride if strides else 1  # its evaluations, for each geometry
         self._job = job

@@ -31,6 +31,8 @@ _EARLY = 10  # failures, from which the paths so far are enough to give up on
 class Excess(Protocol):
     """The engine less the guide."""
 
+    strides: list[int]  # of a ladder's upper levels, each of which sees one path in so many
+
     def requests(
         self, geometries: Floats, path: int, gradients: bool
     ) -> Generator[Request, Results, Results]:
@@ -46,6 +48,7 @@ class Correction:
         self.state: Floats = np.empty((0, rings, 2, width))
         self._handed_out = 0
         self._cause = ""
+        self._strides: list[int] = []
 
     def _paths_so_far(self) -> int:
         raise NotImplementedError
@@ -75,6 +78,7 @@ class Correction:
     def new_walkers(self, excess: Excess) -> list[Walker]:
         """One for each path that still needs the engine."""
         count = self._paths_so_far()
+        self._strides = excess.strides
         if count > len(self.state):
             more = np.full((count - len(self.state), *self.state.shape[1:]), _WAITING)
             self.state = np.concatenate([self.state, more])
@@ -95,11 +99,15 @@ class Correction:
         self.state[path] = self._rows_of(path, excess)
 
     def check_failures(self) -> None:
-        failed = self.failed
-        tried = failed + len(self.rows)
-        if 3 * failed > max(tried, 3):
-            self.state[~self.is_answered] = _WAITING
-            raise EvaluationError(f"the engine failed on {failed} of {tried} paths. {self._cause}")
+        """Among all paths, and among those of each level of a ladder."""
+        for stride in 1, *self._strides:
+            seen = np.s_[stride // 2 :: stride]
+            failed = int(np.isnan(self.state[seen]).any(axis=(1, 2, 3)).sum())
+            tried = failed + int(self.is_answered[seen].sum())
+            if 3 * failed > max(tried, 3):
+                self.state[~self.is_answered] = _WAITING
+                text = f"the engine failed on {failed} of {tried} paths. {self._cause}"
+                raise EvaluationError(text)
 
 
 class RingCorrection(Correction):

@@ -88,3 +88,23 @@ def test_the_magnetic_moments_in_a_file_give_the_multiplicity():
 
 def test_the_answer_states_a_charge_and_a_spin():
     assert "of doublet O2(+) is" in answer(run(job(XTB, charge=1, multiplicity=2)))
+
+
+def test_a_failure_at_the_start_ends_the_run_although_the_check_has_tolerated_it():
+    """With so many workers, the check and the driver's first request are under way at once."""
+    Path("fussy.py").write_text(
+        "import numpy as np\n"
+        "from ase.calculators.lj import LennardJones\n"
+        "class Fussy(LennardJones):\n"
+        "    def calculate(self, atoms, *rest):\n"
+        "        super().calculate(atoms, *rest)\n"
+        "        is_triplet = atoms.get_initial_magnetic_moments().any()\n"
+        "        self.results['energy'] += is_triplet\n"
+        "        assert is_triplet or not np.isclose(atoms.get_distance(0, 1), 1.21, 0, 1e-7)\n"
+    )
+    tables = job({"name": "ase", "calculator": "fussy.py:Fussy"}) | {
+        "harmonic": {"optimize": False}
+    }
+    del tables["evaluate"]
+    with pytest.raises(farm.EvaluationError):
+        run(tables, farm__workers=6, farm__retries=0)

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ import drivers
 import farm
 from drivers.common.guides import ladder, learned
 from drivers.common.guides.ladder import moved_by
+from drivers.common.rings.correction import Correction
 from farm.engines.learned.surface import LearnedSurface
 
 EXACT = diatomic.exact(500)["ln_beta_H"]
@@ -70,6 +72,20 @@ def test_a_guide_whose_wall_the_rings_would_reach_is_widened(poor_fits, monkeypa
     bonds = np.linalg.norm(np.diff(surface.points.positions, axis=1), axis=2)
     assert bonds.min() < 1.65  # three standard deviations. Its usual rounds reach 1.75
     assert found.warnings == []
+
+
+def test_a_level_that_fails_on_all_of_its_few_paths_stops_the_run():
+    class Sixteen(Correction):
+        def _paths_so_far(self):
+            return 16
+
+    paths = Sixteen(1, 1)
+    paths.state = np.zeros((16, 1, 2, 1))
+    paths.state[4::8] = np.nan
+    paths.check_failures()
+    paths.new_walkers(SimpleNamespace(strides=[8]))
+    with pytest.raises(farm.EvaluationError, match="2 of 2 paths"):
+        paths.check_failures()
 
 
 def water_job(**tables):
