@@ -1,8 +1,9 @@
-"""The shipped coupled-cluster surfaces, against measurement and against exact levels."""
+"""Coupled-cluster results, against measurement and against exact levels."""
 
 import numpy as np
 import pytest
 from scipy.sparse.linalg import LinearOperator, eigsh
+from support import figures
 from support.jobs import example
 
 import drivers
@@ -82,3 +83,14 @@ def test_anharmonicity_raises_the_clumping_of_carbon_dioxide():
     permil = -1000 * double_difference / (298.15 * KELVIN)
     print(permil)
     assert permil == pytest.approx(0.024, abs=0.015)
+
+
+def test_deuterium_and_hydrogen_react_as_measured():
+    found = example("rate-d-h2").results
+    measured = [2.01e-18, 2.92e-16, 5.19e-15, 1.24e-13, 1.94e-12]
+    ratios, errors = np.divide(found["rate"][:2], measured)
+    harmonic = np.divide(found["rate_harmonic"].value, measured)
+    for at, kelvin in enumerate(found["temperatures"].value):
+        figures.record("d-h2", "Ours, over that", f"{kelvin:,.0f} K", (ratios[at], errors[at]))
+        figures.record("d-h2", "Harmonic, over that", f"{kelvin:,.0f} K", f"{harmonic[at]:.2g}")
+    assert 0.5 < ratios[0] < 2 and ratios[1:] == pytest.approx(1, abs=0.4)
