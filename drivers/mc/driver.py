@@ -98,7 +98,13 @@ class Mc(Driver[McSettings]):
     def guide_work(self) -> GuideWork | None:
         settings = self.settings
         rules = self._rules
-        moves = ((settings.equilibration or 0) + settings.steps) * rules.guide_steps
+        made = [chain.rounds for chain in every_chain(self._ensembles)]
+        left = (
+            settings.steps - np.mean(made)
+            if made
+            else (settings.equilibration or 0) + settings.steps
+        )
+        moves = max(0.0, left) * rules.guide_steps  # the run does not count those that it has made
         moves += self._steps_alone * (1 + self._moves_alone)
         evaluations = round(self._chains * moves * evaluations_per_move(rules.moves.weights))
         evaluations += sum(

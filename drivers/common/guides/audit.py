@@ -26,6 +26,7 @@ _RELEVANT = 0.9  # the share of the points, from the lowest up, that the results
 _OUTLIER = 8.0  # times the usual miss
 _NOTICEABLE = 0.02  # kT, of noise or of a jump
 _SCATTER = 1.5e-4  # hartree/bohr: errors of either sign that are this small cancel
+_COLLIDED = 5.0  # times the range of the points' energies, above the highest
 _NARROW = 1e-4  # bohr: no smooth surface changes noticeably within it
 
 
@@ -114,6 +115,7 @@ class Audit:
         """The step in the energy between the point that is missed by most and a usual one.
 
         The gap between the two is halved again and again. An error of the guide shrinks with it.
+        The way between them may lead through a collision of atoms, which says nothing.
         """
         misses = self._misses(points).energies
         zero = np.median(misses)
@@ -124,9 +126,12 @@ class Audit:
         usual = np.where(sizes <= np.median(sizes), distances, np.inf).argmin()
         ends = points.positions[[sizes.argmax(), usual]]
         levels = misses[[sizes.argmax(), usual]]
+        ceiling = points.energies.max() + _COLLIDED * np.ptp(points.energies)
         while np.linalg.norm(ends[0] - ends[1]) > _NARROW:
             middle = ends.mean(axis=0)
             (level,) = self._excess.points(middle[None], gradients=False).energies
+            if not level + self._guide.evaluate(middle[None]).energies[0] < ceiling:
+                return 0.0
             nearer = np.abs(levels - level).argmin()
             ends[nearer] = middle
             levels[nearer] = level

@@ -1,6 +1,7 @@
 """An engine whose gradient is wrong away from the start, or whose energy is noisy or jumps."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,10 @@ from support import diatomic
 from support.jobs import assert_within, run
 
 import farm
+from drivers.common.guides.audit import Audit
 from farm.basics.advice import topic_of
+from farm.scheduling.requests import Results
+from farm.scheduling.surfaces import Surface
 
 CODE = """
 import hashlib
@@ -61,6 +65,20 @@ def test_jumps_are_named_and_not_averaged_away(flaw):
     assert "jumps by 0.02 hartree" in found.warnings[0]
     assert not any("guide's error" in warning for warning in found.warnings)
     assert found.summary["farm"]["computed"] < 1000
+
+
+def test_a_collision_between_two_geometries_is_no_jump():
+    """The bond that is missed by most points the other way, so the way to it passes through 0."""
+
+    class Repelling(Surface):
+        def answer(self, request, orbitals=None):
+            r = np.abs(np.diff(request.positions[..., 2])).ravel()
+            return Results(1 / (r + 1e-3) ** 2, 0 * request.positions)
+
+    x = np.multiply.outer([-2.8, *np.linspace(3, 3.02, 9)], [[0, 0, 0], [0, 0, 1.0]])
+    engine = Repelling()
+    audit = Audit(SimpleNamespace(levels=[engine], gradient_error=0.0), engine - engine, 1e-3)
+    assert audit.jump(engine.points(x)) == 0
 
 
 def test_noise_is_named():
