@@ -9,10 +9,12 @@ import numpy as np
 from drivers.common.conformers import search
 from drivers.common.conformers.flexibility import Flexibility
 from drivers.common.conformers.symmetry import SAME
+from drivers.common.guides.learner import evenly
 from drivers.rate import stationary
 from drivers.rate.like_atoms import Molecules
 from drivers.rate.reaction import Reaction
 from drivers.rate.stationary import StationaryPoint
+from drivers.rate.windows import Umbrellas
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.topology import Atoms
@@ -23,6 +25,8 @@ from farm.scheduling.surfaces import Orbitals, Surface
 _WINDOW, _BY_VIBRATIONS = 5, 1 * KCAL_PER_MOL  # in kT, and what vibrations may lower a conformer by
 _HOLD = 1.0  # hartree/bohr^2
 _SAME_SADDLE = 0.6  # bohr, in each bond that changes
+_FOR_VISITS = 200  # centroids
+_OF_CONFORMERS = 0.3  # the share of their harmonic correction that is an error
 
 
 class _HeldBonds(Surface):
@@ -86,7 +90,7 @@ def conformers_of(
     return sorted(points, key=lambda point: point.energy), lost
 
 
-class Visits(NamedTuple):
+class _Visits(NamedTuple):
     """The conformer that a ring has been in the most."""
 
     point: StationaryPoint
@@ -94,10 +98,42 @@ class Visits(NamedTuple):
     returns: int  # to the conformer that it began in
 
 
-def visits(molecules: Molecules, frames: Floats, points: Sequence[StationaryPoint]) -> Visits:
+def _visits(molecules: Molecules, frames: Floats, points: Sequence[StationaryPoint]) -> _Visits:
     """Each of a ring's successive centroids counts for the nearest point. It began at the first."""
     distances = [[molecules.distance(x, point.positions) for point in points] for x in frames]
     nearest = np.argmin(distances, axis=1)
     most = int(np.bincount(nearest).argmax())
     returns = np.sum((nearest[1:] == 0) & (nearest[:-1] != 0))
-    return Visits(points[most], float(np.mean(nearest == most)), int(returns))
+    return _Visits(points[most], float(np.mean(nearest == most)), int(returns))
+
+
+def mixing(
+    umbrellas: Umbrellas, paths: Floats, points: Sequence[StationaryPoint], is_saddle: bool
+) -> tuple[Floats, Floats]:
+    """For each isotopologue, ln Q of all conformers less that of those which a ring has sampled.
+
+    The ring began at the first of the `points`. Also returns a row for each of two doubts.
+    """
+    harmonic = umbrellas.harmonic
+    reaction = harmonic.reaction
+
+    def beyond(point: StationaryPoint) -> Floats:
+        temperature = umbrellas.temperature
+        masses = reaction.masses.values()
+        return np.array([harmonic.ln_mixing(point, one, temperature, is_saddle) for one in masses])
+
+    first = points[0]
+    seen = _Visits(first, 1.0, 0)
+    if harmonic.is_free and np.ptp([point.energy for point in points]):
+        molecules = Molecules(reaction, first.positions, umbrellas.changing if is_saddle else [])
+        others = [
+            one for one in points if molecules.distance(one.positions, first.positions) > SAME
+        ]
+        seen = _visits(molecules, evenly(paths.mean(axis=1), _FOR_VISITS), [first, *others])
+    logs = beyond(seen.point) + np.log(seen.share)
+    # A ring that has left its first conformer, and has seldom returned, is not in equilibrium.
+    unsettled = (beyond(first) - logs) / (2 + seen.returns)
+    # Of a large factor, most is the conformer's energy, which harmonic theory has right. But the
+    # rings may have averaged over a label's places already.
+    in_doubt = _OF_CONFORMERS * np.clip(logs[0], -1, 1) + logs - logs[0]
+    return logs, np.array([unsettled, in_doubt])

@@ -13,6 +13,7 @@ from drivers.rate import analysis, figures, path, rpmd, stationary
 from drivers.rate.analysis import Findings
 from drivers.rate.conformers import conformers_of
 from drivers.rate.description import describe
+from drivers.rate.excess import BEADS
 from drivers.rate.explorer import path_explorer
 from drivers.rate.fragments import Fragments, SurfaceApart, lowest_states
 from drivers.rate.harmonic import HarmonicTheory
@@ -86,7 +87,7 @@ class Rate(Driver[RateSettings]):
             Stage("correcting instantons", 1, CORRECTED_BEADS, count, False),
         ]
         if self._has_rings:
-            first = Stage("the first corrections", rpmd.FIRST_PATHS, 2 * rpmd.BEADS, count, False)
+            first = Stage("the first corrections", rpmd.FIRST_PATHS, 2 * BEADS, count, False)
             stages += self._guide.ladder.with_upper_levels(first)
         return stages
 

@@ -13,17 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drivers.common.conformers.symmetry import SAME
 from drivers.common.guides.growth import Guide
-from drivers.common.guides.learner import evenly
 from drivers.common.rings import correction
-from drivers.common.rings.correction import Correction
 from drivers.common.rings.switch import inverse_sqrt
 from drivers.rate import recrossing
-from drivers.rate.conformers import Visits, visits
+from drivers.rate.conformers import mixing
 from drivers.rate.electronic import degeneracy_ratio
+from drivers.rate.excess import BEADS, MeanExcess
 from drivers.rate.fragments import ExcessApart, Fragments
-from drivers.rate.like_atoms import Molecules
 from drivers.rate.recrossing import FLUX, PAIRS, SPEED, UNDECIDED, WEIGHT, Weighted
 from drivers.rate.settings import RateSettings
 from drivers.rate.stationary import StationaryPoint
@@ -32,10 +29,9 @@ from drivers.rate.windows import Umbrellas, Window
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
 from farm.runs.live import Run
-from farm.scheduling.requests import Results
 from farm.scheduling.surfaces import Surface
 
-FIRST_STEPS, FIRST_PATHS, BEADS = 2000, 16, 4  # and the beads of each path that the engine gets
+FIRST_STEPS, FIRST_PATHS = 2000, 16
 _FOR_PATHS = 10_000  # steps of the rings whose paths start trajectories, and go to the engine
 _PILOTS = 12
 _LEAST_SHARE = 0.15  # of the longest window's steps
@@ -44,9 +40,8 @@ _GROUPS, _FIRST_PAIRS, _STEPS_FOR_A_PAIR = 16, 16, 20
 _SMALL_CHANGE = 0.25  # the sum of the logarithms of the masses' ratios
 _OF_HEAVY, _OF_LIGHT = 1 / 50, 1 / 2  # an isotope effect's precision, over the rate's
 _OF_WINDOWS, _OF_FLUX, _OF_ENGINE = 0.75, 0.55, 0.3  # each stage's share of an error
-_OF_BEADS, _OF_CONFORMERS = 0.1, 0.3  # the shares of those harmonic corrections that are errors
+_OF_BEADS = 0.1  # the share of that harmonic correction which is an error
 _SAMPLE_EVERY = 4
-_FOR_VISITS = 200  # centroids
 
 
 class Part(NamedTuple):
@@ -67,44 +62,6 @@ class RingResults(NamedTuple):
     mismatch: float  # kT: the spread of the guide's error in a path's energy
     undecided: float  # the share of the trajectories
     is_precise: bool
-
-
-class _MeanExcess(Correction):
-    """The engine's energy on a few beads of each path, less the guide's.
-
-    Two reactants are taken apart for the engine, so that it removes their interaction too.
-    """
-
-    needs_gradients = False
-
-    def __init__(
-        self, sampled: Weighted, guide: Surface, apart: Callable[[Floats], Floats]
-    ) -> None:
-        super().__init__(1, 1)
-        self.length = 0
-        order = np.random.default_rng(0).permutation(len(sampled.paths))
-        beads = np.unique(np.arange(BEADS) * sampled.paths.shape[1] // BEADS)
-        self._beads = sampled.paths[order][:, beads]
-        self._weights = sampled.weights[order]
-        self._guide = guide
-        self._apart = apart
-
-    def _paths_so_far(self) -> int:
-        return min(self.length, len(self._beads))
-
-    def geometries(self, path: int) -> Floats:
-        return self._apart(self._beads[path])
-
-    def _rows_of(self, path: int, excess: Results) -> Floats:
-        there, here = map(self._guide.evaluate, (self.geometries(path), self._beads[path]))
-        return np.full((1, 2, 1), np.mean(excess.energies + there.energies - here.energies))
-
-    def influences(self) -> tuple[float, Floats]:
-        """The mean, and what each path adds to its error."""
-        weights = self._weights[: len(self.state)] * self.is_answered
-        excesses = np.where(self.is_answered, self.state[:, 0, 0, 0], 0.0)
-        mean = float(np.average(excesses, weights=weights))
-        return mean, weights / weights.sum() * (excesses - mean)
 
 
 class RingRate:
@@ -297,7 +254,7 @@ class RingRate:
         reaction = self._harmonic.reaction
         beta = 1 / self._umbrellas.temperature
         moves = np.asarray, reaction.separated if reaction.is_bimolecular else np.asarray
-        pairs = [[*map(_MeanExcess, ends, [self._surface] * 2, moves)] for ends in sampled]
+        pairs = [[*map(MeanExcess, ends, [self._surface] * 2, moves)] for ends in sampled]
         corrections = [*itertools.chain(*pairs)]
         run.keep(f"corrected paths {self.name}", corrections)
         excess = self._guide.excess(run, FIRST_PATHS)
@@ -324,35 +281,6 @@ class RingRate:
         self._until_precise(run, "corrections", work, FIRST_PATHS, _MOST_PATHS)
         return found()
 
-    def _mixing(self, sampled: Weighted, is_saddle: bool) -> tuple[Floats, Floats]:
-        """From the conformers that a ring has sampled to all, and the doubt in that.
-
-        A ring that has left its first conformer, and has seldom returned, is not in equilibrium.
-        """
-        harmonic = self._harmonic
-        temperature = self._umbrellas.temperature
-        points = harmonic.saddles if is_saddle else [self._foot, *harmonic.reactants]
-
-        def from_(point: StationaryPoint) -> Floats:
-            each = (harmonic.ln_mixing(point, m, temperature, is_saddle) for m in self._masses)
-            return np.array([*each])
-
-        seen = Visits(points[0], 1.0, 0)
-        if harmonic.is_free and np.ptp([point.energy for point in points]):
-            changing = self._umbrellas.changing if is_saddle else []
-            molecules = Molecules(harmonic.reaction, points[0].positions, changing)
-            first = points[0].positions
-            others = [one for one in points if molecules.distance(one.positions, first) > SAME]
-            seen = visits(
-                molecules, evenly(sampled.paths.mean(axis=1), _FOR_VISITS), [points[0], *others]
-            )
-        mixing = from_(seen.point) + np.log(seen.share)
-        unsettled = (from_(points[0]) - mixing) / (2 + seen.returns)
-        # Of a large factor, most is the conformer's energy, which harmonic theory has right. But
-        # the rings may have averaged over a label's places already.
-        in_doubt = _OF_CONFORMERS * np.clip(mixing[0], -1, 1) + mixing - mixing[0]
-        return mixing, np.array([unsettled, in_doubt])
-
     def _known(self, top: Weighted, reactant: Weighted) -> Part:
         """What harmonic theory adds: the counts, the other conformers, and the missing beads."""
         harmonic = self._harmonic
@@ -362,8 +290,9 @@ class RingRate:
         counted = paths / (1 if umbrellas.coordinate.is_torsion else paths[0])
         counted *= degeneracy_ratio(harmonic.reaction, temperature) / umbrellas.room
         counted *= umbrellas.volume(reactant.paths.mean(axis=1)) if harmonic.is_unbound else 1.0
-        above, doubts_above = self._mixing(top, is_saddle=True)
-        below, doubts_below = self._mixing(reactant, is_saddle=False)
+        above, doubts_above = mixing(umbrellas, top.paths, harmonic.saddles, True)
+        wells = [self._foot, *harmonic.reactants]
+        below, doubts_below = mixing(umbrellas, reactant.paths, wells, False)
         beyond = partial(harmonic.beyond_the_beads, temperature=temperature, beads=umbrellas.beads)
         beads = np.array(
             [beyond(m, is_saddle=True) - beyond(m, is_saddle=False) for m in self._masses]

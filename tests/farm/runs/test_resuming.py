@@ -101,15 +101,15 @@ def test_the_time_limit_stops_a_run_even_without_a_cache():
     assert run(job).results == run(pimd_job(), "plain").results
 
 
-def test_a_live_run_shows_its_status_and_keeps_its_folder(here):
-    engine = python_engine("timed", seconds=0.01, ledger=str(here / "ledger"))
+def test_a_live_run_shows_its_status_and_keeps_its_folder():
+    engine = python_engine("timed", seconds=0.01)
     job = write_job(pimd_job(engine, steps=10**6))
     with start_run(job, "local", 2) as started:
-        started.until(lambda: lines_in("ledger") and "delta_a =" in started.output)
+        started.until(lambda: "delta_a =" in started.output and "left" in started.output)
         assert "running" in command("status", "job-run")
         with pytest.raises(farm.InputError, match="another run is using"):
             run(job, "job-run")
-    assert "left" in started.output and "\x1b" not in started.output
+    assert "\x1b" not in started.output
     assert "interrupted" in command("status", "job-run")
 
 
