@@ -18,12 +18,14 @@ from farm.chemistry.points import by_composition, energies_of
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM, EV
 from farm.engines.learned import fitting
+from farm.engines.learned.problem import equations, equations_in
 from farm.engines.learned.surface import FILE, LearnedSurface, elements_of
 from farm.runs.driver import Driver, Job
 from farm.runs.live import Run
 from farm.runs.results import Analysis, GuideWork, Value
 
 _MEV = EV / 1000
+_SEARCH = fitting.MOST_ACCURATE
 _SHARES = (27, 9, 3)  # the learning curve's smaller fits have one point in so many
 _PLOTTED = 20_000  # force components
 
@@ -71,15 +73,14 @@ class Fit(Driver[FitSettings]):
     def _terms(self, points: Collection) -> int:
         training = self._data.training
         systems = {dataset.composition for dataset in training.datasets}
-        vibrations = sum(fitting.equations(len(system), 0, 1) for system in systems)
-        equations = fitting.equations_in(points.datasets)
-        usual = min(7000, 400 * (vibrations + 1), 2200 + equations // 4)
+        vibrations = sum(equations(len(system), 0, 1) for system in systems)
+        usual = min(7000, 400 * (vibrations + 1), 2200 + equations_in(points.datasets) // 4)
         wanted = self.settings.terms or usual
         return wanted if points is training else min(wanted, usual)
 
     def guide_work(self) -> GuideWork:
         costs = [
-            fitting.fit_cost(fitting.equations_in(subset.datasets), self._terms(subset))
+            fitting.fit_cost(equations_in(subset.datasets), self._terms(subset), _SEARCH)
             for subset in self._subsets
         ]
         return GuideWork(0, 1, None, sum(cost[0] for cost in costs), costs[-1][1])
@@ -124,7 +125,7 @@ class Fit(Driver[FitSettings]):
             terms = self._terms(points)
             cutoff = self.settings.cutoff
             fit = fitting.fit_datasets(
-                points.datasets, self._about(), terms, cutoff, pause=run.pause
+                points.datasets, self._about(), terms, cutoff, pause=run.pause, search=_SEARCH
             )
             return fit.content()
 

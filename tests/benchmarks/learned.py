@@ -10,6 +10,7 @@ import os
 import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,8 @@ from drivers.common.guides.earlier import read_source
 from drivers.fit.collection import Collection
 from farm.chemistry.formats.labelled import Keys
 from farm.chemistry.points import Points
-from farm.engines.learned.fitting import fit
+from farm.chemistry.units import ANGSTROM, EV
+from farm.engines.learned.fitting import THOROUGH, fit
 from farm.engines.qtip4pf import QTip4pF
 from farm.kernels.potential import predict
 
@@ -74,33 +76,33 @@ def ethanol_fit():
         return None
     rows = []
     for points in 50, 1000:
+        started = time.perf_counter()
         found = run(
             {"fit": {"data": _data("train"), "test": _data("test"), "points": points}}, str(points)
         )
         energy, force = (found.results[key].value for key in ("energy_mae", "force_mae"))
-        rows.append(f"{points} points: {energy:.2f} meV, {force:.2f} meV/Å")
+        seconds = time.perf_counter() - started
+        rows.append(f"{points:,} points: {energy:.2f} meV, {force:.2f} meV/Å, in {seconds:.0f} s")
     engine = {"name": "learned", "file": "1000/learned.h5"}
     pulled = run({"system": {"geometry": _data("h-removal")}, "engine": engine, "evaluate": {}})
-    (source,) = Collection.of(read_source(Path(_data("train")), Keys(), [])).datasets
-    _, seconds, memory = _apart(source.points, source.symbols, 7000)
     print("pulling H off:", pulled.warnings)
-    return "; ".join([*rows, f"that fit takes {seconds:.0f} s and {memory:.1f} GB"])
+    return "; ".join(rows)
 
 
 def ethanol_speed():
-    """A guide's size of surface, in a batch as a ring polymer asks, and alone."""
+    """In a batch, as a ring polymer asks. 2,840 terms is a guide's default."""
     if "ETHANOL" not in os.environ:
         return None
-    (source,) = Collection.of(read_source(Path(_data("train")), Keys(), [])).datasets
-    symbols, x = source.symbols, source.points.positions
-    potential = fit(source.points.where(np.s_[:400]), {"symbols": symbols}, 2840).potential()
-    batch = best(lambda: predict(potential, x)) / len(x)
-    alone = best(lambda: predict(potential._replace(batch_address=0), x)) / len(x)
+    source, test = (
+        Collection.of(read_source(Path(_data(name)), Keys(), [])).datasets[0]
+        for name in ("train", "test")
+    )
+    symbols, x = source.symbols, test.points.positions
 
     def xtb():
-        for own in x[:100]:
+        for positions in x[:100]:
             calculator = Calculator(
-                "GFN2-xTB", np.array([{"H": 1, "C": 6, "O": 8}[s] for s in symbols]), own
+                "GFN2-xTB", np.array([{"H": 1, "C": 6, "O": 8}[s] for s in symbols]), positions
             )
             calculator.set("verbosity", 0)
             calculator.singlepoint()
@@ -109,11 +111,17 @@ def ethanol_speed():
         peers = {"xTB": best(xtb, 3) / 100}
     if python := os.environ.get("ACE_JAX"):
         peers["ace-jax"] = float(subprocess.check_output([python, "-c", _PEER, _data("test")]))
-    against = (
-        f"{name} {1e6 * own:.0f} µs ({own / batch:.0f}, {own / alone:.0f} times)"
-        for name, own in peers.items()
-    )
-    return f"{1e6 * batch:.0f} µs in a batch, {1e6 * alone:.0f} µs alone; {', '.join(against)}"
+    rows = [f"{name}: {1e6 * seconds:,.0f} µs" for name, seconds in peers.items()]
+    for terms in 2840, 2100:
+        points = source.points.where(np.s_[:400])
+        potential = fit(points, {"symbols": symbols}, terms, search=THOROUGH).potential()
+        each = best(partial(predict, potential, x)) / len(x)
+        error = np.abs(predict(potential, x)[1] - test.points.gradients).mean() * ANGSTROM / EV
+        rows.append(
+            f"{terms:,} terms: {1e6 * each:.0f} µs, or {peers['xTB'] / each:.0f} times faster "
+            f"than xTB, at {1000 * error:.1f} meV/Å"
+        )
+    return "with " + "; ".join(rows)
 
 
 def _waters(count, points):

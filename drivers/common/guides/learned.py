@@ -12,7 +12,7 @@ from drivers.common.guides.learner import rms_error
 from farm.basics.arrays import Floats
 from farm.basics.files import plain
 from farm.chemistry.points import Points
-from farm.engines.learned import fitting
+from farm.engines.learned import fitting, problem
 from farm.engines.learned.engine import MAX_ELEMENTS, Learned, check_growth
 from farm.engines.learned.surface import FILE, LearnedSurface, described
 from farm.kernels.potential import Potential, predict
@@ -69,6 +69,7 @@ def halved(run: Run, surface: LearnedSurface) -> LearnedSurface:
             surface.cutoff,
             pause=run.pause,
             leniency=fitting.FOR_THE_COMMON,
+            search=fitting.THOROUGH,
         ).content()
 
     return LearnedSurface.of(run.once("fit to half the points", content))
@@ -93,7 +94,7 @@ class SurfaceLearner(ActiveLearner):
 
     def _terms(self, equations: int, is_final: bool) -> int:
         """The fits on the way are smaller while they have few points, and so are quick."""
-        vibrations = fitting.equations(len(self._job.system.symbols), 0, 1)
+        vibrations = problem.equations(len(self._job.system.symbols), 0, 1)
         most = self._settings.terms or min(
             3000, max(400, 140 * vibrations - 100) * (1 + self._for_trajectories)
         )
@@ -104,7 +105,7 @@ class SurfaceLearner(ActiveLearner):
         points = Points.concatenated(self._parts)
         about = described(system) | {"engine": self._job.engine.name}
         counts = len(system.symbols), len(points.energies), int(points.has_gradient.sum())
-        terms = self._terms(fitting.equations(*counts), is_final)
+        terms = self._terms(problem.equations(*counts), is_final)
         is_careful = self._for_trajectories and is_final
         fit = functools.partial(
             fitting.fit,
@@ -113,6 +114,7 @@ class SurfaceLearner(ActiveLearner):
             cutoff=self._settings.cutoff,
             pause=run.pause,
             leniency=fitting.FOR_THE_COMMON if is_careful else fitting.FOR_ALL,
+            search=fitting.THOROUGH if is_final else fitting.QUICK,
         )
         surface = fit(about)
         # A model with fixed bonds is not symmetric in its like atoms. That shows once they roam.
@@ -165,12 +167,13 @@ class SurfaceLearner(ActiveLearner):
     def work(self, evaluations: int, walkers: int) -> GuideWork:
         system = self._job.system
         sizes = [
-            fitting.equations(len(system.symbols), n, n)
+            problem.equations(len(system.symbols), n, n)
             for n in self._known + np.cumsum(self.batches)
             if n
         ]
         terms = [self._terms(size, size == sizes[-1]) for size in sizes]
-        costs = [*map(fitting.fit_cost, sizes, terms)]
+        searches = [*(fitting.QUICK for _ in sizes[1:]), fitting.THOROUGH]
+        costs = [*map(fitting.fit_cost, sizes, terms, searches)]
         stand_in = self._stand_in(terms[-1])
         evaluations += SAMPLING * len(sizes)
         return GuideWork(

@@ -14,7 +14,7 @@ from farm.chemistry.points import Dataset, energies_of
 from farm.chemistry.system import System, formula_of
 from farm.chemistry.units import ANGSTROM
 from farm.engines.fitted import FittedSurface
-from farm.engines.learned.fitting import equations, equations_in
+from farm.engines.learned.problem import equations, equations_in
 from farm.engines.learned.surface import LearnedSurface, elements_of
 from farm.inputs.settings import Count, Length, Location, Settings, one_or_more
 from farm.kernels.extrapolation import EXTRAPOLATED, notes_of
@@ -28,8 +28,9 @@ _MAX_IN_A_CELL = 1000  # atoms
 
 class ExpansionSettings(Settings):
     terms: Annotated[Count, Field(ge=100, le=20_000)] | None = None
-    """The number of terms that a fit tries. It keeps the best 42% if it has more equations than
-    that. The default is up to 3,000 for a guide and 7,000 for `fit`, by the size of the problem."""
+    """The number of terms that a fit tries at a time. With more equations than that, a guide keeps
+    the best 42% and `fit` the best 75%. The default is up to 3,000 for a guide and 7,000 for `fit`,
+    by the size of the problem."""
     cutoff: Annotated[Length, Field(ge=2 * ANGSTROM, le=12 * ANGSTROM)] | None = None
     """How far an atom sees, from 2 to 12 angstrom. The default is "4.3 angstrom", or more for large
     atoms."""

@@ -1,7 +1,6 @@
 """From points to a surface."""
 
 import dataclasses
-import itertools
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,19 +10,24 @@ from scipy.linalg import blas
 from threadpoolctl import threadpool_limits
 
 from farm.basics.arrays import Floats, Integers
-from farm.chemistry.points import Dataset, Points, by_composition, energies_of
-from farm.chemistry.units import ANGSTROM
-from farm.engines.learned.design import design_rows
+from farm.chemistry.points import Dataset, Points, by_composition
 from farm.engines.learned.kernel import MEMBERS
 from farm.engines.learned.neighbours import Atoms
+from farm.engines.learned.problem import (
+    BLOCK,
+    Problem,
+    add_rows,
+    equations,
+    equations_in,
+    usual_cutoff,
+)
 from farm.engines.learned.recipe import Recipe, recipe_for
-from farm.engines.learned.regression import Normal, Posterior, regress
+from farm.engines.learned.regression import PRUNINGS, Normal, Posterior, regress
 from farm.engines.learned.surface import LearnedSurface, dataset_of, elements_of, growth, usual_size
 from farm.engines.learned.terms import BasisTerm, choose_terms
 from farm.kernels.potential import Potential
 
 _LENGTH = 0.4  # bohr: an energy's residual is divided by this, to weigh it against a gradient's
-_BLOCK = 2**23  # numbers in the rows that are made at a time
 _CALIBRATING = 24  # points
 
 
@@ -39,77 +43,19 @@ class Leniency(NamedTuple):
 FOR_ALL, FOR_THE_COMMON = Leniency(5.0, 3), Leniency(1.2, 5)
 
 
-def usual_cutoff(symbols: Sequence[str]) -> float:
-    """Twice the longest bond that these atoms could form, and no less than 4.3 angstrom."""
-    atoms = Atoms.of(symbols, 0.0)
-    return max(4.3 * ANGSTROM, 2 * float(np.sort(atoms.radii[atoms.elements])[-2:].sum()))
+class Search(NamedTuple):
+    """How a fit looks for its terms. Each round puts new ones in the place of those it drops."""
+
+    most_rounds: int
+    last_prunings: int  # each of which drops a quarter of the last round's terms
+
+    def rounds(self, equations: int, terms: int) -> int:
+        """With few equations, the data cannot tell the better terms from the worse."""
+        return min(self.most_rounds, 1 + equations // terms)
 
 
-class _Problem:
-    """The points of a fit, one after the other, with what each needs to become equations.
-
-    Their energies are taken from a rough zero, so that the weights need only make up the rest.
-    """
-
-    def __init__(
-        self,
-        datasets: Sequence[Dataset],
-        about: dict[str, Any],
-        cutoff: float | None,
-        length: float,
-    ) -> None:
-        elements = about.get("elements")
-        are_distinct = bool(about.get("distinct_atoms"))
-        reach = cutoff or max(usual_cutoff(dataset.symbols) for dataset in datasets)
-        self.datasets = datasets
-        self.length = length
-        self.atoms = [
-            Atoms.of(dataset.symbols, reach, are_distinct, dataset.cell, elements)
-            for dataset in datasets
-        ]
-        self.places = [
-            (number, row)
-            for number, dataset in enumerate(datasets)
-            for row in range(len(dataset.points.energies))
-        ]
-        self.energies = energies_of(datasets)
-        self.sizes = np.array([len(datasets[number].symbols) for number, _ in self.places])
-        # How often each constant counts in each point.
-        self.counts = np.ones((len(self.places), 1))
-        self.zeros = np.array([np.median(self.energies)])
-        if elements:
-            counts = [
-                [dataset.symbols.count(symbol) for symbol in elements] for dataset in datasets
-            ]
-            self.counts = np.array(counts, float)[[number for number, _ in self.places]]
-            self.zeros = np.linalg.lstsq(self.counts, self.energies)[0]
-
-    def rows(self, recipe: Recipe, chosen: Any, trust: Floats) -> Iterator[Floats]:
-        """The chosen points' weighted equations, whose last column is the right-hand side."""
-        for point in np.arange(len(self.places))[chosen]:
-            number, row = self.places[point]
-            atoms, counts = self.atoms[number], self.counts[point]
-            x, energy, gradient = (array[row] for array in self.datasets[number].points)
-            has_gradient = bool(np.isfinite(gradient).all())
-            rows = design_rows(recipe, atoms, x[None], has_gradient)[0]
-            targets = np.append(energy - counts @ self.zeros, gradient)[: len(rows)] - rows[:, -1]
-            rows = np.column_stack([rows[:, :-2], np.outer(rows[:, -2], counts), targets])
-            rows[0] /= self.length
-            if has_gradient and not len(atoms.lattice):
-                rows = np.vstack([rows[:1], _vibrations(x) @ rows[1:]])
-            yield trust[point] * rows
-
-
-def equations(atoms: int, points: int, with_gradients: int) -> int:
-    """Six components of a gradient are fixed by the rest, since the energy ignores rigid motion."""
-    return points + with_gradients * (3 * atoms - min(6, 3 * atoms - 1))
-
-
-def equations_in(datasets: Sequence[Dataset]) -> int:
-    return sum(
-        equations(len(symbols), len(points.energies), int(points.has_gradient.sum()))
-        for symbols, _, points, _ in datasets
-    )
+# The last keeps more terms, and so gives a surface that is nearly twice as slow.
+QUICK, THOROUGH, MOST_ACCURATE = Search(1, PRUNINGS), Search(3, PRUNINGS), Search(4, 1)
 
 
 def terms_for(systems: Sequence[Atoms], count: int) -> list[BasisTerm]:
@@ -120,20 +66,6 @@ def terms_for(systems: Sequence[Atoms], count: int) -> list[BasisTerm]:
     return choose_terms(*kinds, max(count, 3000))[:count]
 
 
-def _trust(energies: Floats) -> Floats:
-    """Points far above the rest count less, so that a stray one cannot spoil the fit."""
-    low, middle = np.quantile(energies, [0.1, 0.6])
-    excess = np.maximum(energies - middle, 0) / (3 * (middle - low) + 1e-6)
-    return np.asarray(1 / np.hypot(1, excess))
-
-
-def _vibrations(x: Floats) -> Floats:
-    """Orthonormal rows that span the motions which are not rigid."""
-    shifts = np.tile(np.eye(3), len(x))
-    turns = np.cross(np.eye(3)[:, None], x - x.mean(axis=0)).reshape(3, -1)
-    return np.asarray(np.linalg.svd(np.vstack([shifts, turns]))[2][min(6, x.size - 1) :])
-
-
 def _labels(
     terms: Sequence[BasisTerm], others: int, key: Callable[[BasisTerm], Hashable]
 ) -> Integers:
@@ -141,7 +73,15 @@ def _labels(
     return np.array([known.setdefault(key(term), len(known) + 1) for term in terms] + [0] * others)
 
 
-def _regress(normal: Normal, terms: Sequence[BasisTerm], constants: int) -> Posterior:
+def _cost(term: BasisTerm) -> float:
+    """It grows with the products that the term takes to evaluate. A pair's are too few to count."""
+    size = 3 + sum(density.angular for density in term.densities) + 2 * term.coupling
+    return float(size**1.5) if len(term.densities) > 1 else 0.0
+
+
+def _regress(
+    normal: Normal, terms: Sequence[BasisTerm], constants: int, prunings: int
+) -> Posterior:
     """A term's prior narrows with its degree, which keeps the surface smooth when data are few."""
     others = len(normal.vector) - len(terms)  # the tails and the constants
     widths = [0.65**term.degree * (10 if len(term.densities) == 1 else 1) for term in terms]
@@ -150,12 +90,12 @@ def _regress(normal: Normal, terms: Sequence[BasisTerm], constants: int) -> Post
         lambda term: (len(term.densities), sum(density.radial for density in term.densities)),
         lambda term: tuple(density.angular for density in term.densities),
     ]
-    costs = [(len(term.densities) > 1) * (4 + 3 * term.densities[0].angular) for term in terms]
     return regress(
         normal,
         np.array(widths + [1.0] * (others - constants) + [100.0] * constants),
         [_labels(terms, others, key) for key in keys],
-        np.array(costs + [0.0] * others),
+        np.array([*map(_cost, terms)] + [0.0] * others),
+        prunings,
     )
 
 
@@ -169,7 +109,7 @@ def _variances(posterior: Posterior, rows: Iterator[Floats]) -> Floats:
     return np.array(variances)
 
 
-def _threshold(problem: _Problem, posterior: Posterior, recipe: Recipe, trust: Floats) -> float:
+def _threshold(problem: Problem, posterior: Posterior, recipe: Recipe, trust: Floats) -> float:
     """The uncertainty at which the wall begins: well above the data's own, and not far below kT."""
     groups, size = by_composition(problem.datasets), usual_size(problem.datasets)
     some = np.s_[:: 1 + len(trust) // (_CALIBRATING * min(len(groups), 4))]
@@ -183,22 +123,6 @@ def _threshold(problem: _Problem, posterior: Posterior, recipe: Recipe, trust: F
     spread = np.subtract(*np.quantile(problem.energies[common], [0.84, 0.16])) / 2
     thermal = spread / np.sqrt(equations(problem.sizes[common[0]], 0, 1) / 2)
     return float(max(5 * usual, 0.1 * thermal, 1e-7))
-
-
-def _add_rows(
-    normal: Normal, rows: Iterator[Floats], pause: Callable[[], None], sign: float = 1.0
-) -> None:
-    block: list[Floats] = []
-    for next_rows in itertools.chain(rows, [None]):
-        block += [] if next_rows is None else [next_rows]
-        if block and (next_rows is None or sum(one.size for one in block) > _BLOCK):
-            normal.add(
-                np.vstack([one[:, :-1] for one in block]),
-                np.hstack([one[:, -1] for one in block]),
-                sign,
-            )
-            block = []
-            pause()
 
 
 def _misfit_shares(surface: LearnedSurface, trust: Floats, length: float, outlier: float) -> Floats:
@@ -222,6 +146,66 @@ def _misfit_shares(surface: LearnedSurface, trust: Floats, length: float, outlie
     return shares
 
 
+class _Fitter:
+    """A fit on its way: the terms that it has kept so far, and its trust in each point."""
+
+    def __init__(self, problem: Problem, about: dict[str, Any], pause: Callable[[], None]) -> None:
+        self.problem = problem
+        self.kept: list[BasisTerm] = []
+        self._about = about
+        self._pause = pause
+        self._atoms = problem.atoms[0]
+        self._constants = len(problem.zeros)
+        self._trust = problem.first_trust()
+
+    def _recipe(self, terms: Sequence[BasisTerm]) -> Recipe:
+        return recipe_for(terms, len(self._atoms.radii))
+
+    def offer(self, new: list[BasisTerm], prunings: int) -> None:
+        """Fit the new terms and the kept ones together, and keep the best."""
+        self._offered = self.kept + new
+        self._whole = self._recipe(self._offered)
+        self._normal = Normal(len(self._offered) + self._atoms.tails + self._constants)
+        add_rows(self._normal, self.problem.rows(self._whole, np.s_[:], self._trust), self._pause)
+        self._solve(prunings)
+
+    def _solve(self, prunings: int) -> None:
+        self._posterior = _regress(self._normal, self._offered, self._constants, prunings)
+        self.kept = [self._offered[k] for k in self._posterior.kept if k < len(self._offered)]
+
+    def discount_outliers(self, leniency: Leniency) -> None:
+        for _ in range(leniency.attempts - 1):
+            surface = self._surface()
+            shares = _misfit_shares(surface, self._trust, self.problem.length, leniency.outlier)
+            if shares.min() > 0.5:
+                return
+            excess = self._trust * np.sqrt(1 - shares**2)
+            rows = self.problem.rows(self._whole, shares < 1, excess)
+            add_rows(self._normal, rows, self._pause, -1.0)
+            self._trust = self._trust * shares
+            self._solve(PRUNINGS)
+
+    def _surface(self) -> LearnedSurface:
+        posterior = self._posterior
+        random = np.random.default_rng(0).standard_normal((len(posterior.kept), MEMBERS))
+        weights = np.column_stack([posterior.weights, posterior.noise * posterior.root @ random])
+        weights[-self._constants :, 0] += self.problem.zeros
+        return LearnedSurface(
+            self._about,
+            list(self.problem.datasets),
+            self._recipe(self.kept),
+            self._atoms.radii,
+            self._atoms.cutoff,
+            weights,
+            np.inf,
+        )
+
+    def surface_with_wall(self) -> LearnedSurface:
+        surface = self._surface()
+        threshold = _threshold(self.problem, self._posterior, surface.recipe, self._trust)
+        return dataclasses.replace(surface, threshold=threshold)
+
+
 def fit(
     points: Points, about: dict[str, Any], terms: int, cutoff: float | None = None, **options: Any
 ) -> LearnedSurface:
@@ -237,46 +221,31 @@ def fit_datasets(
     length: float = _LENGTH,
     pause: Callable[[], None] = lambda: None,
     leniency: Leniency = FOR_ALL,
+    search: Search = QUICK,
 ) -> LearnedSurface:
-    """So many `terms` are tried, and the best are kept.
+    """So many `terms` are tried at a time, and the best are kept.
 
     It runs on one thread, so that the result is the same on any number of cores.
     """
     if len(datasets) > 1:
         about = {"elements": elements_of(datasets)} | about
     with threadpool_limits(1):
-        problem = _Problem(datasets, about, cutoff, length)
-        atoms = problem.atoms[0]
-        constants = len(problem.zeros)
-        offered = terms_for(problem.atoms, terms)
-        kinds = len(atoms.radii)
-        trust = np.ones(len(problem.energies))
-        whole = recipe_for(offered, kinds)
-        for alike in by_composition(datasets):
-            trust[alike] = _trust(problem.energies[alike])
-        normal = Normal(len(offered) + atoms.tails + constants)
-        _add_rows(normal, problem.rows(whole, np.s_[:], trust), pause)
-        for attempt in range(leniency.attempts):
-            posterior = _regress(normal, offered, constants)
-            recipe = recipe_for([offered[k] for k in posterior.kept if k < len(offered)], kinds)
-            random = np.random.default_rng(0).standard_normal((len(posterior.kept), MEMBERS))
-            weights = np.column_stack(
-                [posterior.weights, posterior.noise * posterior.root @ random]
-            )
-            weights[-constants:, 0] += problem.zeros
-            surface = LearnedSurface(
-                about, list(datasets), recipe, atoms.radii, atoms.cutoff, weights, np.inf
-            )
-            shares = _misfit_shares(surface, trust, length, leniency.outlier)
-            if shares.min() > 0.5 or attempt == leniency.attempts - 1:
+        fitter = _Fitter(Problem(datasets, about, cutoff, length), about, pause)
+        rounds = search.rounds(equations_in(datasets), terms)
+        waiting = terms_for(fitter.problem.atoms, terms * rounds)
+        for number in range(1, rounds + 1):
+            room = terms - len(fitter.kept)
+            new, waiting = waiting[:room], waiting[room:]
+            is_last = number == rounds or not waiting
+            fitter.offer(new, search.last_prunings if is_last and number > 1 else PRUNINGS)
+            if number == 1:
+                fitter.discount_outliers(leniency)
+            if is_last:
                 break
-            excess = trust * np.sqrt(1 - shares**2)
-            _add_rows(normal, problem.rows(whole, shares < 1, excess), pause, -1.0)
-            trust = trust * shares
-        return dataclasses.replace(surface, threshold=_threshold(problem, posterior, recipe, trust))
+        return fitter.surface_with_wall()
 
 
-def fit_cost(rows: int, terms: int) -> tuple[float, float]:
+def fit_cost(rows: int, terms: int, search: Search) -> tuple[float, float]:
     """The seconds and bytes that a fit takes on this machine, from a timed product of matrices."""
     trial = np.ones((1000, 1000))
     with threadpool_limits(1):
@@ -284,7 +253,7 @@ def fit_cost(rows: int, terms: int) -> tuple[float, float]:
         blas.dsyrk(1.0, trial)
         each = (time.perf_counter() - started) / trial.size**1.5
     seconds = each * terms**2 * (rows + 2.5 * terms) + 4e-8 * rows * terms
-    return seconds, 16.0 * terms**2 + 24 * _BLOCK
+    return seconds * search.rounds(rows, terms), 16.0 * terms**2 + 24 * BLOCK
 
 
 def stand_in(about: dict[str, Any], terms: int, cutoff: float | None) -> Potential:

@@ -76,8 +76,8 @@ class _Centre:
             )
         return name
 
-    def _products(self, densities: tuple[Density, ...]) -> list[Product]:
-        """Of three densities, the last two are coupled first."""
+    def _products(self, densities: tuple[Density, ...], coupling: int) -> list[Product]:
+        """Of three densities, the last two are coupled first. Four are coupled in two pairs."""
         first, *others = densities
         if not others:
             return [(1.0, ONE, self._density(first, 0))]
@@ -86,14 +86,28 @@ class _Centre:
                 (factor, self._density(first, a), self._density(others[0], b))
                 for factor, a, b in couplings(0, first.angular, first.angular, 0)
             )
+        if len(others) == 2:
+            second, third = others
+            return [
+                (1.0, self._density(first, m), self._coupled(second, third, first.angular, m))
+                for m in range(2 * first.angular + 1)
+            ]
+        second, third, last = others
         return [
-            (1.0, self._density(first, m), self._coupled(others[0], others[1], first.angular, m))
-            for m in range(2 * first.angular + 1)
+            (
+                1.0,
+                self._coupled(first, second, coupling, m),
+                self._coupled(third, last, coupling, m),
+            )
+            for m in range(2 * coupling + 1)
         ]
 
     def add(self, terms: dict[int, BasisTerm]) -> None:
         ordered = _sharing_pairs({number: term.densities for number, term in terms.items()})
-        made = {number: self._products(densities) for number, densities in ordered.items()}
+        made = {
+            number: self._products(densities, terms[number].coupling)
+            for number, densities in ordered.items()
+        }
         # Rows of one length go together, so that the processor can foresee where each ends.
         self.rows[TERMS].update(sorted(made.items(), key=lambda row: len(row[1])))
         by_length = sorted(self.rows[PRODUCTS].items(), key=lambda row: len(row[1]))

@@ -11,7 +11,7 @@ from farm.basics.arrays import Floats, Integers
 
 _CONDITION = 1e-12  # the least penalty on a weight, as a share of its place in the normal matrix
 _FIRST_PENALTY = 1e-5
-_PASSES, _KEPT = 3, 0.75  # that drop columns, and the share that each keeps
+PRUNINGS, _KEPT = 3, 0.75  # the usual passes that drop columns, and the share that each keeps
 _CHEAP = 3500  # columns, up to which as many passes that only learn the priors come first
 
 
@@ -58,7 +58,7 @@ def _posterior(normal: Normal, kept: Integers, penalties: Floats) -> tuple[Poste
 
 
 def regress(
-    normal: Normal, widths: Floats, groupings: Sequence[Integers], costs: Floats
+    normal: Normal, widths: Floats, groupings: Sequence[Integers], costs: Floats, prunings: int
 ) -> Posterior:
     """Fit, learn how large the weights of each group are, and drop the columns that matter least.
 
@@ -67,7 +67,7 @@ def regress(
     """
     kept = np.arange(len(widths))
     penalties = _FIRST_PENALTY / widths**2
-    for number in range(-_PASSES * (len(widths) <= _CHEAP), _PASSES):
+    for number in range(prunings - PRUNINGS * (1 + (len(widths) <= _CHEAP)), prunings):
         found, variances = _posterior(normal, kept, penalties)
         weights = found.weights
         noise = found.noise
@@ -85,7 +85,7 @@ def regress(
         )
         if number >= 0 and normal.count > len(kept):
             with np.errstate(divide="ignore", invalid="ignore"):
-                worth = np.where(costs[kept], sizes / variances / np.sqrt(costs[kept]), np.inf)
+                worth = np.where(costs[kept], sizes / variances / costs[kept], np.inf)
             count = max(round(_KEPT * len(kept)), np.sum(costs == 0))
             best = np.sort(np.argsort(-worth, kind="stable")[:count])
             kept, penalties = kept[best], penalties[best]

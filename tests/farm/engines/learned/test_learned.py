@@ -11,8 +11,13 @@ from support.jobs import numerical_gradient, run
 from support.points import hooh_points
 
 import farm
-from farm.engines.learned.fitting import fit
+from drivers import examples
+from farm.engines.learned.design import design_rows
+from farm.engines.learned.fitting import QUICK, THOROUGH, fit
+from farm.engines.learned.neighbours import Atoms
+from farm.engines.learned.recipe import recipe_for
 from farm.engines.learned.surface import LearnedSurface
+from farm.engines.learned.terms import choose_terms
 from farm.kernels.potential import predict
 
 
@@ -74,6 +79,38 @@ def test_turning_mirroring_and_reordering_change_nothing(surface):
     swapped, like = x.copy(), np.flatnonzero(symbols == "H")
     swapped[:, like] = x[:, like[::-1]]
     assert predict(surface.potential(), swapped)[0] == pytest.approx(energies, abs=1e-10)
+
+
+def test_terms_of_four_densities_are_scalars_with_the_right_gradients():
+    symbols = ["C", "O", "H", "H", "H", "H"]
+    terms = [t for t in choose_terms((4, 1, 1), (True, False, False), 6000) if t.densities[3:]]
+    assert {term.coupling for term in terms} >= {0, 1, 2, 3}
+    recipe, atoms = recipe_for(terms, 3), Atoms.of(symbols, 8.0)
+    rng = np.random.default_rng(0)
+    x, motion = rng.normal(0, 1.5, (2, 6, 3))
+    moved = x[[0, 1, 4, 2, 5, 3]] @ -Rotation.random(random_state=0).as_matrix()
+    geometries = np.array([x, moved, x + 1e-5 * motion, x - 1e-5 * motion])
+    rows = design_rows(recipe, atoms, geometries, True)[:, :, : len(terms)]
+    here, there, ahead, behind = rows[:, 0]
+    assert np.all(here != 0)
+    assert there == pytest.approx(here, abs=1e-10)
+    assert (ahead - behind) / 2e-5 == pytest.approx(motion.ravel() @ rows[0, 1:], abs=1e-5)
+
+
+def test_further_rounds_find_better_terms_and_keep_no_more():
+    dimer = LearnedSurface.load(Path(examples.__path__[0], "water-dimer-mp2.h5"))
+    is_held = np.arange(len(dimer.points.energies)) % 4 == 0
+    fresh = dimer.points.where(is_held)
+    quick, thorough = (
+        fit(dimer.points.where(~is_held), dimer.about, 1000, search=search)
+        for search in (QUICK, THOROUGH)
+    )
+    before, after = (
+        np.abs(predict(one.potential(), fresh.positions)[1] - fresh.gradients).mean()
+        for one in (quick, thorough)
+    )
+    assert len(thorough.weights) == len(quick.weights)
+    assert after < 0.9 * before
 
 
 def test_a_geometry_has_the_same_bits_in_any_batch(surface):
