@@ -43,14 +43,18 @@ def plan_next(parts: Sequence[PathIntegrals], allowed: float) -> str:
     return "max_evaluations" if coarse else _why_short(short, allowed, most_steps)
 
 
-def plan_ahead(part: PathIntegrals) -> None:
-    """Before the engine has answered, ask for the steps that would be needed if it were exact."""
+def plan_ahead(part: PathIntegrals) -> bool:
+    """Before the engine has answered, ask for the steps that would be needed if it were exact.
+
+    Returns whether there are any.
+    """
     outcomes = part.outcomes(with_engine=False)
     most_steps = part.problem.settings.max_steps
     stopping.lengthen_rough(outcomes, most_steps)
     short = [outcome for outcome in outcomes if not outcome.is_precise]
     if short and all(series.is_finished() for series in part.series) and not _too_coarse(short):
         stopping.lengthen(short, 0, most_steps)
+    return not all(series.is_finished() for series in part.series)
 
 
 def _too_coarse(short: list[Outcome]) -> dict[Term, str]:

@@ -112,7 +112,7 @@ def ethanol_speed():
     if python := os.environ.get("ACE_JAX"):
         peers["ace-jax"] = float(subprocess.check_output([python, "-c", _PEER, _data("test")]))
     rows = [f"{name}: {1e6 * seconds:,.0f} µs" for name, seconds in peers.items()]
-    for terms in 2840, 2100:
+    for terms in 2840, 2300:
         points = source.points.where(np.s_[:400])
         potential = fit(points, {"symbols": symbols}, terms, search=THOROUGH).potential()
         each = best(partial(predict, potential, x)) / len(x)

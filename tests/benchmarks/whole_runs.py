@@ -6,7 +6,7 @@ from pathlib import Path
 from support.jobs import pimd_job, python_engine, run, write_job
 from support.programs import Started
 from support.reactions import AMMONIA, xyz
-from support.simulated import SlowWorkers, on_simulated_workers
+from support.simulated import SlowRanks, on_simulated_workers
 
 import farm
 from farm.report.page import write_report
@@ -57,13 +57,13 @@ def guided_job():
     job["beta"]["substitute"] = {"N": "N15", "H": "D"}
     rows = []
     for workers in 32, 1000, 10_000:
-        backend = SlowWorkers(workers, 10.0)
+        backend = SlowRanks(workers, 10.0)
         with on_simulated_workers(backend):
             execute(load_job(job), Path(f"on-{workers}"), write_report)
         seconds = backend.now()
         rows.append(
             f"{workers:,} workers: {len(backend.starts)} evaluations in {seconds:.0f} s, "
-            f"{backend.busy / workers / seconds:.1%} busy"
+            f"{backend.busy / workers / seconds:.1%} busy with those"
         )
     return "; ".join(rows)
 

@@ -7,6 +7,7 @@ import heapq
 import itertools
 import threading
 import time
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -15,6 +16,7 @@ from farm.backends.base import Arrival, Report
 from farm.chemistry.molecule import Molecule
 from farm.child import wire
 from farm.child.programs.xtb import XtbCalculator
+from farm.scheduling.remote_turns import TurnTaker
 
 
 class SlowWorkers:
@@ -67,5 +69,31 @@ class SlowWorkers:
         pass
 
 
+class SlowRanks(SlowWorkers):
+    """Like MPI's, these also take sampling, which is done at once and comes back after its time."""
+
+    def __init__(self, workers, seconds):
+        super().__init__(workers, seconds)
+        self.sampling = 0.0
+        self._taker = TurnTaker({"threads": 1}, 1)
+        self._taker._pool = SimpleNamespace(
+            map=map
+        )  # a thread would be taken for the coordinator's
+
+    def send_walkers(self, worker, launch, packed, timeout):
+        sent = self.now()
+        answer = self._taker.take(packed)
+        seconds = self.now() - sent
+        self.sampling += seconds
+        report = Report(worker, [(wire.RESULT, answer, seconds)], True)
+        heapq.heappush(self._events, (sent + seconds, next(self._order), report))
+        self._offset -= seconds
+
+
 def on_simulated_workers(backend):
-    return mock.patch("farm.scheduling.coordinator.start_backend", return_value=backend)
+    name = "mpi" if isinstance(backend, SlowRanks) else "local"
+    return mock.patch.multiple(
+        "farm.scheduling.coordinator",
+        start_backend=mock.Mock(return_value=backend),
+        backend_name=mock.Mock(return_value=name),
+    )
