@@ -63,7 +63,8 @@ def guided_job():
         seconds = backend.now()
         rows.append(
             f"{workers:,} workers: {len(backend.starts)} evaluations in {seconds:.0f} s, "
-            f"{backend.busy / workers / seconds:.1%} busy with those"
+            f"{backend.busy / workers / seconds:.1%} busy with those, "
+            f"and {backend.sampling:.0f} s of sampling taken over"
         )
     return "; ".join(rows)
 

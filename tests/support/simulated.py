@@ -80,6 +80,9 @@ class SlowRanks(SlowWorkers):
             map=map
         )  # a thread would be taken for the coordinator's
 
+    def assign(self, worker, share):
+        pass
+
     def send_walkers(self, worker, launch, packed, timeout):
         sent = self.now()
         answer = self._taker.take(packed)
