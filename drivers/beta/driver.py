@@ -46,6 +46,7 @@ from farm.runs.results import Analysis, GuideWork, Stage
 from farm.scheduling.surfaces import CompiledSurface, Surface
 
 _WITH_ESTIMATORS = 1.5  # evaluations of the guide, for each bead and step
+_ROUNDS_AHEAD = 3
 _SOUND = 0.5  # kT: the error of one bead's energy, which a path averages to far less
 
 
@@ -303,8 +304,12 @@ class Beta(Driver[BetaSettings]):
     def _first_round(self, run: Run) -> None:
         """A guide that is sure to be kept can be sampled further while the engine corrects it."""
         first = self._parts[-1]
-        is_sound = self._guide.rms_error < _SOUND * min(first.problem.temperatures)
-        first.sample_and_correct(run, partial(rounds.plan_ahead, first) if is_sound else None)
+        plans = []
+        if self._guide.rms_error < _SOUND * min(first.problem.temperatures):
+            # With few evaluations left, the engine limits the precision, and more steps are wasted.
+            count = _ROUNDS_AHEAD if self._allowed > 2 * first.evaluations() else 1
+            plans = [partial(rounds.plan_ahead, first)] * count
+        first.sample_and_correct(run, plans)
 
     def _improve_a_poor_guide(self, run: Run) -> None:
         """If the first round shows it too poor to correct, it grows, and the round is repeated."""

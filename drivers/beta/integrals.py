@@ -1,7 +1,7 @@
 """The path integrals at the temperatures that a job was begun with, or that were added together."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from farm.runs.live import Run
 from farm.scheduling.surfaces import Surface
 
 _STEADIER_CONTROL = "control"
-_ROUNDS_AHEAD = 3  # more could be wasted, if it is the engine that limits the precision
 _INSPECTED, _INSPECTED_ATOMS = 30_000, 300_000  # the most beads, and the most atoms in them
 _FROM_THE_WALL = 100.0  # ln beta's relative error, over each atom's share of beads at the wall
 
@@ -108,19 +107,18 @@ class PathIntegrals:
             f"the dynamics blew up; {remedy}{f', or {guide.how_to_improve}' if guide else ''}"
         )
 
-    def sample_and_correct(self, run: Run, plan_ahead: Callable[[], bool] | None = None) -> None:
+    def sample_and_correct(self, run: Run, plans_ahead: Sequence[Callable[[], bool]] = ()) -> None:
         """The workers take each path as it comes.
 
-        `plan_ahead` says whether it has lengthened any runs, which go on while the workers finish.
+        Each plan says whether it has lengthened any runs, which go on while the workers finish.
         """
         if not (excess := self.problem.excess):
             self.sample(run)
             return
         with run.correcting(lambda: correction.new_walkers(self.corrections, excess)):
             self.sample(run)
-            for number in range(1, _ROUNDS_AHEAD + 1):
-                name = f"planning ahead {number}{self.suffix}"
-                if not (plan_ahead and run.once(name, plan_ahead)):
+            for number, plan in enumerate(plans_ahead, start=1):
+                if not run.once(f"planning ahead {number}{self.suffix}", plan):
                     break
                 self.sample(run)
         correction.correct(run, self.corrections, excess)

@@ -20,6 +20,7 @@ from farm.runs.driver import Job
 from farm.runs.live import Run
 from farm.runs.results import GuideWork, Value
 
+_MOST_TERMS = 3000  # that are tried, by default
 _EARLIER = 2000  # the most points that are taken from earlier runs
 # A fit that misses by so much may give up the symmetry of like atoms, if it is then so much better.
 _POOR, _CLEARLY = 0.003, 4.0
@@ -61,7 +62,7 @@ def halved(run: Run, surface: LearnedSurface) -> LearnedSurface:
             dataset._replace(points=dataset.points.where(np.s_[::2]))
             for dataset in surface.datasets
         ]
-        terms = max(100, len(surface.weights))  # a fit keeps 42% of those that it tries
+        terms = int(np.clip(len(surface.weights), 100, _MOST_TERMS))  # of which it keeps 42%
         return fitting.fit_datasets(
             datasets,
             surface.about,
@@ -96,7 +97,7 @@ class SurfaceLearner(ActiveLearner):
         """The fits on the way are smaller while they have few points, and so are quick."""
         vibrations = problem.equations(len(self._job.system.symbols), 0, 1)
         most = self._settings.terms or min(
-            3000, max(400, 140 * vibrations - 100) * (1 + self._for_trajectories)
+            _MOST_TERMS, max(400, 140 * vibrations - 100) * (1 + self._for_trajectories)
         )
         return most if is_final else min(most, max(600, equations // 2))
 

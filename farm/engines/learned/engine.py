@@ -96,7 +96,7 @@ class Learned(FittedSurface, ExpansionSettings):
     composition. It is used as it is."""
     start: Annotated[list[Location], one_or_more] = Field(default_factory=list)
     """The source of the points to grow from: a learned.h5, a run folder, a cache or a file of
-    frames, or a list of them. They must be from the job's engine."""
+    frames, or a list of them. They must be from the job's engine, or a ladder's cheapest level."""
 
     @functools.cached_property
     def surface(self) -> LearnedSurface:

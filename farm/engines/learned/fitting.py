@@ -167,10 +167,14 @@ class _Fitter:
         self._whole = self._recipe(self._offered)
         self._normal = Normal(len(self._offered) + self._atoms.tails + self._constants)
         add_rows(self._normal, self.problem.rows(self._whole, np.s_[:], self._trust), self._pause)
-        self._solve(prunings)
+        self._prunings = prunings
+        self._solve()
 
-    def _solve(self, prunings: int) -> None:
-        self._posterior = _regress(self._normal, self._offered, self._constants, prunings)
+    def dropped(self) -> list[BasisTerm]:
+        return sorted(set(self._offered).difference(self.kept))
+
+    def _solve(self) -> None:
+        self._posterior = _regress(self._normal, self._offered, self._constants, self._prunings)
         self.kept = [self._offered[k] for k in self._posterior.kept if k < len(self._offered)]
 
     def discount_outliers(self, leniency: Leniency) -> None:
@@ -183,7 +187,7 @@ class _Fitter:
             rows = self.problem.rows(self._whole, shares < 1, excess)
             add_rows(self._normal, rows, self._pause, -1.0)
             self._trust = self._trust * shares
-            self._solve(PRUNINGS)
+            self._solve()
 
     def _surface(self) -> LearnedSurface:
         posterior = self._posterior
@@ -233,15 +237,13 @@ def fit_datasets(
         fitter = _Fitter(Problem(datasets, about, cutoff, length), about, pause)
         rounds = search.rounds(equations_in(datasets), terms)
         waiting = terms_for(fitter.problem.atoms, terms * rounds)
+        rounds = rounds if len(waiting) > terms else 1
         for number in range(1, rounds + 1):
             room = terms - len(fitter.kept)
-            new, waiting = waiting[:room], waiting[room:]
-            is_last = number == rounds or not waiting
-            fitter.offer(new, search.last_prunings if is_last and number > 1 else PRUNINGS)
+            fitter.offer(waiting[:room], search.last_prunings if number == rounds else PRUNINGS)
             if number == 1:
                 fitter.discount_outliers(leniency)
-            if is_last:
-                break
+            waiting = waiting[room:] + fitter.dropped()  # a small molecule may run out of new ones
         return fitter.surface_with_wall()
 
 

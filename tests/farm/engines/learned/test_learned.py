@@ -12,6 +12,7 @@ from support.points import hooh_points
 
 import farm
 from drivers import examples
+from farm.chemistry.points import Points
 from farm.engines.learned.design import design_rows
 from farm.engines.learned.fitting import QUICK, THOROUGH, fit
 from farm.engines.learned.neighbours import Atoms
@@ -111,6 +112,14 @@ def test_further_rounds_find_better_terms_and_keep_no_more():
     )
     assert len(thorough.weights) == len(quick.weights)
     assert after < 0.9 * before
+
+
+def test_a_molecule_that_runs_out_of_new_terms_keeps_as_many():
+    water = LearnedSurface.load(Path(examples.__path__[0], "water-ccsdt.h5"))
+    points = Points.concatenated([water.points] * 2)  # enough equations for two rounds
+    assert 1000 < len(choose_terms((2, 1), (True, False), 3000)) < 1600
+    quick, thorough = (fit(points, water.about, 1050, search=one) for one in (QUICK, THOROUGH))
+    assert len(thorough.weights) == len(quick.weights)
 
 
 def test_a_geometry_has_the_same_bits_in_any_batch(surface):
