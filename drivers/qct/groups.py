@@ -79,12 +79,17 @@ class EnergyGroup:
 
     def running(self, samples: Floats) -> Floats:
         """The mean over all trajectories and the first so many samples."""
-        total = np.zeros((len(samples), self._sums.shape[1]))
-        for state, count in zip(self.states, self.counts, strict=True):
-            sums = state.samples.sums
-            size = state.samples.counts[1]
-            filled = np.clip(count - size * np.arange(len(sums)), 1, size)
-            total += np.clip((samples[:, None] - size * np.arange(len(sums))) / filled, 0, 1) @ sums
+        sums = np.array([state.samples.sums for state in self.states])
+        sizes = np.array([state.samples.counts[1] for state in self.states])
+        # The last block of each trajectory may be partly filled, and the others are whole.
+        lasts = np.maximum(self.counts - 1, 0).astype(int) // sizes
+        is_last = np.arange(sums.shape[1]) == lasts[:, None]
+        filled = np.maximum(self.counts - lasts * sizes, 1)
+        total = np.clip((samples[:, None] - lasts * sizes) / filled, 0, 1) @ sums[is_last]
+        sums[is_last] = 0.0
+        for size in np.unique(sizes):
+            shares = np.clip(samples[:, None] / size - np.arange(sums.shape[1]), 0, 1)
+            total += shares @ sums[sizes == size].sum(axis=0)
         return np.asarray(total / np.minimum.outer(samples, self.counts).sum(axis=1)[:, None])
 
 

@@ -209,8 +209,9 @@ class Recorder:
                 stopping.request(stopping.TIME_LIMIT)
             for chore in self._chores:
                 chore.do_if_due()
-                if time.monotonic() > now + _LONG_CHORE:  # the workers are served before the next
-                    break
+                if (ended := time.monotonic()) > now + _LONG_CHORE:
+                    self._next_chore = ended + _LONG_CHORE  # the workers are served before the next
+                    return
             self._next_chore = min(now + 0.2, *(chore.due for chore in self._chores))
 
     def _write_record(self) -> None:
