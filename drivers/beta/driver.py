@@ -132,8 +132,7 @@ class Beta(Driver[BetaSettings]):
         search = self._conformers.stages()
         harmonic = [Stage("optimisation (a guess)", 1, 1, 8), hessian_stage(self.job)]
         if self.job.guide:
-            wanted = [term.series[0].wanted for part in self._parts for term in part.finest]
-            paths = round(np.mean(wanted or FIRST_PATHS))
+            paths = round(rounds.foreseen_paths(self._parts, self._allowed))
             first = Stage("the first corrections", paths, self._costs.of_paths, 1)
             return [
                 *search,

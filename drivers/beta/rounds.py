@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from statistics import fmean
+
+import numpy as np
 
 from drivers.beta import stopping
 from drivers.beta.costs import FIRST_PATHS
@@ -55,6 +58,23 @@ def plan_ahead(part: PathIntegrals) -> bool:
     if short and all(series.is_finished() for series in part.series) and not _too_coarse(short):
         stopping.lengthen(short, 0, most_steps)
     return not all(series.is_finished() for series in part.series)
+
+
+def foreseen_paths(parts: Sequence[PathIntegrals], allowed: float) -> float:
+    """How many a term will have had corrected by the end, in the mean, as far as that shows yet."""
+    paths = {term: float(term.series[0].wanted) for part in parts for term in part.finest}
+    shifts = {term: term.correction for term in paths if term.correction}
+    if not shifts:
+        return FIRST_PATHS
+    decided = fmean(paths.values())
+    if all(term.has_samples for term in shifts):
+        for outcome in (outcome for part in parts for outcome in part.outcomes()):
+            counts = np.array([len(shifts[term].rows) for term in outcome.terms])
+            needed = stopping.needed_paths(outcome, counts)
+            for term, count in zip(outcome.terms, needed, strict=True):
+                paths[term] = max(paths[term], count)
+    affordable = allowed / sum(shift.cost for shift in shifts.values())
+    return max(decided, min(fmean(paths.values()), affordable))
 
 
 def _too_coarse(short: list[Outcome]) -> dict[Term, str]:

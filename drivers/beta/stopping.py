@@ -39,14 +39,21 @@ def _room(outcome: Outcome) -> float:
     return max((_AIM * outcome.target.precision) ** 2 - floor, floor / 4)
 
 
-def _wished_paths(outcome: Outcome) -> list[int]:
-    """For each term. The engine's evaluations are dear, so it has its share of the variance."""
+def needed_paths(outcome: Outcome, counts: Floats) -> Floats:
+    """For each term, whose correction rests on so many.
+
+    The engine's evaluations are dear, so it has its share of the variance.
+    """
     variances = outcome.weights**2 * [budget.noise[ENGINE] for budget in outcome.budgets]
-    counts = np.array([term.series[0].paths for term in outcome.terms])
     room = _ENGINE_SHARE * _room(outcome)
     if variances.sum() <= 1.3 * room:
-        return [*map(int, counts)]
-    return [*map(int, _next_round(_lengths(variances, counts, np.ones(len(counts)), room), counts))]
+        return counts
+    return _lengths(variances, counts, np.ones(len(counts)), room)
+
+
+def _wished_paths(outcome: Outcome) -> list[int]:
+    counts = np.array([term.series[0].paths for term in outcome.terms])
+    return [*map(int, _next_round(needed_paths(outcome, counts), counts))]
 
 
 def _lengthen(outcome: Outcome, paths: Sequence[int], most_steps: float) -> None:

@@ -10,7 +10,7 @@ from support.programs import command
 
 import drivers
 import farm
-from drivers.beta import polynomial
+from drivers.beta import polynomial, rounds
 from drivers.beta.integrals import PathIntegrals
 from drivers.common.rings import exact, reweighting
 from farm.chemistry import units
@@ -57,6 +57,21 @@ def test_the_engine_corrects_a_wrong_guide_and_more_evaluations_extend_the_run()
     assert found.results["ln_beta_by_atom"].value[0][0] is None
     again = run(job)
     assert (again.results, again.summary["farm"]["computed"]) == (found.results, 0)
+
+
+def test_the_time_left_foresees_the_corrections_of_later_rounds(monkeypatch):
+    seen = []
+    plan_next = rounds.plan_next
+
+    def foresee_and_plan(parts, allowed):
+        seen.append((parts[0].finest[0].series[0].wanted, rounds.foreseen_paths(parts, allowed)))
+        return plan_next(parts, allowed)
+
+    monkeypatch.setattr(rounds, "plan_next", foresee_and_plan)
+    run(diatomic.beta_job(1.08 * diatomic.DEPTH, substitute={"H": "D"}, precision="3 permil"))
+    (first, foreseen), (last, _) = seen[0], seen[-1]
+    assert last > 3 * first
+    assert last / 3 < foreseen < 3 * last
 
 
 def test_a_path_on_which_the_engine_fails_is_left_out_and_reported():
