@@ -74,6 +74,7 @@ def one_chain_without_bytecode():
     job = {"seed": 1, "system": {"geometry": "water.xyz"}, "guide": python_engine(depth=0.03)}
     job["engine"] = python_engine("timed", seconds=0.15)
     job["mc"] = {"temperature": "300 K", "chains": 1, "equilibration": 50, "steps": 250}
+    job["mc"]["guide_steps"] = 20  # the default 2,000 calls of it would take longer than the engine
     bare = {"PYTHONDONTWRITEBYTECODE": "1", "PYTHONPYCACHEPREFIX": str(Path("none").absolute())}
     rows = []
     for out, env in ("usual", None), ("bare", bare):
