@@ -38,9 +38,9 @@ def _answers(run: Stored) -> Iterator[str]:
     what = "The rate" if key == "rate" else "The harmonic rate"
     how = f" at which {subject(run)} {results['reaction'].value}" if "reaction" in results else ""
     yield f"{what}{how or f' of {subject(run)}'} is {against_temperature(run, key)}."
-    yield from _isotope_sentences(run)
     if "over_harmonic" in results:
         yield f"Its ratio to the harmonic rate is {against_temperature(run, 'over_harmonic')}."
+    yield from _isotope_sentences(run)
     yield (
         f"The barrier is {results['barrier'].value:.4g} {results['barrier'].unit}, and tunnelling "
         f"takes over below {results['crossover_temperature'].value:.3g} "
@@ -57,7 +57,7 @@ def _answers(run: Stored) -> Iterator[str]:
         below, above = results["conformers"].value
         yield f"The rate is over {below} of the reactant's conformers and {above} of the saddle's."
     if results[key].unit == "1/s":
-        yield "It is the limit at high pressure."
+        yield "The rate is the limit at high pressure."
     yield from level_sentences(run)
 
 
