@@ -147,8 +147,7 @@ class Beta(Driver[BetaSettings]):
     def guide_work(self) -> GuideWork | None:
         walkers = self._costs.of_paths
         if self._parts:
-            series = [series for part in self._parts for series in part.series]
-            return self._guide.work(sum(one.evaluations_in_all() for one in series), walkers)
+            return self._guide.work(rounds.foreseen_on_the_guide(self._parts), walkers)
         if not self._forecast:
             return self._guide.work(self._costs.first_round(), walkers)
         evaluations = round(_WITH_ESTIMATORS * self._forecast.evaluations) * self._has_stand_in

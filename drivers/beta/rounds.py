@@ -77,6 +77,18 @@ def foreseen_paths(parts: Sequence[PathIntegrals], allowed: float) -> float:
     return max(decided, min(fmean(paths.values()), affordable))
 
 
+def foreseen_on_the_guide(parts: Sequence[PathIntegrals]) -> int:
+    """Its evaluations by the end, as far as that shows yet."""
+    total = {series: series.progress()[1] for part in parts for series in part.series}
+    for part in parts:
+        if all(term.is_under_way for term in part.finest):
+            most_steps = part.problem.settings.max_steps
+            for outcome in part.outcomes(with_engine=False):
+                for series, steps in stopping.needed_steps(outcome).items():
+                    total[series] = max(total[series], min(steps, most_steps) * series.beads)
+    return round(sum(total.values()))
+
+
 def _too_coarse(short: list[Outcome]) -> dict[Term, str]:
     """The terms whose beads or time step stand in the way, and can be refined."""
     limiting = (pair for outcome in short for pair in stopping.limiting(outcome))

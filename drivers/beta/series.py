@@ -65,7 +65,6 @@ class Series(CompiledWalker):
         self.atoms = atoms
         self._turns_freely = turns_freely
         self._jumps = jumps
-        self.foreseen = 0.0  # the counted steps that it is thought to need in the end
         self._conserved = np.full(len(polymers), np.nan)
         self._by_region = regions.empty_sums(conformers)
         ring = polymers[0].ring
@@ -135,10 +134,6 @@ class Series(CompiledWalker):
         paths_ahead = max(0, self.wanted - self.paths)
         end = max(self.step + _CLOSEST * paths_ahead, int(self._goals[_STEPS]))
         return self.step * self.beads, (self.step if self.has_blown_up else end) * self.beads
-
-    def evaluations_in_all(self) -> int:
-        """Those of the later rounds too, as far as they are foreseen."""
-        return round(max(self.progress()[1], self.foreseen * self.beads))
 
     def advance(self, potential: Potential, rounds: int) -> int:
         rounds = min(rounds, self._batch - self.step % self._batch)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from drivers.beta.outcome import Outcome
+from drivers.beta.series import Series
 from drivers.beta.terms import BEADS, ENGINE, SOURCES, TIMESTEP, Term
 from drivers.common.rings.liquids import is_brief_liquid
 from drivers.common.statistics.estimates import FEW_SAMPLES
@@ -56,22 +57,28 @@ def _wished_paths(outcome: Outcome) -> list[int]:
     return [*map(int, _next_round(needed_paths(outcome, counts), counts))]
 
 
-def _lengthen(outcome: Outcome, paths: Sequence[int], most_steps: float) -> None:
-    """Give each series the steps that reach the precision at the least cost."""
-    pairs = [*zip(outcome.weights**2, outcome.budgets, strict=True)]
-    before = np.array([term.series[0].paths for term in outcome.terms])
-    engine = np.sum(
-        [w * budget.noise[ENGINE] for w, budget in pairs] * before / np.maximum(paths, 1)
-    )
+def needed_steps(outcome: Outcome, engine: float = 0.0) -> dict[Series, float]:
+    """Those that reach the precision at the least cost, beside this variance from the engine.
+
+    It is empty if the runs are long enough.
+    """
     runs = [series for term in outcome.terms for series in term.series]
+    pairs = zip(outcome.weights**2, outcome.budgets, strict=True)
     variances = np.concatenate([w * budget.runs for w, budget in pairs])
     counts, costs = np.array([(series.counted, series.beads) for series in runs]).T
     # If the engine's share is too large, sampling goes on only while it matters beside that.
     room = max(_room(outcome) - engine, engine / 3)
-    if variances.sum() > 1.2 * room:
-        for series, length in zip(runs, _lengths(variances, counts, costs, room), strict=True):
-            series.foreseen = min(length, most_steps)
-            series.lengthen(min(_next_round(length, series.counted), most_steps), 0)
+    if not variances.sum() > 1.2 * room:
+        return {}
+    return dict(zip(runs, _lengths(variances, counts, costs, room), strict=True))
+
+
+def _lengthen(outcome: Outcome, paths: Sequence[int], most_steps: float) -> None:
+    before = np.array([term.series[0].paths for term in outcome.terms])
+    variances = outcome.weights**2 * [budget.noise[ENGINE] for budget in outcome.budgets]
+    engine = np.sum(variances * before / np.maximum(paths, 1))
+    for series, length in needed_steps(outcome, engine).items():
+        series.lengthen(min(_next_round(length, series.counted), most_steps), 0)
     for term, count in zip(outcome.terms, paths, strict=True):
         term.series[0].lengthen(0, count)
 

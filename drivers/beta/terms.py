@@ -278,10 +278,11 @@ class Term:
 
     @property
     def has_samples(self) -> bool:
-        is_corrected = not self.correction or len(self.correction.rows) >= FEWEST
-        return is_corrected and all(
-            series.counted > 600 and not series.has_blown_up for series in self.series
-        )
+        return self.is_under_way and (not self.correction or len(self.correction.rows) >= FEWEST)
+
+    @property
+    def is_under_way(self) -> bool:
+        return all(series.counted > 600 and not series.has_blown_up for series in self.series)
 
     def harmonic(self, members: Sequence[int] = ()) -> float:
         """Of the site in its family, or in these conformers."""
