@@ -50,7 +50,8 @@ def test_the_mismatch_is_at_most_half_the_force_fields(name):
     found = [shown(name, run(job, f"seed-{seed}", seed=seed)) for seed in (1, 2, 3, 4)]
     mean, aim = np.mean(found), min(other / 2, 0.1 if name == "malonaldehyde" else np.inf)
     for row, mismatch in ("Mean", mean), ("Worst", max(found)):
-        figures.record("mismatch", row, COLUMNS[[*TABLE].index(name)], f"{mismatch:.2g}")
+        shown_as = f"{mismatch:.2g}" if mismatch > 1e-4 else "under 0.0001"
+        figures.record("mismatch", row, COLUMNS[[*TABLE].index(name)], shown_as)
     assert max(found) < other
     if name == "lithium-water" and mean >= aim:
         pytest.xfail(f"The mean mismatch, {mean:.3f} kT, is known to miss the aim of {aim}.")
