@@ -14,9 +14,10 @@ from drivers.beta.costs import FEWEST_PATHS, FIRST_PATHS, Costs
 from drivers.beta.description import describe
 from drivers.beta.integrals import PathIntegrals
 from drivers.beta.mixture import Mixture
+from drivers.beta.problem import Problem
 from drivers.beta.settings import MAX_BEADS, BetaSettings
 from drivers.beta.targets import spread_over_like_atoms, targets_of
-from drivers.beta.terms import Problem, ring_settings
+from drivers.beta.terms import ring_settings
 from drivers.common.guides import audit
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Explorer
@@ -302,12 +303,11 @@ class Beta(Driver[BetaSettings]):
     def _first_round(self, run: Run) -> None:
         """A guide that is sure to be kept can be sampled further while the engine corrects it."""
         first = self._parts[-1]
-        plans = []
-        if self._guide.rms_error < _SOUND * min(first.problem.temperatures):
-            # With few evaluations left, the engine limits the precision, and more steps are wasted.
-            count = _ROUNDS_AHEAD if self._allowed > 2 * first.evaluations() else 1
-            plans = [partial(rounds.plan_ahead, first)] * count
-        first.sample_and_correct(run, plans)
+        is_sound = self._guide.rms_error < _SOUND * min(first.problem.temperatures)
+        plan_ahead = partial(rounds.plan_ahead, first) if is_sound else None
+        # With few evaluations left, the engine limits the precision, and more steps are wasted.
+        count = _ROUNDS_AHEAD if self._allowed > 2 * first.evaluations() else 1
+        first.sample_and_correct(run, plan_ahead, count)
 
     def _improve_a_poor_guide(self, run: Run) -> None:
         """If the first round shows it too poor to correct, it grows, and the round is repeated."""

@@ -1,17 +1,18 @@
 """The path integrals at the temperatures that a job was begun with, or that were added together."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from drivers.beta.costs import FIRST_PATHS
 from drivers.beta.engine_shift import EngineShift
 from drivers.beta.outcome import Outcome, harmonic
+from drivers.beta.problem import Problem
 from drivers.beta.series import Series
 from drivers.beta.sites import Site
 from drivers.beta.targets import Target
-from drivers.beta.terms import Problem, Term
+from drivers.beta.terms import Term
 from drivers.common.rings import correction
 from drivers.common.rings.reweighting import FEWEST, mismatch_warnings
 from farm.basics.arrays import Floats
@@ -107,18 +108,22 @@ class PathIntegrals:
             f"the dynamics blew up; {remedy}{f', or {guide.how_to_improve}' if guide else ''}"
         )
 
-    def sample_and_correct(self, run: Run, plans_ahead: Sequence[Callable[[], bool]] = ()) -> None:
+    def sample_and_correct(
+        self, run: Run, plan_ahead: Callable[[], bool] | None = None, rounds: int = 1
+    ) -> None:
         """The workers take each path as it comes.
 
-        Each plan says whether it has lengthened any runs, which go on while the workers finish.
+        `plan_ahead` says whether it has lengthened any runs, which go on while the workers finish.
+        It is asked for up to so many `rounds`.
         """
         if not (excess := self.problem.excess):
             self.sample(run)
             return
         with run.correcting(lambda: correction.new_walkers(self.corrections, excess)):
             self.sample(run)
-            for number, plan in enumerate(plans_ahead, start=1):
-                if not run.once(f"planning ahead {number}{self.suffix}", plan):
+            for number in range(1, rounds + 1):
+                name = f"planning ahead {number}{self.suffix}"
+                if not (plan_ahead and run.once(name, plan_ahead)):
                     break
                 self.sample(run)
         correction.correct(run, self.corrections, excess)

@@ -8,8 +8,8 @@ import numpy as np
 
 from drivers.beta.breakdown import PERMIL
 from drivers.beta.outcome import Outcome
+from drivers.beta.problem import Problem
 from drivers.beta.targets import AtomGroup
-from drivers.beta.terms import Problem
 from drivers.common.conformers.symmetry import orbit
 from drivers.common.structure.point_group import operations
 from farm.chemistry.elements import isotope

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from drivers.beta.problem import Problem
 from drivers.beta.targets import Target
-from drivers.beta.terms import CELL, CONFORMERS, EXCHANGE, Budget, Problem, Term
+from drivers.beta.terms import CELL, CONFORMERS, EXCHANGE, Budget, Term
 from drivers.common.isotopes import adiabatic
 from farm.basics.arrays import Floats
 

@@ -9,19 +9,16 @@ Simpson's rule.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from drivers.beta.costs import CONTROL_STEPS, EQUILIBRATION, MAIN_STEPS
 from drivers.beta.engine_shift import EngineShift
-from drivers.beta.mixture import Labels, Mixture
+from drivers.beta.problem import Problem
 from drivers.beta.series import Series
 from drivers.beta.settings import MAX_BEADS, BetaSettings
-from drivers.beta.sites import SMALL_CHANGE, Site, ThirdIsotope
-from drivers.common.guides.ladder import EngineLessGuide
-from drivers.common.isotopes.nuclear_spin import RotatingMolecule
+from drivers.beta.sites import SMALL_CHANGE, Site
 from drivers.common.isotopes.reference import usual_timestep
 from drivers.common.rings.control_variates import spacing_in_a_cell
 from drivers.common.rings.polymer import RingPolymer, make_ring
@@ -31,9 +28,6 @@ from drivers.common.rings.switch import inverse_sqrt
 from farm.basics.arrays import Floats
 from farm.basics.errors import RunError
 from farm.chemistry.units import FEMTOSECOND
-from farm.inputs.expressions import Code
-from farm.kernels.potential import Potential
-from farm.runs.driver import Job
 
 SOURCES = ("sampling", "engine", "beads", "timestep", "mass", "conformers", "cell", "exchange")
 SAMPLING, ENGINE, BEADS, TIMESTEP, MASS, CONFORMERS, CELL, EXCHANGE = range(len(SOURCES))
@@ -72,58 +66,6 @@ def _other_timestep(factor: float) -> Control:
 
 
 _ENDS_OF_THE_SWITCH = Control(MASS, 1 / 6, 0.1, at=0.0), Control(MASS, 1 / 6, 0.1, at=1.0)
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What the terms at some temperatures share."""
-
-    job: Job
-    settings: BetaSettings
-    temperatures: list[float]
-    final: Floats
-    wall: Code
-    mixture: Mixture
-    guide: Potential | None = None
-    excess: EngineLessGuide | None = None
-    by_level: Sequence[Mixture] = ()  # on the guide of each level of a ladder, and of the engine
-    dboc: Floats | None = None  # each atom's coefficient, less the free atom's
-    rotor: RotatingMolecule | None = None  # if identical nuclei may be exchanged
-
-    def masses(self, *atoms: int | None) -> Floats:
-        """With these atoms substituted."""
-        is_heavy = np.isin(range(len(self.final)), [atom for atom in atoms if atom is not None])
-        return np.where(is_heavy, self.final, self.job.system.masses)
-
-    def finals(self, third: ThirdIsotope | None) -> list[tuple[float, Floats]]:
-        """A result is the sum of ln beta for these final masses, times their weights."""
-        if not third:
-            return [(1.0, self.final)]
-        return [(-third.slope, self.final), (1.0, np.full(len(self.final), third.mass))]
-
-    def switches(self, site: Site) -> list[tuple[float, Floats, Floats]]:
-        """For each of a site's ring polymers, its weight and its masses at both ends."""
-        light = self.masses()
-        if site.partner is not None:
-            other = self.masses(site.partner), self.masses(site.partner, *site.heavy)
-            return [(-1.0, light, self.masses(*site.heavy)), (1.0, *other)]
-        is_heavy = np.isin(range(len(light)), site.heavy)
-        return [
-            (w, light, np.where(is_heavy, final, light)) for w, final in self.finals(site.third)
-        ]
-
-    def harmonic(
-        self,
-        labels: Labels,
-        temperature: float,
-        members: Sequence[int] = (),
-        third: ThirdIsotope | None = None,
-    ) -> float:
-        """Of the whole mixture, or of these conformers. In a cell, of the cell as it is."""
-        return sum(
-            weight * self.mixture.ln_beta(final, labels, temperature, members)
-            for weight, final in self.finals(third)
-        )
 
 
 def ring_settings(

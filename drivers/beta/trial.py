@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.beta.costs import CONTROL_STEPS
+from drivers.beta.problem import Problem
 from drivers.beta.targets import Target
-from drivers.beta.terms import Problem, Term
+from drivers.beta.terms import Term
 from drivers.common.guides import force_field
 from drivers.common.guides.active import shaken
 from farm.basics.advice import explained

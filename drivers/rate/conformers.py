@@ -11,7 +11,7 @@ from drivers.common.conformers.flexibility import Flexibility
 from drivers.common.conformers.symmetry import SAME
 from drivers.common.guides.learner import evenly
 from drivers.rate import stationary
-from drivers.rate.like_atoms import Molecules
+from drivers.rate.like_atoms import LikeMolecules
 from drivers.rate.reaction import Reaction
 from drivers.rate.stationary import StationaryPoint
 from drivers.rate.windows import Umbrellas
@@ -66,7 +66,7 @@ def conformers_of(
     found = search.search(surface + held, flexibility, begun, window, math.inf)
     ceiling = min(energy for _, energy in found.minima) + window
     starts = [x for x, energy in found.minima[1:] if energy < ceiling]
-    molecules = Molecules(reaction, first.positions, changing)
+    molecules = LikeMolecules(reaction, first.positions, changing)
     points = [first]
     lost = found.lost
 
@@ -98,7 +98,7 @@ class _Visits(NamedTuple):
     returns: int  # to the conformer that it began in
 
 
-def _visits(molecules: Molecules, frames: Floats, points: Sequence[StationaryPoint]) -> _Visits:
+def _visits(molecules: LikeMolecules, frames: Floats, points: Sequence[StationaryPoint]) -> _Visits:
     """Each of a ring's successive centroids counts for the nearest point. It began at the first."""
     distances = [[molecules.distance(x, point.positions) for point in points] for x in frames]
     nearest = np.argmin(distances, axis=1)
@@ -125,7 +125,9 @@ def mixing(
     first = points[0]
     seen = _Visits(first, 1.0, 0)
     if harmonic.is_free and np.ptp([point.energy for point in points]):
-        molecules = Molecules(reaction, first.positions, umbrellas.changing if is_saddle else [])
+        molecules = LikeMolecules(
+            reaction, first.positions, umbrellas.changing if is_saddle else []
+        )
         others = [
             one for one in points if molecules.distance(one.positions, first.positions) > SAME
         ]

@@ -21,7 +21,7 @@ from farm.chemistry.system import System
 from farm.chemistry.topology import Atoms
 
 
-class Molecules:
+class LikeMolecules:
     """The reactants, or with its `changing` bonds a saddle point. Each has its own mirror image."""
 
     def __init__(self, reaction: Reaction, x: Floats, changing: Sequence[Atoms] = ()) -> None:
@@ -104,10 +104,14 @@ class Labels:
         self._known: dict[bytes, tuple[Floats, Floats]] = {}
 
     @functools.cached_property
-    def _molecules(self) -> Molecules | None:
+    def _molecules(self) -> LikeMolecules | None:
         """None for a model, and where there are too many exchanges to go through."""
         with contextlib.suppress(InputError):
-            return None if self._reaction.job.natural else Molecules(self._reaction, self._reactant)
+            return (
+                None
+                if self._reaction.job.natural
+                else LikeMolecules(self._reaction, self._reactant)
+            )
         return None
 
     @property

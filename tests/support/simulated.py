@@ -76,9 +76,8 @@ class SlowRanks(SlowWorkers):
         super().__init__(workers, seconds)
         self.sampling = 0.0
         self._taker = TurnTaker({"threads": 1}, 1)
-        self._taker._pool = SimpleNamespace(
-            map=map
-        )  # a thread would be taken for the coordinator's
+        # A thread of its own would be taken for one of the coordinator's.
+        self._taker._pool = SimpleNamespace(map=map)
 
     def assign(self, worker, share):
         pass

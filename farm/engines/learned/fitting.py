@@ -15,7 +15,7 @@ from farm.engines.learned.kernel import MEMBERS
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.problem import (
     BLOCK,
-    Problem,
+    LeastSquares,
     add_rows,
     equations,
     equations_in,
@@ -109,7 +109,7 @@ def _variances(posterior: Posterior, rows: Iterator[Floats]) -> Floats:
     return np.array(variances)
 
 
-def _threshold(problem: Problem, posterior: Posterior, recipe: Recipe, trust: Floats) -> float:
+def _threshold(problem: LeastSquares, posterior: Posterior, recipe: Recipe, trust: Floats) -> float:
     """The uncertainty at which the wall begins: well above the data's own, and not far below kT."""
     groups, size = by_composition(problem.datasets), usual_size(problem.datasets)
     some = np.s_[:: 1 + len(trust) // (_CALIBRATING * min(len(groups), 4))]
@@ -149,7 +149,9 @@ def _misfit_shares(surface: LearnedSurface, trust: Floats, length: float, outlie
 class _Fitter:
     """A fit on its way: the terms that it has kept so far, and its trust in each point."""
 
-    def __init__(self, problem: Problem, about: dict[str, Any], pause: Callable[[], None]) -> None:
+    def __init__(
+        self, problem: LeastSquares, about: dict[str, Any], pause: Callable[[], None]
+    ) -> None:
         self.problem = problem
         self.kept: list[BasisTerm] = []
         self._about = about
@@ -234,7 +236,7 @@ def fit_datasets(
     if len(datasets) > 1:
         about = {"elements": elements_of(datasets)} | about
     with threadpool_limits(1):
-        fitter = _Fitter(Problem(datasets, about, cutoff, length), about, pause)
+        fitter = _Fitter(LeastSquares(datasets, about, cutoff, length), about, pause)
         rounds = search.rounds(equations_in(datasets), terms)
         waiting = terms_for(fitter.problem.atoms, terms * rounds)
         rounds = rounds if len(waiting) > terms else 1

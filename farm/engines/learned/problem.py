@@ -23,7 +23,7 @@ def usual_cutoff(symbols: Sequence[str]) -> float:
     return max(4.3 * ANGSTROM, 2 * float(np.sort(atoms.radii[atoms.elements])[-2:].sum()))
 
 
-class Problem:
+class LeastSquares:
     """The points of a fit, one after the other, with what each needs to become equations.
 
     Their energies are taken from a rough zero, so that the weights need only make up the rest.

@@ -8,7 +8,7 @@ from support.reactions import xtb_job, xyz
 import farm
 from drivers.common.conformers.flexibility import Flexibility
 from drivers.rate import fragments, path
-from drivers.rate.like_atoms import Molecules
+from drivers.rate.like_atoms import LikeMolecules
 from drivers.rate.reaction import Reaction
 from farm.chemistry.units import KCAL_PER_MOL
 from farm.engines.base import parse_engine
@@ -83,7 +83,7 @@ def test_a_conformer_is_its_mirror_image_beside_any_partner():
     x = reaction.job.system.positions
     (hydroxyl,) = Flexibility(reaction.job.system).rotors
     plus, minus = (hydroxyl.turned(x, angle) for angle in np.radians([120, -120]))
-    molecules = Molecules(reaction, x)
+    molecules = LikeMolecules(reaction, x)
     assert molecules.distance(plus, minus) < 0.05 < 1.5 < molecules.distance(plus, x)
 
 
