@@ -192,7 +192,7 @@ class Beta(Driver[BetaSettings]):
             settings = job.guide.model_copy(update={"training_points": points})
             job = dataclasses.replace(job, guide=settings)
         guide = Guide(job, max(job.additions["temperatures"][0]), self._wall)
-        guide.ladder.allowed = self._costs.for_the_ladder
+        guide.ladder.allowed = min(guide.ladder.allowed, self._costs.for_the_ladder)
         return guide
 
     def _grow_the_guide(self, run: Run, temperatures: list[float]) -> Surface:

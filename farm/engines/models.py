@@ -7,7 +7,7 @@ import numpy as np
 from farm.basics.arrays import Floats
 from farm.chemistry.system import System
 from farm.engines.base import CompiledEngine
-from farm.inputs.settings import Positive
+from farm.inputs.settings import Number, Positive
 from farm.kernels.potential import Potential
 
 
@@ -21,6 +21,35 @@ def _polynomial(
         energy += constant + square * (quadratic + square * quartic)
         gradient[i] = x[i] * (2 * quadratic + 4 * quartic * square)
     return energy
+
+
+def _eckart(
+    x: Any, atoms: int, dimensions: int, parameters: Any, gradient: Any, wanted: int
+) -> float:
+    rise, hump, width = parameters[0], parameters[1], parameters[2]
+    energy = 0.0
+    for i in range(atoms * dimensions):
+        step = np.tanh(x[i] / width)
+        energy += rise * (1 + step) / 2 + hump * (1 - step * step)
+        gradient[i] = (rise / 2 - 2 * hump * step) * (1 - step * step) / width
+    return energy
+
+
+class Eckart(CompiledEngine):
+    """The barrier V = a / (1 + exp(-2x / width)) + b / cosh^2(x / width), in natural units."""
+
+    for_models = True
+    for_molecules = False
+
+    a: Number = 0.0
+    """The energy of the products, above that of the reactants."""
+    b: Positive = 1.0
+    """The height of the barrier, if a is 0."""
+    width: Positive = 1.0
+    """The distance over which the barrier falls to 42% of its height, if a is 0."""
+
+    def potential(self, system: System) -> Potential:
+        return Potential.of(_eckart, [self.a, self.b, self.width])
 
 
 class SeparableModel(CompiledEngine):

@@ -122,10 +122,3 @@ def placed(symbols, positions, ledger, seconds=0.0, not_on=None):
         print(host, *sorted(os.sched_getaffinity(0)), file=file)
     time.sleep(seconds)
     return morse(symbols, positions)
-
-
-def eckart(symbols, positions, a, b, width):
-    """a / (1 + exp(-2x / width)) + b / cosh^2(x / width)"""
-    t = np.tanh(positions / width)
-    energy = a * (1 + t) / 2 + b * (1 - t * t)
-    return energy.sum(), (a / 2 - 2 * b * t) * (1 - t * t) / width

@@ -6,7 +6,6 @@ import numpy as np
 from scipy.integrate import quad
 
 from farm.chemistry.units import EV
-from support.jobs import python_engine
 
 SYMMETRIC = {"a": 0.0, "b": 0.425 * EV, "width": 0.734, "mass": 1061.0}
 ASYMMETRIC = {"a": -18 / np.pi, "b": 13.5 / np.pi, "width": 8 / np.sqrt(3 * np.pi), "mass": 1.0}
@@ -19,7 +18,7 @@ def eckart_job(barrier, temperatures, **rate):
         "seed": 1,
         "units": "natural",
         "system": {"masses": [keys.pop("mass")], "positions": [[-far]]},
-        "engine": python_engine("eckart", **keys),
+        "engine": {"name": "eckart", **keys},
         "farm": {"workers": 1},
         "rate": {"product": [[far]], "temperatures": [*map(float, temperatures)]} | rate,
     }

@@ -55,7 +55,8 @@ class Ladder:
     def __init__(self, job: Job, temperature: float) -> None:
         self.differences: list[Surface] = []  # from each level to the next, once they are fitted
         vibrations = 3 * len(job.system.symbols) - 6
-        self.allowed = math.inf  # the most of the engine's energies that one lesson may take
+        # The most of the engine's energies that one lesson may take.
+        self.allowed: float = getattr(job.guide, "max_engine_points", None) or math.inf
         self._usual = int(np.clip(_FOR_EACH_VIBRATION * vibrations, _FEWEST, _MOST))
         self._lessons = 0
         self.results: dict[str, Value] = {}

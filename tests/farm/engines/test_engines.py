@@ -25,6 +25,7 @@ from farm.chemistry.units import ANGSTROM, EV, KCAL_PER_MOL
         ("water.xyz", python_engine("energy_alone"), 2e-6),
         ("water-dimer.xyz", {"name": "qtip4pf"}, 2e-6),
         (farm.System("XX", [[0.3, 0.1], [-0.7, 0.2]]), {"name": "double-well"}, 1e-4),
+        (farm.System("XX", [[0.3], [-0.7]]), {"name": "eckart", "a": -0.4, "width": 0.6}, 1e-4),
         (farm.System("X", [[0.3]]), {"name": "harmonic", "k": 2.0}, 1e-9),
     ],
     ids=lambda value: "-".join(map(str, [*value.values()][:2])) if isinstance(value, dict) else "",
