@@ -53,6 +53,7 @@ class Rate(Driver[RateSettings]):
         self._guide = Guide(job, max(settings.temperatures), assemble([]))
         self._findings: Findings | None = None
         self._fragments: Fragments | None = None
+        self._effort: rpmd.Effort | None = None  # of the latest temperature
         self._has_rings = settings.method == "rpmd"
         self.citations = cite("bigeleisen1947")
         if settings.method != "harmonic":
@@ -80,6 +81,8 @@ class Rate(Driver[RateSettings]):
         count = len(self._reaction.masses) * len(self.settings.temperatures)
         if self.settings.method == "harmonic":
             return stages + (self._guide.stages() if self.job.ladder else [])
+        if self._findings and self._is_parabolic(self._findings):
+            return stages
         if not self.job.guide:
             return [*stages, Stage("tunnelling (a guess)", 1, self._sampling(), 1)]
         stages += [
@@ -87,17 +90,39 @@ class Rate(Driver[RateSettings]):
             Stage("correcting instantons", 1, CORRECTED_BEADS, count, False),
         ]
         if self._has_rings:
-            first = Stage("the first corrections", rpmd.FIRST_PATHS, 2 * BEADS, count, False)
-            stages += self._guide.ladder.with_upper_levels(first)
+            paths = sum(paths for paths, _ in self._efforts())
+            batch = 2 * BEADS * len(self._reaction.masses)
+            corrections = Stage("correcting ring polymers", paths, batch, 1, False)
+            stages += self._guide.ladder.with_upper_levels(corrections)
         return stages
+
+    def _efforts(self) -> list[tuple[int, int]]:
+        """For each temperature, the paths that the engine corrects and the beads on the guide.
+
+        One that has not ended is taken to need as much as the one before, for each of its beads.
+        """
+        temperatures = self.settings.temperatures
+        ended = self._findings.sampled if self._findings else []
+        efforts = [(one.paths, one.on_guide) for one in ended]
+        for number in range(len(ended), len(temperatures)):
+            paths, beads = rpmd.FIRST_PATHS, _RINGS * len(self._reaction.masses)
+            if number:
+                paths, beads = efforts[-1]
+                beads = round(beads * temperatures[number - 1] / temperatures[number])
+            if number == len(ended) and (known := self._effort):
+                paths, beads = max(paths, known.paths), max(beads, sum(known.beads.values()))
+            efforts.append((paths, beads))
+        return efforts
 
     def _sampling(self) -> int:
         """Roughly, the evaluations of the surface that the chains and the rings move on."""
-        rings = _RINGS * len(self.settings.temperatures) * self._has_rings
-        return len(self._reaction.masses) * (_CHAINS * self.job.system.positions.size + rings)
+        rings = sum(beads for _, beads in self._efforts()) if self._has_rings else 0
+        return len(self._reaction.masses) * _CHAINS * self.job.system.positions.size + rings
 
     def guide_work(self) -> GuideWork | None:
-        if self.settings.method == "harmonic":
+        if self.settings.method == "harmonic" or (
+            self._findings and self._is_parabolic(self._findings)
+        ):
             return None
         return self._guide.work(self._sampling(), 10 if self._has_rings else 1)
 
@@ -140,6 +165,7 @@ class Rate(Driver[RateSettings]):
             rings = rpmd.RingRate(
                 umbrellas, foot, self.settings, self._guide, surface, self._fragments
             )
+            self._effort = rings.effort
             found.sampled.append(
                 run.once(f"ring polymers {rings.name}", partial(rings.sample, run))
             )
@@ -204,8 +230,8 @@ class Rate(Driver[RateSettings]):
     def _grow_the_guide(self, run: Run, found: Findings) -> Surface:
         temperatures = run.once("the guide's temperatures", lambda: self.settings.temperatures)
         job = self.job.at(found.engine.top.positions)
-        # An instanton needs the guide's curvature to be right, and rings need it to be quick.
-        self._guide = Guide(job, max(temperatures), assemble([]), not self._has_rings)
+        # An instanton needs the guide's curvature to be right, as a trajectory does.
+        self._guide = Guide(job, max(temperatures), assemble([]), for_trajectories=True)
         explorer = path_explorer(
             found.harmonic, found.path, found.engine, temperatures, self._has_rings
         )

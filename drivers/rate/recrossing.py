@@ -20,6 +20,7 @@ from farm.kernels.potential import Potential
 from farm.scheduling.walkers import CompiledWalker
 
 _STEPS, _LOOKS = 5, 400  # between two looks at the coordinate, and the most of those
+_USUAL_STEPS = 150  # of a pair
 PAIRS, WEIGHT, SPEED, FLUX, UNDECIDED = range(5)  # the sums
 
 
@@ -44,6 +45,11 @@ class TrajectoryPairs(CompiledWalker):
         self._masses = masses
         self._starts = starts
         self._key = key
+
+    @property
+    def steps(self) -> int:
+        """A guess, for the time left."""
+        return _USUAL_STEPS * self.length
 
     def is_finished(self) -> bool:
         return bool(self.state[PAIRS] >= self.length)

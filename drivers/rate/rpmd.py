@@ -8,6 +8,7 @@ both by an integral over its mass. The engine corrects them, and nothing between
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from drivers.rate.umbrella import EVERY, FreeEnergy, HeldRing
 from drivers.rate.windows import Umbrellas, Window
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
+from farm.basics.errors import RunError
 from farm.runs.live import Run
 from farm.scheduling.surfaces import Surface
 
@@ -39,7 +41,8 @@ _MOST_PATHS = 256
 _GROUPS, _FIRST_PAIRS, _STEPS_FOR_A_PAIR = 16, 16, 20
 _SMALL_CHANGE = 0.25  # the sum of the logarithms of the masses' ratios
 _OF_HEAVY, _OF_LIGHT = 1 / 50, 1 / 2  # an isotope effect's precision, over the rate's
-_OF_WINDOWS, _OF_FLUX, _OF_ENGINE = 0.75, 0.55, 0.3  # each stage's share of an error
+# Each stage's share of an error. The engine is the costliest, and also gets what the others leave.
+_OF_WINDOWS, _OF_FLUX, _OF_ENGINE = 0.65, 0.5, 0.55
 _OF_BEADS = 0.1  # the share of that harmonic correction which is an error
 _SAMPLE_EVERY = 4
 
@@ -49,6 +52,14 @@ class Part(NamedTuple):
 
     values: Floats
     errors: Floats
+
+
+@dataclass
+class Effort:
+    """What one temperature is known to take. It grows with each round."""
+
+    paths: int = FIRST_PATHS  # of each isotopologue and window, that the engine corrects
+    beads: dict[str, int] = field(default_factory=dict)  # that each stage evaluates on the guide
 
 
 class RingResults(NamedTuple):
@@ -62,6 +73,8 @@ class RingResults(NamedTuple):
     mismatch: float  # kT: the spread of the guide's error in a path's energy
     undecided: float  # the share of the trajectories
     is_precise: bool
+    paths: int
+    on_guide: int  # evaluations
 
 
 class RingRate:
@@ -80,6 +93,7 @@ class RingRate:
         fragments: Fragments | None,
     ) -> None:
         self._harmonic = harmonic = umbrellas.harmonic
+        self.effort = Effort()
         self._foot = foot
         self._fragments = fragments
         self._umbrellas = umbrellas
@@ -116,7 +130,9 @@ class RingRate:
             ratio = run.once(f"{name} {self.name}, round {number}", partial(float, work(length)))
             if not ratio > 1 or length >= most:
                 return
-            length = min(most, int(length * np.clip(1.2 * ratio**2, 1.5, 6) // EVERY + 1) * EVERY)
+            length = min(
+                most, int(length * np.clip(1.2 * min(ratio, 3) ** 2, 1.5, 6) // EVERY + 1) * EVERY
+            )
 
     def _walk(
         self,
@@ -126,50 +142,91 @@ class RingRate:
         lengths: Any,
     ) -> None:
         for walker, length in zip(walkers, np.broadcast_to(lengths, len(walkers)), strict=True):
-            walker.length = int(length)
+            walker.length = max(walker.length, int(length))
+        self.effort.beads[name] = self._umbrellas.beads * sum(one.steps for one in walkers)
         run.walk(f"{name} {self.name}", walkers, on=self._surface)
+
+    def _summit(self, run: Run) -> float:
+        """The coordinate at which the centroid's free energy is highest.
+
+        Zero-point energy and tunnelling move that away from the saddle point of an asymmetric
+        barrier. From there, few trajectories would reach both sides.
+        """
+        umbrellas = self._umbrellas
+
+        def slopes_in(windows: Sequence[Window], name: str, key: int) -> Floats:
+            parent = self._masses[0]
+            rings = [self._ring(one, (0, at, 0, key), parent) for at, one in enumerate(windows)]
+            self._walk(run, name, rings, FIRST_STEPS)
+            return np.array([ring.slope() for ring in rings])
+
+        ((slope, error),) = slopes_in([umbrellas.top], "the slope at the top", 1)
+        if not umbrellas.is_steep(max(abs(slope) - 2 * error, 0)):
+            return umbrellas.top.low
+        windows = umbrellas.first_windows(to_the_product=slope > 0)[:-1]
+        rises = np.sign(slope) * np.append(slope, slopes_in(windows[1:], "the summit", 2)[:, 0])
+        if rises.min() > 0:
+            return umbrellas.top.low
+        beyond = int(np.argmax(rises <= 0))
+        pair = [beyond, beyond - 1]
+        return float(np.interp(0, rises[pair], [windows[at].low for at in pair]))
 
     def _in_windows(self, run: Run) -> tuple[FreeEnergy, list[HeldRing]]:
         """Short runs show where more windows are needed. Then the noisiest run the longest.
 
+        The long runs may show a sharp bend that the noise had hidden, and so all that is repeated.
         Also returns the rings of the top and of the reactant.
         """
         umbrellas = self._umbrellas
-        parent = self._masses[0]
-        goal = _OF_WINDOWS * self._goals[0]
         is_unbound = self._harmonic.is_unbound
+        rings: list[HeldRing] = []
         first = [umbrellas.top, umbrellas.reactant] if is_unbound else [umbrellas.top]
-        rings = [self._ring(one, (0, at), parent) for at, one in enumerate(first)]
-        new = umbrellas.first_windows()[1 : -1 if is_unbound else None]
-
-        def found() -> FreeEnergy:
-            return FreeEnergy(
-                umbrellas, [ring for ring in rings if ring.window.low == ring.window.high]
-            )
-
-        for number in range(1, _PILOTS + 1):
-            rings += [self._ring(one, (0, len(rings) + at), parent) for at, one in enumerate(new)]
-            self._walk(run, "windows", rings, FIRST_STEPS)
-            name = f"more windows {self.name}, round {number}"
-            if not (new := run.once(name, lambda: found().more_windows(goal / 4))):
-                break
-        if (ridge := run.once(f"the well's edge {self.name}", lambda: found().ridge())) is not None:
+        self._add(rings, first + umbrellas.first_windows()[1 : -1 if is_unbound else None])
+        self._place_windows(run, rings, "short")
+        ridge = run.once(f"the well's edge {self.name}", lambda: self._free(rings).ridge())
+        if ridge is not None:
             umbrellas.reactant = umbrellas.reactant._replace(low=ridge)
-        noises = run.once(f"the windows' noise {self.name}", lambda: found().noises)
-        shares = np.maximum(noises / noises.max(), _LEAST_SHARE)
-        if not is_unbound:
-            rings.append(self._ring(umbrellas.reactant, (0, len(rings)), parent))
-            shares = np.append(shares, 0.0)
-        ends = [0, 1 if is_unbound else -1]
+        self._add(rings, [] if is_unbound else [umbrellas.reactant])
+        ends = [rings[0], rings[1 if is_unbound else -1]]
+        self._lengthen_windows(run, rings, ends)
+        if self._place_windows(run, rings, "long"):
+            self._lengthen_windows(run, rings, ends)
+        return self._free(rings), ends
+
+    def _add(self, rings: list[HeldRing], windows: Sequence[Window]) -> None:
+        for window in windows:
+            rings.append(self._ring(window, (0, len(rings)), self._masses[0]))
+
+    def _free(self, rings: Sequence[HeldRing]) -> FreeEnergy:
+        return FreeEnergy(self._umbrellas, [ring for ring in rings if ring.window.is_narrow])
+
+    def _place_windows(self, run: Run, rings: list[HeldRing], after: str) -> bool:
+        """Add rings wherever the free energy is in doubt. Returns whether there were any."""
+        before = len(rings)
+        tolerance = _OF_WINDOWS * self._goals[0] / 4
+        for number in itertools.count(1):
+            self._walk(run, "windows", rings, FIRST_STEPS)
+            name = f"more windows after {after} runs {self.name}, round {number}"
+            new = run.once(name, lambda: self._free(rings).more_windows(tolerance))
+            if not new or number == _PILOTS:
+                break
+            self._add(rings, new)
+        return len(rings) > before
+
+    def _lengthen_windows(self, run: Run, rings: list[HeldRing], ends: list[HeldRing]) -> None:
+        name = f"{len(rings)} windows"
+        noises = run.once(f"the noise of {name} {self.name}", lambda: self._free(rings).noises)
+        shares = np.zeros(len(rings))
+        shares[[ring.window.is_narrow for ring in rings]] = noises / noises.max()
+        for_paths = min(_FOR_PATHS, self._most_steps)
+        least = [for_paths if ring in ends else FIRST_STEPS for ring in rings]
 
         def work(length: int) -> float:
-            lengths = np.maximum(shares * length, FIRST_STEPS)
-            lengths[ends] = np.maximum(lengths[ends], min(_FOR_PATHS, self._most_steps))
+            lengths = np.maximum(np.maximum(shares, _LEAST_SHARE) * length, least)
             self._walk(run, "windows", rings, lengths // EVERY * EVERY)
-            return float(np.linalg.norm(found().noises) / goal)
+            return float(np.linalg.norm(self._free(rings).noises) / (_OF_WINDOWS * self._goals[0]))
 
-        self._until_precise(run, "windows", work, FIRST_STEPS, self._most_steps)
-        return found(), [rings[at] for at in ends]
+        self._until_precise(run, name, work, FIRST_STEPS, self._most_steps)
 
     def _over_the_mass(
         self, run: Run, number: int, ends: Sequence[HeldRing]
@@ -245,10 +302,20 @@ class RingRate:
 
         most = max(_FIRST_PAIRS, self._settings.max_steps // _STEPS_FOR_A_PAIR // _GROUPS)
         self._until_precise(run, "trajectories", work, _FIRST_PAIRS, most)
+        if not np.reshape([one.state[FLUX] for one in groups], (len(tops), -1)).sum(1).min() > 0:
+            raise RunError(
+                "no trajectory from the top of the barrier joins the reactant to the product. "
+                'Raise rate.max_steps, or use method = "instanton"'
+            )
         return found(), np.sum([group.state for group in groups[:_GROUPS]], axis=0)
 
-    def _by_the_engine(self, run: Run, sampled: Sequence[Sequence[Weighted]]) -> tuple[Part, float]:
-        """To first order, with the second as an error. Also the spread of the guide's error."""
+    def _by_the_engine(
+        self, run: Run, sampled: Sequence[Sequence[Weighted]], noise: Floats
+    ) -> tuple[Part, float]:
+        """To first order, with the second as an error. Also the spread of the guide's error.
+
+        `noise` is the error that the sampling has left in each result.
+        """
         if not self._guide.surface:
             return Part(*np.zeros((2, len(sampled)))), 0.0
         reaction = self._harmonic.reaction
@@ -259,6 +326,8 @@ class RingRate:
         run.keep(f"corrected paths {self.name}", corrections)
         excess = self._guide.excess(run, FIRST_PATHS)
         apart = ExcessApart(excess, self._fragments) if self._fragments else excess
+
+        goals = np.sqrt(np.maximum(self._goals**2 - noise**2, (_OF_ENGINE * self._goals) ** 2))
 
         def found() -> tuple[Part, float]:
             means, influences = zip(*(one.influences() for one in corrections), strict=True)
@@ -273,10 +342,11 @@ class RingRate:
             return part, float(np.sqrt(variances.max()))
 
         def work(length: int) -> float:
+            self.effort.paths = min(length, *(len(one.paths) for ends in sampled for one in ends))
             for one in corrections:
-                one.length = min(length, *(len(one.paths) for ends in sampled for one in ends))
+                one.length = self.effort.paths
             correction.correct(run, corrections, apart)
-            return float(np.max(found()[0].errors / (_OF_ENGINE * self._goals)))
+            return float(np.max(found()[0].errors / goals))
 
         self._until_precise(run, "corrections", work, FIRST_PATHS, _MOST_PATHS)
         return found()
@@ -303,6 +373,7 @@ class RingRate:
         return Part(np.log(counted) + above - below + beads, np.linalg.norm(doubts, axis=0))
 
     def sample(self, run: Run) -> RingResults:
+        self._umbrellas.move_the_top(run.once(f"summit {self.name}", partial(self._summit, run)))
         free, ends = self._in_windows(run)
         changes = [Part(np.zeros(1), np.array([np.linalg.norm([*free.noises, free.misfit])]))]
         sampled = [[self._scaled(ring, self._masses[0]) for ring in ends]]
@@ -311,9 +382,11 @@ class RingRate:
             changes.append(change)
             sampled.append(paths)
         flux, sums = self._flux(run, [top for top, _ in sampled])
-        by_the_engine, mismatch = self._by_the_engine(run, sampled)
-        parts = [Part(*np.concatenate(changes, axis=1)), flux, by_the_engine]
+        parts = [Part(*np.concatenate(changes, axis=1)), flux]
         noise = np.linalg.norm([part.errors for part in parts], axis=0)
+        by_the_engine, mismatch = self._by_the_engine(run, sampled, noise)
+        parts.append(by_the_engine)
+        noise = np.hypot(noise, by_the_engine.errors)
         known = self._known(*sampled[0])
         ln_rates = free.ln_ratio + known.values + sum(part.values for part in parts)
         self._guide.inspect(np.concatenate([one.paths[:, 0] for one in sampled[0]]))
@@ -327,4 +400,6 @@ class RingRate:
             mismatch=mismatch,
             undecided=sums[UNDECIDED] / sums[PAIRS],
             is_precise=bool((noise <= self._goals).all()),
+            paths=self.effort.paths,
+            on_guide=sum(self.effort.beads.values()),
         )

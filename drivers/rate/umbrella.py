@@ -66,17 +66,21 @@ class HeldRing(CompiledWalker):
     def state(self, state: _State) -> None:
         self.polymer.state, self._samples, self.paths, self._spacing = state
 
+    @property
+    def steps(self) -> int:
+        return EQUILIBRATION + self.length
+
     def is_finished(self) -> bool:
         return self.polymer.counted >= self.length
 
     def progress(self) -> tuple[float, float]:
-        return self.polymer.rounds, max(EQUILIBRATION + self.length, self.polymer.rounds)
+        return self.polymer.rounds, max(self.steps, self.polymer.rounds)
 
     def advance(self, potential: Potential, rounds: int) -> int:
         polymer = self.polymer
         if (lacking := self.length // EVERY - len(self._samples)) > 0:
             self._samples = np.pad(self._samples, [(0, lacking), (0, 0)])
-        end = min(polymer.rounds + rounds, EQUILIBRATION + self.length)
+        end = min(polymer.rounds + rounds, self.steps)
         evaluations = 0
         while polymer.rounds < end:
             count = min(EVERY - polymer.rounds % EVERY, end - polymer.rounds)
@@ -88,7 +92,7 @@ class HeldRing(CompiledWalker):
     def _take_a_sample(self, potential: Potential) -> None:
         path = self.polymer.state.motion.path
         counted = self.polymer.counted
-        if self.window.low == self.window.high:
+        if self.window.is_narrow:
             self._samples[counted // EVERY - 1] = self._pull_and_variates(potential, path)
         if counted % self._spacing[0] == 0:
             self.paths.append(path.copy())
@@ -134,7 +138,7 @@ class HeldRing(CompiledWalker):
 
 
 class FreeEnergy:
-    """From the slopes in the windows, by a cubic spline. A quartic one shows what that misses.
+    """From the slopes in the windows, by a cubic spline. A quadratic one shows what that misses.
 
     A bound reactant reaches down to the lower end of its own window.
     """
@@ -178,7 +182,7 @@ class FreeEnergy:
     @property
     def misfit(self) -> float:
         """The spline's error, as far as noise does not explain it."""
-        change = self._shares @ (self._integrals_to(self._values, 4) - self._integrals)
+        change = self._shares @ (self._integrals_to(self._values, 2) - self._integrals)
         return float(np.sqrt(max((change @ self._slopes) ** 2 - change**2 @ self._errors**2, 0)))
 
     def profile(self) -> Floats:
@@ -200,7 +204,7 @@ class FreeEnergy:
         """Between those where the spline is in doubt, and beyond a well that has not yet ended."""
         umbrellas = self._umbrellas
         change = np.diff(
-            self._integrals_to(self._centres, 4) - self._integrals_to(self._centres, 3), axis=0
+            self._integrals_to(self._centres, 2) - self._integrals_to(self._centres, 3), axis=0
         )
         doubts = np.abs(change @ self._slopes) - 2 * np.sqrt(change**2 @ self._errors**2)
         middles = (self._centres[1:] + self._centres[:-1]) / 2

@@ -24,6 +24,7 @@ _SPACING, _WIDENING = 2.0, 0.3  # between windows: so many widths, or that share
 _FEWEST = 7  # windows
 _CLEAR = 3.5 * ANGSTROM  # between two reactants, however they are turned
 _COMMITTED, _DEEP = 0.7, 15.0  # the share of either slope, or the kT, that a trajectory falls by
+_ABOVE_THE_TOP = 0.2  # kT
 _PLACINGS = 3000
 
 
@@ -33,6 +34,10 @@ class Window(NamedTuple):
     low: float
     high: float
     start: Floats
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.low == self.high
 
 
 class Umbrellas:
@@ -56,16 +61,18 @@ class Umbrellas:
         fastest = max(fastest, math.sqrt(_HOLD) * harmonic.barrier_frequency(lightest))
         self.beads = beads or usual_beads(fastest, temperature)
         self.timestep = usual_timestep(fastest)
-        self._frames = frames = np.concatenate(
-            [self._approach(path), path.positions[: path.top + 1]]
-        )
+        approach = self._approach(path)
+        self._frames = frames = np.concatenate([approach, path.positions])
+        saddle = len(approach) + path.top
         values = values_of(self.coordinate.expression, frames)
-        self._values = np.minimum.accumulate(values[::-1])[::-1] + 1e-9 * np.arange(len(values))
+        before = np.minimum.accumulate(values[saddle::-1])[:0:-1]
+        after = np.maximum.accumulate(values[saddle:])
+        self._values = np.append(before, after) + 1e-9 * (np.arange(len(values)) - saddle)
         frequency, motion = harmonic.saddles[0].unstable_mode(job, job.system.masses)
-        slope = abs(np.vdot(differentiate(self.code, frames[-1].copy())[0], motion))
+        slope = abs(np.vdot(differentiate(self.code, frames[saddle].copy())[0], motion))
         self.width = slope / frequency * math.sqrt(temperature / _HOLD)
         self.foot = float(self._values[0])
-        self.top = self.window_at(values[-1])
+        self.top = self.window_at(values[saddle])
         self.reactant = self._of_the_reactant()
         self.commitments = self._commitments(path)
 
@@ -135,13 +142,28 @@ class Umbrellas:
         shares = np.maximum(1 - np.abs(place - np.arange(len(self._values))), 0)
         return Window(float(value), float(value), np.tensordot(shares, self._frames, 1))
 
-    def first_windows(self) -> list[Window]:
+    def first_windows(self, to_the_product: bool = False) -> list[Window]:
         """From the top to the foot of the path. They are closest where the barrier is curved."""
-        whole = self.top.low - self._values[0]
+        whole = self._values[-1 if to_the_product else 0] - self.top.low
         falls = [0.0]
-        while falls[-1] < whole or len(falls) < _FEWEST:
+        while falls[-1] < abs(whole) or len(falls) < _FEWEST:
             falls.append(falls[-1] + max(_SPACING * self.width, _WIDENING * falls[-1]))
-        return [self.window_at(self.top.low - whole * fall / falls[-1]) for fall in falls]
+        return [self.window_at(self.top.low + whole * fall / falls[-1]) for fall in falls]
+
+    def is_steep(self, slope: float) -> bool:
+        """Whether the top has so much free energy above it that its trajectories would suffer."""
+        return bool(_HOLD * (slope * self.width) ** 2 / 2 > _ABOVE_THE_TOP)
+
+    def move_the_top(self, value: float) -> None:
+        """Trajectories have as far to fall on that side as before, or go to the end of the path."""
+        shift = value - self.top.low
+        low, high = self.commitments
+        self.commitments = (
+            max(low + min(shift, 0), self._values[0]),
+            min(high + max(shift, 0), self._values[-1]),
+        )
+        self.top = self.window_at(value)
+        self.reactant = self._of_the_reactant()
 
     def polymer(
         self, window: Window, masses: Masses, rng: np.random.Generator, every: int = 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from support import figures
 from support.jobs import assert_within, model_job, run
 from support.reactions import (
     AMMONIA,
@@ -31,25 +32,44 @@ def test_one_bead_gives_the_classical_rate_although_the_guide_is_wrong():
     assert run(job).results == found.results
 
 
+def over_the_exact_rate(barrier, temperatures, is_backwards=False, **rate):
+    job = eckart_job(barrier, temperatures, method="rpmd", **rate)
+    exact = np.array([eckart_rate(barrier, T) for T in temperatures])
+    if is_backwards:
+        system, rate = job["system"], job["rate"]
+        system["positions"], rate["product"] = rate["product"], system["positions"]
+        exact *= np.exp(barrier["a"] / temperatures)
+    results = run(job, f"run{is_backwards}").results
+    return *(np.array(results["rate"][:2]) / exact), results["transmission"].value
+
+
+@pytest.mark.slow
+def test_a_cold_asymmetric_barrier_keeps_detailed_balance():
+    """From the saddle point itself, no trajectory of these would reach both sides."""
+    ratios, errors, kappas = np.squeeze(
+        [
+            over_the_exact_rate(ASYMMETRIC, np.array([1 / 12]), back, precision="15%")
+            for back in (0, 1)
+        ]
+    ).T
+    assert kappas.min() > 0.15 and np.all((ratios > 1) & (ratios < 2))
+    assert np.ptp(ratios) < 3 * np.hypot(*errors) < 0.7 * ratios.mean()
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize(
-    ("barrier", "temperatures", "known"),
+    ("barrier", "temperatures", "known", "row"),
     [
-        (SYMMETRIC, KELVIN * np.array([200, 300, 600]), (0.55, 1.0)),
-        (ASYMMETRIC, 1 / np.array([4, 8, 12]), (0.95, 1.5)),
+        (SYMMETRIC, KELVIN * np.array([200, 300, 600]), (0.55, 1.0), "Symmetric"),
+        (ASYMMETRIC, 1 / np.array([4, 8, 12]), (0.95, 1.5), "Asymmetric"),
     ],
     ids=["symmetric", "asymmetric"],
 )
-def test_eckart_barriers(barrier, temperatures, known):
+def test_eckart_barriers(barrier, temperatures, known, row):
     """The method is known to be too low for the symmetric barrier, and too high for the other."""
-    job = eckart_job(barrier, temperatures, method="rpmd")
-    value, error, _ = run(job, guide=job["engine"]).results["rate"]
-    exact = np.array([eckart_rate(barrier, T) for T in temperatures])
-    print(value / exact, error / exact)
-    assert np.all(
-        (value + 2 * np.array(error) > known[0] * exact)
-        & (value - 2 * np.array(error) < known[1] * exact)
-    )
+    ratios, errors, _ = over_the_exact_rate(barrier, temperatures)
+    figures.record("eckart-rpmd", row, "Ratio", ", ".join(map(figures.shown, ratios, errors)))
+    assert np.all((ratios + 2 * errors > known[0]) & (ratios - 2 * errors < known[1]))
 
 
 @pytest.mark.validate
@@ -60,9 +80,9 @@ def test_one_bead_agrees_with_mc_on_ammonia():
     windows = {
         f"w{n}": {"coordinate": "q", "center": c, "width": w} for n, (c, w) in enumerate(places)
     }
-    flux = {"trajectories": 400, "timestep": "0.25 fs", "duration": "20 fs"}
+    flux = {"trajectories": 1000, "timestep": "0.25 fs", "duration": "20 fs"}
     rates = {"over": {"coordinate": "q", "surface": 0.0, "reactant": "above", "transmission": flux}}
-    mc = {"temperature": "300 K", "chains": 0, "steps": 300_000, "windows": windows, "rates": rates}
+    mc = {"temperature": "300 K", "chains": 0, "steps": 900_000, "windows": windows, "rates": rates}
     surface = {"name": "learned", "file": "run/learned.h5"}
     other = {
         "system": job["system"],
