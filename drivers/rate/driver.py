@@ -246,9 +246,7 @@ class Rate(Driver[RateSettings]):
         teacher = ladder.teacher(run)
 
         def refined(point: StationaryPoint, is_saddle: bool) -> StationaryPoint:
-            new = (stationary.saddle if is_saddle else stationary.minimum)(
-                teacher, job, point.positions
-            )
+            new = stationary.moved_to(teacher, job, point, is_saddle)
             return new._replace(
                 energy=run.engine.evaluate(new.positions[None], gradients=False).energies[0]
             )

@@ -149,6 +149,17 @@ def relaxed(surface: Surface, job: Job, x: Floats) -> Floats:
     return relaxation.x
 
 
+def moved_to(
+    surface: Surface, job: Job, point: StationaryPoint, is_saddle: bool
+) -> StationaryPoint:
+    """The same point on a like surface. Its earlier Hessian leads there, which spares a new one."""
+    uphill = (
+        point.unstable_mode(job, np.ones(len(point.positions)))[1].ravel() if is_saddle else None
+    )
+    x, _, _, uphill = _steps(surface, job, point.positions, point.hessian, uphill)
+    return _stationary(surface, job, x, uphill)
+
+
 def saddle(
     surface: Surface, job: Job, x: Floats, direction: Floats | None = None
 ) -> StationaryPoint:
