@@ -83,7 +83,7 @@ def propose(rules: ChainSetup, step: int, x: Floats, sizes: Floats) -> Proposal:
         for kind in range(len(weights)):
             if kind != chosen and max(kind, chosen) >= TRANSLATION:  # the others are one group
                 weights[kind] = 0.0
-    guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters, 0)
+    guide = Potential(0 if is_plain else rules.guide.address, rules.guide.parameters, 0, 0)
     y = x.copy()
     tally = np.zeros((2, sizes.shape[1]))
     count = 1 if is_plain else rules.guide_steps

@@ -49,6 +49,14 @@ def kernel(function: Function) -> Function:
     return _jit(function)
 
 
+def inlined_kernel(function: Function) -> Function:
+    """A kernel that is written out in its callers. That saves seconds if it calls large ones.
+
+    Otherwise all that it calls would be optimised and turned into machine code once more for it.
+    """
+    return _jit(function, inline="always")
+
+
 def vector_kernel(function: Function) -> Function:
     """A kernel whose sums may be reordered, so that they use the processor's vector units.
 

@@ -2,7 +2,8 @@
 
 A compiler will not vectorise loops that jump about in memory by a table, so kernels that do so
 spell their vector instructions with these functions. Memory is an array of shape (slots, lanes).
-There are always four LANES. The WIDE ones are as many as the processor has.
+There are always four LANES. The WIDE ones are as many as the processor has, and memory in single
+precision has twice as many.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
     def load(memory: Floats, slot: Any) -> Any: ...
     def load_wide(memory: Floats, slot: Any) -> Any: ...
     def broadcast(number: float) -> Any: ...
-    def broadcast_wide(number: float) -> Any: ...
+    def broadcast_wide(memory: Floats, number: float) -> Any: ...
+    def width_of(memory: Floats) -> int: ...
     def store(memory: Floats, slot: Any, lanes: Any) -> None: ...
     def times(a: Any, b: Any) -> Any: ...
     def times_plus(a: Any, b: Any, c: Any) -> Any: ...
@@ -37,13 +39,19 @@ if TYPE_CHECKING:
 else:
 
     class _Lanes(numba.types.Type):
-        def __init__(self, count):
-            super().__init__(f"{count} lanes")
+        def __init__(self, count, number=numba.float64):
+            super().__init__(f"{count} lanes of {number}")
             self.count = count
+            self.number = number
+
+        @classmethod
+        def wide(cls, memory):
+            return cls(WIDE * 64 // memory.dtype.bitwidth, memory.dtype)
 
         @property
         def vector(self):
-            return ir.VectorType(ir.DoubleType(), self.count)
+            number = ir.DoubleType() if self.number == numba.float64 else ir.FloatType()
+            return ir.VectorType(number, self.count)
 
         def constant(self, number):
             return ir.Constant(self.vector, [number] * self.count)
@@ -57,31 +65,52 @@ else:
         array = context.make_array(signature.args[0])(context, builder, values[0])
         return builder.gep(builder.bitcast(array.data, kind.vector.as_pointer()), [values[1]])
 
-    def _loader(kind):
-        def load(typing_context, memory, slot):
-            def generate(context, builder, signature, values):
-                return builder.load(_address(context, builder, signature, values, kind), align=8)
+    def _loading(kind, memory):
+        def generate(context, builder, signature, values):
+            return builder.load(_address(context, builder, signature, values, kind), align=8)
 
-            return kind(memory, numba.int64), generate
+        return kind(memory, numba.int64), generate
 
-        return intrinsic(load)
+    def _spread(builder, kind, number):
+        lanes = ir.Constant(kind.vector, ir.Undefined)
+        for lane in range(kind.count):
+            lanes = builder.insert_element(lanes, number, ir.IntType(32)(lane))
+        return lanes
 
-    def _broadcaster(kind):
-        def broadcast(typing_context, number):
-            """The same number in every lane."""
+    @intrinsic
+    def load(typing_context, memory, slot):
+        return _loading(_Lanes(LANES), memory)
 
-            def generate(context, builder, signature, values):
-                lanes = ir.Constant(kind.vector, ir.Undefined)
-                for lane in range(kind.count):
-                    lanes = builder.insert_element(lanes, values[0], ir.IntType(32)(lane))
-                return lanes
+    @intrinsic
+    def load_wide(typing_context, memory, slot):
+        return _loading(_Lanes.wide(memory), memory)
 
-            return kind(numba.float64), generate
+    @intrinsic
+    def broadcast(typing_context, number):
+        """The same number in every lane."""
 
-        return intrinsic(broadcast)
+        def generate(context, builder, signature, values):
+            return _spread(builder, signature.return_type, values[0])
 
-    load, load_wide = _loader(_Lanes(LANES)), _loader(_Lanes(WIDE))
-    broadcast, broadcast_wide = _broadcaster(_Lanes(LANES)), _broadcaster(_Lanes(WIDE))
+        return _Lanes(LANES)(numba.float64), generate
+
+    @intrinsic
+    def broadcast_wide(typing_context, memory, number):
+        """The same, in the precision of this memory."""
+
+        def generate(context, builder, signature, values):
+            return _spread(builder, signature.return_type, values[1])
+
+        return _Lanes.wide(memory)(memory, memory.dtype), generate
+
+    @intrinsic
+    def width_of(typing_context, memory):
+        """The number of its wide lanes."""
+
+        def generate(context, builder, signature, values):
+            return context.get_constant(numba.int64, _Lanes.wide(memory).count)
+
+        return numba.int64(memory), generate
 
     @intrinsic
     def store(typing_context, memory, slot, lanes):

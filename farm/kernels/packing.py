@@ -23,6 +23,11 @@ def packed(*parts: ArrayLike) -> Floats:
     return np.concatenate([[starts[-1]], starts, *flat])
 
 
+def in_single_precision(numbers: Floats) -> Integers:
+    """For `packed`, two to an entry."""
+    return np.pad(numbers, (0, len(numbers) % 2)).astype(np.float32).view(np.int64)
+
+
 @kernel
 def floats_in(parameters: Floats, index: int) -> Floats:
     """One of the packed arrays, flattened."""
@@ -32,6 +37,11 @@ def floats_in(parameters: Floats, index: int) -> Floats:
 @kernel
 def integers_in(parameters: Floats, index: int) -> Integers:
     return floats_in(parameters, index).view(np.int64)
+
+
+@kernel
+def singles_in(parameters: Floats, index: int) -> Any:
+    return floats_in(parameters, index).view(np.float32)
 
 
 if TYPE_CHECKING:
@@ -46,11 +56,11 @@ else:
             array = context.make_array(signature.args[0])(context, builder, values[0])
             return builder.gep(array.data, [values[1]])
 
-        return numba.types.CPointer(numba.float64)(memory, numba.int64), generate
+        return numba.types.CPointer(memory.dtype)(memory, numba.int64), generate
 
 
 @kernel
-def borrow(memory: Floats, start: int, shape: Any) -> Any:
+def borrow(memory: Any, start: int, shape: Any) -> Any:
     """A view that costs no reference counts, and so must not outlive `memory`."""
     return numba.carray(_pointer(memory, start), shape)
 

@@ -42,12 +42,14 @@ class Potential(NamedTuple):
     double *parameters, double *gradient, long wants_gradient)`. It may always write the gradient.
 
     A function at `batch_address`, if that is not 0, takes many geometries at once. Its last
-    arguments are their gradients, their number, and room for their energies.
+    arguments are their gradients, their number, and room for their energies. One at `rough_address`
+    does the same sooner, in single precision. That is too coarse for finite differences.
     """
 
     address: int
     parameters: Floats
     batch_address: int = 0
+    rough_address: int = 0
 
     @classmethod
     def of(
@@ -59,23 +61,27 @@ class Potential(NamedTuple):
         many = _compiled(batch_function, True) if batch_function else 0
         return cls(_compiled(function, False), np.array(parameters, float), many)
 
+    def with_rough(self, batch_function: Callable[..., float]) -> "Potential":
+        return self._replace(rough_address=_compiled(batch_function, True))
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Addresses hold in one process only, so it is their sources that are pickled.
 
         That includes any among the parameters, such as that of the surface under this one.
         """
-        if not {self.address, self.batch_address} <= _sources.keys():
+        own = self.address, self.batch_address, self.rough_address
+        if not {*own} <= _sources.keys():
             raise pickle.PicklingError("this potential has no source")
         bits = self.parameters.view(np.int64)
         places = np.isin(bits, [address for address in _sources if address]).nonzero()[0]
-        addresses = self.address, self.batch_address, *bits[places]
+        addresses = *own, *bits[places]
         return _rebuilt, (self.parameters, places, [_sources[address] for address in addresses])
 
 
 def _rebuilt(parameters: Floats, places: Integers, sources: list[Source]) -> Potential:
-    address, batch_address, *inner = (source() for source in sources)
+    address, batch_address, rough_address, *inner = (source() for source in sources)
     parameters.view(np.int64)[places] = inner
-    return Potential(address, parameters, batch_address)
+    return Potential(address, parameters, batch_address, rough_address)
 
 
 if TYPE_CHECKING:
@@ -128,6 +134,13 @@ def evaluate_all(
         return
     for i in range(len(positions)):
         energies[i] = gradient_at(potential, positions[i], gradients[i])
+
+
+@kernel
+def roughly(potential: Potential) -> Potential:
+    """The same, but its batches are in single precision if it has that."""
+    many = potential.rough_address or potential.batch_address
+    return Potential(potential.address, potential.parameters, many, 0)
 
 
 def predict(potential: Potential, positions: Floats) -> tuple[Floats, Floats]:

@@ -28,7 +28,7 @@ from farm.chemistry.points import Points
 from farm.chemistry.units import ANGSTROM, EV
 from farm.engines.learned.fitting import THOROUGH, fit
 from farm.engines.qtip4pf import QTip4pF
-from farm.kernels.potential import predict
+from farm.kernels.potential import predict, roughly
 
 _PEER = """
 import sys, time, jax, numpy, ase.io
@@ -114,12 +114,14 @@ def ethanol_speed():
     rows = [f"{name}: {1e6 * seconds:,.0f} µs" for name, seconds in peers.items()]
     for terms in 2840, 2300:
         points = source.points.where(np.s_[:400])
-        potential = fit(points, {"symbols": symbols}, terms, search=THOROUGH).potential()
-        each = best(partial(predict, potential, x)) / len(x)
-        error = np.abs(predict(potential, x)[1] - test.points.gradients).mean() * ANGSTROM / EV
+        guide = fit(points, {"symbols": symbols}, terms, search=THOROUGH).as_a_guide()
+        single, double = (
+            best(partial(predict, one, x)) / len(x) for one in (roughly(guide), guide)
+        )
+        error = np.abs(predict(roughly(guide), x)[1] - test.points.gradients).mean() * ANGSTROM / EV
         rows.append(
-            f"{terms:,} terms: {1e6 * each:.0f} µs, or {peers['xTB'] / each:.0f} times faster "
-            f"than xTB, at {1000 * error:.1f} meV/Å"
+            f"{terms:,} terms: {1e6 * single:.0f} µs, or {peers['xTB'] / single:.0f} times faster "
+            f"than xTB ({peers['xTB'] / double:.0f} in double precision), at {1000 * error:.1f} meV/Å"
         )
     return "with " + "; ".join(rows)
 

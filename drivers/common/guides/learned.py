@@ -149,7 +149,7 @@ class SurfaceLearner(ActiveLearner):
         dataclasses.replace(surface, about=surface.about | self._level()).save(run.folder / FILE)
         if surface.tells_apart:
             self.results["guide_symmetry"] = Value("none: the engine tells like atoms apart")
-        return surface.potential()
+        return surface.as_a_guide()
 
     def _level(self) -> dict[str, Any]:
         """The engine's table, if that says all of its level of theory."""

@@ -17,8 +17,8 @@ from drivers.common.structure.coordinates import add_path_means, margin, widest_
 from drivers.common.structure.pairs import count_path
 from farm.basics.arrays import Floats, Integers
 from farm.inputs.expressions import Code
-from farm.kernels.compiled import kernel
-from farm.kernels.potential import Potential, evaluate_all
+from farm.kernels.compiled import inlined_kernel, kernel
+from farm.kernels.potential import Potential, evaluate_all, roughly
 
 HEAT, REFERENCE, LATEST, GAP = range(4)  # the entries of `observed`
 _WALL_STEP = 1e-5
@@ -112,7 +112,7 @@ def _spring_and_kinetic(
     return energy / 2
 
 
-@kernel
+@inlined_kernel
 def _record(ring: Ring, motion: Motion, potential: float, gradients: Floats) -> None:
     """Add this path's estimators, coordinates and pair distances to the averages."""
     columns = ring.columns
@@ -140,7 +140,7 @@ def _record(ring: Ring, motion: Motion, potential: float, gradients: Floats) -> 
         observed[GAP] = max(observed[GAP], widest_gap(motion.centroids))
 
 
-@kernel
+@inlined_kernel
 def _forces(ring: Ring, motion: Motion, gradients: Floats) -> tuple[Floats, float]:
     """On each mode, from the surface and the wall, and the wall's energy."""
     count, beads = motion.modes.shape
@@ -151,7 +151,7 @@ def _forces(ring: Ring, motion: Motion, gradients: Floats) -> tuple[Floats, floa
     return mode_forces(ring.variables, gradients.reshape(beads, count), wall_gradient), wall
 
 
-@kernel
+@inlined_kernel
 def _observe(ring: Ring, motion: Motion, energies: Floats, gradients: Floats, wall: float) -> None:
     """Note the conserved quantity, and take a sample once the equilibration is over."""
     observed = motion.observed
@@ -166,7 +166,7 @@ def _observe(ring: Ring, motion: Motion, energies: Floats, gradients: Floats, wa
         _record(ring, motion, potential, gradients)
 
 
-@kernel
+@inlined_kernel
 def springs_and_bath(ring: Ring, motion: Motion, rng: np.random.Generator) -> None:
     """A whole time step of the free ring, with the thermostat in the middle.
 
@@ -189,7 +189,7 @@ def springs_and_bath(ring: Ring, motion: Motion, rng: np.random.Generator) -> No
     to_path(ring.variables, modes, motion.path.reshape(len(motion.path), len(modes)))
 
 
-@kernel
+@inlined_kernel
 def step(
     ring: Ring, motion: Motion, energies: Floats, gradients: Floats, rng: np.random.Generator
 ) -> None:
@@ -210,8 +210,19 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @kernel
+def _is_logged(log: Log, step: int) -> bool:
+    return len(log.steps) > 0 and step % log.every == 0
+
+
+@kernel
+def for_the_step(potential: Potential, log: Log, step: int) -> Potential:
+    """The gradients in the log must be exact, since finite differences are taken from them."""
+    return potential if _is_logged(log, step) else roughly(potential)
+
+
+@kernel
 def add_to_log(log: Log, step: int, path: Floats, gradients: Floats) -> None:
-    if len(log.steps) and step % log.every == 0:
+    if _is_logged(log, step):
         place = step // log.every % len(log.steps)
         log.steps[place] = step
         _copy(path.ravel(), log.paths[place].ravel())
@@ -226,7 +237,7 @@ def steps(
     energies = np.empty(len(motion.path))
     gradients = np.empty(motion.path.shape)
     for _ in range(count):
-        evaluate_all(potential, motion.path, energies, gradients)
+        evaluate_all(for_the_step(potential, log, motion.step[0]), motion.path, energies, gradients)
         add_to_log(log, motion.step[0], motion.path, gradients)
         step(ring, motion, energies, gradients, rng)
         if not np.isfinite(motion.observed[LATEST]):

@@ -181,7 +181,8 @@ class RingPolymer(Sampler):
         is_compiled = (self.job.guide or self.job.engine).is_compiled
         if is_compiled and motion.path.size >= _WORTH_SHARING and (spare := spare_threads()):
             for _ in range(count):
-                results = Results(*spare.predict(potential, motion.path))
+                surface = dynamics.for_the_step(potential, log, self.rounds)
+                results = Results(*spare.predict(surface, motion.path))
                 dynamics.add_to_log(log, self.rounds, motion.path, results.gradients)
                 self.step(results)
         else:

@@ -333,7 +333,7 @@ def surface(
     address = integers_in(p, PART.guide_address)[0]
     if address:
         energy = gradient_at(
-            Potential(address, floats_in(p, PART.guide_parameters), 0), x, gradient
+            Potential(address, floats_in(p, PART.guide_parameters), 0, 0), x, gradient
         )
     fitted, is_far = _interpolate(p, rho, by_rho, wanted != 0)
     wall = _range_wall(

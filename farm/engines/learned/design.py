@@ -22,7 +22,7 @@ from farm.engines.learned.neighbours import (
 )
 from farm.engines.learned.passes import rows_of
 from farm.engines.learned.recipe import DENSITIES, INPUTS, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
-from farm.kernels.compiled import kernel
+from farm.kernels.compiled import inlined_kernel, kernel
 from farm.kernels.lanes import WIDE
 
 
@@ -38,7 +38,7 @@ def _take_neighbour(
     passes.follow(recipe, rows_of(recipe, element, NEIGHBOUR), values, values, values)
 
 
-@kernel
+@inlined_kernel
 def _add_atom(
     recipe: Recipe, atoms: Atoms, images: Images, x: Floats, centre: int, rows: Floats
 ) -> None:

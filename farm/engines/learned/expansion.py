@@ -1,7 +1,8 @@
 """The sum of a learned surface's terms, and its gradient.
 
 The atoms of one element, in all the geometries of a batch, are taken in blocks. Each atom of a
-block has a lane of the processor's vector instructions.
+block has a lane of the processor's vector instructions. They work in the precision of the recipe's
+factors, and the sums over atoms are always in double precision.
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ from farm.engines.learned.neighbours import (
 from farm.engines.learned.passes import rows_of, span
 from farm.engines.learned.recipe import DENSITIES, NEIGHBOUR, ONE, PRODUCTS, TERMS, Recipe
 from farm.kernels.compiled import kernel
-from farm.kernels.lanes import WIDE, broadcast_wide, store
+from farm.kernels.lanes import broadcast_wide, store, width_of
 from farm.kernels.packing import borrow
 from farm.kernels.vectors import add_to
 
@@ -54,32 +55,34 @@ class _Space(NamedTuple):
 
 
 @kernel
-def _space(recipe: Recipe, terms: int, count: int) -> tuple[Floats, _Space]:
+def _space(recipe: Recipe, terms: int, count: int) -> tuple[Floats, Integers, _Space]:
     """The memory, and views of it. They are aligned, so that no vector spans two cache lines."""
     slots = of_neighbour = 0
     for element in range(len(recipe.slots)):
         of_neighbour = max(of_neighbour, recipe.slots[element, 0])
         slots = max(slots, recipe.slots[element, 1])
     kinds = len(recipe.slots)
-    vectors = 2 * (slots + terms) + count * (of_neighbour + RECORD + 4)
-    memory = np.empty(WIDE * (vectors + 2) + kinds)
-    values = int(-(memory.ctypes.data // 8) % WIDE)
-    derivatives = values + WIDE * slots
-    of_terms = derivatives + WIDE * (slots + terms)
-    neighbours = of_terms + WIDE * terms
-    records = neighbours + WIDE * of_neighbour * count
-    gradients = records + WIDE * RECORD * count
-    others = gradients + WIDE * 3 * count
-    return memory, _Space(
-        borrow(memory, values, (slots, WIDE)),
-        borrow(memory, derivatives, (slots + terms, WIDE)),
-        borrow(memory, of_terms, (terms, WIDE)),
-        borrow(memory, neighbours, (count, of_neighbour, WIDE)),
-        borrow(memory, records, (count, RECORD, WIDE)),
-        borrow(memory, gradients, (count, 3, WIDE)),
-        borrow(memory, others, (count, WIDE)).view(np.int64),
-        borrow(memory, others + WIDE * count, (kinds + 1,)).view(np.int64),
+    width = width_of(recipe.factors)
+    vectors = 2 * (slots + terms) + count * (of_neighbour + RECORD + 3)
+    memory = np.empty(width * (vectors + 1), recipe.factors.dtype)
+    indices = np.empty(width * count + kinds + 1, np.int64)
+    values = int(-(memory.ctypes.data // memory.itemsize) % width)
+    derivatives = values + width * slots
+    of_terms = derivatives + width * (slots + terms)
+    neighbours = of_terms + width * terms
+    records = neighbours + width * of_neighbour * count
+    gradients = records + width * RECORD * count
+    space = _Space(
+        borrow(memory, values, (slots, width)),
+        borrow(memory, derivatives, (slots + terms, width)),
+        borrow(memory, of_terms, (terms, width)),
+        borrow(memory, neighbours, (count, of_neighbour, width)),
+        borrow(memory, records, (count, RECORD, width)),
+        borrow(memory, gradients, (count, 3, width)),
+        borrow(indices, 0, (count, width)),
+        borrow(indices, width * count, (kinds + 1,)),
     )
+    return memory, indices, space
 
 
 @kernel
@@ -95,9 +98,9 @@ def _gather(
     """The block's neighbours. A lane that has run out of them has some at the cut-off."""
     for at in range(len(space.others)):
         for axis in range(3):
-            at_cutoff = broadcast_wide(0.0 if axis else atoms.cutoff)
+            at_cutoff = broadcast_wide(space.records, 0.0 if axis else atoms.cutoff)
             store(space.records, at * RECORD + VECTOR + axis, at_cutoff)
-        for lane in range(WIDE):
+        for lane in range(width_of(space.records)):
             space.others[at, lane] = -1
     space.ends[0] = 0
     for kind in range(len(atoms.radii)):
@@ -118,8 +121,8 @@ def _block_terms(recipe: Recipe, atoms: Atoms, element: int, space: _Space) -> N
     products = rows_of(recipe, element, PRODUCTS)
     first_product = recipe.slots[element, 1] - (products[1] - products[0])
     for density in range(recipe.slots[element, 0], first_product):
-        store(values, density, broadcast_wide(0.0))
-    store(values, ONE, broadcast_wide(1.0))
+        store(values, density, broadcast_wide(values, 0.0))
+    store(values, ONE, broadcast_wide(values, 1.0))
     for kind in range(len(space.ends) - 1):
         densities = rows_of(recipe, element, DENSITIES + kind)
         for at in range(space.ends[kind], space.ends[kind + 1]):
@@ -141,7 +144,7 @@ def _block_gradients(recipe: Recipe, element: int, space: _Space) -> None:
         for at in range(space.ends[kind], space.ends[kind + 1]):
             passes.follow(recipe, rows, by_slot, space.neighbours[at], by_slot)
             record, out = space.records[at], space.gradients[at]
-            for lane in range(out.shape[1]):
+            for lane in range(width_of(out)):
                 out[0, lane], out[1, lane], out[2, lane] = by_position(record, by_slot, lane)
 
 
@@ -189,17 +192,18 @@ def expand(
     """
     recipe, atoms = model.recipe, model.atoms
     images = images_of(atoms, x[0])
-    memory, space = _space(recipe, len(weights), images.most)
+    memory, indices, space = _space(recipe, len(weights), images.most)
+    width = width_of(memory)
     for term in range(len(weights) if wanted else 0):
-        store(space.derivatives, len(space.values) + term, broadcast_wide(weights[term]))
-    geometries, centres = np.empty(WIDE, np.int64), np.empty(WIDE, np.int64)
+        store(space.derivatives, len(space.values) + term, broadcast_wide(memory, weights[term]))
+    geometries, centres = np.empty(width, np.int64), np.empty(width, np.int64)
     columns.fill(0.0)
     gradients.fill(0.0)
     for element in range(len(atoms.radii)):
         first = atoms.firsts[element]
         alike = atoms.firsts[element + 1] - first
-        for start in range(0, alike * len(x), WIDE):
-            lanes = min(WIDE, alike * len(x) - start)
+        for start in range(0, alike * len(x), width):
+            lanes = min(width, alike * len(x) - start)
             for lane in range(lanes):
                 geometries[lane] = (start + lane) // alike
                 centres[lane] = atoms.order[first + (start + lane) % alike]
@@ -220,4 +224,4 @@ def expand(
             columns[index, -1] = cores_in_a_cell(atoms, images, x[index], gradients[index])
         else:
             _add_pairs(atoms, weights, x[index], columns[index], gradients[index])
-    memory[0] = 0.0  # it is freed after its last use, and `space` only borrows it
+    memory[0] = indices[0] = 0  # each is freed after its last use, and `space` only borrows them

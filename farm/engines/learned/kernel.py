@@ -15,10 +15,10 @@ from farm.basics.arrays import Floats
 from farm.engines.learned.expansion import Model, expand
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe
-from farm.kernels.compiled import kernel
+from farm.kernels.compiled import inlined_kernel, kernel
 from farm.kernels.extrapolation import EXTRAPOLATED, note
-from farm.kernels.lanes import LANES, WIDE, broadcast_wide, load_wide, store, times_plus
-from farm.kernels.packing import floats_in, integers_in, places
+from farm.kernels.lanes import LANES, WIDE, broadcast_wide, load_wide, store, times_plus, width_of
+from farm.kernels.packing import floats_in, integers_in, places, singles_in
 
 MEMBERS = 48  # of the committee: random weights from the posterior
 CUTOFF, THRESHOLD, HIGHEST = range(3)  # the entries of `numbers`
@@ -37,14 +37,17 @@ class LearnedParts(NamedTuple):
     weights: Any  # of each column
     committee: Any  # (columns, members): each member's difference from those
     numbers: Any
+    single_factors: Any  # those of the two recipes, in single precision
+    single_factors_of_derivatives: Any
 
 
 _AT = places(LearnedParts)
 _RECIPE, _DERIVATIVES = len(_AT), len(_AT) + len(Recipe._fields)
+_FACTORS = Recipe._fields.index("factors")
 
 
 @kernel
-def _recipe(p: Floats, first: int, kinds: int) -> Recipe:
+def _recipe(p: Floats, first: int, kinds: int, factors: Floats) -> Recipe:
     return Recipe(
         integers_in(p, first).reshape(kinds, -1),
         integers_in(p, first + 1).reshape(kinds, 2),
@@ -52,12 +55,12 @@ def _recipe(p: Floats, first: int, kinds: int) -> Recipe:
         integers_in(p, first + 3),
         integers_in(p, first + 4),
         integers_in(p, first + 5),
-        floats_in(p, first + 6),
+        factors,
     )
 
 
-@kernel
-def _unpacked(p: Floats) -> Model:
+@inlined_kernel
+def _unpacked(p: Floats, factors: Floats, of_derivatives: Floats) -> Model:
     atoms = Atoms(
         integers_in(p, _AT.elements),
         integers_in(p, _AT.order),
@@ -68,7 +71,19 @@ def _unpacked(p: Floats) -> Model:
         floats_in(p, _AT.numbers)[CUTOFF],
     )
     kinds = len(atoms.radii)
-    return Model(_recipe(p, _RECIPE, kinds), _recipe(p, _DERIVATIVES, kinds), atoms)
+    recipe = _recipe(p, _RECIPE, kinds, factors)
+    return Model(recipe, _recipe(p, _DERIVATIVES, kinds, of_derivatives), atoms)
+
+
+@inlined_kernel
+def _in_double_precision(p: Floats) -> Model:
+    return _unpacked(p, floats_in(p, _RECIPE + _FACTORS), floats_in(p, _DERIVATIVES + _FACTORS))
+
+
+@inlined_kernel
+def _in_single_precision(p: Floats) -> Model:
+    of_derivatives = singles_in(p, _AT.single_factors_of_derivatives)
+    return _unpacked(p, singles_in(p, _AT.single_factors), of_derivatives)
 
 
 @kernel
@@ -79,10 +94,10 @@ def _energy_and_deviations(
     energy = columns[-1]
     rows = MEMBERS // WIDE
     for first in range(0, rows, 6):  # six sums at a time stay in the processor's registers
-        a = b = c = d = e = f = broadcast_wide(0.0)
+        a = b = c = d = e = f = broadcast_wide(committee, 0.0)
         for term in range(len(weights)):
             energy += 0.0 if first else weights[term] * columns[term]
-            value = broadcast_wide(columns[term])
+            value = broadcast_wide(committee, columns[term])
             at = term * rows + first
             a = times_plus(value, load_wide(committee, at), a)
             b = times_plus(value, load_wide(committee, at + 1), b)
@@ -95,15 +110,16 @@ def _energy_and_deviations(
     return float(energy)
 
 
-@kernel
-def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: bool) -> None:
-    model = _unpacked(p)
+@inlined_kernel
+def _surface(
+    p: Floats, model: Model, x: Floats, energies: Floats, gradients: Floats, wanted: bool
+) -> None:
     numbers = floats_in(p, _AT.numbers)
     weights, committee = floats_in(p, _AT.weights), floats_in(p, _AT.committee)
-    columns = np.empty((WIDE, len(weights) + 1))
+    together = 1 if len(model.atoms.lattice) else width_of(model.recipe.factors)
+    columns = np.empty((together, len(weights) + 1))
     deviations = np.empty(MEMBERS)
     threshold = numbers[THRESHOLD]
-    together = 1 if len(model.atoms.lattice) else WIDE
     for index in range(len(x)):
         place = index % together
         if place == 0:
@@ -137,27 +153,27 @@ def _surface(p: Floats, x: Floats, energies: Floats, gradients: Floats, wanted: 
 
 def one_geometry(x: Any, atoms: int, axes: int, p: Any, gradient: Any, wanted: int) -> float:
     energy = np.empty(1)
-    shape = (1, atoms, axes)
-    _surface(
-        numba.carray(p, int(p[0])),
-        numba.carray(x, shape),
-        energy,
-        numba.carray(gradient, shape),
-        wanted > 0,
-    )
+    p = numba.carray(p, int(p[0]))
+    x, gradient = numba.carray(x, (1, atoms, axes)), numba.carray(gradient, (1, atoms, axes))
+    _surface(p, _in_double_precision(p), x, energy, gradient, wanted > 0)
     return float(energy[0])
 
 
 def many_geometries(
     x: Any, atoms: int, axes: int, p: Any, gradients: Any, count: int, energies: Any
 ) -> float:
+    p = numba.carray(p, int(p[0]))
     shape = (count, atoms, axes)
-    out = numba.carray(energies, count)
-    _surface(
-        numba.carray(p, int(p[0])),
-        numba.carray(x, shape),
-        out,
-        numba.carray(gradients, shape),
-        count > 0,
-    )
+    x, gradients = numba.carray(x, shape), numba.carray(gradients, shape)
+    _surface(p, _in_double_precision(p), x, numba.carray(energies, count), gradients, count > 0)
+    return 0.0
+
+
+def many_roughly(
+    x: Any, atoms: int, axes: int, p: Any, gradients: Any, count: int, energies: Any
+) -> float:
+    p = numba.carray(p, int(p[0]))
+    shape = (count, atoms, axes)
+    x, gradients = numba.carray(x, shape), numba.carray(gradients, shape)
+    _surface(p, _in_single_precision(p), x, numba.carray(energies, count), gradients, count > 0)
     return 0.0

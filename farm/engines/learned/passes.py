@@ -23,7 +23,9 @@ def rows_of(recipe: Recipe, element: int, section: int) -> tuple[int, int]:
 
 @kernel
 def _plus_product(recipe: Recipe, k: Any, lefts: Floats, rights: Floats, total: Any) -> Any:
-    left = times(broadcast_wide(recipe.factors[k]), load_wide(lefts, recipe.lefts[k]))
+    left = times(
+        broadcast_wide(recipe.factors, recipe.factors[k]), load_wide(lefts, recipe.lefts[k])
+    )
     return times_plus(left, load_wide(rights, recipe.rights[k]), total)
 
 
@@ -38,7 +40,7 @@ def follow(
     ends = recipe.starts[1:]
     one, two = np.uint64(1), np.uint64(2)
     for row in span(*rows):
-        even = odd = broadcast_wide(0.0)
+        even = odd = broadcast_wide(out, 0.0)
         k, end = np.uint64(recipe.starts[row]), np.uint64(ends[row])
         while k + one < end:
             even = _plus_product(recipe, k, lefts, rights, even)
@@ -46,7 +48,7 @@ def follow(
             k += two
         if k < end:
             even = _plus_product(recipe, k, lefts, rights, even)
-        store(out, recipe.targets[row], times_plus(broadcast_wide(1.0), odd, even))
+        store(out, recipe.targets[row], times_plus(broadcast_wide(out, 1.0), odd, even))
 
 
 @kernel
@@ -67,10 +69,10 @@ def carry_changes(
     """From small changes of the slots to those of the rows' targets, by the product rule."""
     ends = recipe.starts[1:]
     for row in span(*rows):
-        total = broadcast_wide(0.0)
+        total = broadcast_wide(out, 0.0)
         for k in span(recipe.starts[row], ends[row]):
             left, right = recipe.lefts[k], recipe.rights[k]
             change = times(load_wide(changes, left), load_wide(values, right))
             change = times_plus(load_wide(values, left), load_wide(changes, right), change)
-            total = times_plus(broadcast_wide(recipe.factors[k]), change, total)
+            total = times_plus(broadcast_wide(recipe.factors, recipe.factors[k]), change, total)
         store(out, recipe.targets[row], total)

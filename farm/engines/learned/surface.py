@@ -22,12 +22,15 @@ from farm.engines.learned.design import design_rows
 from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import Recipe
 from farm.kernels.extrapolation import blank_notes
-from farm.kernels.packing import packed
-from farm.kernels.potential import Potential, predict
+from farm.kernels.packing import in_single_precision, packed
+from farm.kernels.potential import Potential, predict, roughly
 
 FILE = "learned.h5"
 KINDS = "pesfarm learned surface", "pesfarm learned surface of several systems"
 _CHUNK = 256  # geometries
+_FEWEST_IN_SINGLE_PRECISION = 6  # atoms: with fewer, it would not repay the time to compile it
+_TRIED = 64  # of the surface's own points, in both precisions
+_UNSEEN = 2e-6  # hartree: a five-hundredth of kT at room temperature
 
 
 def described(system: System | Dataset) -> dict[str, Any]:
@@ -168,10 +171,23 @@ class LearnedSurface:
             numbers=[arrays.pop("cutoff"), growth(size) * self.threshold, highest],
             weights=weights[:, 0],
             committee=weights[:, 1:],
+            single_factors=in_single_precision(self.recipe.factors),
+            single_factors_of_derivatives=in_single_precision(self._derivatives.factors),
             **arrays,
         )
         parameters = packed(*parts, *self.recipe, *self._derivatives)
         return Potential.of(kernel.one_geometry, parameters, kernel.many_geometries)
+
+    def as_a_guide(self) -> Potential:
+        """With single precision for the steps of ring polymers, if that pays and loses nothing."""
+        exact = self.potential()
+        if len(self.datasets[0].symbols) < _FEWEST_IN_SINGLE_PRECISION:
+            return exact
+        both = exact.with_rough(kernel.many_roughly)
+        x = self.points.positions[:: 1 + len(self.points.energies) // _TRIED]
+        trial = both._replace(parameters=both.parameters.copy())  # its notes are not the run's
+        errors = predict(roughly(trial), x)[0] - predict(trial, x)[0]
+        return both if np.abs(errors).max() < _UNSEEN else exact
 
     def predicted(self, datasets: Sequence[Dataset]) -> list[Dataset]:
         """The same geometries, with the surface's energies and gradients."""

@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 from pathlib import Path
 
 import h5py
@@ -19,7 +20,7 @@ from farm.engines.learned.neighbours import Atoms
 from farm.engines.learned.recipe import recipe_for
 from farm.engines.learned.surface import LearnedSurface
 from farm.engines.learned.terms import choose_terms
-from farm.kernels.potential import predict
+from farm.kernels.potential import predict, roughly
 
 
 @pytest.fixture
@@ -126,6 +127,18 @@ def test_a_geometry_has_the_same_bits_in_any_batch(surface):
     x, potential = hooh_points(7, seed=4, width=0.2)[1].positions, surface.potential()
     together, alone = predict(potential, x), predict(potential._replace(batch_address=0), x)
     assert all(np.array_equal(*pair) for pair in zip(together, alone, strict=True))
+
+
+@pytest.mark.slow
+def test_a_guide_has_single_precision_only_where_that_loses_nothing():
+    dimer = LearnedSurface.load(Path(examples.__path__[0], "water-dimer-mp2.h5"))
+    x, guide = dimer.points.positions[:37], pickle.loads(pickle.dumps(dimer.as_a_guide()))
+    exact, rough = predict(guide, x), predict(roughly(guide), x)
+    assert np.array_equal(exact[1], predict(dimer.potential(), x)[1])
+    assert 0 < np.abs(rough[0] - exact[0]).max() < 2e-6
+    assert np.abs(rough[1] - exact[1]).max() < 1e-5
+    assert np.array_equal(predict(roughly(guide), x[20:23])[1], rough[1][20:23])
+    assert not dataclasses.replace(dimer, weights=1e4 * dimer.weights).as_a_guide().rough_address
 
 
 def test_the_wall_closes_the_polynomials_holes(surface):
