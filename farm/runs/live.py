@@ -81,6 +81,7 @@ class Run:
 
     def pause(self) -> None:
         """Let the run be saved or stopped, from within a long piece of the driver's own work."""
+        self._coordinator.serve_the_begun()
         self._pause()
 
     def surface(self, potential: "Potential") -> CompiledSurface:
@@ -148,11 +149,18 @@ class Run:
         with self._coordinator.meter.checking():
             return self.once(name, compute)
 
+    def begin(self, positions: Floats) -> None:
+        """Start on gradients that the cheapest level will be asked for, and that may fail."""
+        self._coordinator.begin(self._of_the_cheapest(positions, True))
+
     def begin_check(self, name: str, geometries: Callable[[], Floats]) -> None:
         """Start on the energies that this `check` will first ask the cheapest level for."""
         if name not in self._saved.once:
-            level = 0 if self._coordinator.rungs else None
-            self._coordinator.begin_check(Request(geometries(), False, may_fail=True, level=level))
+            self._coordinator.begin_check(self._of_the_cheapest(geometries(), False))
+
+    def _of_the_cheapest(self, positions: Floats, gradients: bool) -> Request:
+        level = 0 if self._coordinator.rungs else None
+        return Request(positions, gradients, may_fail=True, level=level)
 
     def keep(self, name: str, group: Sequence[Stateful], may_grow: bool = True) -> None:
         """Give these their checkpointed states if there are any, and save them from now on."""

@@ -200,11 +200,20 @@ class Coordinator:
             self._compute_here(batch)
         return batch
 
+    def begin(self, request: Request) -> None:
+        """Let the workers start on a request that will later be submitted."""
+        if self.scheduler and self._key(request) not in self._begun:
+            self._begun[self._key(request)] = self.submit(request)
+            self.scheduler.step(0)
+
     def begin_check(self, request: Request) -> None:
-        """Let the workers start on a test of the engine, which will later be submitted."""
-        if self.scheduler:
-            with self.meter.checking():
-                self._begun[self._key(request)] = self.submit(request)
+        """The same for a test of the engine."""
+        with self.meter.checking():
+            self.begin(request)
+
+    def serve_the_begun(self) -> None:
+        """Keep the workers at those, while the driver is busy with something else."""
+        if self.scheduler and any(batch.missing for batch in self._begun.values()):
             self.scheduler.step(0)
 
     def _key(self, request: Request) -> tuple[Any, ...]:

@@ -121,7 +121,8 @@ def ethanol_speed():
         error = np.abs(predict(roughly(guide), x)[1] - test.points.gradients).mean() * ANGSTROM / EV
         rows.append(
             f"{terms:,} terms: {1e6 * single:.0f} µs, or {peers['xTB'] / single:.0f} times faster "
-            f"than xTB ({peers['xTB'] / double:.0f} in double precision), at {1000 * error:.1f} meV/Å"
+            f"than xTB ({peers['xTB'] / double:.0f} in double precision), "
+            f"at {1000 * error:.1f} meV/Å"
         )
     return "with " + "; ".join(rows)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drivers.common.guides.earlier import read_points
-from drivers.common.guides.learner import Explorer, Round, errors_on, extents
+from drivers.common.guides.learner import Explorer, Round, errors_on, extents, rms_error
 from drivers.common.guides.loop import check_engine
 from farm.basics.arrays import Floats
 from farm.basics.errors import InputError
@@ -22,6 +22,7 @@ from farm.runs.results import Value
 _ROUNDS = (6, 6, 6, 8, 8, 10, 12, 14, 15, 15)  # their shares of the training points
 _SMALLEST_BATCH = 6
 _MATURE = 4  # the first round that may end the growth; explorers go their whole way from it on
+_FAR = 2.0  # times the tolerance: an error that one more round will not make good enough
 _CANDIDATES = 12  # frames that are sampled for each one that is farmed
 _UNCHOSEN = 4  # every so manyth point is taken as it comes, so that common frames have weight too
 _FURTHEST = 10.0  # bohr, by which a new point may be wider than twice any earlier one
@@ -95,14 +96,28 @@ class ActiveLearner:
         unchosen, others = np.split(frames, [count // _UNCHOSEN])
         return np.concatenate([unchosen, self._least_certain(run, others, count - len(unchosen))])
 
+    @property
+    def _next_round(self) -> int:
+        return len(self._parts) + max(0, self._first - 1)
+
+    def _tolerance_on(self, fresh: Points) -> float:
+        return self._tolerance or float(0.01 * fresh.energies.std())
+
+    def will_go_on(self) -> bool:
+        """The first guide is too poor to choose the frames of two rounds."""
+        if len(self._parts) < 2:
+            return False
+        is_far = rms_error(self.results) > _FAR * self._tolerance_on(self._parts[-1])
+        return is_far or self._next_round < _MATURE
+
     def add(self, run: Run, points: Points) -> bool:
         fresh = points.without_failures()
-        number = len(self._parts) + max(0, self._first - 1)
+        number = self._next_round
 
         def judged() -> tuple[dict[str, tuple[Any, ...]], bool]:
             potential = self._potential(run)
             errors = predict(potential, fresh.positions)[0] - fresh.energies
-            is_good = np.sqrt(np.mean(errors**2)) < (self._tolerance or 0.01 * fresh.energies.std())
+            is_good = np.sqrt(np.mean(errors**2)) < self._tolerance_on(fresh)
             is_good = is_good and not ExtrapolationMonitor(potential).count(fresh.positions)
             found = errors_on(potential, fresh)
             return {name: tuple(value) for name, value in found.items()}, bool(is_good)

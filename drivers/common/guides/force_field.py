@@ -139,6 +139,9 @@ class ForceFieldLearner:
     def choose(self, run: Run, frames: Floats, count: int) -> Floats:
         return evenly(frames, count)
 
+    def will_go_on(self) -> bool:
+        return False  # its sampling and its fits keep nobody waiting
+
     def add(self, run: Run, points: Points) -> bool:
         self._parts.append(points)
         training = Points.concatenated([_part(part, held_out=False) for part in self._parts])

@@ -11,7 +11,7 @@ import numpy as np
 from drivers.common.guides.audit import Audit, Roughness
 from drivers.common.guides.ladder import EngineLessGuide, Ladder
 from drivers.common.guides.learner import Explorer, Learner, errors_on, evenly, extents, rms_error
-from drivers.common.guides.loop import Candidates, label, learn
+from drivers.common.guides.loop import Candidates, label, learn_ahead
 from drivers.common.guides.sampling import Seen, Watchable, watch
 from farm.basics.advice import explained, topic_of
 from farm.basics.arrays import Floats
@@ -141,7 +141,8 @@ class Guide:
             Candidates(f"training {n + 1} of {count}", partial(learner.frames, run, explore, n))
             for n in range(first, count)
         ]
-        batches = learn(run, self.ladder.teacher(run), rounds, partial(learner.add, run))
+        teacher = self.ladder.teacher(run)
+        batches = learn_ahead(run, teacher, rounds, partial(learner.add, run), learner.will_go_on)
         self._training += batches
         self._farmed += sum(len(points.energies) for points in batches)
         self.surface = run.surface(learner.freeze(run))

@@ -43,6 +43,9 @@ class Learner(Protocol):
     def add(self, run: Run, points: Points) -> bool:
         """Take in fresh points. Returns whether they were predicted well enough to stop."""
 
+    def will_go_on(self) -> bool:
+        """Whether the next round is so unlikely to be the last that another is worth beginning."""
+
     def freeze(self, run: Run) -> Potential:
         """The guide as it stands, which is saved and stays the same in a resumed run."""
 

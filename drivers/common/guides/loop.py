@@ -1,6 +1,7 @@
 """Active learning: propose geometries, label them, fit, and repeat until the fit is good enough."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,10 @@ class Candidates(NamedTuple):
 
     name: str
     propose: Callable[[], Floats]
+    meanwhile: Callable[[Floats], None] = lambda positions: None  # before they are waited for
+
+    def positions(self, run: Run) -> Floats:
+        return run.once(f"geometries for {self.name}", self.propose)
 
 
 def learn(
@@ -40,6 +45,34 @@ def learn(
     return batches
 
 
+def learn_ahead(
+    run: Run,
+    target: Surface,
+    rounds: Sequence[Candidates],
+    fit: Callable[[Points], bool],
+    will_go_on: Callable[[], bool],
+) -> list[Points]:
+    """As `learn`, with gradients, for a target that is the cheapest level or adds fits to that.
+
+    If the learning `will_go_on` beyond a round, the next is proposed while that one is computed.
+    """
+
+    def run_ahead(number: int, positions: Floats) -> None:
+        if number + 1 < len(rounds) and run.once(f"ahead of {rounds[number].name}", will_go_on):
+            run.begin(positions)
+            run.begin(rounds[number + 1].positions(run))
+
+    batches: list[Points] = []
+    is_enough = False
+    for number, candidates in enumerate(rounds):
+        overlapped = candidates._replace(meanwhile=partial(run_ahead, number))
+        batches.append(label(run, target, overlapped, True, batches))
+        is_enough |= fit(batches[-1])
+        if is_enough and not run.once(f"ahead of {candidates.name}", lambda: False):
+            break
+    return batches
+
+
 def label(
     run: Run,
     target: Surface,
@@ -54,7 +87,8 @@ def label(
     """
 
     def labelled() -> tuple[Floats, Floats, Floats]:
-        positions = run.once(f"geometries for {candidates.name}", candidates.propose)
+        positions = candidates.positions(run)
+        candidates.meanwhile(positions)
         found = target.evaluate(positions, gradients=gradients, may_fail=True)
         energies = np.concatenate([found.energies, *(batch.energies for batch in earlier)])
         is_outage = len(found.errors) == len(positions) >= _SMALLEST_OUTAGE

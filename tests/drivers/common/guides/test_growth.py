@@ -7,8 +7,10 @@ import pytest
 from support.jobs import assert_within, pimd_job, python_engine, run, write_job
 from support.points import hooh_points
 from support.programs import command, lines_in, start_run
+from support.simulated import SlowWorkers, on_simulated_workers
 
 import farm
+from drivers.common.guides.growth import CHECK
 from drivers.common.guides.interpolated import ImlsLearner
 from drivers.common.guides.learned import least_certain
 from farm.chemistry.points import Points
@@ -76,6 +78,19 @@ def test_it_resumes_after_a_kill_with_the_same_bits_on_other_workers_and_seeds_l
         assert cost["computed"] - cost["checks"] <= 20 + 4 * 4 + 1
     with pytest.raises(farm.InputError, match="not from this engine"):
         run(tables, "other", guide__start="whole", engine=python_engine(depth=0.2))
+
+
+@pytest.mark.slow
+def test_the_next_round_is_computed_with_this_one_and_no_point_twice():
+    """With more workers than two rounds have points, they then take a single wait."""
+    guide = LEARNED | {"training_points": 60, "tolerance": "1e-9 kcal/mol"}
+    job = WATER | {"engine": {"name": "xtb"}, "guide": guide, "qct": TABLES["qct"]}
+    workers = SlowWorkers(100, 1000.0)
+    with on_simulated_workers(workers):
+        found = run(job, farm__cache=False, farm__check_gradient=False, qct__duration="10 fs")
+    assert found.results["training_points"].value == 60
+    assert len(workers.starts) <= 60 + CHECK.evaluations + 1
+    assert workers.starts[59] < 7000  # one round after another would take nine waits until then
 
 
 def test_near_twins_are_not_both_chosen():
