@@ -12,6 +12,8 @@ _BIT_GENERATORS = {
     name: getattr(np.random, name) for name in ("PCG64", "PCG64DXSM", "Philox", "SFC64", "MT19937")
 }
 _MANY = 32  # entries of a list, from which like ones are stored by their columns
+_LARGE = 4096  # bytes
+_NUMBERS = "fiubc"  # the kinds of array that can be stored
 
 
 class Blob:
@@ -53,6 +55,15 @@ def _generator(state: Any, seeds: Any) -> np.random.Generator:
     return np.random.Generator(bits)
 
 
+def _stacked(arrays: Sequence[np.ndarray], blob: Blob) -> Any:
+    """As one array. The bytes of large ones just follow each other, which spares a copy."""
+    first = arrays[0]
+    if first.nbytes < _LARGE or first.dtype.kind not in _NUMBERS:
+        return encode(np.array(arrays), blob)
+    starts = [*map(blob.add, arrays)]
+    return {"array": [first.dtype.str, (len(arrays), *first.shape), starts[0]]}
+
+
 def _by_columns(items: Sequence[Any], blob: Blob) -> Any:
     """Thousands of like states are stored far sooner field by field. None if they are not alike."""
     first = items[0]
@@ -62,7 +73,7 @@ def _by_columns(items: Sequence[Any], blob: Blob) -> Any:
     if type(first) in (int, str, bool):
         return list(items)
     if isinstance(first, np.ndarray) and len({(one.shape, one.dtype) for one in items}) == 1:
-        return {"columns": [encode(np.array(items), blob)], "of": "arrays"}
+        return {"columns": [_stacked(items, blob)], "of": "arrays"}
     if isinstance(first, np.random.Generator):
         table = {"of": "generators"}
         items = [*map(_state_of, items)]
@@ -97,7 +108,7 @@ def _from_columns(kind: str, columns: list[Any], table: dict[str, Any], blob: by
 
 def encode(value: Any, blob: Blob) -> Any:
     """JSON in which every object's first key says what it holds."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiubc":
+    if isinstance(value, np.ndarray) and value.dtype.kind in _NUMBERS:
         return {"array": [value.dtype.str, value.shape, blob.add(value)]}
     if isinstance(value, np.random.Generator):
         bits, seeds = _state_of(value)

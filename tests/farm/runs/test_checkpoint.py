@@ -36,6 +36,14 @@ def test_many_states_survive_whether_or_not_they_are_alike(states):
     np.testing.assert_equal(checkpoint.load(Path("saved")), 40 * states)
 
 
+def test_many_large_arrays_survive_in_any_layout():
+    arrays = [*np.random.default_rng(0).random((40, 30, 20))]
+    arrays[3] = np.asfortranarray(arrays[3])
+    state = [np.arange(3), arrays, np.arange(2)]
+    checkpoint.save(Path("saved"), state)
+    np.testing.assert_equal(checkpoint.load(Path("saved")), state)
+
+
 @pytest.mark.parametrize("kind", ["PCG64", "PCG64DXSM", "Philox", "SFC64", "MT19937"])
 def test_a_generator_goes_on_where_it_was(kind):
     rng = np.random.Generator(getattr(np.random, kind)(1))
