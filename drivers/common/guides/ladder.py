@@ -31,7 +31,7 @@ _MOST_GROWTH = 3  # times as many, while a fit is poor
 _CLOSE_ENOUGH = 5e-4  # kT: a fit's error that changes 1000 ln beta of oxygen by about 0.01
 _HELD_OUT = 5  # every fifth point tests the fit to the others
 _HIGHEST = 0.9  # the share of the guide's points, by energy, that the differences are taken from
-_TERMS = 300
+_FEWEST_TERMS, _TERMS_FOR_EACH_VIBRATION, _MOST_TERMS = 300, 50, 2000
 _STEP = 0.01  # bohr
 _WIDEST_STRIDE = 8  # paths, from one that a level corrects to the next
 _LINEAR = 0.1  # kT: the most that a path's weight may change by when it stands in for others
@@ -58,6 +58,8 @@ class Ladder:
         # The most of the engine's energies that one lesson may take.
         self.allowed: float = getattr(job.guide, "max_engine_points", None) or math.inf
         self._usual = int(np.clip(_FOR_EACH_VIBRATION * vibrations, _FEWEST, _MOST))
+        terms = _TERMS_FOR_EACH_VIBRATION * vibrations
+        self._terms = int(np.clip(terms, _FEWEST_TERMS, _MOST_TERMS))
         self._lessons = 0
         self.results: dict[str, Value] = {}
         self._job = job
@@ -148,11 +150,11 @@ class Ladder:
         from farm.engines.learned.surface import LearnedSurface, described
 
         about = described(self._job.system)
-        core = run.surface(fitting.stand_in(about, _TERMS, None))
+        core = run.surface(fitting.stand_in(about, self._terms, None))
 
         def content() -> Any:
             points = moved_by(core, self._labelled(place).where(chosen))
-            return fitting.fit(points, about, _TERMS, pause=run.pause).content()
+            return fitting.fit(points, about, self._terms, pause=run.pause).content()
 
         stage = f"fit to {name} of difference {place + 1}, round {len(self._points[place])}"
         fit = dataclasses.replace(LearnedSurface.of(run.once(stage, content)), threshold=np.inf)
