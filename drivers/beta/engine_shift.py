@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from drivers.beta.series import Series
+from drivers.common.guides.audit import NOTICEABLE, stands_out
 from drivers.common.rings.correction import RingCorrection
 from drivers.common.rings.polymer import RingPolymer
 from drivers.common.rings.reweighting import EXACT, FEWEST, WITH_VARIATES, Reweighting
@@ -15,7 +16,6 @@ from farm.kernels.potential import Potential
 _BEADS = 4  # of each path that goes to the engine
 FOR_EACH_PATH = _BEADS + 1  # evaluations, since one bead is also displaced
 _OUTLIER = 12.0  # times the usual miss of a path's energy
-_NOTICEABLE = 0.02  # kT
 
 
 def _estimators(atoms: Integers, polymer: RingPolymer, path: int, corrected: Corrected) -> Floats:
@@ -50,5 +50,5 @@ class EngineShift(RingCorrection):
             return None
         logs = self.state[:, :, 1, 1]
         misses = np.nan_to_num(np.abs(logs - np.nanmedian(logs, axis=0)))
-        is_far = misses.max() > max(_OUTLIER * np.median(misses), _NOTICEABLE)
+        is_far = stands_out(misses, _OUTLIER, NOTICEABLE)
         return int(misses.max(axis=1).argmax()) if is_far else None

@@ -8,7 +8,7 @@ import numpy as np
 from drivers.beta.mixture import Labels, Mixture
 from drivers.beta.settings import BetaSettings
 from drivers.beta.sites import Site, ThirdIsotope
-from drivers.common.guides.ladder import EngineLessGuide
+from drivers.common.guides.excess import EngineLessGuide
 from drivers.common.isotopes.nuclear_spin import RotatingMolecule
 from farm.basics.arrays import Floats
 from farm.inputs.expressions import Code

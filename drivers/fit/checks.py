@@ -1,6 +1,5 @@
 """Whether the data's energies and forces belong together, and are in the unit that they claim."""
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -62,7 +61,7 @@ def check_one_scale(files: Sequence[tuple[Path, Collection]]) -> None:
 
 def _without_wall(surface: LearnedSurface, datasets: Sequence[Dataset]) -> Floats:
     """The surface's energies for these points."""
-    return energies_of(dataclasses.replace(surface, threshold=np.inf).predicted(datasets))
+    return energies_of(surface.without_wall().predicted(datasets))
 
 
 def check_forces(path: Path, data: Collection) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.guides.loop import learn
+from drivers.common.guides.loop import label
 from drivers.common.interpolation.settings import ImlsSettings
 from drivers.imls import analysis, figures
 from drivers.imls.description import describe
@@ -59,7 +59,11 @@ class Imls(Driver[ImlsSettings]):
     def run(self, run: Run) -> None:
         growth = self._growth
         guide = zeroth_order(run)
-        learn(run, run.engine, growth.rounds(run), partial(growth.add, run), self._with_gradients)
+        batches: list[Points] = []
+        for candidates in growth.rounds(run):
+            batches.append(label(run, run.engine, candidates, self._with_gradients, batches))
+            if growth.add(run, batches[-1]):
+                break
         surface = growth.final_fit(run)
         self._save(run, surface, {})
         name = f"{self.settings.test_points} test points after {growth.spent}"

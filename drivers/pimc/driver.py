@@ -7,7 +7,8 @@ import numpy as np
 
 from drivers.common.guides.growth import Guide
 from drivers.common.guides.learner import Round
-from drivers.common.guides.sampling import start_of, watch
+from drivers.common.guides.sampling import start_of
+from drivers.common.guides.watching import watch
 from drivers.common.rings import correction
 from drivers.common.sampling.moves import Moves
 from drivers.common.sampling.streams import key_of

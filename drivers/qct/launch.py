@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from drivers.common.guides.learner import Round
-from drivers.common.guides.sampling import watch
+from drivers.common.guides.watching import watch
 from drivers.common.sampling.ensembles import Draw, Ensemble
 from drivers.common.sampling.moves import Moves
 from drivers.common.sampling.streams import key_of

@@ -37,6 +37,7 @@ class Findings:
     engine: Landscape
     lost: int  # the searches for a conformer that failed
     doubtful: HarmonicTheory | None = None  # with a ladder's fits to half their points
+    doubtful_engine: Landscape | None = None
     tunnelled: list[Tunnelled] = field(default_factory=list)
     splittings: dict[str, tuple[float, float] | None] = field(default_factory=dict)
     sampled: list[RingResults] = field(default_factory=list)

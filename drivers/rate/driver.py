@@ -19,6 +19,7 @@ from drivers.rate.fragments import Fragments, SurfaceApart, lowest_states
 from drivers.rate.harmonic import HarmonicTheory
 from drivers.rate.like_atoms import Labels
 from drivers.rate.reaction import Reaction
+from drivers.rate.sampler import FIRST_PATHS, Effort
 from drivers.rate.settings import RateSettings
 from drivers.rate.stationary import StationaryPoint
 from drivers.rate.tunnelling import CORRECTED_BEADS, Landscape, Tunnelling, is_hot, parabolic
@@ -53,7 +54,7 @@ class Rate(Driver[RateSettings]):
         self._guide = Guide(job, max(settings.temperatures), assemble([]))
         self._findings: Findings | None = None
         self._fragments: Fragments | None = None
-        self._effort: rpmd.Effort | None = None  # of the latest temperature
+        self._effort: Effort | None = None  # of the latest temperature
         self._has_rings = settings.method == "rpmd"
         self.citations = cite("bigeleisen1947")
         if settings.method != "harmonic":
@@ -105,7 +106,7 @@ class Rate(Driver[RateSettings]):
         ended = self._findings.sampled if self._findings else []
         efforts = [(one.paths, one.on_guide) for one in ended]
         for number in range(len(ended), len(temperatures)):
-            paths, beads = rpmd.FIRST_PATHS, _RINGS * len(self._reaction.masses)
+            paths, beads = FIRST_PATHS, _RINGS * len(self._reaction.masses)
             if number:
                 paths, beads = efforts[-1]
                 beads = round(beads * temperatures[number - 1] / temperatures[number])
@@ -163,12 +164,10 @@ class Rate(Driver[RateSettings]):
         for temperature in self.settings.temperatures:
             umbrellas = Umbrellas(found.harmonic, found.path, temperature, self.settings.beads)
             rings = rpmd.RingRate(
-                umbrellas, foot, self.settings, self._guide, surface, self._fragments
+                run, umbrellas, foot, self.settings, self._guide, surface, self._fragments
             )
             self._effort = rings.effort
-            found.sampled.append(
-                run.once(f"ring polymers {rings.name}", partial(rings.sample, run))
-            )
+            found.sampled.append(run.once(f"ring polymers {rings.name}", rings.sample))
 
     def _far_foot(self, run: Run, found: Findings) -> StationaryPoint:
         """The conformers in which two reactants begin the path."""
@@ -258,20 +257,19 @@ class Rate(Driver[RateSettings]):
 
         reactants, saddles, well = run.once("the engine's stationary points", points)
         change = ladder.change_on_half_the_points(run)
-        rougher = [
-            [
-                one._replace(hessian=one.hessian + hessian(change, job.system, one.positions))
-                for one in group
-            ]
-            for group in (reactants, saddles)
-        ]
-        harmonic, doubtful = (
-            found.harmonic._replace(reactants=below, saddles=above)
-            for below, above in ((reactants, saddles), rougher)
+
+        def rougher(point: StationaryPoint) -> StationaryPoint:
+            return point._replace(
+                hessian=point.hessian + hessian(change, job.system, point.positions)
+            )
+
+        harmonic = found.harmonic._replace(reactants=reactants, saddles=saddles)
+        doubtful = harmonic._replace(
+            reactants=[*map(rougher, reactants)], saddles=[*map(rougher, saddles)]
         )
-        return Findings(
-            harmonic, found.path, Landscape(run.engine, saddles[0], well), found.lost, doubtful
-        )
+        engine = Landscape(run.engine, saddles[0], well)
+        doubtful_engine = Landscape(run.engine, doubtful.saddles[0], well and rougher(well))
+        return Findings(harmonic, found.path, engine, found.lost, doubtful, doubtful_engine)
 
     def _tunnel(self, run: Run, found: Findings, surface: Surface) -> None:
         """Each isotopologue's instantons, and its splitting if its two wells are alike."""
@@ -286,7 +284,13 @@ class Rate(Driver[RateSettings]):
             key = short_digest(np.append(masses, temperatures))
             found.tunnelled.append(run.once(f"instantons ({key})", factors))
             if found.has_splitting(masses):
-                splitting = partial(tunnelling.splitting, guide, rougher, found.path)
+                splitting = partial(
+                    tunnelling.splitting,
+                    guide,
+                    rougher,
+                    found.doubtful_engine or engine,
+                    found.path,
+                )
                 found.splittings[name] = run.once(
                     f"the splitting ({short_digest(masses)})", splitting
                 )

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from ase.data import atomic_numbers
 
 from drivers.rate.reaction import Reaction
 from farm.chemistry.system import formula_of
 from farm.chemistry.units import WAVENUMBER
+from farm.child.programs.stated import lowest_multiplicity
 
 # The spin multiplicity, and each fine-structure level's degeneracy and energy per cm.
 _GROUND_TERMS = {
@@ -30,7 +30,7 @@ _GROUND_TERMS = {
 
 
 def _ground_term(symbols: Sequence[str]) -> tuple[int, list[tuple[int, float]]]:
-    lowest = 1 + sum(atomic_numbers[symbol] for symbol in symbols) % 2
+    lowest = lowest_multiplicity(symbols, 0, False)
     return _GROUND_TERMS.get(formula_of(symbols), (lowest, [(lowest, 0.0)]))
 
 

@@ -24,6 +24,7 @@ _TRUSTED = 3  # the first round whose guide is searched for instantons
 _WIDTHS = 0.15, 0.8  # of a displacement, as shares of the zero-point motion
 _BEADS, _LEGS = 8, 60  # of a ring in a window. A leg is ten steps
 _HOTTER = 1.3
+_BEYOND = 3  # windows from the top towards the product, where the summit may turn out to be
 
 
 def _displaced(
@@ -60,7 +61,7 @@ def _tunnelling_paths(
 
 def _in_windows(umbrellas: Umbrellas, run: Run, request: Round, count: int) -> Floats:
     """The top and the reactant get the most, since the engine is compared with the guide there."""
-    windows = umbrellas.first_windows()
+    windows = umbrellas.first_windows() + umbrellas.first_windows(to_the_product=True)[1:_BEYOND]
     windows += 2 * [umbrellas.top, umbrellas.reactant]
     masses = umbrellas.job.system.masses
 

@@ -24,6 +24,25 @@ _USUAL_STEPS = 150  # of a pair
 PAIRS, WEIGHT, SPEED, FLUX, UNDECIDED = range(5)  # the sums
 
 
+class Part(NamedTuple):
+    """A term of ln k for each isotopologue. The errors of all but the first are of their ratios."""
+
+    values: Floats
+    errors: Floats
+
+
+def ln_flux(sums: Floats) -> Part:
+    """From those of each isotopologue's groups. The error is at least that of one more pair."""
+    groups = sums.shape[1]
+    flux, weight = sums[..., FLUX], sums[..., WEIGHT]
+    whole_flux, whole_weight = np.maximum(flux.sum(axis=1), 1e-300), weight.sum(axis=1)
+    influences = flux / whole_flux[:, None] - weight / whole_weight[:, None]
+    influences[1:] -= influences[0]
+    errors = np.sqrt(np.sum(influences**2, axis=1) * groups / (groups - 1))
+    errors[0] = max(errors[0], sums[0, :, SPEED].sum() / whole_flux[0] / sums[0, :, PAIRS].sum())
+    return Part(np.log(whole_flux / whole_weight), errors)
+
+
 class Weighted(NamedTuple):
     """Paths of one isotopologue in one window."""
 

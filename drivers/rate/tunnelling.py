@@ -214,21 +214,28 @@ class Tunnelling:
         path = path._replace(energies=energies)
         return kink_of(self._job, self._chains(on), self._masses, path, on.well, is_rough)
 
+    def _by_zero_point(
+        self, kink: Kink, on: Landscape, source: Landscape, target: Landscape
+    ) -> float:
+        """What the target's vibrations across the path add to its action, less the source's."""
+        cold = _COLD / self._period(on)
+        on_top = kink.step * np.sum(1 - self._depths(kink.positions, on))
+        return float(on_top * cold * self._softening(source, target, cold))
+
     def _ln_splitting(self, kink: Kink, source: Landscape, target: Landscape) -> float:
         if target is source:
             return kink.ln_splitting
         excess = self._excess(kink.positions, source, target)
-        cold = _COLD / self._period(source)
-        on_top = kink.step * np.sum(1 - self._depths(kink.positions, source))
         action = kink.step * np.sum(excess - excess[[0, -1]].mean())
-        return float(
-            kink.ln_splitting - action - on_top * cold * self._softening(source, target, cold)
-        )
+        return float(kink.ln_splitting - action - self._by_zero_point(kink, source, source, target))
 
     def splitting(
-        self, guide: Landscape, poorer: Landscape | None, path: ReactionPath
+        self, guide: Landscape, poorer: Landscape | None, doubtful: Landscape, path: ReactionPath
     ) -> tuple[float, float] | None:
-        """With its error. None if the path between the wells is not found."""
+        """With its error. None if the path between the wells is not found.
+
+        `doubtful` is the engine, with the Hessians that a ladder gives from half its points.
+        """
         try:
             kink = self.kink(guide, path)
         except RunError:
@@ -239,4 +246,6 @@ class Tunnelling:
             if poorer:
                 other = self._ln_splitting(self.kink(poorer, path), poorer, guide)
                 from_guide = other - kink.ln_splitting
-        return float(np.exp(found)), float(np.exp(found) * np.hypot(kink.bead_error, from_guide))
+        from_ladder = self._by_zero_point(kink, guide, self._engine, doubtful)
+        error = np.linalg.norm([kink.bead_error, from_guide, from_ladder])
+        return float(np.exp(found)), float(np.exp(found) * error)

@@ -68,7 +68,7 @@ class Coordinator:
         self.cores = allowed_cores()  # for compiled work
         self._potentials: Potentials | None = None
         self._finished: deque[Batch] = deque()
-        self._begun: dict[tuple[Any, ...], Batch] = {}  # checks that nobody waits for yet
+        self._begun: dict[tuple[Any, ...], Batch] = {}  # that nobody waits for yet
         self._prepared = prepared
         self._settings = settings
         self._slurm = slurm

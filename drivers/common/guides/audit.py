@@ -24,10 +24,15 @@ USUAL_COST = 4 * _SUSPECTS + 4  # evaluations, for an engine that is sound
 _STEP, _LONG_STEP = 4e-3, 4e-2  # bohr. The longer one sees through the noise of an energy.
 _RELEVANT = 0.9  # the share of the points, from the lowest up, that the results rest on
 _OUTLIER = 8.0  # times the usual miss
-_NOTICEABLE = 0.02  # kT, of noise or of a jump
+NOTICEABLE = 0.02  # kT, of noise or of a jump
 _SCATTER = 1.5e-4  # hartree/bohr: errors of either sign that are this small cancel
 _COLLIDED = 5.0  # times the range of the points' energies, above the highest
 _NARROW = 1e-4  # bohr: no smooth surface changes noticeably within it
+
+
+def stands_out(misses: Floats, factor: float, least: float) -> bool:
+    """Whether the largest is so many times the usual one, and is over the `least` that matters."""
+    return bool(misses.max() > max(factor * np.median(misses), least))
 
 
 class Roughness(NamedTuple):
@@ -35,6 +40,9 @@ class Roughness(NamedTuple):
 
     noise: float = 0.0
     jump: float = 0.0
+
+    def jumps_beyond(self, noise: float) -> bool:
+        return self.jump > _OUTLIER * noise
 
     def warnings(self) -> list[str]:
         noise = explained(
@@ -74,7 +82,7 @@ class Audit:
         self._excess = run.levels[0] - guide
         self._gradient_error = run.gradient_error
         self._guide = guide
-        self._least = _NOTICEABLE * temperature
+        self._least = NOTICEABLE * temperature
 
     def _relevant(self, points: Points) -> Points:
         points = points.where(points.has_gradient)
@@ -120,7 +128,7 @@ class Audit:
         misses = self._misses(points).energies
         zero = np.median(misses)
         sizes = np.abs(misses - zero)
-        if not sizes.max() > max(_OUTLIER * np.median(sizes), self._least):
+        if not stands_out(sizes, _OUTLIER, self._least):
             return 0.0
         distances = np.linalg.norm(points.positions - points.positions[sizes.argmax()], axis=(1, 2))
         usual = np.where(sizes <= np.median(sizes), distances, np.inf).argmin()

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from drivers.common.guides.audit import Audit, Roughness
-from drivers.common.guides.ladder import EngineLessGuide, Ladder
+from drivers.common.guides.excess import EngineLessGuide
+from drivers.common.guides.ladder import Ladder
 from drivers.common.guides.learner import Explorer, Learner, errors_on, evenly, extents, rms_error
-from drivers.common.guides.loop import Candidates, label, learn_ahead
-from drivers.common.guides.sampling import Seen, Watchable, watch
+from drivers.common.guides.loop import Candidates, label, learn
+from drivers.common.guides.watching import Seen, Watchable, watch
 from farm.basics.advice import explained, topic_of
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
@@ -142,7 +143,7 @@ class Guide:
             for n in range(first, count)
         ]
         teacher = self.ladder.teacher(run)
-        batches = learn_ahead(run, teacher, rounds, partial(learner.add, run), learner.will_go_on)
+        batches = learn(run, teacher, rounds, partial(learner.add, run), learner.will_go_on)
         self._training += batches
         self._farmed += sum(len(points.energies) for points in batches)
         self.surface = run.surface(learner.freeze(run))
@@ -192,7 +193,7 @@ class Guide:
     def finds_a_jump(self, run: Run, name: str, points: Callable[[], Points]) -> bool:
         """Whether the engine's energy jumps near the one of these points that is missed by most."""
         found = self._note(run, name, lambda audit: Roughness(jump=audit.jump(points())))
-        return found.jump > 8 * self._findings.noise
+        return found.jumps_beyond(self._findings.noise)
 
     def _note(self, run: Run, name: str, test: Callable[[Audit], Roughness]) -> Roughness:
         def tested() -> tuple[float, float, int]:

@@ -5,24 +5,20 @@ those fits miss is measured on some of the corrected paths, as in multilevel Mon
 2008). So the results are the engine's, however poor the ladder is.
 """
 
-import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 
 from drivers.common.guides.loop import Candidates, label
-from drivers.common.structure.vibrations import internal_motions
 from farm.basics.arrays import Floats
 from farm.chemistry.points import Points
 from farm.chemistry.units import KCAL_PER_MOL
 from farm.runs.driver import Job
 from farm.runs.live import Run
 from farm.runs.results import Stage, Value
-from farm.scheduling.requests import Request, Results
 from farm.scheduling.surfaces import Surface
 
 _FEWEST, _FOR_EACH_VIBRATION, _MOST = 40, 12, 200  # points, for the difference to the engine
@@ -32,7 +28,6 @@ _CLOSE_ENOUGH = 5e-4  # kT: a fit's error that changes 1000 ln beta of oxygen by
 _HELD_OUT = 5  # every fifth point tests the fit to the others
 _HIGHEST = 0.9  # the share of the guide's points, by energy, that the differences are taken from
 _FEWEST_TERMS, _TERMS_FOR_EACH_VIBRATION, _MOST_TERMS = 300, 50, 2000
-_STEP = 0.01  # bohr
 _WIDEST_STRIDE = 8  # paths, from one that a level corrects to the next
 _LINEAR = 0.1  # kT: the most that a path's weight may change by when it stands in for others
 
@@ -96,7 +91,7 @@ class Ladder:
         for level, stride in enumerate(self._strides, start=1):
             name = f"{corrections.name}, level {level + 1}"
             paths = -(-corrections.walkers // stride)
-            batch = 2 * corrections.batch
+            batch = (2 if corrections.gradients else 1) * corrections.batch
             stages.append(Stage(name, paths, batch, corrections.rounds, False, self._level(level)))
         return stages
 
@@ -157,7 +152,7 @@ class Ladder:
             return fitting.fit(points, about, self._terms, pause=run.pause).content()
 
         stage = f"fit to {name} of difference {place + 1}, round {len(self._points[place])}"
-        fit = dataclasses.replace(LearnedSurface.of(run.once(stage, content)), threshold=np.inf)
+        fit = LearnedSurface.of(run.once(stage, content)).without_wall()
         return run.surface(fit.potential()) - core
 
     def _error(self, run: Run, place: int) -> float:
@@ -196,59 +191,3 @@ class Ladder:
 def _energies(run: Run, place: int, name: str, positions: Floats) -> Points:
     candidates = Candidates(f"{name}, level {place + 1}", lambda: positions)
     return label(run, run.levels[place], candidates, gradients=False)
-
-
-class EngineLessGuide:
-    """That difference on the beads of a path. Over the paths, its mean is exact.
-
-    Every so manyth path gets what the fit of a difference misses, times that stride.
-    """
-
-    def __init__(
-        self, job: Job, on_teacher: Surface, differences: list[Surface], strides: list[int]
-    ) -> None:
-        self.strides = strides
-        self.stride = strides[-1] if strides else 1  # that of the engine
-        self.share = 2 / self.stride if strides else 1  # its evaluations, for each geometry
-        self._job = job
-        self._on_teacher = on_teacher
-        self._steps = list(zip(differences, strides, strict=True))
-        self._levels = [*range(len(strides)), None]
-
-    def requests(
-        self, geometries: Floats, path: int, gradients: bool
-    ) -> Generator[Request, Results, Results]:
-        request = Request(geometries, gradients, may_fail=True, level=self._levels[0])
-        excess = self._on_teacher.completed(request, (yield request))
-        for place, (fit, stride) in enumerate(self._steps):
-            if excess.errors or path % stride != stride // 2:
-                continue
-            x = geometries
-            if gradients:
-                directions, freedom = self._directions(geometries, path)
-                x = np.concatenate([x + _STEP * directions, x - _STEP * directions])
-            lower = yield Request(x, False, may_fail=True, level=self._levels[place])
-            upper = yield Request(x, False, may_fail=True, level=self._levels[place + 1])
-            excess.errors |= lower.errors | upper.errors
-            fitted = fit.answer(Request(x, False)).energies
-            missed = stride * (upper.energies - lower.energies - fitted).reshape(
-                -1, len(geometries)
-            )
-            excess.energies += missed.mean(axis=0)
-            if gradients:
-                slopes = freedom * (missed[0] - missed[1]) / (2 * _STEP)
-                excess.gradients += slopes[:, None, None] * directions
-        return excess
-
-    def _directions(self, geometries: Floats, path: int) -> tuple[Floats, Floats]:
-        """A random internal motion u of each geometry, and the number n of those motions.
-
-        The mean of n (u . g) u is the gradient g. Geometries that are alike get like directions.
-        """
-        system = self._job.system
-        random = self._job.rng(6, path).standard_normal(system.positions.size)
-        ones = np.ones(len(system.symbols))
-        bases = [internal_motions(x, ones, True, system.cell is not None) for x in geometries]
-        vectors = np.array([basis @ (random @ basis) for basis in bases])
-        vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-        return vectors.reshape(geometries.shape), np.array([basis.shape[1] for basis in bases])

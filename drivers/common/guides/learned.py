@@ -48,8 +48,7 @@ def least_certain(deviations: Floats, count: int) -> list[int]:
 def _misfit(surface: LearnedSurface) -> float:
     """The error that a tenth of the surface's own points exceed, over the usual gradient."""
     points = surface.points.where(surface.points.has_gradient)
-    without_wall = dataclasses.replace(surface, threshold=np.inf).potential()
-    misses = predict(without_wall, points.positions)[1] - points.gradients
+    misses = predict(surface.without_wall().potential(), points.positions)[1] - points.gradients
     errors, sizes = np.linalg.norm([misses, points.gradients], axis=(2, 3))
     return float(np.quantile(errors, 0.9) / np.median(sizes))
 

@@ -32,28 +32,13 @@ class Candidates(NamedTuple):
 def learn(
     run: Run,
     target: Surface,
-    rounds: Iterable[Candidates],
-    fit: Callable[[Points], bool],
-    gradients: bool = True,
-) -> list[Points]:
-    """Returns each round's points. `fit` takes them in, and says whether the learning may end."""
-    batches: list[Points] = []
-    for candidates in rounds:
-        batches.append(label(run, target, candidates, gradients, batches))
-        if fit(batches[-1]):
-            break
-    return batches
-
-
-def learn_ahead(
-    run: Run,
-    target: Surface,
     rounds: Sequence[Candidates],
     fit: Callable[[Points], bool],
     will_go_on: Callable[[], bool],
 ) -> list[Points]:
-    """As `learn`, with gradients, for a target that is the cheapest level or adds fits to that.
+    """Returns each round's points. `fit` takes them in, and says whether the learning may end.
 
+    The target is the cheapest level, or adds fits to that.
     If the learning `will_go_on` beyond a round, the next is proposed while that one is computed.
     """
 

@@ -95,11 +95,11 @@ def _gather(
     lanes: int,
     space: _Space,
 ) -> None:
-    """The block's neighbours. A lane that has run out of them has some at the cut-off."""
+    """The block's neighbours. A lane that has run out of them has some beyond the cut-off."""
     for at in range(len(space.others)):
         for axis in range(3):
-            at_cutoff = broadcast_wide(space.records, 0.0 if axis else atoms.cutoff)
-            store(space.records, at * RECORD + VECTOR + axis, at_cutoff)
+            beyond = broadcast_wide(space.records, 0.0 if axis else 1.001 * atoms.cutoff)
+            store(space.records, at * RECORD + VECTOR + axis, beyond)
         for lane in range(width_of(space.records)):
             space.others[at, lane] = -1
     space.ends[0] = 0

@@ -164,7 +164,7 @@ def describe(atoms: Atoms, centre: int, element: int, record: Floats, inputs: Fl
         r = math.sqrt(square)
         across = _ROOT_3 / r
         q = 1 / (1 + width * square)
-        fade = 1 - square / cutoff_squared
+        fade = max(0.0, 1 - square / cutoff_squared)
         size = math.sqrt(q) * fade
         inputs[ONE, lane] = 1.0
         inputs[DIRECTION, lane] = across * dy

@@ -4,7 +4,7 @@ import functools
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -177,6 +177,9 @@ class LearnedSurface:
         )
         parameters = packed(*parts, *self.recipe, *self._derivatives)
         return Potential.of(kernel.one_geometry, parameters, kernel.many_geometries)
+
+    def without_wall(self) -> "LearnedSurface":
+        return replace(self, threshold=np.inf)
 
     def as_a_guide(self) -> Potential:
         """With single precision for the steps of ring polymers, if that pays and loses nothing."""

@@ -1,5 +1,7 @@
 """Ring-polymer rates, against exact ones and against `mc`."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -15,6 +17,8 @@ from support.reactions import (
     xtb_job,
 )
 
+from drivers.rate.excess import MeanExcess
+from drivers.rate.recrossing import Weighted
 from farm.chemistry.units import KELVIN
 
 
@@ -30,6 +34,19 @@ def test_one_bead_gives_the_classical_rate_although_the_guide_is_wrong():
     exact = np.exp(-8) / np.sqrt(2 * np.pi) / reactant
     assert_within(found.results["rate"], exact, precision=0.05 * exact)
     assert run(job).results == found.results
+
+
+def test_a_miss_that_a_level_finds_on_all_its_paths_adds_no_error():
+    """The level sees one path in four, and so gives that one four times the miss."""
+    weights = np.random.default_rng(0).uniform(0.5, 2, 16)
+    excess = MeanExcess(Weighted(np.zeros((16, 4, 1, 3)), weights), None, None)
+    excess.state = np.full((16, 1, 2, 1), -0.1)
+    excess.state[2::4] += 4 * 0.3
+    excess.new_walkers(SimpleNamespace(strides=[4]))
+    mean, influences = excess.influences()
+    assert mean == pytest.approx(0.2) and np.abs(influences).max() < 1e-12
+    excess.state[2] += 4 * 0.05
+    assert np.linalg.norm(excess.influences()[1]) == pytest.approx(0.05 / 4, rel=0.5)
 
 
 def over_the_exact_rate(barrier, temperatures, is_backwards=False, **rate):

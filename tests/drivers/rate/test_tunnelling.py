@@ -15,6 +15,7 @@ from support.reactions import (
 )
 
 from drivers.rate.analysis import arrhenius
+from drivers.rate.tunnelling import CORRECTED_BEADS
 from farm.chemistry.units import KELVIN
 
 
@@ -107,6 +108,22 @@ def test_a_learned_guide_gives_what_the_engine_alone_gives(here):
     assert more.summary["farm"]["computed"] < 40
     command("report", "run")
     assert "coldest instanton" in (here / "run/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_ladder_gives_the_engines_rate_from_a_limited_number_of_its_energies():
+    job = xtb_job(AMMONIA, product=INVERTED, method="instanton") | {"guide": {"name": "learned"}}
+    expected = run(job, "direct").results
+    job["ladder"] = [{"name": "xtb", "method": "gfn1"}]
+    found = run(job, guide__max_engine_points=30).results
+    for name in "rate", "splitting":
+        error = np.hypot(found[name].error, expected[name].error)
+        assert_within(
+            found[name]._replace(error=error),
+            expected[name].value,
+            precision=0.3 * np.array(expected[name].value),
+        )
+    assert 30 < found["evaluations_by_level"].value[1] < 30 + 5 * CORRECTED_BEADS
 
 
 def test_the_modified_arrhenius_fit_recovers_its_parameters():

@@ -137,14 +137,17 @@ def test_a_guide_has_single_precision_only_where_that_loses_nothing():
     assert np.array_equal(exact[1], predict(dimer.potential(), x)[1])
     assert 0 < np.abs(rough[0] - exact[0]).max() < 2e-6
     assert np.abs(rough[1] - exact[1]).max() < 1e-5
-    assert np.array_equal(predict(roughly(guide), x[20:23])[1], rough[1][20:23])
+    x = x.copy()
+    x[::2, 3:] += 1.5 * (x[::2, 3:4] - x[::2, :1])  # so that the lanes have unlike neighbours
+    alone = [predict(roughly(guide), one[None])[1][0] for one in x]
+    assert np.array_equal(predict(roughly(guide), x)[1], alone)
     assert not dataclasses.replace(dimer, weights=1e4 * dimer.weights).as_a_guide().rough_address
 
 
 def test_the_wall_closes_the_polynomials_holes(surface):
     x = np.concatenate([hooh_points(3000, 5, width)[1].positions for width in (0.3, 0.6, 1.5)])
     floor = surface.points.energies.min() - 0.01
-    assert predict(dataclasses.replace(surface, threshold=np.inf).potential(), x)[0].min() < floor
+    assert predict(surface.without_wall().potential(), x)[0].min() < floor
     assert predict(surface.potential(), x)[0].min() > floor
 
 
