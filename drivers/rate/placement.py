@@ -70,8 +70,12 @@ class Placement:
         return self._free(), ends
 
     def _add(self, windows: Sequence[Window]) -> None:
-        for window in windows:
-            self._rings.append(self._sampler.ring(window, (0, len(self._rings))))
+        """Later ones are also stored apart, since a resumed run first walks with the earlier."""
+        first = len(self._rings)
+        new = [self._sampler.ring(one, (0, at)) for at, one in enumerate(windows, start=first)]
+        if first and new:
+            self._sampler.keep(f"windows from {first} on", new)
+        self._rings += new
 
     def _free(self) -> FreeEnergy:
         return FreeEnergy(

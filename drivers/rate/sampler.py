@@ -54,6 +54,9 @@ class Sampler:
     def once(self, name: str, compute: Callable[[], Kept]) -> Kept:
         return self._run.once(f"{name} {self._name}", compute)
 
+    def keep(self, name: str, rings: Sequence[HeldRing]) -> None:
+        self._run.keep(f"{name} {self._name}", rings)
+
     def key(self, *index: int) -> tuple[int, ...]:
         return 1, round(1e9 * self.umbrellas.temperature), *index
 

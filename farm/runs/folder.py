@@ -43,6 +43,7 @@ class Earlier:
     saved: Saved = field(default_factory=Saved)  # the checkpoint
     totals: dict[str, float] = field(default_factory=dict)
     status: str | None = None
+    fraction: float | None = None  # of the whole run that was done, unless it had finished
     damage: str | None = None  # what is wrong with the checkpoint
 
     @property
@@ -86,6 +87,8 @@ def _read(folder: Path) -> Earlier:
         summary = Stored(folder).summary
         earlier.totals = summary["totals"]
         earlier.status = summary["status"]
+        if earlier.status != "finished":
+            earlier.fraction = summary.get("progress", {}).get("fraction")
     try:
         earlier.saved = Saved(**checkpoint.load(folder / CHECKPOINT))
     except FileNotFoundError:

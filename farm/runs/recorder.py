@@ -113,7 +113,7 @@ class Recorder:
         self._lock = lock
         self._totals = earlier.totals
         self._is_resumed = bool(earlier.saved)
-        self._time_left = TimeLeft(checked, coordinator)
+        self._time_left = TimeLeft(checked, coordinator, earlier)
         self._counts_by_level = bool(self._job.ladder or checked.engine.terms)
         self._started = started
         self._saved_at: object = None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from farm.chemistry.system import System
 from farm.runs.checked import Checked
+from farm.runs.folder import Earlier
 from farm.runs.results import GuideWork, Stage
 from farm.scheduling.coordinator import Coordinator
 
@@ -34,14 +35,14 @@ def seconds_on_guide(guide: "Potential", system: System) -> float:
 class TimeLeft:
     """`totals` are those of the summary."""
 
-    def __init__(self, checked: Checked, coordinator: Coordinator) -> None:
+    def __init__(self, checked: Checked, coordinator: Coordinator, earlier: Earlier) -> None:
         self._checked = checked
         self._coordinator = coordinator
         self._plan: list[Stage] | None = None
         self._work = GuideWork(0, 1)
         self._guide_seconds = 0.0  # for one of its evaluations, with all cores at work
-        self._fraction: float | None = None
-        self._spent = 0.0
+        self._fraction = earlier.fraction
+        self._spent = earlier.totals.get("wall_seconds", 0.0)
 
     def revise(self) -> None:
         """A plan changes as the run goes, as when its guide needs fewer points than it may have."""

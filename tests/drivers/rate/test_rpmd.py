@@ -1,5 +1,6 @@
 """Ring-polymer rates, against exact ones and against `mc`."""
 
+import contextlib
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,6 +20,8 @@ from support.reactions import (
 
 from drivers.rate.excess import MeanExcess
 from drivers.rate.recrossing import Weighted
+from drivers.rate.rpmd import RingRate
+from drivers.rate.umbrella import HeldRing
 from farm.chemistry.units import KELVIN
 
 
@@ -34,6 +37,22 @@ def test_one_bead_gives_the_classical_rate_although_the_guide_is_wrong():
     exact = np.exp(-8) / np.sqrt(2 * np.pi) / reactant
     assert_within(found.results["rate"], exact, precision=0.05 * exact)
     assert run(job).results == found.results
+
+
+@pytest.mark.slow
+def test_windows_that_were_added_are_resumed_and_not_sampled_again(monkeypatch):
+    rate = {"product": [[1.0]], "temperatures": 1.0, "method": "rpmd", "beads": 4}
+    job = model_job(well(8.0), [[-1.0]], rate=rate)
+    whole = run(job, "whole").results
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+        patch.setattr(RingRate, "_flux", stop)
+        run(job)
+    monkeypatch.setattr(HeldRing, "advance", lambda *_: pytest.fail("a window was sampled again"))
+    assert run(job).results == whole
 
 
 def test_a_miss_that_a_level_finds_on_all_its_paths_adds_no_error():

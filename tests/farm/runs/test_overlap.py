@@ -1,5 +1,6 @@
 """The stages of a guided job overlap, and its results do not depend on that."""
 
+import contextlib
 import itertools
 from pathlib import Path
 
@@ -58,3 +59,19 @@ def test_progress_never_falls_and_the_time_left_covers_the_later_stages(monkeypa
     first = next(summary for summary in seen if summary["progress"]["seconds_left"])
     assert first["progress"]["stage"] != "Hessian"
     assert first["progress"]["seconds_left"] > 0.02 * 2 * 12  # two Hessians are still to come
+
+
+def test_a_resumed_run_goes_on_from_its_share(monkeypatch):
+    monkeypatch.setattr(recorder._Chore, "do_if_due", lambda chore: chore._action())
+    job = model_job(python_engine("timed", seconds=0.02), [[0, 0, 0], [0, 0, 2.0]])
+    job |= {"harmonic": {}, "farm": {"workers": 1}}
+
+    def stop_halfway(summary):
+        if (summary["progress"]["fraction"] or 0) > 0.3:
+            raise KeyboardInterrupt
+
+    with contextlib.suppress(KeyboardInterrupt):
+        execute(load_job(job), Path("run"), watch=stop_halfway)
+    stopped, seen = farm.load("run").summary["progress"]["fraction"], []
+    execute(load_job(job), Path("run"), watch=seen.append)
+    assert 0.3 < stopped < 1 and seen[0]["progress"]["fraction"] == pytest.approx(stopped)
