@@ -179,7 +179,8 @@ def _data(found: Findings, temperatures: Floats, shown: Callable[..., Value]) ->
     masses = job.system.masses
     between = 1 / np.linspace(1 / temperatures.min(), 1 / temperatures.max(), 30)
     path = found.path
-    zero = path.energies[path.top] - harmonic.barrier
+    # A ladder's path is that of its cheapest level, whose barrier is another.
+    zero = path.energies[0] if job.ladder else path.energies[path.top] - harmonic.barrier
     data: dict[str, Any] = {
         "path": {
             "positions": path.positions,

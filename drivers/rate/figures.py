@@ -83,7 +83,9 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
     if "path" not in run.data:
         return
     yield "The rate and its isotope effects against temperature.", _arrhenius(run)
-    level = " It is that of the cheapest level." * ("ladder" in run.summary["job"])
+    level = " It is the cheapest level's, from the start of the path." * (
+        "ladder" in run.summary["job"]
+    )
     yield f"The energy along the path of steepest descent.{level}", _profiles(run)
     if run.summary["system"]:
         beads = ", and in red the beads of the coldest instanton" * ("instanton" in run.data)
