@@ -43,7 +43,7 @@ def learn(
     """
 
     def run_ahead(number: int, positions: Floats) -> None:
-        if number + 1 < len(rounds) and run.once(f"ahead of {rounds[number].name}", will_go_on):
+        if number + 1 < len(rounds) and run.once(f"plans after {rounds[number].name}", will_go_on):
             run.begin(positions)
             run.begin(rounds[number + 1].positions(run))
 
@@ -53,7 +53,7 @@ def learn(
         overlapped = candidates._replace(meanwhile=partial(run_ahead, number))
         batches.append(label(run, target, overlapped, True, batches))
         is_enough |= fit(batches[-1])
-        if is_enough and not run.once(f"ahead of {candidates.name}", lambda: False):
+        if is_enough and not run.once(f"plans after {candidates.name}", lambda: False):
             break
     return batches
 
