@@ -79,17 +79,18 @@ class EnergyGroup:
 
     def running(self, samples: Floats) -> Floats:
         """The mean over all trajectories and the first so many samples."""
-        sums = np.array([state.samples.sums for state in self.states])
+        blocks = [state.samples.sums for state in self.states]
         sizes = np.array([state.samples.counts[1] for state in self.states])
         # The last block of each trajectory may be partly filled, and the others are whole.
         lasts = np.maximum(self.counts - 1, 0).astype(int) // sizes
-        is_last = np.arange(sums.shape[1]) == lasts[:, None]
         filled = np.maximum(self.counts - lasts * sizes, 1)
-        total = np.clip((samples[:, None] - lasts * sizes) / filled, 0, 1) @ sums[is_last]
-        sums[is_last] = 0.0
+        of_lasts = np.array([sums[last] for sums, last in zip(blocks, lasts, strict=True)])
+        total = np.clip((samples[:, None] - lasts * sizes) / filled, 0, 1) @ of_lasts
         for size in np.unique(sizes):
-            shares = np.clip(samples[:, None] / size - np.arange(sums.shape[1]), 0, 1)
-            total += shares @ sums[sizes == size].sum(axis=0)
+            whole = np.zeros_like(blocks[0])
+            for at in np.flatnonzero(sizes == size):
+                whole[: lasts[at]] += blocks[at][: lasts[at]]
+            total += np.clip(samples[:, None] / size - np.arange(len(whole)), 0, 1) @ whole
         return np.asarray(total / np.minimum.outer(samples, self.counts).sum(axis=1)[:, None])
 
 

@@ -1,4 +1,5 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import ase.io
 import numpy as np
@@ -11,10 +12,12 @@ from support.programs import command
 import farm
 from drivers.common.sampling.ensembles import Ensemble, log_weight
 from drivers.common.sampling.moves import Moves
+from drivers.common.statistics.blocks import Blocks, add_sample
 from drivers.common.structure.rigid import angular_momentum
 from drivers.common.structure.vibrations import Modes
 from drivers.qct import rates
 from drivers.qct.actions import actions, flip, frame_of
+from drivers.qct.groups import EnergyGroup
 from drivers.qct.minima import Minima, relabellings
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL, KELVIN, WAVENUMBER
@@ -305,3 +308,17 @@ def test_a_constraint_that_holds_no_mode_is_refused_or_warned_of():
         run(job, qct__modes_of="molecules", qct__constrained_modes=[7, 8])
     warnings = run(job, qct__constrain_above="9000 1/cm").warnings
     assert any("holds no mode" in text for text in warnings)
+
+
+def test_the_running_mean_is_that_of_the_first_samples_of_all_trajectories():
+    rng = np.random.default_rng(0)
+    series = [rng.random((count, 2)) for count in (0, 3, 8, 13, 29)]
+    group = EnergyGroup.__new__(EnergyGroup)
+    group.states = [SimpleNamespace(samples=Blocks.empty(2, blocks=8)) for _ in series]
+    group.counts = np.array([*map(len, series)], float)
+    for state, rows in zip(group.states, series, strict=True):
+        for row in rows:
+            add_sample(state.samples, row, 0.0)
+    firsts = np.array([4, 8, 16, 29])  # each is at the end of a block of every trajectory
+    expected = [np.vstack([rows[:first] for rows in series]).mean(axis=0) for first in firsts]
+    assert group.running(firsts * 1.0) == pytest.approx(np.array(expected))
