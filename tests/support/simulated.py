@@ -35,6 +35,7 @@ class SlowWorkers:
         self._events = [(0.0, next(self._order), Arrival(n, "here")) for n in range(workers)]
         self._engine = XtbCalculator({"method": "gfn2", "options": {}}, 1)
         self._rng = np.random.default_rng(0)
+        self._earlier_threads = set(threading.enumerate())  # such as those that Dask leaves
 
     def now(self):
         return self.real_time() + self._offset
@@ -56,7 +57,8 @@ class SlowWorkers:
 
     def poll(self, seconds, demand):
         wait = max(0.0, self._events[0][0] - self.now()) if seconds and self._events else 0.0
-        if any(thread.name.startswith("ThreadPool") for thread in threading.enumerate()):
+        threads = set(threading.enumerate()) - self._earlier_threads
+        if any(thread.name.startswith("ThreadPool") for thread in threads):
             time.sleep(min(wait, seconds))  # the coordinator samples meanwhile
         else:
             self._offset += wait
