@@ -158,7 +158,8 @@ def test_an_imls_surface_grows_along_the_trajectories_until_they_keep_to_its_dat
         "stop_when": "distance(1, 2) > 1.16",
     }
     before = run(job, "before", guide={"name": "imls", "file": "small/surface.h5"})
-    guide = {"name": "imls", "start": "small/surface.h5", "training_points": 90}
+    # The fewest points that are allowed, so that the trajectories are left something to add.
+    guide = {"name": "imls", "start": "small/surface.h5", "training_points": 20}
     grown, exact = run(job, guide=guide, qct__refinements=3), run(job, "exact").results["rate"]
     assert before.results["guide_extrapolated"].value > 0.1
     assert grown.results["guide_extrapolated"].value == 0
