@@ -82,7 +82,7 @@ class Rate(Driver[RateSettings]):
         count = len(self._reaction.masses) * len(self.settings.temperatures)
         if self.settings.method == "harmonic":
             return stages + (self._guide.stages() if self.job.ladder else [])
-        if self._findings and self._is_parabolic(self._findings):
+        if self._is_parabolic(self._findings):
             return stages
         if not self.job.guide:
             return [*stages, Stage("tunnelling (a guess)", 1, self._sampling(), 1)]
@@ -121,9 +121,7 @@ class Rate(Driver[RateSettings]):
         return len(self._reaction.masses) * _CHAINS * self.job.system.positions.size + rings
 
     def guide_work(self) -> GuideWork | None:
-        if self.settings.method == "harmonic" or (
-            self._findings and self._is_parabolic(self._findings)
-        ):
+        if self.settings.method == "harmonic" or self._is_parabolic(self._findings):
             return None
         return self._guide.work(self._sampling(), 10 if self._has_rings else 1)
 
@@ -207,9 +205,14 @@ class Rate(Driver[RateSettings]):
         )
         return Findings(harmonic, way, Landscape(run.engine, saddles[0], None), lost)
 
-    def _is_parabolic(self, found: Findings) -> bool:
+    def _is_parabolic(self, found: Findings | None) -> bool:
         """Then no guide has to be grown. Two wells that are alike need one for their splitting."""
-        if self.settings.method != "instanton" or self.job.ladder or not self.job.guide:
+        if (
+            not found
+            or self.settings.method != "instanton"
+            or self.job.ladder
+            or not self.job.guide
+        ):
             return False
         has_splitting = any(map(found.has_splitting, self._reaction.masses.values()))
         return is_hot(found.harmonic, self.settings.temperatures) and not has_splitting

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drivers.rate.sampler import FIRST_STEPS, FOR_PATHS, Sampler
+from drivers.rate.sampler import FIRST_STEPS, FOR_PATHS, RateSampler
 from drivers.rate.umbrella import EVERY, FreeEnergy, HeldRing
 from drivers.rate.windows import Window
 from farm.basics.arrays import Floats
@@ -17,7 +17,7 @@ _LEAST_SHARE = 0.15  # of the longest window's steps
 class Placement:
     """`goal` is the error of the free energy at the top, in kT."""
 
-    def __init__(self, sampler: Sampler, goal: float) -> None:
+    def __init__(self, sampler: RateSampler, goal: float) -> None:
         self._sampler = sampler
         self._goal = goal
         self._rings: list[HeldRing] = []

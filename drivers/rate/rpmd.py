@@ -22,7 +22,7 @@ from drivers.rate.excess import MeanExcess, first_order_shift
 from drivers.rate.fragments import ExcessApart, Fragments
 from drivers.rate.placement import Placement
 from drivers.rate.recrossing import FLUX, PAIRS, SPEED, UNDECIDED, Part, Weighted, ln_flux
-from drivers.rate.sampler import FIRST_PATHS, FIRST_STEPS, FOR_PATHS, Effort, Sampler
+from drivers.rate.sampler import FIRST_PATHS, FIRST_STEPS, FOR_PATHS, Effort, RateSampler
 from drivers.rate.settings import RateSettings
 from drivers.rate.stationary import StationaryPoint
 from drivers.rate.umbrella import HeldRing
@@ -89,7 +89,9 @@ class RingRate:
         asked = [umbrellas.temperature, settings.precision, settings.max_steps, _OF_WINDOWS]
         self.name = f"({short_digest(np.append(self._masses, asked))})"
         self._run = run
-        self._sampler = Sampler(run, self.name, umbrellas, surface, self.effort, settings.max_steps)
+        self._sampler = RateSampler(
+            run, self.name, umbrellas, surface, self.effort, settings.max_steps
+        )
 
     def _over_the_mass(self, number: int, ends: Sequence[HeldRing]) -> tuple[Part, list[Weighted]]:
         """An isotopologue's change of ln (Q_top / Q_reactant), and its paths in those windows."""

@@ -31,7 +31,7 @@ class Effort:
     beads: dict[str, int] = field(default_factory=dict)  # that each stage evaluates on the guide
 
 
-class Sampler:
+class RateSampler:
     """It makes rings and runs them on the `surface`. Its `name` is that of all that it stores."""
 
     def __init__(
