@@ -70,11 +70,13 @@ class Costs:
         if "guide.training_points" in self._job.left_out:  # each conformer has more to learn
             wanted = round(wanted * min(math.sqrt(conformers), _MOST_FOR_CONFORMERS))
         if self._job.ladder:  # then the points are those of the cheapest level
-            if self.limit < (fewest := _FEWEST_TRAINING + conformers + self._least_for_paths):
-                raise InputError(f"beta.max_evaluations: this job needs at least {fewest:,}")
+            self._require(_FEWEST_TRAINING + conformers + self._least_for_paths)
             return wanted
         others = spent + FIRST_CHECKS + audit.USUAL_COST + FEWEST_PATHS * self.of_paths
         others += conformers * (OPTIMISATION + hessian_stage(self._job).evaluations)
-        if self.limit < (fewest := others + min(wanted, _FEWEST_TRAINING)):
-            raise InputError(f"beta.max_evaluations: this job needs at least {fewest:,}")
+        self._require(others + min(wanted, _FEWEST_TRAINING))
         return int(min(wanted, max(_FEWEST_TRAINING, 0.7 * (self.limit - others))))
+
+    def _require(self, evaluations: int) -> None:
+        if self.limit < evaluations:
+            raise InputError(f"beta.max_evaluations: this job needs at least {evaluations:,}")

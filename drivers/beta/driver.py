@@ -335,13 +335,14 @@ class Beta(Driver[BetaSettings]):
             return run.levels[0].points(np.concatenate(positions)).without_failures()  # cached
 
         first = self._parts[0]
-        if paths := first.finest[0].correction:
-            self._guide.audit(run, first.gradient_tolerance(), partial(points, paths))
+        verdicts = self._guide.verdicts
+        if paths := first.finest[0].correction:  # a guide from a file has no points to audit on
+            verdicts.audit(run, first.gradient_tolerance(), partial(points, paths))
         for part in self._parts:
             for number, paths in enumerate(part.corrections, start=1):
                 if len(paths.state) >= FEWEST_PATHS and (suspect := paths.outlier()) is not None:
                     name = f"testing path {suspect + 1} of correction {number}{part.suffix}"
-                    if self._guide.finds_a_jump(run, name, partial(points, paths, suspect)):
+                    if verdicts.finds_a_jump(run, name, partial(points, paths, suspect)):
                         return True
         return False
 

@@ -13,6 +13,10 @@ from drivers.beta.outcome import Outcome
 from drivers.beta.terms import ENGINE, SOURCES, Term
 
 
+def _has_work(*parts: PathIntegrals) -> bool:
+    return not all(series.is_finished() for part in parts for series in part.series)
+
+
 def plan_next(parts: Sequence[PathIntegrals], allowed: float) -> str:
     """Lengthen or refine what is short of its precision, or else say why the run ends.
 
@@ -22,14 +26,11 @@ def plan_next(parts: Sequence[PathIntegrals], allowed: float) -> str:
     def left() -> float:
         return allowed - sum(part.evaluations() for part in parts)
 
-    def has_work() -> bool:
-        return not all(series.is_finished() for part in parts for series in part.series)
-
     most_steps = parts[0].problem.settings.max_steps
     outcomes = [outcome for part in parts for outcome in part.outcomes()]
     if left() > 0 or parts[0].corrections:
         stopping.lengthen_rough(outcomes, most_steps)
-    if has_work():
+    if _has_work(*parts):
         return ""
     if not (short := [outcome for outcome in outcomes if not outcome.is_precise]):
         return "precision"
@@ -39,9 +40,9 @@ def plan_next(parts: Sequence[PathIntegrals], allowed: float) -> str:
             cost = FIRST_PATHS * term.correction.cost if term.correction else 1
             if cost <= left() and (finer := part.refine(term, coarse[term])):
                 finer.begin(FIRST_PATHS)
-    if not has_work():
+    if not _has_work(*parts):
         stopping.lengthen(short, left(), most_steps)
-    if has_work():
+    if _has_work(*parts):
         return ""
     return "max_evaluations" if coarse else _why_short(short, allowed, most_steps)
 
@@ -55,9 +56,9 @@ def plan_ahead(part: PathIntegrals) -> bool:
     most_steps = part.problem.settings.max_steps
     stopping.lengthen_rough(outcomes, most_steps)
     short = [outcome for outcome in outcomes if not outcome.is_precise]
-    if short and all(series.is_finished() for series in part.series) and not _too_coarse(short):
+    if short and not _has_work(part) and not _too_coarse(short):
         stopping.lengthen(short, 0, most_steps)
-    return not all(series.is_finished() for series in part.series)
+    return _has_work(part)
 
 
 def foreseen_paths(parts: Sequence[PathIntegrals], allowed: float) -> float:

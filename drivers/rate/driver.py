@@ -38,6 +38,11 @@ _SAME_MINIMUM = 0.05  # bohr
 _CHAINS, _RINGS = 40_000, 3_000_000  # beads: for each Cartesian coordinate, and in the windows
 
 
+def _with_energy_of(level: Surface, point: StationaryPoint) -> StationaryPoint:
+    energy = level.evaluate(point.positions[None], gradients=False).energies[0]
+    return point._replace(energy=energy)
+
+
 class Rate(Driver[RateSettings]):
     settings_type = RateSettings
     describe = staticmethod(describe)
@@ -174,9 +179,7 @@ class Rate(Driver[RateSettings]):
             return found.harmonic.reactants[0]
         teacher = self._guide.ladder.teacher(run)
         x = stationary.relaxed(teacher, self.job, reaction.separated(found.path.positions[0]))
-        foot = stationary.minimum(teacher, self.job, x)
-        energy = run.engine.evaluate(foot.positions[None], gradients=False).energies[0]
-        return foot._replace(energy=energy)
+        return _with_energy_of(run.engine, stationary.minimum(teacher, self.job, x))
 
     def _path(self, run: Run) -> Findings:
         """The stationary points and the path, on the cheapest level."""
@@ -248,10 +251,7 @@ class Rate(Driver[RateSettings]):
         teacher = ladder.teacher(run)
 
         def refined(point: StationaryPoint, is_saddle: bool) -> StationaryPoint:
-            new = stationary.moved_to(teacher, job, point, is_saddle)
-            return new._replace(
-                energy=run.engine.evaluate(new.positions[None], gradients=False).energies[0]
-            )
+            return _with_energy_of(run.engine, stationary.moved_to(teacher, job, point, is_saddle))
 
         def points() -> tuple[list[StationaryPoint], list[StationaryPoint], StationaryPoint | None]:
             reactants, saddles = found.harmonic.reactants, found.harmonic.saddles

@@ -39,14 +39,14 @@ def cost_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
 
     def counts(of: Mapping[str, Any]) -> str:
         words = {
-            "checks": "of them for the checks at the start",
             "discarded": "speculative and discarded",
             "cache_hits": "from the cache",
             "retried": "retried",
             "failed": "failed",
         }
         others = [f"{of[key]:,} {word}" for key, word in words.items() if of.get(key)]
-        return ", ".join([f"{of['computed']:,} computed", *others])
+        checks = f"; checking the engine took {of['checks']:,} of all" if of.get("checks") else ""
+        return ", ".join([f"{of['computed']:,} computed", *others]) + checks
 
     def time(of: Mapping[str, Any]) -> str:
         return f"{duration_text(of['wall_seconds'])}, {of['core_hours']:.3g} core-hours"

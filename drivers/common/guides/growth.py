@@ -3,18 +3,18 @@
 sample on it -> pick frames -> farm them -> refit, until fresh frames are predicted well enough
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from drivers.common.guides.audit import Audit, Roughness
 from drivers.common.guides.excess import EngineLessGuide
 from drivers.common.guides.ladder import Ladder
 from drivers.common.guides.learner import Explorer, Learner, errors_on, evenly, extents, rms_error
 from drivers.common.guides.loop import Candidates, label, learn
+from drivers.common.guides.verdicts import Verdicts
 from drivers.common.guides.watching import Seen, Watchable, watch
-from farm.basics.advice import explained, topic_of
+from farm.basics.advice import explained
 from farm.basics.arrays import Floats
 from farm.basics.digests import short_digest
 from farm.chemistry import units
@@ -30,7 +30,6 @@ from farm.runs.results import Analysis, GuideWork, Stage, Value
 from farm.scheduling.surfaces import CompiledSurface, Surface
 
 CHECK = Stage("checking the guide", 1, 60, 1)
-_AUDIT = "testing the engine"
 _INSPECTED = 4000  # frames
 _MOST_INSPECTED = 40_000
 _BLOWN_UP = 1e4  # bohr
@@ -69,20 +68,19 @@ class Guide:
     ) -> None:
         self.surface: CompiledSurface | None = None  # once it is grown
         self.ladder = Ladder(job, temperature)
+        self.verdicts = Verdicts(job, temperature, self._for_the_cheapest_level)
         self._farmed = 0  # the points that it has had the cheapest level evaluate
         self.relative_error = 0.0  # along trajectories, as a share of the energies' spread
         self._job = job
-        self._temperature = temperature
         self._learner = _learner_for(job, temperature, wall, for_trajectories, self.ladder)
         self._training: list[Points] = []
-        self._findings = Roughness()
         self._results: dict[str, Value] = {}
         self._warnings: list[str] = []
 
     @property
     def farmed(self) -> int:
         """The engine's evaluations for it."""
-        return self.ladder.farmed if self._job.ladder else self._farmed
+        return self.ladder.farmed if self._job.ladder else self._farmed + self.verdicts.cost
 
     @property
     def _advice(self) -> str:
@@ -108,7 +106,8 @@ class Guide:
             return []
         batches = [len(points.energies) for points in self._training]  # once it has grown
         batches = batches or [count for count in self._learner.batches if count]
-        return [Stage("training", 1, round(np.mean(batches)), len(batches)), *self.ladder.stages()]
+        training = Stage("training", 1, round(np.mean(batches)), len(batches))
+        return [training, *self.ladder.stages(sum(batches))]
 
     def work(self, evaluations: int, walkers: int) -> GuideWork | None:
         if self._learner and self.surface:
@@ -159,53 +158,24 @@ class Guide:
         on_teacher = ladder.teacher(run) - self.surface
         return EngineLessGuide(self._job, on_teacher, ladder.differences, strides)
 
-    def begin_audit(self, run: Run) -> None:
-        """Give the workers the start of `audit`, while the driver does something else."""
-        if self._training and self._is_audited:
-            points = Points.concatenated(self._training).without_failures()
-            run.begin_check(_AUDIT, lambda: self._auditor(run).first_geometries(points))
-
-    @property
-    def _is_audited(self) -> bool:
-        job = self._job
-        return bool(job.guide and job.farm.check_gradient and not job.engine.is_compiled)
-
-    def _auditor(self, run: Run) -> Audit:
+    def _for_the_cheapest_level(self) -> Surface:
         assert self.surface is not None
-        return Audit(run, self.ladder.lowered(self.surface, 0), self._temperature)
+        return self.ladder.lowered(self.surface, 0)
 
-    def audit(
-        self, run: Run, tolerance: float = np.inf, points: Callable[[], Points] | None = None
-    ) -> None:
-        """Test the engine on the training points, or on the driver's own if there are none.
+    def _training_points(self) -> Points:
+        return Points.concatenated(self._training).without_failures()
 
-        `tolerance` is the relative error of a gradient that the results could bear. Those that
-        rest on energies alone can bear any.
+    def begin_audit(self, run: Run) -> None:
+        if self._training:
+            self.verdicts.begin(run, self._training_points)
+
+    def audit(self, run: Run, tolerance: float = np.inf) -> None:
+        """Test the engine on the training points, if there are any.
+
+        Results that rest on energies alone can bear any error of the gradient.
         """
-
-        def findings(audit: Audit) -> Roughness:
-            labelled = Points.concatenated(self._training) if points is None else points()
-            return audit.findings(labelled.without_failures(), tolerance)
-
-        if bool(self._training) == (points is None):
-            self._note(run, _AUDIT, findings)
-
-    def finds_a_jump(self, run: Run, name: str, points: Callable[[], Points]) -> bool:
-        """Whether the engine's energy jumps near the one of these points that is missed by most."""
-        found = self._note(run, name, lambda audit: Roughness(jump=audit.jump(points())))
-        return found.jumps_beyond(self._findings.noise)
-
-    def _note(self, run: Run, name: str, test: Callable[[Audit], Roughness]) -> Roughness:
-        def tested() -> tuple[float, float, int]:
-            before = run.requested
-            return *test(self._auditor(run)), run.requested - before
-
-        if not self._is_audited:
-            return Roughness()
-        noise, jump, cost = run.check(name, tested)
-        self._farmed += cost
-        self._findings = Roughness(*map(max, self._findings, (noise, jump)))
-        return Roughness(noise, jump)
+        if self._training:
+            self.verdicts.audit(run, tolerance, self._training_points)
 
     def refine(self, run: Run, points: Points) -> None:
         """Fit again, with points that the driver has had computed anyway."""
@@ -321,10 +291,5 @@ class Guide:
         analysis.results |= (self._learner.results if self._learner else {}) | self._results
         analysis.results |= self.ladder.results
         analysis.warnings += dict.fromkeys(self._warnings)
-        if faults := self._findings.warnings():  # then the guide is not to blame
-            spoiled = explained("poor-guide", "This fault of the engine spoils its own correction.")
-            analysis.warnings = faults + [
-                spoiled if topic_of(warning) == "poor-guide" else warning
-                for warning in analysis.warnings
-            ]
+        analysis.warnings = self.verdicts.among(analysis.warnings)
         return analysis

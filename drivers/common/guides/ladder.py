@@ -73,17 +73,29 @@ class Ladder:
         is_top = place == len(self._points) - 1
         return int(min(self._usual, self.allowed) if is_top else _FOR_LOWER_LEVELS * self._usual)
 
+    def _most(self, place: int) -> int:
+        """The points that a lesson may give a difference, while its fit is poor."""
+        most = _MOST_GROWTH * self._count(place) * max(1, self._lessons)
+        return int(min(most, self.allowed)) if place == len(self._points) - 1 else most
+
     def _level(self, place: int) -> int | None:
         """As a request names it."""
         return place if place < len(self._job.ladder) else None
 
-    def stages(self) -> list[Stage]:
-        farmed = [sum(len(part.energies) for part in parts) for parts in self._points]
-        counts = [max(count, self._count(at)) for at, count in enumerate(farmed)]
-        return [
-            Stage(f"difference {level}", 1, count, 1, False, self._level(level))
-            for level, count in enumerate(counts, start=1)
-        ]
+    def stages(self, known: int) -> list[Stage]:
+        """The guide will have been fitted to so many `known` points.
+
+        Most differences take all the points that they may, so that is what is foreseen.
+        """
+        stages = []
+        for place, parts in enumerate(self._points):
+            name = f"difference {place + 1}"
+            count = sum(len(part.energies) for part in parts)
+            if not self.differences:
+                name += " (at most)"
+                count = min(self._most(place), math.ceil(_HIGHEST * known))
+            stages.append(Stage(name, 1, count, 1, False, self._level(place + 1)))
+        return stages
 
     def with_upper_levels(self, corrections: Stage) -> list[Stage]:
         """A stage of the cheapest level, and about what the others add to it."""
@@ -121,9 +133,7 @@ class Ladder:
         """Returns the fit's error. While that is large, a point there saves several corrections."""
         parts = self._points[place]
         first = self._count(place) * self._lessons
-        most = round(_MOST_GROWTH * first)
-        if place == len(self._points) - 1:
-            most = int(min(most, self.allowed))
+        most = self._most(place)
         for chosen in np.split(frames[:most], range(first, min(most, len(frames)), first // 2)):
             name = f"difference {place + 1}, round {len(parts) + 1}"
             lower, upper = (_energies(run, at, name, chosen) for at in (place, place + 1))

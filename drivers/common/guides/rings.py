@@ -42,6 +42,56 @@ def beads_of(
         yield last
 
 
+class _HeatedCopy:
+    """One of a round's ring polymers. It is like the production's `ring`, but may be hotter."""
+
+    def __init__(
+        self, job: Job, settings: RingSettings, ring: Ring, request: Round, copy: int
+    ) -> None:
+        heat = (_HEAT if request.starts is None else _MILDER)[copy]
+        changes = {
+            "thermostat": "langevin",
+            "equilibration": 2**62,
+            "temperature": heat * settings.temperature,
+        }
+        self._settings = settings.model_copy(update=changes)
+        self._job = job
+        self._ring = ring
+        self._request = request
+        self._rng = job.rng(0, request.number, copy, 0)
+        self._frames = len(np.array_split(range(request.frames), len(_HEAT))[copy])
+
+    def _starter(
+        self, beads: int, curvature: Floats | None, centre: Floats
+    ) -> Callable[[], RingPolymer]:
+        job = self._job
+        masses = self._ring.masses
+        lightest = masses._replace(values=np.minimum(job.system.masses, masses.values))
+        ring = make_ring(job, self._settings, min(beads, _MOST_BEADS), lightest, self._ring.wall)
+        return functools.partial(
+            RingPolymer, job, self._settings, ring, curvature, self._rng, centre=centre
+        )
+
+    def from_a_minimum(self, centre: Floats) -> list[Floats]:
+        """On a cheap guide, each round starts afresh, with all the beads."""
+        guide = self._request.guide
+        curvature = hessian(CompiledSurface(guide), self._job.system, centre)
+        begin = self._starter(len(self._ring.times), curvature, centre)
+        legs = 32 * min(self._request.number, 4) ** 2
+        return [*beads_of(begin, guide, legs, self._frames)]
+
+    def from_an_earlier_frame(self, frame: Floats) -> list[Floats]:
+        """On a costly guide, one bead first finds the slow motions, as it gets further."""
+        guide = self._request.guide
+        fewer = 1 if self._job.system.cell is None else 3  # a cell's frame has many like atoms
+        legs = _CLASSICAL_LEGS * self._request.number // 6 // fewer
+        classical = [*beads_of(self._starter(1, None, frame), guide, legs, 3)]
+        beads = len(self._ring.times)
+        beads = min(max(min(beads, 8), beads // 2), _MOST_BEADS)
+        begin = self._starter(beads, None, classical[-1])
+        return [*classical, *beads_of(begin, guide, _BEAD_LEGS // beads // fewer, self._frames)]
+
+
 def ring_explorer(
     job: Job, rings: Sequence[tuple[RingSettings, Ring]], conformers: Sequence[Floats] = ()
 ) -> Explorer:
@@ -51,47 +101,21 @@ def ring_explorer(
     start from the `conformers` by turns, if there are several.
     """
 
-    def frames(request: Round, copy: int) -> list[Floats]:
-        settings, ring = rings[copy * len(rings) // len(_HEAT)]
-        guide = request.guide
-        number = request.number
-        rng = job.rng(0, request.number, copy, 0)
-        count = len(np.array_split(range(request.frames), len(_HEAT))[copy])
-        changes = {"thermostat": "langevin", "equilibration": 2**62}
-        heat = (_HEAT if request.starts is None else _MILDER)[copy]
-        heated = settings.model_copy(update=changes | {"temperature": heat * settings.temperature})
-        lightest = ring.masses._replace(values=np.minimum(job.system.masses, ring.masses.values))
-
-        def maker(
-            beads: int, curvature: Floats | None, centre: Floats
-        ) -> Callable[[], RingPolymer]:
-            heated_ring = make_ring(job, heated, min(beads, _MOST_BEADS), lightest, ring.wall)
-            return functools.partial(
-                RingPolymer, job, heated, heated_ring, curvature, rng, centre=centre
-            )
-
-        beads = len(ring.times)
-        centre = job.system.positions
-        if request.starts is not None:
-            centre = request.starts[copy % len(request.starts)]
+    def start(request: Round, copy: int) -> Floats:
         if len(conformers) > 1 and (copy or request.starts is None):
-            centre = conformers[(number * (len(_HEAT) - 1) + copy) % len(conformers)]
+            return conformers[(request.number * (len(_HEAT) - 1) + copy) % len(conformers)]
         if request.starts is None:
-            begin = maker(beads, hessian(CompiledSurface(guide), job.system, centre), centre)
-            return [*beads_of(begin, guide, 32 * min(number, 4) ** 2, count)]
-        # A single bead gets further in the same time, so it finds the slow motions first.
-        fewer = 1 if job.system.cell is None else 3  # each frame of a cell has many like atoms
-        found = [
-            *beads_of(maker(1, None, centre), guide, _CLASSICAL_LEGS * number // 6 // fewer, 3)
-        ]
-        beads = min(max(min(beads, 8), beads // 2), _MOST_BEADS)
-        legs = _BEAD_LEGS // beads // fewer
-        return [*found, *beads_of(maker(beads, None, found[-1]), guide, legs, count)]
+            return job.system.positions
+        frame: Floats = request.starts[copy % len(request.starts)]
+        return frame
+
+    def frames(request: Round, copy: int) -> Floats:
+        settings, ring = rings[copy * len(rings) // len(_HEAT)]
+        heated = _HeatedCopy(job, settings, ring, request, copy)
+        move = heated.from_a_minimum if request.starts is None else heated.from_an_earlier_frame
+        return np.reshape(move(start(request, copy)), (-1, *job.system.positions.shape))
 
     def sample(run: Run, request: Round) -> Floats:
-        shape = -1, *job.system.positions.shape
-        return in_pieces(
-            run, request, lambda copy: np.reshape(frames(request, copy), shape), len(_HEAT)
-        )
+        return in_pieces(run, request, functools.partial(frames, request), len(_HEAT))
 
     return sample

@@ -146,60 +146,68 @@ def _misfit_shares(surface: LearnedSurface, trust: Floats, length: float, outlie
     return shares
 
 
-class _Fitter:
-    """A fit on its way: the terms that it has kept so far, and its trust in each point."""
+class _Round:
+    """A fit of the terms that are `offered`, which keeps the best of them.
+
+    `trust` is the weight of each point.
+    """
 
     def __init__(
-        self, problem: LeastSquares, about: dict[str, Any], pause: Callable[[], None]
+        self,
+        problem: LeastSquares,
+        about: dict[str, Any],
+        offered: list[BasisTerm],
+        trust: Floats,
+        prunings: int,
+        pause: Callable[[], None],
     ) -> None:
-        self.problem = problem
-        self.kept: list[BasisTerm] = []
+        self._trust = trust
+        self._problem = problem
         self._about = about
+        self._offered = offered
+        self._prunings = prunings
         self._pause = pause
         self._atoms = problem.atoms[0]
         self._constants = len(problem.zeros)
-        self._trust = problem.first_trust()
+        self._whole = self._recipe(offered)
+        self._normal = Normal(len(offered) + self._atoms.tails + self._constants)
+        add_rows(self._normal, problem.rows(self._whole, np.s_[:], trust), pause)
+        self._posterior = self._solved()
 
     def _recipe(self, terms: Sequence[BasisTerm]) -> Recipe:
         return recipe_for(terms, len(self._atoms.radii))
 
-    def offer(self, new: list[BasisTerm], prunings: int) -> None:
-        """Fit the new terms and the kept ones together, and keep the best."""
-        self._offered = self.kept + new
-        self._whole = self._recipe(self._offered)
-        self._normal = Normal(len(self._offered) + self._atoms.tails + self._constants)
-        add_rows(self._normal, self.problem.rows(self._whole, np.s_[:], self._trust), self._pause)
-        self._prunings = prunings
-        self._solve()
+    def _solved(self) -> Posterior:
+        return _regress(self._normal, self._offered, self._constants, self._prunings)
 
-    def dropped(self) -> list[BasisTerm]:
-        return sorted(set(self._offered).difference(self.kept))
+    def _kept(self) -> list[BasisTerm]:
+        return [self._offered[k] for k in self._posterior.kept if k < len(self._offered)]
 
-    def _solve(self) -> None:
-        self._posterior = _regress(self._normal, self._offered, self._constants, self._prunings)
-        self.kept = [self._offered[k] for k in self._posterior.kept if k < len(self._offered)]
+    def outcome(self) -> tuple[list[BasisTerm], list[BasisTerm], Floats]:
+        """The terms that are kept, those that are dropped, and the trust in each point."""
+        return self._kept(), sorted(set(self._offered).difference(self._kept())), self._trust
 
     def discount_outliers(self, leniency: Leniency) -> None:
         for _ in range(leniency.attempts - 1):
             surface = self._surface()
-            shares = _misfit_shares(surface, self._trust, self.problem.length, leniency.outlier)
+            shares = _misfit_shares(surface, self._trust, self._problem.length, leniency.outlier)
             if shares.min() > 0.5:
                 return
             excess = self._trust * np.sqrt(1 - shares**2)
-            rows = self.problem.rows(self._whole, shares < 1, excess)
+            rows = self._problem.rows(self._whole, shares < 1, excess)
             add_rows(self._normal, rows, self._pause, -1.0)
             self._trust = self._trust * shares
-            self._solve()
+            self._posterior = self._solved()
 
     def _surface(self) -> LearnedSurface:
         posterior = self._posterior
         random = np.random.default_rng(0).standard_normal((len(posterior.kept), MEMBERS))
         weights = np.column_stack([posterior.weights, posterior.noise * posterior.root @ random])
-        weights[-self._constants :, 0] += self.problem.zeros
+        weights[-self._constants :, 0] += self._problem.zeros
         return LearnedSurface(
             self._about,
-            list(self.problem.datasets),
-            self._recipe(self.kept),
+            list(self._problem.datasets),
+            self._recipe(self._kept()),
             self._atoms.radii,
             self._atoms.cutoff,
             weights,
@@ -208,7 +216,7 @@ class _Fitter:
 
     def surface_with_wall(self) -> LearnedSurface:
         surface = self._surface()
-        threshold = _threshold(self.problem, self._posterior, surface.recipe, self._trust)
+        threshold = _threshold(self._problem, self._posterior, surface.recipe, self._trust)
         return dataclasses.replace(surface, threshold=threshold)
 
 
@@ -236,17 +244,25 @@ def fit_datasets(
     if len(datasets) > 1:
         about = {"elements": elements_of(datasets)} | about
     with threadpool_limits(1):
-        fitter = _Fitter(LeastSquares(datasets, about, cutoff, length), about, pause)
+        problem = LeastSquares(datasets, about, cutoff, length)
         rounds = search.rounds(equations_in(datasets), terms)
-        waiting = terms_for(fitter.problem.atoms, terms * rounds)
+        waiting = terms_for(problem.atoms, terms * rounds)
         rounds = rounds if len(waiting) > terms else 1
-        for number in range(1, rounds + 1):
-            room = terms - len(fitter.kept)
-            fitter.offer(waiting[:room], search.last_prunings if number == rounds else PRUNINGS)
+
+        def fitted(number: int, offered: list[BasisTerm], trust: Floats) -> _Round:
+            prunings = search.last_prunings if number == rounds else PRUNINGS
+            one = _Round(problem, about, offered, trust, prunings, pause)
             if number == 1:
-                fitter.discount_outliers(leniency)
-            waiting = waiting[room:] + fitter.dropped()  # a small molecule may run out of new ones
-        return fitter.surface_with_wall()
+                one.discount_outliers(leniency)
+            return one
+
+        kept: list[BasisTerm] = []
+        trust = problem.first_trust()
+        for number in range(1, rounds):
+            room = terms - len(kept)
+            kept, dropped, trust = fitted(number, kept + waiting[:room], trust).outcome()
+            waiting = waiting[room:] + dropped  # a small molecule may run out of new ones
+        return fitted(rounds, kept + waiting[: terms - len(kept)], trust).surface_with_wall()
 
 
 def fit_cost(rows: int, terms: int, search: Search) -> tuple[float, float]:

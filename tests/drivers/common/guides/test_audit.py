@@ -10,6 +10,7 @@ from support.jobs import assert_within, run
 
 import farm
 from drivers.common.guides.audit import Audit
+from drivers.common.guides.verdicts import Verdicts
 from farm.basics.advice import topic_of
 from farm.scheduling.requests import Results
 from farm.scheduling.surfaces import Surface
@@ -79,6 +80,20 @@ def test_a_collision_between_two_geometries_is_no_jump():
     engine = Repelling()
     audit = Audit(SimpleNamespace(levels=[engine], gradient_error=0.0), engine - engine, 1e-3)
     assert audit.jump(engine.points(x)) == 0
+
+
+def test_an_audit_that_is_asked_for_again_is_paid_for_once():
+    settings = SimpleNamespace(
+        guide=True,
+        farm=SimpleNamespace(check_gradient=True),
+        engine=SimpleNamespace(is_compiled=False),
+    )
+    resumed = SimpleNamespace(check=lambda name, test: (0.0, 0.0, 12))
+    verdicts = Verdicts(settings, 1e-3, None)
+    for _ in range(3):
+        verdicts.audit(resumed, 1e-3, None)
+        assert not verdicts.finds_a_jump(resumed, "a path", None)
+    assert verdicts.cost == 24
 
 
 def test_noise_is_named():

@@ -50,6 +50,17 @@ def test_beta_is_the_engines_from_its_energies_alone(poor_fits):
     assert (again.results, again.summary["farm"]["computed"]) == (found.results, 0)
 
 
+def test_the_plan_allows_for_a_difference_that_keeps_growing():
+    settings = SimpleNamespace(
+        ladder=[None, None], guide=None, system=SimpleNamespace(symbols="OHH")
+    )
+    levels = ladder.Ladder(settings, 1e-3)
+    assert [stage.evaluations for stage in levels.stages(400)] == [180, 120]
+    assert [stage.evaluations for stage in levels.stages(100)] == [90, 90]
+    levels.allowed = 50
+    assert [stage.evaluations for stage in levels.stages(400)] == [180, 50]
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize("is_narrow", [False, True])
 def test_the_error_bars_hold_over_many_seeds(is_narrow, poor_fits, monkeypatch):
