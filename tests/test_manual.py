@@ -45,24 +45,28 @@ def test_the_worked_engine_plugs_in(here):
 
 
 TASKS = "jobs", "beta", "isotopes", "rates", "monte-carlo", "trajectories", "surfaces", "cells"
+TASKS += ("guides",)
 
 
-def first_job(page):
-    return tomllib.loads(blocks(ROOT / f"docs/{page}.md", "toml")[0])
+def jobs_on(page):
+    """Its first block, and every other that has a system."""
+    first, *others = map(tomllib.loads, blocks(ROOT / f"docs/{page}.md", "toml"))
+    return [first, *(tables for tables in others if "system" in tables)]
 
 
 @pytest.mark.parametrize("page", [*TASKS, "levels"])
 def test_a_page_opens_with_a_whole_job(page):
-    job = load_job(first_job(page))
-    assert job.driver_type(job).plan()
+    for job in map(load_job, jobs_on(page)):
+        assert job.driver_type(job).plan()
 
 
 @pytest.mark.validate
 @pytest.mark.parametrize("page", TASKS)
-def test_that_job_runs(page):
-    found = run(first_job(page))
-    print(page, *found.warnings)
-    assert found.status == "finished"
+def test_its_jobs_run(page):
+    for number, job in enumerate(jobs_on(page)):
+        found = run(job, f"run{number}")
+        print(page, number, *found.warnings)
+        assert found.status == "finished"
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """What the surfaces that are fitted to any engine share: `learned` and `imls`."""
 
-from collections.abc import Mapping
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -13,7 +12,6 @@ class FittedSurface(CompiledEngine):
     """It is read from a file or grown as a guide, and it notes when it extrapolates."""
 
     knows_its_limits = True
-    keys_that_need: ClassVar[Mapping[str, str]] = {"max_engine_points": "[ladder]"}
 
     file: Location | None = None
     training_points: Annotated[Count, Field(ge=20, le=100_000)] = 400
@@ -22,9 +20,6 @@ class FittedSurface(CompiledEngine):
     tolerance: Energy | None = None
     """The rms error that is good enough, on a fresh batch of the least certain frames. The default
     is 1% of the spread of their energies."""
-    max_engine_points: Annotated[Count, Field(ge=20)] | None = None
-    """With a ladder, the most energies of `[engine]` that its difference from the level below is
-    fitted to at a time. Fewer cost less, and widen the error bars."""
 
     @model_validator(mode="after")
     def _grows_or_not(self) -> Self:

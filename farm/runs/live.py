@@ -104,6 +104,7 @@ class Run:
     def on_the_side(self, systems: Sequence[System]) -> list[Results]:
         """What the driver's `side_program` gives for each, all at once. A failure is NaN."""
         self._finish_checks(False)
+        self._stage = Progress(self._stage.name, is_planned=False)
         return self._coordinator.on_the_side(systems, self.pause)
 
     def _ask_the_engine(self, request: Request, orbitals: Orbitals | None) -> Results:

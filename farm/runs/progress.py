@@ -5,17 +5,22 @@ from collections.abc import Callable
 
 
 class Progress:
-    """`measure` gives the work that is done, and all the work."""
+    """`measure` gives the work that is done, and all the work.
+
+    A stage that is not planned has a cost that nothing in the driver's plan foretells.
+    """
 
     def __init__(
         self,
         name: str,
         measure: Callable[[], tuple[float, float]] = lambda: (0, 0),
         is_on_guide: bool = False,
+        is_planned: bool = True,
     ) -> None:
         self.name = name
         self.measure = measure
         self.is_on_guide = is_on_guide
+        self.is_planned = is_planned
         # The rate is that of the later part, since a replay from the cache may come first.
         self._began = time.monotonic()
         self._marks = [(self._began, measure()[0])] * 2

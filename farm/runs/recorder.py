@@ -272,7 +272,7 @@ class Recorder:
         if job.ladder and results:
             results["evaluations_by_level"] = Value(totals["by_level"])
         stage = self.run._stage
-        progress = self._time_left.summary(totals, stage.seconds_left(), stage.is_on_guide)
+        progress = self._time_left.summary(totals, stage)
         if status == "finished":
             progress = {"fraction": 1.0, "seconds_left": 0.0}
         summary = {

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from farm.chemistry.system import System
 from farm.runs.checked import Checked
 from farm.runs.folder import Earlier
+from farm.runs.progress import Progress
 from farm.runs.results import GuideWork, Stage
 from farm.scheduling.coordinator import Coordinator
 
@@ -79,20 +80,18 @@ class TimeLeft:
                 seconds += each * waves([stage], max(1, meter.workers)) * left / stage.evaluations
         return seconds
 
-    def summary(
-        self, totals: Mapping[str, Any], in_stage: float | None, is_on_guide: bool
-    ) -> dict[str, float | None]:
-        """`in_stage` is the seconds that the present stage has left, at its own pace.
+    def summary(self, totals: Mapping[str, Any], stage: Progress) -> dict[str, float | None]:
+        """The present stage's own pace counts too, but not on a ladder, whose levels differ so.
 
-        That pace means little on a ladder, whose evaluations differ so much.
         The fraction closes its gap to 1 smoothly, and waits whenever it has got ahead of the time.
         """
+        in_stage = stage.seconds_left()
         farmed = None if self._plan is None else self._on_the_engine(self._plan, totals)
-        if farmed is None:
+        if farmed is None or not stage.is_planned:
             return {"fraction": self._fraction, "seconds_left": None}
         evaluations = max(0, self._work.evaluations - totals["on_guide"])
         guided = self._work.fit_seconds + evaluations * self._guide_seconds
-        if in_stage is not None and is_on_guide:
+        if in_stage is not None and stage.is_on_guide:
             guided = max(guided, in_stage)
         elif in_stage is not None and not (farmed and self._coordinator.rungs):
             farmed = max(farmed, in_stage)

@@ -62,11 +62,9 @@ def guided_job():
             execute(load_job(job), Path(f"on-{workers}"), write_report)
         seconds = backend.now()
         rows.append(
-            f"{workers:,} workers: {len(backend.starts)} evaluations in {seconds:.0f} s, "
-            f"{backend.busy / workers / seconds:.1%} busy with those, "
-            f"and {backend.sampling:.0f} s of sampling taken over"
+            f"{workers:,} workers: {seconds:.0f} s, {backend.busy / workers / seconds:.1%} busy"
         )
-    return "; ".join(rows)
+    return f"{len(backend.starts)} evaluations. {'; '.join(rows)}"
 
 
 def one_chain_without_bytecode():

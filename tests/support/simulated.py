@@ -76,7 +76,6 @@ class SlowRanks(SlowWorkers):
 
     def __init__(self, workers, seconds):
         super().__init__(workers, seconds)
-        self.sampling = 0.0
         self._taker = TurnTaker({"threads": 1}, 1)
         # A thread of its own would be taken for one of the coordinator's.
         self._taker._pool = SimpleNamespace(map=map)
@@ -88,7 +87,6 @@ class SlowRanks(SlowWorkers):
         sent = self.now()
         answer = self._taker.take(packed)
         seconds = self.now() - sent
-        self.sampling += seconds
         report = Report(worker, [(wire.RESULT, answer, seconds)], True)
         heapq.heappush(self._events, (sent + seconds, next(self._order), report))
         self._offset -= seconds

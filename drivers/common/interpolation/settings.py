@@ -86,8 +86,8 @@ class ImlsSettings(Settings):
     power: Annotated[Count, Field(le=8)] = 4
     """The exponent of that weight."""
     ridge: Positive = 1e-10
-    """The penalty on a local fit's coefficients, over a neighbour's weight at the cut-off. The
-    default only keeps redundant terms solvable. Up to 0.001 tames a fit with false valleys."""
+    """The penalty on a local fit's coefficients, over a neighbour's weight at the cut-off. Up
+    to 0.001 tames a fit with false valleys."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,8 +1,8 @@
 """The `learned` engine."""
 
 import functools
-from collections.abc import Sequence
-from typing import Annotated, Any
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -28,9 +28,9 @@ _MAX_IN_A_CELL = 1000  # atoms
 
 class ExpansionSettings(Settings):
     terms: Annotated[Count, Field(ge=100, le=20_000)] | None = None
-    """The number of terms that a fit tries at a time. With more equations than that, a guide keeps
-    the best 42% and `fit` the best 75%. The default is up to 3,000 for a guide and 7,000 for `fit`,
-    by the size of the problem."""
+    """The number of terms that a fit tries at a time. The default is up to 3,000 for a guide and
+    7,000 for `fit`, by the size of the problem. If the data hold more energies and gradient
+    components than that, a guide keeps the best 42% of the terms, and `fit` the best 75%."""
     cutoff: Annotated[Length, Field(ge=2 * ANGSTROM, le=12 * ANGSTROM)] | None = None
     """How far an atom sees, from 2 to 12 angstrom. The default is "4.3 angstrom", or more for large
     atoms."""
@@ -90,6 +90,7 @@ class Learned(FittedSurface, ExpansionSettings):
     is_costly = True
     is_faithful = True
     citations = cite("drautz2019", "kovacs2021")
+    keys_that_need: ClassVar[Mapping[str, str]] = {"max_engine_points": "[ladder]"}
 
     file: Location | None = None
     """The learned.h5 of an earlier run or fit whose data had the same atoms, or a cell of the same
@@ -97,6 +98,9 @@ class Learned(FittedSurface, ExpansionSettings):
     start: Annotated[list[Location], one_or_more] = Field(default_factory=list)
     """The source of the points to grow from: a learned.h5, a run folder, a cache or a file of
     frames, or a list of them. They must be from the job's engine, or a ladder's cheapest level."""
+    max_engine_points: Annotated[Count, Field(ge=20)] | None = None
+    """The most energies of `[engine]` that a ladder's last difference is fitted to at a time. Fewer
+    cost less, and widen the error bars."""
 
     @functools.cached_property
     def surface(self) -> LearnedSurface:

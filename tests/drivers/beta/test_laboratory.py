@@ -14,6 +14,8 @@ from drivers.common.isotopes.nuclear_spin import RotatingMolecule
 from drivers.common.structure.vibrations import principal_moments
 from farm.chemistry.units import KELVIN
 from farm.report.sentences import description, driver_of
+from farm.runs.job_file import load_job
+from farm.runs.runner import execute
 
 
 def answer(found):
@@ -68,6 +70,15 @@ def test_the_exponent_of_a_third_isotope_and_the_dboc_of_a_fitted_surface():
     change = np.subtract(corrected.results["ln_beta_O"].value, found.results["ln_beta_O"].value)
     assert corrected.results["dboc_ln_beta_O"].value == pytest.approx(change)
     assert 0.1 < abs(change[0]) < 5 and "Born-Oppenheimer correction makes up" in answer(corrected)
+
+
+@pytest.mark.slow
+def test_no_time_left_is_given_during_the_dboc_whose_cost_is_unknown():
+    job = diatomic.beta_job(substitute={"O": "O18"}, precision="1 permil", dboc="CCSD/cc-pVDZ")
+    seen = []
+    execute(load_job(job), Path("run"), watch=lambda summary: seen.append(summary["progress"]))
+    during = [progress["seconds_left"] for progress in seen if "DBOC" in progress["stage"]]
+    assert set(during) == {None}
 
 
 @pytest.mark.slow
