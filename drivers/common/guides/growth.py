@@ -67,7 +67,7 @@ class Guide:
         self, job: Job, temperature: float, wall: Code, for_trajectories: bool = False
     ) -> None:
         self.surface: CompiledSurface | None = None  # once it is grown
-        self.ladder = Ladder(job, temperature)
+        self.ladder = Ladder(job, temperature, for_trajectories)
         self.verdicts = Verdicts(job, temperature, self._for_the_cheapest_level)
         self._farmed = 0  # the points that it has had the cheapest level evaluate
         self.relative_error = 0.0  # along trajectories, as a share of the energies' spread

@@ -26,6 +26,7 @@ _FOR_LOWER_LEVELS = 1.5  # times as many
 _MOST_GROWTH = 3  # times as many, while a fit is poor
 _CLOSE_ENOUGH = 5e-4  # kT: a fit's error that changes 1000 ln beta of oxygen by about 0.01
 _HELD_OUT = 5  # every fifth point tests the fit to the others
+_ON_HALF = 4  # times the tolerance, by which a fit to half the points may miss the others
 _HIGHEST = 0.9  # the share of the guide's points, by energy, that the differences are taken from
 _FEWEST_TERMS, _TERMS_FOR_EACH_VIBRATION, _MOST_TERMS = 300, 50, 2000
 _WIDEST_STRIDE = 8  # paths, from one that a level corrects to the next
@@ -45,9 +46,13 @@ def _total(surfaces: list[Surface]) -> Surface:
 
 
 class Ladder:
-    """A job with no [[ladder]] has one level, and no differences."""
+    """A job with no [[ladder]] has one level, and no differences.
 
-    def __init__(self, job: Job, temperature: float) -> None:
+    The error bars of a run `for_trajectories` come from fits to half the points, so its
+    differences grow until those fits are sound too.
+    """
+
+    def __init__(self, job: Job, temperature: float, for_trajectories: bool = False) -> None:
         self.differences: list[Surface] = []  # from each level to the next, once they are fitted
         vibrations = 3 * len(job.system.symbols) - 6
         # The most of the engine's energies that one lesson may take.
@@ -59,6 +64,7 @@ class Ladder:
         self.results: dict[str, Value] = {}
         self._job = job
         self._temperature = temperature
+        self._for_trajectories = for_trajectories
         self._points: list[list[Points]] = [[] for _ in job.ladder]
         self._errors: list[float] = []  # of each fit
         self._strides = [_WIDEST_STRIDE for _ in job.ladder]  # until they are chosen
@@ -138,9 +144,15 @@ class Ladder:
             name = f"difference {place + 1}, round {len(parts) + 1}"
             lower, upper = (_energies(run, at, name, chosen) for at in (place, place + 1))
             parts.append(upper._replace(energies=upper.energies - lower.energies))
-            if (error := self._error(run, place)) < tolerance:
+            error = self._error(run, place, "most", _HELD_OUT, 0)
+            if error < tolerance and self._is_sound_on_half(run, place, tolerance):
                 break
         return error
+
+    def _is_sound_on_half(self, run: Run, place: int, tolerance: float) -> bool:
+        if not self._for_trajectories:
+            return True
+        return self._error(run, place, "half", 2, 1) < _ON_HALF * tolerance
 
     def change_on_half_the_points(self, run: Run) -> Surface:
         halves = [self._fitted(run, at, "half", np.s_[::2]) for at in range(len(self._points))]
@@ -165,10 +177,11 @@ class Ladder:
         fit = LearnedSurface.of(run.once(stage, content)).without_wall()
         return run.surface(fit.potential()) - core
 
-    def _error(self, run: Run, place: int) -> float:
+    def _error(self, run: Run, place: int, name: str, every: int, first: int) -> float:
+        """On the points that are held out of a fit, which are one in `every` from the `first`."""
         points = self._labelled(place)
-        is_held = np.arange(len(points.energies)) % _HELD_OUT == 0
-        found = self._fitted(run, place, "most", ~is_held).evaluate(points.positions[is_held])
+        is_held = np.arange(len(points.energies)) % every == first
+        found = self._fitted(run, place, name, ~is_held).evaluate(points.positions[is_held])
         return float(np.sqrt(np.mean((found.energies - points.energies[is_held]) ** 2)))
 
     def strides(self, run: Run, guide_error: float, narrowest: int, widest: int) -> list[int]:

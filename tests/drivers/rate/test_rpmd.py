@@ -1,6 +1,5 @@
 """Ring-polymer rates, against exact ones and against `mc`."""
 
-import contextlib
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,6 +17,7 @@ from support.reactions import (
     xtb_job,
 )
 
+import farm
 from drivers.rate.excess import MeanExcess
 from drivers.rate.recrossing import Weighted
 from drivers.rate.rpmd import RingRate
@@ -46,9 +46,9 @@ def test_windows_that_were_added_are_resumed_and_not_sampled_again(monkeypatch):
     whole = run(job, "whole").results
 
     def stop(*_):
-        raise KeyboardInterrupt
+        raise farm.Stopped("by the test")
 
-    with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(farm.Stopped):
         patch.setattr(RingRate, "_flux", stop)
         run(job)
     monkeypatch.setattr(HeldRing, "advance", lambda *_: pytest.fail("a window was sampled again"))
