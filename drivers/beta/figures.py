@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from drivers.common.isotopes.levels import by_level_figure
+from drivers.common.isotopes.levels import beta_by_level
 from farm.basics.arrays import Floats
-from farm.report.plots import NUMBERED, Figure, draw_atoms, panels
+from farm.report.plots import NUMBERED, Figure, draw_atoms, panels, picture
 from farm.report.wording import number_text
 from farm.runs.stored import Stored
 
@@ -63,9 +63,7 @@ def _sites(run: Stored) -> Iterator[tuple[str, Figure]]:
         number_text(float(value), float(error)).replace(" ", "\n", 1) if np.isfinite(value) else ""
         for value, error in zip(atoms["value"][0], atoms["error"][0], strict=True)
     ]
-    figure, (axes,) = panels()
-    extent = draw_atoms(axes, atoms["symbols"], atoms["positions"], notes=notes, room=(8.0, 5.0))
-    figure.set_size_inches(*(extent + 0.1))
+    figure = picture(atoms["symbols"], atoms["positions"], notes=notes, room=(8.0, 5.0))
     yield f"1000 ln beta of each substituted atom at {run.data['temperatures'][0]:g} K.", figure
 
 
@@ -101,6 +99,4 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
         elif curve:
             caption += " No polynomial keeps to the error bars over so wide a range."
         yield caption, figure
-        if f"{name}_by_level" in run.results:
-            labels = [f"{temperature:g} K" for temperature in temperatures]
-            yield f"{name} at each level of theory.", by_level_figure(run, name, labels)
+        yield from beta_by_level(run, name)

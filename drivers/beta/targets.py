@@ -14,6 +14,7 @@ from farm.basics.arrays import Floats
 from farm.basics.errors import InputError, suggest
 from farm.chemistry.elements import assign_isotopes
 from farm.chemistry.topology import Atoms
+from farm.inputs.settings import blaming
 from farm.runs.driver import Job
 
 
@@ -119,10 +120,8 @@ def _excess(
     if not of_element or job.natural:
         raise InputError(f"beta.third_isotope: substitute gives no isotope for {element}")
     atom = of_element.groups[0].atoms[0]
-    try:
+    with blaming("beta.third_isotope"):
         mass = assign_isotopes(job.system.symbols, {element: name})[atom]
-    except ValueError as error:
-        raise InputError(f"beta.third_isotope: {error}") from None
     light, heavy = job.system.masses[atom], final[atom]
     if mass in (light, heavy):
         raise InputError(f"beta.third_isotope: {name} is one of the other two isotopes")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drivers.common.isotopes.levels import by_level_figure
+from drivers.common.isotopes.levels import beta_by_level, by_level_figure
 from farm.report.plots import Figure, panels
 from farm.runs.stored import Stored
 
@@ -45,6 +45,4 @@ def figures(run: Stored) -> Iterator[tuple[str, Figure]]:
             by_level_figure(run, "frequencies", labels),
         )
     for name in run.data.get("targets", ()):
-        if f"{name}_by_level" in run.results:
-            labels = [f"{temperature:g} K" for temperature in run.data["temperatures"]]
-            yield f"{name} at each level of theory.", by_level_figure(run, name, labels)
+        yield from beta_by_level(run, name)

@@ -23,6 +23,7 @@ from farm.chemistry.points import Points
 from farm.chemistry.topology import Topology
 from farm.chemistry.units import KCAL_PER_MOL
 from farm.engines.imls.surface import ImlsSurface
+from farm.inputs.settings import blaming
 from farm.kernels.potential import Potential
 from farm.runs.driver import Job
 from farm.runs.live import Run
@@ -40,10 +41,8 @@ class Growth:
         self._fitter = Fitter(job, settings)
         self._limits = wall_of(job, settings.limits, "limits")
         self._moves = Moves.of(Topology(job.system, free_ions=False), 0.0, self._limits)
-        try:
+        with blaming("imls.data"):
             self._earlier = [read_points(path, job.system) for path in settings.data]
-        except InputError as error:
-            raise InputError(f"imls.data: {error}") from None
         self.seeds = seed_points(job, settings, self._limits)
         needed = max(self._fitter.fewest, len(self.seeds))
         if settings.points + sum(len(part.energies) for part in self._earlier) < needed:

@@ -118,7 +118,7 @@ class Qct(Driver[QctSettings]):
             assert self._guide.surface is not None
             self._trajectories = self._launcher.launch(run, self._guide.surface, prefix, folder)
             batches = in_batches(self._trajectories, self._guide.surface)
-            seen = self._guide.walk_and_check(run, f"{prefix}trajectories", batches, True)
+            seen = self._guide.walk_and_check(run, f"{prefix}trajectories", batches)
             self._passes.append(groups_of(self.settings, self._trajectories, self._poorer))
             is_known = bool(self._poorer) and not self._is_limited_by_the_guide()
             is_settled = is_known and seen.strayed <= STRAYING_TRAJECTORIES

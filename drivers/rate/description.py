@@ -32,12 +32,20 @@ def _isotope_sentences(run: Stored) -> Iterator[str]:
             yield f"That includes a factor of {factor:g}, from the number of equivalent paths."
 
 
+def _of_what(run: Stored, key: str) -> str:
+    if "reaction" not in run.results:
+        return f"of {subject(run)}"
+    change = run.results["reaction"].value
+    if run.results[key].unit == "1/s":
+        return f"at which {subject(run)} {change}"
+    return f"of the collision that {change}, by way of {subject(run)},"
+
+
 def _answers(run: Stored) -> Iterator[str]:
     results = run.results
     key = "rate" if "rate" in results else "rate_harmonic"
     what = "The rate" if key == "rate" else "The harmonic rate"
-    how = f" at which {subject(run)} {results['reaction'].value}" if "reaction" in results else ""
-    yield f"{what}{how or f' of {subject(run)}'} is {against_temperature(run, key)}."
+    yield f"{what} {_of_what(run, key)} is {against_temperature(run, key)}."
     if "over_harmonic" in results:
         yield f"Its ratio to the harmonic rate is {against_temperature(run, 'over_harmonic')}."
     yield from _isotope_sentences(run)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drivers.rate.reaction import aligned
-from farm.report.plots import Figure, draw_atoms, logarithmic, panels
+from farm.report.plots import Figure, logarithmic, panels, picture
 from farm.report.sentences import table_of
 from farm.runs.stored import Stored
 
@@ -73,10 +73,7 @@ def _on_the_molecule(run: Stored) -> Figure:
     if "instanton" in run.data:
         beads = run.data["instanton"]["positions"]
         trails = [aligned(bead, x, run.data["saddle"]["masses"]) for bead in beads]
-    figure, (axes,) = panels()
-    extent = draw_atoms(axes, run.data["start"]["symbols"], x, trails=trails, room=(6.0, 4.0))
-    figure.set_size_inches(*(extent + 0.1))
-    return figure
+    return picture(run.data["start"]["symbols"], x, trails=trails, room=(6.0, 4.0))
 
 
 def figures(run: Stored) -> Iterator[tuple[str, Figure]]:

@@ -13,6 +13,7 @@ from farm.chemistry.elements import assign_isotopes
 from farm.chemistry.system import read_systems
 from farm.chemistry.topology import Atoms, Topology
 from farm.chemistry.units import ANGSTROM, UNITS
+from farm.inputs.settings import blaming
 from farm.runs.driver import Job
 
 _APART, _IONS_APART = 30 * ANGSTROM, 400 * ANGSTROM
@@ -57,15 +58,13 @@ def _geometry(job: Job, key: str, given: Path | list[list[float]] | None) -> Flo
 
 def _masses(job: Job, name: str, table: dict[str, str]) -> Floats:
     masses = job.system.masses.copy()
-    try:
+    with blaming(f"rate.isotopes.{name}"):
         if job.natural:
             raise ValueError("a model has no isotopes; run it again with other masses")
         for atom, mass in assign_isotopes(job.system.symbols, table).items():
             masses[atom] = mass
         if np.array_equal(masses, job.system.masses):
             raise ValueError("no mass changes")
-    except ValueError as error:
-        raise InputError(f"rate.isotopes.{name}: {error}") from None
     return masses
 
 

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, JsonValue
 from farm.basics import plugins
 from farm.basics.errors import InputError
 from farm.chemistry.system import System
-from farm.inputs.settings import Context, Name, Settings
+from farm.inputs.settings import Context, Name, Settings, blaming
 from farm.inputs.tables import FarmSettings
 
 if TYPE_CHECKING:
@@ -173,8 +173,6 @@ def parse_engine(key: str, table: object, context: Context) -> Engine:
     if not isinstance(table, Mapping) or not isinstance(table.get("name"), str):
         choices = ", ".join(sorted(plugins.available("engine")))
         raise InputError(f"{key}.name: this key is required; choose from {choices}")
-    try:
+    with blaming(f"{key}.name"):
         kind: type[Engine] = plugins.load("engine", table["name"].strip())
-    except InputError as error:
-        raise InputError(f"{key}.name: {error}") from None
     return kind.parse(key, dict(table), context)

@@ -86,9 +86,7 @@ def molecule(run: Stored) -> Iterator[tuple[str, Figure]]:
     """With the numbers by which a job names the atoms."""
     if not (start := run.data.get("start")) or not run.summary["system"]:
         return
-    figure, (axes,) = panels()
-    extent = draw_atoms(axes, start["symbols"], start["positions"], start.get("cell"))
-    figure.set_size_inches(*(extent + 0.1))
+    figure = picture(start["symbols"], start["positions"], cell=start.get("cell"))
     numbered = ", with the atoms' numbers" if len(start["symbols"]) <= NUMBERED else ""
     yield f"The starting geometry of {run.summary['system']}{numbered}.", figure
 
@@ -103,6 +101,13 @@ def _best_view(positions: Floats, trails: Sequence[Floats]) -> Floats:
         vectors = offsets.reshape(-1, 3)
         spread += vectors.T @ vectors / (np.sum(vectors**2) + 1e-12)
     return np.asarray(np.linalg.eigh(spread)[1][:, ::-1])
+
+
+def picture(symbols: Sequence[str], positions: Floats, **options: Any) -> Figure:
+    """A figure that is just large enough for what `draw_atoms` draws."""
+    figure, (axes,) = panels()
+    figure.set_size_inches(*(draw_atoms(axes, symbols, positions, **options) + 0.1))
+    return figure
 
 
 def draw_atoms(

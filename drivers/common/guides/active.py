@@ -9,10 +9,10 @@ from drivers.common.guides.earlier import read_points
 from drivers.common.guides.learner import Explorer, Round, errors_on, extents, rms_error
 from drivers.common.guides.loop import check_engine
 from farm.basics.arrays import Floats
-from farm.basics.errors import InputError
 from farm.chemistry.points import Points
 from farm.chemistry.system import System
 from farm.engines.fitted import FittedSurface
+from farm.inputs.settings import blaming
 from farm.kernels.extrapolation import ExtrapolationMonitor
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
@@ -50,10 +50,8 @@ class ActiveLearner:
         ends = np.round(shares / shares[-1] * settings.training_points)
         self.batches: list[int] = np.diff(ends).astype(int).tolist()
         self.results: dict[str, Value] = {}  # on the latest batch, before it was fitted
-        try:
+        with blaming("guide.start"):
             earlier = [read_points(path, job.system) for path in start]
-        except InputError as error:
-            raise InputError(f"guide.start: {error}") from None
         self._earlier = [
             points.where(np.s_[:: -(-len(points.energies) * len(start) // most)])
             for points in earlier

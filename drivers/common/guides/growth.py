@@ -239,12 +239,10 @@ class Guide:
                 )
             )
 
-    def walk_and_check(
-        self, run: Run, name: str, walkers: Sequence[Watchable], are_trajectories: bool = False
-    ) -> Seen:
-        """Run the walkers on it. Nothing corrects it, so the engine checks some of their frames."""
+    def walk_and_check(self, run: Run, name: str, walkers: Sequence[Watchable]) -> Seen:
+        """Run trajectories on it. Nothing corrects them, so the engine checks some frames."""
         assert self.surface is not None
-        is_monitored = are_trajectories and self.knows_its_limits
+        is_monitored = self.knows_its_limits
         seen = watch(run, name, walkers, self.surface.potential, _INSPECTED // 2, is_monitored)
         self._check(run, seen.frames)
         if is_monitored:

@@ -16,6 +16,7 @@ from farm.engines.imls.space import Space
 from farm.engines.imls.surface import FitPoints, ImlsSurface, Weighting
 from farm.engines.imls.weights import smooth_count
 from farm.inputs.expressions import Op, parse
+from farm.inputs.settings import blaming
 from farm.kernels.potential import Potential, predict
 from farm.runs.driver import Job
 
@@ -63,14 +64,12 @@ class Fitter:
     def __init__(self, job: Job, settings: ImlsSettings, space: Space | None = None) -> None:
         self._settings = settings
         choice = settings.coordinates
-        try:
+        with blaming("imls.coordinates"):
             self.space = space or Space.of(
                 job.system,
                 choice if isinstance(choice, str) else _listed(job, choice),
                 settings.symmetry,
             )
-        except ValueError as error:
-            raise InputError(f"imls.coordinates: {error}") from None
         width = len(self.space.table)
         self._fixed: set[basis.Term] = set()
         if settings.basis == "full":

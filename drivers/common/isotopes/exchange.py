@@ -12,7 +12,7 @@ from farm.basics.errors import InputError
 from farm.chemistry.elements import assign_isotopes
 from farm.chemistry.system import System
 from farm.chemistry.units import ANGSTROM, KCAL_PER_MOL
-from farm.inputs.settings import Positive, Settings
+from farm.inputs.settings import Positive, Settings, blaming
 from farm.report.sentences import amount, at_temperature, listed, subject, table_of
 from farm.runs.driver import Job
 from farm.runs.results import Value
@@ -35,7 +35,7 @@ class ExchangeSettings(Settings):
             ("final_masses", "substitute") if job.natural else ("substitute", "final_masses")
         )
         masses = job.system.masses.copy()
-        try:
+        with blaming(f"{job.driver_name}.{key}"):
             if getattr(self, other):
                 raise ValueError(f"in these units, give this key instead of {other}")
             if not getattr(self, key):
@@ -50,8 +50,6 @@ class ExchangeSettings(Settings):
                     "no mass changes. Atoms start as their most abundant isotope, unless "
                     'system.isotopes says otherwise, as in { Li = "Li6" }'
                 )
-        except ValueError as error:
-            raise InputError(f"{job.driver_name}.{key}: {error}") from None
         return masses
 
 

@@ -1,6 +1,7 @@
 """Results level by level, and what they show of the error that the level of theory leaves."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -69,3 +70,10 @@ def by_level_figure(run: Stored, name: str, labels: list[str]) -> Figure:
     if len(labels) > 1:
         axes.legend()
     return figure
+
+
+def beta_by_level(run: Stored, name: str) -> Iterator[tuple[str, Figure]]:
+    """The figure of a result that has an entry for each temperature, if the job has a ladder."""
+    if f"{name}_by_level" in run.results:
+        labels = [f"{temperature:g} K" for temperature in run.data["temperatures"]]
+        yield f"{name} at each level of theory.", by_level_figure(run, name, labels)

@@ -134,7 +134,7 @@ class Transmission:
         )
         name = f"{self.stage.name} ({short_digest(starts.x)}, {digest})"
         if self.is_on_guide:
-            guide.walk_and_check(run, name, self._trajectories, are_trajectories=True)
+            guide.walk_and_check(run, name, self._trajectories)
         else:
             run.walk(name, self._trajectories)
 

@@ -15,7 +15,7 @@ from farm.engines.base import Engine, parse_engine
 from farm.engines.fitted import FittedSurface
 from farm.engines.imls import file
 from farm.engines.imls.file import SurfaceFile
-from farm.inputs.settings import Context, Location
+from farm.inputs.settings import Context, Location, blaming
 from farm.kernels.extrapolation import EXTRAPOLATED, HOLES, notes_of
 from farm.kernels.potential import Potential, predict
 
@@ -62,10 +62,8 @@ class ImlsEngine(FittedSurface):
 
     @functools.cached_property
     def saved(self) -> SurfaceFile:
-        try:
+        with blaming(self._key):
             return file.load(self._path)
-        except InputError as error:
-            raise InputError(f"{self._key}: {error}") from None
 
     def check(self, system: System) -> None:
         super().check(system)

@@ -16,7 +16,7 @@ from farm.chemistry.units import ANGSTROM
 from farm.engines.fitted import FittedSurface
 from farm.engines.learned.problem import equations, equations_in
 from farm.engines.learned.surface import LearnedSurface, elements_of
-from farm.inputs.settings import Count, Length, Location, Settings, one_or_more
+from farm.inputs.settings import Count, Length, Location, Settings, blaming, one_or_more
 from farm.kernels.extrapolation import EXTRAPOLATED, notes_of
 from farm.kernels.potential import Potential
 
@@ -107,10 +107,8 @@ class Learned(FittedSurface, ExpansionSettings):
         assert self.file is not None
         if not self.file.is_file():
             raise InputError(f"engine.file: there is no file {self.file}")
-        try:
+        with blaming("engine.file"):
             return LearnedSurface.load(self.file)
-        except InputError as error:
-            raise InputError(f"engine.file: {error}") from None
 
     def fitted_to(self) -> dict[str, Any] | None:
         return self.surface.about.get("level")
