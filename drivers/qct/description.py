@@ -20,7 +20,10 @@ def _course_of_the_decay(run: Stored) -> list[str]:
         f"{amount(run.results['rate_by_interval'], index)} up to {end:.2g} {ends.unit}"
         for index, end in enumerate(ends.value)
     ]
-    return [f"{subject(run)} reacts at no single rate. It has {listed(parts)}."]
+    if run.results["rate"].value is None:
+        return [f"{subject(run)} reacts at no single rate. It has {listed(parts)}."]
+    start = run.data["decay"]["fit_from"][0]
+    return [f"That is the mean from {start:.2g} {ends.unit} on. In turn it is {listed(parts)}."]
 
 
 def describe(run: Stored) -> Description:
@@ -40,8 +43,8 @@ def describe(run: Stored) -> Description:
     if "rate" in results:
         at = f" at {energies[0]}" if len(energies) == 1 else ""
         answers.append(f"The rate at which {subject(run)} reacts is {by_energy('rate')}{at}.")
-        if results["rate"].value is None and results["reacted"].value:
-            answers = _course_of_the_decay(run) or answers
+        if len(energies) < 2 and (course := _course_of_the_decay(run)):
+            answers = course if results["rate"].value is None else answers + course
     if "stop_when" in table:
         answers.append(
             f"The share that met '{table['stop_when']}' within {table['duration']} is "

@@ -14,6 +14,7 @@ _SLICES = 400  # of the time
 _POWERS = np.linspace(-4, 4, 161)
 _SIGNIFICANT, _LIKELY = 3.0, 1.5  # standard errors
 _MOST_CHANGE = 2.5  # of a rate over its fit, beyond which a mean of it says little
+_MOST_SLOWING = 10.0  # over the whole decay, beyond which no part of it stands for the rest
 
 
 class DecayRate(NamedTuple):
@@ -70,11 +71,28 @@ def is_curved(times: Floats, reacted: Floats, start: float) -> bool:
     return abs(trend(times, reacted, start).score) > _SIGNIFICANT
 
 
+def _is_near_the_late_rate(times: Floats, reacted: Floats, start: float) -> bool:
+    """Whether the mean rate is shown to be like that in the later half of the time at risk."""
+    edges = np.linspace(start, times.max(), _SLICES + 1)
+    at_risk = np.array([np.maximum(times - edge, 0).sum() for edge in edges])
+    mean = first_order(times, reacted, start)
+    late = first_order(times, reacted, edges[np.argmax(at_risk <= at_risk[0] / 2)])
+    if late.events < _FEWEST:
+        return False
+    error = math.sqrt(1 / late.events - 1 / mean.events)
+    return abs(math.log(mean.value / late.value)) + _LIKELY * error < math.log(_MOST_CHANGE)
+
+
 def has_one_rate(times: Floats, reacted: Floats, start: float) -> bool:
-    """A faster decay before the `start` does no harm, unless that slowing is seen to go on."""
+    """A faster decay before the `start` does no harm, unless that slowing is seen to go on.
+
+    If it does go on, the mean still serves for a mild slowing whose slow part it describes.
+    """
     whole, fitted = trend(times, reacted, 0.0), trend(times, reacted, start)
     goes_on = abs(whole.score) > _SIGNIFICANT and np.sign(whole.score) * fitted.score > _LIKELY
-    return fitted.change < _MOST_CHANGE or not (goes_on or abs(fitted.score) > _SIGNIFICANT)
+    if fitted.change < _MOST_CHANGE or not (goes_on or abs(fitted.score) > _SIGNIFICANT):
+        return True
+    return whole.change < _MOST_SLOWING and _is_near_the_late_rate(times, reacted, start)
 
 
 def by_interval(times: Floats, reacted: Floats) -> tuple[Floats, list[DecayRate]]:

@@ -279,7 +279,8 @@ SECTIONS["Trajectories"] = {
         meaning="The number of survivors does not fall as one exponential. Energy does not flow "
         "freely among the modes, so some trajectories react early and others late.",
         trust="In part. `rate_by_interval` is sound. A `rate` is a mean over the time from "
-        "`fit_from` to `duration`, and by default there is none if it changes over 2.5-fold.",
+        "`fit_from` to `duration`. By default there is none if the decay slows over tenfold, or "
+        "if that mean may be over 2.5 times the late rate.",
         remedy="Look at the decay in the report. `fit_from` can be set in a finished run's folder.",
     ),
     "rate-unsettled": Entry(

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from support.jobs import run
+from support.jobs import assert_within, run
+from support.programs import command
 
 from drivers.qct import rates
 
@@ -24,6 +25,22 @@ def test_a_decay_that_slows_twentyfold_has_no_rate_and_a_steady_one_has():
     assert verdicts(260, [0, 0.15, 0.5, 1, 2], [0.54, 0.185, 0.090, 0.028]) < 0.12
     assert verdicts(260, [0, 2], [0.1]) > 0.97
     assert verdicts(2000, [0, 0.03, 2], [15.0, 3.0]) > 0.97  # after a first burst
+
+
+def test_a_mild_slowing_keeps_the_rate_of_its_slow_part_however_many_trajectories_show_it():
+    """These are the rates of the `hooh` model at the IMLS paper's energy."""
+    peroxide = [0, 0.1, 0.2, 0.5, 1, 2], [1.3, 0.76, 0.39, 0.22, 0.15]
+    assert verdicts(500, *peroxide) > 0.9
+    assert verdicts(5000, *peroxide) == 1
+    assert verdicts(5000, [0, 0.15, 0.5, 1, 2], [0.54, 0.185, 0.090, 0.028]) < 0.05
+
+
+def test_the_papers_job_gives_a_rate_and_says_what_it_is_the_mean_of():
+    job = HOOH | {"qct": HOOH["qct"] | {"trajectories": 800, "duration": "2 ps"}}
+    del job["qct"]["fit_from"]
+    found = run(job, qct__sampling_steps=300)
+    assert_within(found.results["rate"], 0.233, precision=0.02)
+    assert "That is the mean from 0.1" in command("status", "run")
 
 
 def test_a_burst_after_which_nothing_reacts_has_no_rate():
