@@ -92,6 +92,6 @@ def test_deuterium_and_hydrogen_react_as_measured():
     harmonic = np.divide(found["rate_harmonic"].value, measured)
     for at, kelvin in enumerate(found["temperatures"].value):
         figures.record("d-h2", "Ours, over that", f"{kelvin:,.0f} K", (ratios[at], errors[at]))
-        figures.record("d-h2", "Harmonic, over that", f"{kelvin:,.0f} K", f"{harmonic[at]:.2g}")
+        figures.record("d-h2", "Harmonic, over that", f"{kelvin:,.0f} K", f"{harmonic[at]:#.2g}")
     assert 0.5 < ratios[0] < 2 and ratios[1:] == pytest.approx(1, abs=0.4)
     assert errors.max() < 0.2  # the instanton's own error, which the fits must not exceed
