@@ -13,7 +13,9 @@ _STARTS = {
 
 
 def _course_of_the_decay(run: Stored) -> list[str]:
-    if not any(topic_of(warning) == "not-exponential" for warning in run.warnings):
+    """An earlier release stored no intervals, and a young run has no data.h5 yet."""
+    is_curved = any(topic_of(warning) == "not-exponential" for warning in run.warnings)
+    if not (is_curved and "interval_ends" in run.results):
         return []
     ends = run.results["interval_ends"]
     parts = [
@@ -22,6 +24,8 @@ def _course_of_the_decay(run: Stored) -> list[str]:
     ]
     if run.results["rate"].value is None:
         return [f"{subject(run)} reacts at no single rate. It has {listed(parts)}."]
+    if "decay" not in run.data:
+        return []
     start = run.data["decay"]["fit_from"][0]
     return [f"That is the mean from {start:.2g} {ends.unit} on. In turn it is {listed(parts)}."]
 

@@ -1,5 +1,8 @@
 """Whether a decay has one rate, and what a guide's error adds to the error bars."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.jobs import assert_within, run
@@ -41,6 +44,14 @@ def test_the_papers_job_gives_a_rate_and_says_what_it_is_the_mean_of():
     found = run(job, qct__sampling_steps=300)
     assert_within(found.results["rate"], 0.233, precision=0.02)
     assert "That is the mean from 0.1" in command("status", "run")
+
+    Path("run/data.h5").rename("data.h5")  # as in a run's first minutes
+    assert "The rate at which H2O2 reacts is 0.2" in command("status", "run")
+    Path("data.h5").rename("run/data.h5")
+    summary = json.loads(Path("run/summary.json").read_text())
+    del summary["results"]["interval_ends"], summary["results"]["rate_by_interval"]
+    Path("run/summary.json").write_text(json.dumps(summary))  # as an earlier release wrote it
+    assert "The rate at which H2O2 reacts is 0.2" in command("status", "run")
 
 
 def test_a_burst_after_which_nothing_reacts_has_no_rate():
