@@ -48,14 +48,20 @@ class Trend(NamedTuple):
     change: float  # the factor from the first tenth of the reactions to the last tenth, or later
 
 
+def _time_at_risk(times: Floats, start: float) -> tuple[Floats, Floats]:
+    """Evenly spaced times from the `start`, and how long all trajectories ran beyond each."""
+    edges = np.linspace(start, times.max(), _SLICES + 1)
+    return edges, np.array([np.maximum(times - edge, 0).sum() for edge in edges])
+
+
 def trend(times: Floats, reacted: Floats, start: float) -> Trend:
     """From the most likely power after the `start`, and the score test of it (Cox, 1955)."""
     lifetimes = times[(reacted > 0) & (times > start)]
     if len(lifetimes) < _FEWEST or not np.ptp(lifetimes):
         return Trend(0.0, 1.0)
-    edges = np.linspace(start, times.max(), _SLICES + 1)
+    edges, beyond = _time_at_risk(times, start)
     logs = np.log((edges[1:] + edges[:-1]) / 2)
-    at_risk = -np.diff([np.maximum(times - edge, 0).sum() for edge in edges])
+    at_risk = -np.diff(beyond)
     seen = logs[np.searchsorted(edges[1:-1], lifetimes)].mean()
     expected = softmax(np.outer(_POWERS, logs), axis=1) * at_risk
     expected = expected @ logs / expected.sum(axis=1)  # the mean log lifetime, for each power
@@ -73,10 +79,9 @@ def is_curved(times: Floats, reacted: Floats, start: float) -> bool:
 
 def _is_near_the_late_rate(times: Floats, reacted: Floats, start: float) -> bool:
     """Whether the mean rate is shown to be like that in the later half of the time at risk."""
-    edges = np.linspace(start, times.max(), _SLICES + 1)
-    at_risk = np.array([np.maximum(times - edge, 0).sum() for edge in edges])
+    edges, beyond = _time_at_risk(times, start)
     mean = first_order(times, reacted, start)
-    late = first_order(times, reacted, edges[np.argmax(at_risk <= at_risk[0] / 2)])
+    late = first_order(times, reacted, edges[np.argmax(beyond <= beyond[0] / 2)])
     if late.events < _FEWEST:
         return False
     error = math.sqrt(1 / late.events - 1 / mean.events)
